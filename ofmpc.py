@@ -258,31 +258,28 @@ def terminal_law(design: Design, target: Target) -> Terminal:
     return Terminal(2 * P, K, float(levels.min(initial=np.inf)))
 
 
-def assumption_4_holds(design: Design, target: Target, terminal: Terminal, points: int) -> bool:
-    """Whether V_f(z+) - V_f(z) <= -l(z, u) under the law, at some points of the terminal set."""
-    nx, (P_f, K, c_f) = design.model.nx, (terminal.P_f, terminal.K, terminal.c_f)
-    z_s = join(target.x, target.u)
-    axes = unit_axes(P_f)
-    dz = np.sqrt(c_f) * unit_ball(axes.shape[1], points) @ axes.T
-    dz[:, :nx] = design.ranges[:nx].clip(target.x + dz[:, :nx]) - target.x  # only x in X counts
-    z, u = z_s + dz, target.u - dz @ K.T
-    f = design.model.step
-    dz_next = join(f(z[:, :nx], u, target.d) - f(target.x, target.u, target.d), u - target.u)
-    change = squared(dz_next, P_f) - squared(dz, P_f)
-    return bool(np.all(change <= -stage_cost(design, target, z, u) + 1e-9 * squared(dz, P_f)))
+def assumption_4_holds(design: Design, target: Target, law: Terminal, dz: Array) -> bool:
+    """Whether V_f(z+) - V_f(z) <= -l(z, u) under the terminal law, at each point z_s + dz."""
+    f, nx = design.model.step, design.model.nx
+    x = design.ranges[:nx].clip(target.x + dz[:, :nx])  # only states in X count
+    dz = join(x - target.x, dz[:, nx:])
+    z, u = join(target.x, target.u) + dz, target.u - dz @ law.K.T
+    dz_next = join(f(x, u, target.d) - f(target.x, target.u, target.d), u - target.u)
+    V_f, V_f_next = squared(dz, law.P_f), squared(dz_next, law.P_f)
+    return bool(np.all(V_f_next - V_f <= -stage_cost(design, target, z, u) + 1e-9 * V_f))
 
 
-def largest_level(design: Design, target: Target, law: Terminal, points: int) -> float:
+def largest_level(design: Design, target: Target, law: Terminal, points: int = 2000) -> float:
     """The largest level, up to the law's own, at which Assumption 4 holds on sampled points."""
-    size = design.ranges.size_at(join(target.x, target.u))
+    size, dz = design.ranges.size_at(join(target.x, target.u)), unit_set(design, law, points)
     far = 1e4 * law.P_f.diagonal() @ size**2  # a set that reaches 100 times each variable's size
     high = min(law.c_f, far)
-    if high == 0 or assumption_4_holds(design, target, replace(law, c_f=high), points):
+    if high == 0 or assumption_4_holds(design, target, law, np.sqrt(high) * dz):
         return law.c_f
     low = floor = 1e-20 * high
-    while high > 1.05 * low:
+    while high > 1.03 * low:
         level = np.sqrt(low * high)
-        if assumption_4_holds(design, target, replace(law, c_f=level), points):
+        if assumption_4_holds(design, target, law, np.sqrt(level) * dz):
             low = level
         else:
             high = level
@@ -305,7 +302,7 @@ def sampled_level(
     design, levels = controller._design, []
     for target in reachable_targets(controller, setpoints, disturbances, p):
         law = _or_raise(terminal_law, design, target)
-        levels.append(largest_level(design, target, law, points=2000))
+        levels.append(largest_level(design, target, law))
     return min(levels)
 
 
@@ -981,13 +978,20 @@ def unit_axes(P: Array) -> Array:
     return vectors / np.sqrt(values) / unit
 
 
-@lru_cache(maxsize=16)
-def unit_ball(n: int, points: int) -> Array:
-    """The same points at each call, in opposite pairs: three quarters on the surface."""
-    directions = np.random.default_rng(0).normal(size=(points // 2, n))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    directions[: points // 8] *= np.geomspace(0.003, 0.8, points // 8)[:, None]
-    return np.vstack([directions, -directions])
+def unit_set(design: Design, law: Terminal, points: int) -> Array:
+    """Points dz with V_f <= 1, in opposite pairs, most of them on the surface. The seed is fixed.
+
+    Assumption 4 fails first where the stage cost is small beside V_f, which can be a narrow cone.
+    So half of the points are drawn towards it.
+    """
+    axes = unit_axes(law.P_f)
+    closed = np.vstack([axes, -law.K @ axes])
+    decay, directions = np.linalg.eigh(closed.T @ design.W @ closed)
+    draws = np.random.default_rng(0).normal(size=(points // 2, len(decay)))
+    draws[::2] /= np.sqrt(np.maximum(decay, 1e-4 * decay.max()))
+    draws /= np.linalg.norm(draws, axis=1, keepdims=True)
+    draws[: points // 8] *= np.geomspace(0.003, 0.8, points // 8)[:, None]
+    return np.vstack([draws, -draws]) @ (axes @ directions).T
 
 
 class AutoLevel:

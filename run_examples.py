@@ -1,0 +1,605 @@
+"""The experiments of Section 8, and a few more. Each draws a figure and tests its claims.
+
+    python run_examples.py [NAME ...] [--out DIR] [--seed N] [--jobs N] [--list]
+
+To control a plant of your own, copy `reactor_equations` and `reactor_loop`.
+"""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import os
+import signal
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+
+import numpy as np
+from scipy.optimize import brentq
+
+from closed_loop import Run, simulate
+from estimators import EKF, MHE
+from ofmpc import OffsetFreeMPC, sampled_level
+from plants import Array, Model, Plant, cstr, pendulum
+from stability import SteadyState, intended, mismatch_margin, radius_map, spectral_radius
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["main"]
+
+PI = np.pi
+CSTR_START = (0.9831, 0.3918)
+PRINTED_CSTR_LEVEL = 6.5154e-16
+
+
+class Options(NamedTuple):
+    seed: int = 0
+    printed_level: bool = False
+
+
+class Claim(NamedTuple):
+    text: str
+    expected: str
+    measured: float
+    holds: bool
+
+
+def near(text: str, measured: Any, expected: float, tolerance: float) -> Claim:
+    holds = bool(abs(measured - expected) <= tolerance)
+    return Claim(text, f"{expected:.6g} +- {tolerance:g}", float(measured), holds)
+
+
+def below(text: str, measured: Any, limit: float) -> Claim:
+    return Claim(text, f"< {limit:.4g}", float(measured), bool(measured < limit))
+
+
+def above(text: str, measured: Any, limit: float) -> Claim:
+    return Claim(text, f"> {limit:.4g}", float(measured), bool(measured > limit))
+
+
+def error(run: Run) -> Array:
+    return np.abs(run.r - run.r_sp)[:, 0]
+
+
+def rms(run: Run, last: int) -> float:
+    return float(np.sqrt(np.mean(error(run)[-last:] ** 2)))
+
+
+@dataclass
+class Outcome:
+    """What an example leaves: closed loops by label, their seconds, claims, and how to draw it."""
+
+    runs: dict[str, Run] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+    claims: list[Claim] = field(default_factory=list)
+    draw: Callable[[Figure], None] = field(init=False)
+
+    def record(self, label: str, loop: Callable[[], Run]) -> Run:
+        start = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"\d+ of \d+ samples are flagged")  # see the table
+            self.runs[label] = loop()
+        self.seconds[label] = time.perf_counter() - start
+        return self.runs[label]
+
+
+# The pendulum (Section 8.1) ----------------------------------------------------------------------
+
+
+def pendulum_controller(
+    model: Model, *, state_only: bool = False, x0: Sequence[float] = (PI, 0)
+) -> OffsetFreeMPC:
+    """OFMPC; or, with the state-only estimator, TMPC."""
+    estimator = MHE(
+        model, x0=x0, horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1, state_only=state_only
+    )
+    return OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2, terminal_level=0.4364)
+
+
+def pendulum_scenario(case: str, seed: int) -> dict[str, Any]:
+    """The arguments of `simulate`. Columns of w: air resistance, gain error, torque, noise."""
+    k, rng = np.arange(360), np.random.default_rng(seed)
+    r_sp = np.select([k < 5, k < 120], [PI, 0], PI / 2)
+    w = np.zeros((k.size, 4))
+    w[:, :2] = (0, 0) if case == "nominal" else (1, 2)
+    w[:, 2] = 3 * (k >= 240)
+    if case == "noise":
+        w[:, 2], w[:, 3] = random_walk(rng, 0.1, k.size), rng.normal(0, 0.01, k.size)
+    if case == "oscillating":
+        r_sp[:], w[:, 2] = PI, 1 - np.cos(2 * PI * k / 50)
+    return {"x0": [PI, 0], "steps": k.size, "setpoint": r_sp, "disturbance": w}
+
+
+def pendulum_claims(case: str, of: Run, tr: Run, steady: SteadyState) -> list[Claim]:
+    """The paper's statements in numbers, for OFMPC's run `of` and TMPC's run `tr`."""
+    if case == "nominal":
+        return [
+            below("OFMPC has no offset after the torque", error(of)[-1], 1e-3),
+            below("TMPC has no offset before the torque", error(tr)[239], 1e-3),
+            near("TMPC ends far from pi/2, at angle", tr.y[-1, 0], 4.869, 1e-3),
+            near("TMPC estimates, at rest, a velocity", tr.x_hat[-1, 1], -1.05, 5e-3),
+        ]
+    if case == "mismatch":
+        return [
+            below("OFMPC has no offset at the end", error(of)[-1], 1e-3),
+            near("d_s = -2/7 before the torque", steady.d[239, 0], -2 / 7, 1e-7),
+            near("d_s = 13/7 after it", steady.d[-1, 0], 13 / 7, 1e-7),
+            near("OFMPC's estimate goes to d_s", of.d_hat[-1, 0], 13 / 7, 1e-3),
+            near("TMPC misses pi/2 before the torque", tr.y[239, 0], 1.192, 1e-3),
+            near("TMPC ends at angle", tr.y[-1, 0], 4.121, 1e-3),
+        ]
+    if case == "noise":
+        return [
+            below("OFMPC tracks: RMS error, last 200", rms(of, 200), 0.1),
+            above("TMPC wanders: RMS error, last 200", rms(tr, 200), rms(of, 200)),
+        ]
+    return [
+        near("OFMPC stays close: RMS error, last 100", rms(of, 100), 0.168, 1e-3),
+        near("TMPC wanders: RMS error, last 100", rms(tr, 100), 1.23, 5e-3),
+    ]
+
+
+def random_walk(rng: np.random.Generator, deviation: float, steps: int) -> Array:
+    return np.append(0, rng.normal(0, deviation, steps - 1).cumsum())
+
+
+# The CSTR (Section 8.2) --------------------------------------------------------------------------
+
+
+def cstr_controller(
+    model: Model, *, state_only: bool = False, printed_level: bool = False
+) -> OffsetFreeMPC:
+    estimator = MHE(
+        model, x0=CSTR_START, horizon=150, Qw=1e-4, Qd=1e-2, Rv=1, state_only=state_only
+    )
+    design = partial(OffsetFreeMPC, model, estimator, horizon=150, Q=[1e-3, 1], R=1e-3, S=1, u0=0.8305)
+    if printed_level:
+        return design(terminal_level=PRINTED_CSTR_LEVEL)
+    level = sampled_level(design(), np.linspace(0.6, 0.7, 3), np.linspace(-0.1, 0.1, 3))
+    return design(terminal_level=2 / 3 * level)  # with a margin for what lies between the samples
+
+
+def cstr_scenario(case: str, seed: int) -> dict[str, Any]:
+    """Columns of w: feed concentration, activation energy, coolant temperature, noise."""
+    k, rng = np.arange(600), np.random.default_rng(seed)
+    r_sp = 0.65 + 0.05 * np.sin(2 * PI * k / 90) * (case == "oscillating")
+    w = np.zeros((k.size, 4))
+    w[:, :2] = 0 if case == "nominal" else -0.05
+    w[:, 2] = -0.05 * (k >= 300)
+    if case == "noise":
+        w[:, 2], w[:, 3] = random_walk(rng, 1e-3, k.size), rng.normal(0, 1e-3, k.size)
+    return {"x0": CSTR_START, "steps": k.size, "setpoint": r_sp, "disturbance": w}
+
+
+def cstr_claims(case: str, of: Run, tr: Run, steady: SteadyState) -> list[Claim]:
+    hottest = tr.x[:, 1].max()
+    if case == "nominal":
+        return [
+            below("OFMPC has no offset after the step", error(of)[-1], 1e-5),
+            near("OFMPC finds the coolant's change", of.d_hat[-1, 0], -0.05, 1e-5),
+            below("TMPC has no offset before the step", error(tr)[299], 1e-4),
+            near("TMPC ends low by", 0.65 - tr.y[-1, 0], 0.16, 5e-3),
+        ]
+    if case == "mismatch":
+        return [
+            below("OFMPC has no offset at the end", error(of)[-1], 1e-4),
+            near("d_s before the step", steady.d[299, 0], -0.0322583, 1e-7),
+            near("d_s after it", steady.d[-1, 0], -0.0882677, 1e-7),
+            near("OFMPC's temperature spikes around k =", of.y.argmax(), 170, 10),
+            near("TMPC's temperature peaks at", hottest, 0.5, 1e-3),
+        ]
+    if case == "noise":
+        return [
+            below("OFMPC tracks: RMS error, last 200", rms(of, 200), 0.03),
+            above("TMPC does not: RMS error, last 200", rms(tr, 200), rms(of, 200)),
+        ]
+    return [
+        near("OFMPC follows: RMS error, last 200", rms(of, 200), 0.028, 1e-3),
+        below("TMPC's temperature stays low", hottest, 0.52),
+    ]
+
+
+def experiment(system: str, case: str, options: Options) -> Outcome:
+    """One of the paper's eight experiments: both controllers on the same signals."""
+    build: Callable[..., OffsetFreeMPC]
+    if system == "pendulum":
+        (model, plant), build = pendulum(), pendulum_controller
+        scenario, claims = pendulum_scenario(case, options.seed), pendulum_claims
+    else:
+        (model, plant), build = cstr(), partial(cstr_controller, printed_level=options.printed_level)
+        scenario, claims = cstr_scenario(case, options.seed), cstr_claims
+
+    outcome = Outcome()
+    of = outcome.record("ofmpc", partial(simulate, plant, build(model), **scenario))
+    tr = outcome.record("tmpc", partial(simulate, plant, build(model, state_only=True), **scenario))
+    steady = intended(plant, build(model), of)
+    flagged = below("OFMPC's share of flagged samples", (~of.ok).mean(), 0.02)
+    outcome.claims = [*claims(case, of, tr, steady), flagged]
+    outcome.draw = partial(draw_experiment, of, tr, steady)
+    return outcome
+
+
+def draw_experiment(of: Run, tr: Run, steady: SteadyState, figure: Figure) -> None:
+    """As the paper's captions describe its figures."""
+    figure.set_size_inches(8, 8)
+    x1, x2, d, u = panels = figure.subplots(4, sharex=True)
+    for run, name, color, estimate, plant in [(of, "OFMPC", "C0", "-", "--"), (tr, "TMPC", "C1", "-.", ":")]:
+        for i, axes in enumerate([x1, x2]):
+            axes.plot(run.x_hat[:, i], estimate, color=color, label=f"{name} estimate, input")
+            axes.plot(run.x[:, i], plant, color=color, label=f"{name} plant")
+        d.plot(run.d_hat, estimate, color=color)
+        u.plot(run.u, estimate, color=color, drawstyle="steps-post")
+    labels = zip(("$x_1$", "$x_2$", "$d$", "$u$"), [*of.names["x"], *of.names["d"], *of.names["u"]], strict=True)
+    values = [*steady.x_plant.T, steady.d, steady.u]
+    for axes, value, (symbol, name) in zip(panels, values, labels, strict=True):
+        axes.plot(value, "k:", linewidth=1.2, label="intended steady state")
+        axes.set_ylabel(f"{name} {symbol}")
+    u.set_xlabel("sample $k$")
+    figure.legend(*x1.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+
+
+def cstr_steady_states(options: Options) -> Outcome:
+    """The nominal reactor's steady states by temperature, and their stability in continuous time."""
+    model, _ = cstr()
+
+    def slope(x: Any, u: Any) -> Array:
+        """dx/dt, of which the model is one Euler step of length 1."""
+        return model.step(np.array(x, float), np.array(u, float), np.zeros(1)) - x
+
+    def steady(x2: float) -> tuple[Array, Array, Array]:
+        """(x, u) and the Jacobian of dx/dt there. That slope is affine in x1 and in u."""
+        lean, rich = slope([0, x2], [0])[0], slope([1, x2], [0])[0]
+        x = np.array([lean / (lean - rich), x2])
+        off, on = slope(x, [0])[1], slope(x, [1])[1]
+        u = np.array([off / (off - on)])
+        A = np.transpose([(slope(x + dx, u) - slope(x - dx, u)) / 2e-6 for dx in 1e-6 * np.eye(2)])
+        return x, u, A
+
+    x, u, A = map(np.array, zip(*map(steady, np.linspace(0.386, 0.95, 2000)), strict=True))
+    stable = np.linalg.eigvals(A).real.max(axis=1) < 0
+    # A pair of poles crosses the imaginary axis where the trace is 0 and the determinant positive.
+    x_hopf, u_hopf, A_hopf = steady(brentq(lambda x2: np.trace(steady(x2)[2]), 0.65, 0.8))
+    x_start, u_start, _ = steady(CSTR_START[1])
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(8, 4)
+        for i, axes in enumerate(figure.subplots(1, 2)):
+            axes.plot(u, np.where(stable, x[:, i], np.nan), "C0-", label="stable")
+            axes.plot(u, np.where(stable, np.nan, x[:, i]), "C3--", label="unstable")
+            axes.plot(u_start, x_start[i], "ko", label="start")
+            axes.plot(u_hopf, x_hopf[i], "ks", fillstyle="none", label="Hopf point")
+            axes.set(xlabel="coolant flow $u$", ylabel=["concentration $x_1$", "temperature $x_2$"][i])
+            axes.set_xlim(0.3, 1.1)
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+
+    outcome = Outcome()
+    outcome.draw = draw
+    outcome.claims = [
+        near("Hopf point: concentration", x_hopf[0], 0.1728, 1e-4),
+        near("Hopf point: temperature", x_hopf[1], 0.7009, 1e-4),
+        near("Hopf point: coolant flow", u_hopf[0], 0.6973, 1e-4),
+        above("Hopf point: the poles' frequency", np.linalg.eigvals(A_hopf).imag.max(), 0),
+        near("Stable states at temperatures 0.6 to 0.7", stable[abs(x[:, 1] - 0.65) <= 0.05].sum(), 0, 0),
+    ]
+    return outcome
+
+
+# A plant of one's own: the textbook reactor ------------------------------------------------------
+# Pannocchia and Rawlings (2003); Example 1.11 of Rawlings, Mayne and Diehl.
+
+X_S = np.array([0.87782519, 324.49660856, 0.659])  # c in kmol/m3, T in K, h in m
+U_S = np.array([300, 0.1])  # Tc in K, F in m3/min
+
+
+def reactor_equations(x: Array, u: Array, w: Array) -> list[Any]:
+    """dx/dt, per minute. The plant's w is a relative rise in the feed; the model knows of none."""
+    (c, T, h), (Tc, F) = x, u
+    F0 = 0.1 * (1 + w[0]) if len(w) else 0.1
+    T0, c0, r, U, rho_Cp, dH = 350, 1, 0.219, 54.94, 1000 * 0.239, -5e4
+    k, S = 7.2e10 * np.exp(-8750 / T), PI * r**2
+    return [
+        F0 * (c0 - c) / (S * h) - k * c,
+        F0 * (T0 - T) / (S * h) - dH * k * c / rho_Cp + 2 * U * (Tc - T) / (r * rho_Cp),
+        (F0 - F) / S,
+    ]
+
+
+def reactor_controller(
+    outputs: Sequence[str] = ("c", "h"), inputs: Sequence[str] = ("F",), *,
+    Rv: Array = 1e-5 * X_S**2, vectorized: bool = False,
+) -> OffsetFreeMPC:  # fmt: skip
+    """Measure all three states, control c and h, and add the listed disturbances."""
+    model = Model.from_ode(
+        reactor_equations, lambda x, u, d: x, dt=1, substeps=4, nx=3, nu=2,
+        g=lambda u, y: y[[0, 2]], u_bounds=(U_S - [15, 0.05], U_S + [15, 0.05]), vectorized=vectorized,
+        names={"x": ["c", "T", "h"], "y": ["c", "T", "h"], "r": ["c", "h"], "u": ["Tc", "F"]},
+    ).with_disturbances(outputs=outputs, inputs=inputs)  # fmt: skip
+    estimator = EKF(model, x0=X_S, Qw=1e-5, Qd=[1e-5] * (model.nd - 1) + [1], Rv=Rv)
+    return OffsetFreeMPC(model, estimator, horizon=5, Q=X_S**-2, R=U_S**-2, u0=U_S)
+
+
+def reactor_loop(controller: OffsetFreeMPC, steps: int = 80) -> Run:
+    """The feed rises by 10% at k = 10."""
+    plant = Plant.from_ode(reactor_equations, lambda x, u, w: x, dt=1, substeps=4)
+    return simulate(
+        plant, controller, x0=X_S, steps=steps, setpoint=X_S[[0, 2]],
+        disturbance=lambda k: 0.1 * (k >= 10),
+    )  # fmt: skip
+
+
+def reactor_disturbance_models(options: Options) -> Outcome:
+    """Three disturbance models: one leaves offset, one is refused, and one is offset-free."""
+    outcome = Outcome()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        too_few = reactor_controller(["c", "h"], [], Rv=(5e-4 * X_S) ** 2)
+    warned = any("fewer disturbances" in str(warning.message) for warning in caught)
+    try:
+        reactor_controller(["c", "T", "h"], []).control(X_S[[0, 2]])
+        refused = False
+    except ValueError as refusal:
+        refused = "undetectable" in str(refusal)
+    offset = outcome.record("two-outputs", partial(reactor_loop, too_few))
+    free = outcome.record("ofmpc", partial(reactor_loop, reactor_controller()))
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(8, 6)
+        left, right = figure.subplots(3, 2, sharex=True).T
+        labels = ["$c$ (kmol/m³)", "$T$ (K)", "$h$ (m)", "$T_c$ (K)", "$F$ (m³/min)"]
+        for i, (axes, label) in enumerate(zip([*left, *right[1:]], labels, strict=True)):
+            for run, style, name in [(offset, "C1--", "$c$, $h$: offset"), (free, "C0-", "$c$, $h$, $F$: no offset")]:
+                values = np.hstack([run.x, run.u])[:, i]
+                steps = "steps-post" if i > 2 else "default"
+                axes.plot(values, style, drawstyle=steps, label=f"disturbances on {name}")
+            if i in (0, 2):
+                axes.axhline(X_S[i], color="k", linestyle=":", label="setpoint")
+            axes.set_ylabel(label)
+        for axes in (left[-1], right[-1]):
+            axes.set_xlabel("time (min)")
+        right[0].axis("off")
+        title = "disturbances on $c$, $T$, $h$: " + ("refused" if refused else "NOT refused")
+        right[0].legend(*left[0].get_legend_handles_labels(), loc="center", title=title)
+
+    outcome.draw = draw
+    outcome.claims = [
+        near("d on c, h: warns of offset", warned, 1, 0),
+        near("d on c, h: the level ends high by (m)", offset.y[-1, 2] - X_S[2], 0.17, 5e-3),
+        near("d on c, T, h: refused as undetectable", refused, 1, 0),
+        below("d on c, h, F: no offset (relative)", np.abs(free.r / free.r_sp - 1)[-1].max(), 1e-6),
+        near("d on c, h, F: Tc ends at (K)", free.u[-1, 0], 299.309, 1e-3),
+        near("d on c, h, F: F ends at (m3/min)", free.u[-1, 1], 0.11, 1e-6),
+        near("d on c, h, F: T ends high by (K)", free.y[-1, 1] - X_S[1], 1.151, 1e-3),
+    ]
+    return outcome
+
+
+# How wrong may the model be? ---------------------------------------------------------------------
+
+
+def mismatch_grid(w: Sequence[float], w1: Array, w2: Array) -> Array:
+    """The vector `w`, with its first two entries over a grid."""
+    grid = np.tile(np.array(w, dtype=float), (w2.size, w1.size, 1))
+    grid[..., 0], grid[..., 1] = np.meshgrid(w1, w2)
+    return grid
+
+
+def draw_map(axes: Any, grid: Array, radii: Array, levels: Array, mark: Sequence[float]) -> None:
+    from matplotlib.colors import TwoSlopeNorm
+
+    w1, w2 = grid[..., 0], grid[..., 1]
+    colors = axes.contourf(w1, w2, radii, levels, cmap="RdBu_r", norm=TwoSlopeNorm(1), extend="both")
+    axes.figure.colorbar(colors, ax=axes, label="spectral radius")
+    axes.contour(w1, w2, radii, [1], colors="k")
+    axes.plot([], [], "k-", label="stability boundary")
+    axes.plot(*mark, "*", color="gold", mec="k", markersize=14, label="the paper's experiment")
+    axes.set_facecolor("0.85")
+    if np.isnan(radii).any():
+        axes.fill([], [], color="0.85", label="no steady state within the bounds")
+
+
+def pendulum_margins(options: Options) -> Outcome:
+    """The upright pendulum over air resistance and gain error, and loops about the boundary."""
+    model, plant = pendulum()
+    controller, outcome = pendulum_controller(model), Outcome()
+    grid = mismatch_grid([0, 0, 0, 0], np.linspace(0, 3, 16), np.linspace(-4.5, 10, 30))
+    radii = radius_map(plant, controller, 0, grid)
+    margin = mismatch_margin(plant, controller, 0, [0, 0, 0, 0], [0, 1, 0, 0])
+    radius = spectral_radius(plant, controller, PI / 2, [1, 2, 3, 0])
+    outcome.claims = [
+        near("Radius in the mismatch experiment", radius, 0.9368, 1e-3),
+        near("Upright, stable for gain errors from", margin.low, -2.836, 1e-2),
+        near("Upright, stable for gain errors up to", margin.high, 5.564, 1e-2),
+    ]
+    gains = {"inside-low": -2.7, "outside-low": -3.0, "inside-high": 5.3, "outside-high": 5.8}
+    for label, w2 in gains.items():
+        upright = pendulum_controller(model, x0=(0, 0))
+        scenario = {"x0": [1e-4, 0], "steps": 400, "setpoint": 0, "disturbance": [0, w2, 0, 0]}
+        run = outcome.record(label, partial(simulate, plant, upright, **scenario))
+        growth = error(run)[-100:].max() / error(run)[100:200].max()
+        claim, verb = (below, "decays") if label.startswith("inside") else (above, "grows")
+        outcome.claims.append(claim(f"Gain error {w2:g}: the error {verb}, by", growth, 1))
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(10, 5.2)
+        panels = figure.subplot_mosaic([["map", "high"], ["map", "low"]])
+        draw_map(panels["map"], grid, radii, np.linspace(0.9, 1.1, 21), mark=(1, 2))
+        panels["map"].set(xlabel="air resistance $w_1$", ylabel="gain error $w_2$")
+        for side in ("high", "low"):
+            for where, style, dot in [("outside", "C3--", "C3X"), ("inside", "C0-", "C0o")]:
+                label = f"{where}-{side}"
+                panels[side].plot(outcome.runs[label].y, style, label=f"just {where}")
+                panels["map"].plot(0, gains[label], dot, clip_on=False, zorder=3, markersize=5)
+            title = f"$w_1$ = 0, $w_2$ = {gains['inside-' + side]:g} and {gains['outside-' + side]:g}"
+            panels[side].set(xlabel="sample $k$", ylabel="angle $x_1$", title=title)
+        entries = zip(*(panels[key].get_legend_handles_labels() for key in ("map", "low")), strict=True)
+        figure.legend(*(a + b for a, b in entries), loc="outside lower center", ncols=4)
+
+    outcome.draw = draw
+    return outcome
+
+
+def cstr_margins(options: Options) -> Outcome:
+    """The reactor at r = 0.65 after the coolant's step, over feed and activation energy."""
+    model, plant = cstr()
+    controller, w = cstr_controller(model), [-0.05, -0.05, -0.05, 0]
+    grid = mismatch_grid(w, np.linspace(-0.1, 0.2, 16), np.linspace(-0.2, 0.4, 13))
+    radii = radius_map(plant, controller, 0.65, grid)
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(7, 5.5)
+        axes = figure.subplots()
+        draw_map(axes, grid, radii, np.linspace(0.96, 1.04, 17), mark=w[:2])
+        axes.set(xlabel="error in feed concentration $w_1$", ylabel="error in activation energy $w_2$")
+        figure.legend(loc="outside lower center", ncols=3, fontsize="small")
+
+    outcome, radius = Outcome(), spectral_radius(plant, controller, 0.65, w)
+    outcome.draw = draw
+    outcome.claims = [near("Radius in the mismatch experiment", radius, 0.9742, 1e-3)]
+    return outcome
+
+
+# The command line --------------------------------------------------------------------------------
+
+CASES = ("nominal", "mismatch", "noise", "oscillating")
+EXAMPLES: dict[str, Callable[[Options], Outcome]] = {  # quick ones first
+    "cstr-steady-states": cstr_steady_states,
+    "reactor-disturbance-models": reactor_disturbance_models,
+    **{f"pendulum-{case}": partial(experiment, "pendulum", case) for case in CASES},
+    "pendulum-margins": pendulum_margins,
+    "cstr-margins": cstr_margins,
+    **{f"cstr-{case}": partial(experiment, "cstr", case) for case in CASES},
+}
+GROUPS = ("pendulum", "cstr")
+
+
+class Summary(NamedTuple):
+    claims: list[Claim]
+    loops: list[str]
+
+
+def run_example(name: str, options: Options, out: Path) -> Summary:
+    """Run one example and write its files."""
+    from matplotlib.figure import Figure
+
+    outcome = EXAMPLES[name](options)
+    figure = Figure(layout="constrained")
+    outcome.draw(figure)
+    figure.suptitle(name)
+    loops = []
+    for label, run in outcome.runs.items():
+        with _whole(out / f"{name}-{label}.csv") as path:
+            run.to_csv(path)
+        steps, ms = len(run.u), 1e3 * outcome.seconds[label] / len(run.u)
+        loops.append(f"{label}: {(~run.ok).sum()} of {steps} samples flagged, {ms:.1f} ms a sample")
+    with _whole(out / f"{name}.png") as path:
+        figure.savefig(path, dpi=110, format="png")
+    return Summary(outcome.claims, loops)
+
+
+@contextmanager
+def _whole(path: Path) -> Iterator[Path]:
+    """A file takes its name only once it is complete."""
+    partial_path = path.with_name(path.name + ".part")
+    yield partial_path
+    partial_path.replace(path)
+
+
+def run_all(names: list[str], options: Options, out: Path, jobs: int) -> dict[str, Summary | None]:
+    """Run the examples in fresh processes. What Ctrl-C cuts short is None."""
+    # One BLAS thread each: more would fight over the cores, and could change the last digits.
+    threads = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+    os.environ.update(dict.fromkeys(threads, "1"))
+    pool = ProcessPoolExecutor(min(jobs, len(names)), multiprocessing.get_context("spawn"))
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # which the workers inherit
+    pending = {pool.submit(run_example, name, options, out): name for name in names}
+    signal.signal(signal.SIGINT, handler)
+
+    summaries: dict[str, Summary | None] = dict.fromkeys(names)
+    start = time.perf_counter()
+    try:
+        while pending:
+            for future in wait(pending, timeout=1, return_when="FIRST_COMPLETED").done:
+                name = pending.pop(future)
+                try:
+                    summaries[name] = future.result()
+                except Exception as crash:  # the other examples go on
+                    traceback.print_exception(crash)
+                    summaries[name] = Summary([near("It runs to its end", 0, 1, 0)], [])
+                done = f"[{len(names) - len(pending)}/{len(names)}]"
+                print(f"{done:>7} {time.perf_counter() - start:4.0f} s  {name}", flush=True)
+    except KeyboardInterrupt:
+        for worker in multiprocessing.active_children():
+            worker.terminate()
+    pool.shutdown()
+    for name in pending.values():
+        for leftover in out.glob(f"{name}*.part"):
+            leftover.unlink()
+    return summaries
+
+
+def print_table(summaries: dict[str, Summary]) -> None:
+    print(f"\n{'claim':<44}{'expected':>22}{'measured':>14}")
+    for name, (claims, loops) in summaries.items():
+        print(name)
+        for text, expected, measured, holds in claims:
+            print(f"  {text:<42}{expected:>22}{measured:>14.6g}  {'holds' if holds else 'FAILS'}")
+        for line in loops:
+            print(f"  ({line})")
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 if every claim holds, 1 if one fails, and 130 after Ctrl-C."""
+    parser = Parser(prog="run_examples.py", description="Run examples, and test their claims.")
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help="examples or groups (default: all)")
+    add("--out", type=Path, default=Path("results"), metavar="DIR", help="(default: results)")
+    add("--seed", type=int, default=0, metavar="N", help="of the noise (default: 0)")
+    add("--jobs", type=int, default=os.cpu_count() or 1, metavar="N", help="(default: one a core)")
+    add("--printed-level", action="store_true", help="give the CSTR the paper's terminal level")
+    add("--list", action="store_true", help="list the examples and groups")
+    args = parser.parse_intermixed_args(argv)
+    if args.list:
+        print(*EXAMPLES, *GROUPS, sep="\n")
+        return 0
+    for name in args.names:
+        if name not in (*EXAMPLES, *GROUPS):
+            parser.error(f"unknown example {name!r}; --list shows the names")
+    if args.seed < 0 or args.jobs < 1:
+        parser.error(f"expected --seed >= 0 and --jobs >= 1; got {args.seed} and {args.jobs}")
+    try:
+        args.out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=args.out).close()
+    except OSError as refusal:
+        parser.error(f"cannot write to {args.out}: {refusal.strerror}")
+
+    names = [n for n in EXAMPLES if not args.names or {n, n.split("-")[0]} & set(args.names)]
+    print(f"Running {len(names)} example(s) into {args.out}", flush=True)
+    summaries = run_all(names, Options(args.seed, args.printed_level), args.out, args.jobs)
+    finished = {name: summary for name, summary in summaries.items() if summary is not None}
+    print_table(finished)
+    holds = [claim.holds for summary in finished.values() for claim in summary.claims]
+    print(f"\n{sum(holds)} of {len(holds)} claims hold.")
+    if len(finished) < len(names):
+        print(f"Interrupted. The files of the {len(finished)} finished example(s) are kept.")
+        return 130
+    return 0 if all(holds) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
