@@ -143,9 +143,14 @@ class Design:
         low, high = self.model.u_bounds
         return _as_rows(np.vstack([u, u - u_prev]), join(low, -self.du_max), join(high, self.du_max))
 
+    @cached_property
+    def rate_limited(self) -> bool:
+        return bool(np.isfinite(self.du_max).any())
+
     def clip(self, u: Array, u_prev: Array) -> Array:
         """The nearest input within the limits. If they conflict, the bounds win over the rate."""
-        u = np.minimum(np.maximum(u, u_prev - self.du_max), u_prev + self.du_max)
+        if self.rate_limited:
+            u = np.minimum(np.maximum(u, u_prev - self.du_max), u_prev + self.du_max)
         return np.minimum(np.maximum(u, self.model.u_bounds[0]), self.model.u_bounds[1])
 
     @cached_property
@@ -241,14 +246,15 @@ class Terminal(Result):
     c_f: float
 
 
-def terminal_law(design: Design, target: Target) -> Terminal:
+def terminal_law(design: Design, target: Target, last: Terminal | None = None) -> Terminal:
     """P_f = 2P and K, from the Riccati equation of the model linearised at the target.
 
     Doubling P leaves half of the linear decrease in V_f to absorb the nonlinearity. The level
     returned is the largest at which the law keeps the limits on u and the linearised c <= 0.
     """
     AB, c_slope = design.linearise(target.x, target.u, target.d)
-    P, K = riccati(AB, design.W, design.ranges.size_at(join(target.x, target.u)))
+    size = design.ranges.size_at(join(target.x, target.u))
+    P, K = riccati(AB, design.W, size, guess=None if last is None else last.P_f / 2)
 
     G, b = design.input_limits
     room = join(b - G @ join(target.x, target.u, target.u), -design.c(target.x, target.u, target.d))
@@ -367,14 +373,15 @@ class Regulator:
 
     def rollout(self, guide: Trajectory, *, clip: bool) -> Trajectory:
         """Single shooting: run the model from z0, with inputs from the guide and its feedback."""
-        design, nx, d = self.design, self.design.model.nx, self.target.d
-        z, u = np.empty_like(guide.z), np.empty_like(guide.u)
-        z[0] = self.z0
-        for k in range(design.N):
-            u_k = guide.u[k] - guide.K[k].dot(z[k] - guide.z[k])
-            u[k] = z[k + 1, nx:] = u_k = design.clip(u_k, z[k, nx:]) if clip else u_k
-            z[k + 1, :nx] = design.model.step(z[k, :nx], u_k, d)
-        return Trajectory(z, u, guide.K)
+        f, nx, d = self.design.model.step, self.design.model.nx, self.target.d
+        z = np.tile(self.z0, (self.design.N + 1, 1))
+        x, u_prev = z[:, :nx], z[:, nx:]  # views of z
+        for k, (z_bar, u_bar, K) in enumerate(zip(*guide, strict=False)):
+            u = u_bar - K.dot(z[k] - z_bar)
+            if clip:
+                u = self.design.clip(u, u_prev[k])
+            x[k + 1], u_prev[k + 1] = f(x[k], u, d), u
+        return Trajectory(z, u_prev[1:], guide.K)
 
 
 # The controller ----------------------------------------------------------------------------------
@@ -469,7 +476,8 @@ class OffsetFreeMPC:
         _count_disturbances(model)
 
         self._u_prev, self._p = u0, model.p0
-        self._target: Target | None = None  # the last good one: the next warm start
+        self._target: Target | None = None  # the last good ones: the next warm starts
+        self._law: Terminal | None = None
         self._path: Trajectory | None = None  # what is left of the last good plan
         self._auto = AutoLevel()
         self._vetted = self._in_control = False
@@ -503,7 +511,7 @@ class OffsetFreeMPC:
             if not self._vetted:
                 self._vet(x, d, target)
             stage = "terminal"
-            terminal = self._terminal(target, self._auto)
+            self._law = terminal = self._terminal(target, self._auto, self._law)
             stage = "regulator"
             plan, self._path = regulate(design, target, terminal, x, u_prev, self._path)
             notes[stage], self._target = plan.status, target
@@ -602,8 +610,8 @@ class OffsetFreeMPC:
         last = [] if self._target is None else [join(self._target.x, self._target.u)]
         return [*last, here, self._design.ranges.clip(here + join(np.zeros_like(x), step))]
 
-    def _terminal(self, target: Target, auto: AutoLevel) -> Terminal:
-        law = terminal_law(self._design, target)
+    def _terminal(self, target: Target, auto: AutoLevel, last: Terminal | None = None) -> Terminal:
+        law = terminal_law(self._design, target, last)
         level = auto(self._design, target, law) if self._level is None else self._level
         return replace(law, c_f=level)
 
@@ -796,6 +804,8 @@ def slsqp(
     zero, positive = values(v)[rows["eq"]], values(v)[rows["ineq"]]
     if join(np.abs(zero), -positive).max(initial=0) > 1e3 * tolerance:
         return v, False
+    if equalities == v.size:  # no freedom is left
+        return v, True
 
     # Karush-Kuhn-Tucker: along the equalities, the gradient is a positive sum of active normals.
     near, J = np.sqrt(tolerance), slopes(v)
@@ -939,8 +949,12 @@ def riccati_step(AB: Array, W: Array, P: Array) -> tuple[Array, Array, Array]:
     return (P + P.T) / 2, K, M[n:, n:]
 
 
-def riccati(AB: Array, W: Array, size: Array) -> tuple[Array, Array]:
+def riccati(AB: Array, W: Array, size: Array, guess: Array | None) -> tuple[Array, Array]:
     """The stabilising fixed point P of `riccati_step`, and its gain K."""
+    if guess is not None:  # the last P is still that, unless the linearisation has changed
+        P, K, _ = riccati_step(AB, W, guess)
+        if np.all((P - guess) ** 2 <= 1e-20 * np.outer(P.diagonal(), P.diagonal())):
+            return P, K
     n, nu = len(AB), AB.shape[1] - len(AB)
     unit = join(size, size[-nu:])
     AB, W = AB * unit / size[:, None], W * np.outer(unit, unit)
@@ -1047,9 +1061,7 @@ def regulate(
 def _start(problem: Regulator, last: Trajectory | None) -> Trajectory:
     """What is left of the last plan, followed by the terminal law, as in the proof of Theorem 4."""
     N, K = problem.design.N, problem.terminal.K
-    guide = Trajectory(
-        np.tile(problem.z_s, (N + 1, 1)), np.tile(problem.target.u, (N, 1)), np.tile(K, (N, 1, 1))
-    )
+    guide = Trajectory(*[a[None].repeat(N, axis=0) for a in (problem.z_s, problem.target.u, K)])
     if last is not None:
         n = len(last.u)
         guide.z[:n], guide.u[:n], guide.K[:n] = last.z[:n], last.u, last.K

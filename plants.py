@@ -361,11 +361,12 @@ def _next_state_and_output(model: Model, p: Array, z: Array) -> Array:
 
 def join(first: Array, *others: Array) -> Array:
     """Concatenate variables. One that is the same for all samples may come as a 1-D array."""
-    samples = first.shape[:-1]
-    return np.concatenate([first, *[_for_each(samples, part) for part in others]], axis=-1)
+    return np.concatenate([first, *[_for_each(first.shape[:-1], a) for a in others]], axis=-1)
 
 
 def _for_each(samples: tuple[int, ...], part: Array) -> Array:
+    if part.shape[:-1] == samples:
+        return part
     copies = np.empty((*samples, part.shape[-1]))
     copies[...] = part
     return copies
@@ -526,11 +527,13 @@ def call(name: str, function: Equations, shape: tuple[int, ...] | None, *args: A
     An overflow or a domain error gives NaN. Any other exception is a bug, and passes through.
     """
     try:
-        result = function(*[arg.copy() for arg in args])
+        result = function(*map(np.ndarray.copy, args))
     except (OverflowError, FloatingPointError, ValueError) as error:
         if isinstance(error, ValueError) and not _DOMAIN_ERROR.match(str(error)):
             raise
         return np.full(shape or 0, np.nan)
+    if isinstance(result, np.ndarray) and result.shape == shape and result.dtype == float:
+        return result.copy()
     values = as_floats(f"What {name} returns", result)
     if values.shape == shape:
         return values

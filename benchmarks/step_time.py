@@ -1,0 +1,222 @@
+"""Time and memory per sample. Run by hand, on an idle machine, with ofmpc installed:
+
+    python benchmarks/step_time.py [samples] [scaling]
+
+`samples` times the mismatch experiments and the textbook reactor. If do-mpc is installed, its
+regulator solves each sample's problem too, right after ours, so both meet the same machine.
+`scaling` makes one size at a time ten times larger.
+"""
+
+from __future__ import annotations
+
+import os
+
+os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"))
+
+import importlib.metadata
+import importlib.util
+import platform
+import sys
+import time
+import tracemalloc
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+import ofmpc
+import plants
+import run_examples as examples
+from closed_loop import simulate
+from estimators import MHE
+from ofmpc import Move, OffsetFreeMPC
+from plants import Model, Plant
+
+PARTS = ("target", "regulator", "estimator")
+Times = dict[str, list[float]]
+
+
+@contextmanager
+def stopwatch(controller: OffsetFreeMPC, peer: Callable[..., Any] | None = None) -> Iterator[Times]:
+    """Collect each sample's milliseconds, by part. The terminal ingredients count as regulator."""
+    times: Times = defaultdict(list)
+
+    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def wrapper(*args: Any, **options: Any) -> Any:
+            start = time.perf_counter()
+            result = function(*args, **options)
+            times[name].append(1e3 * (time.perf_counter() - start))
+            return result
+
+        return wrapper
+
+    def control(*args: Any, **options: Any) -> Move:
+        u_prev, move = controller._u_prev, timed_control(*args, **options)
+        if peer:
+            solve = peer(move, u_prev)
+            times["gap"].append(np.abs(timed("do-mpc", solve)() - move.u).max())
+        return move
+
+    timed_control = timed("control", controller.control)
+    with ExitStack() as stack:
+        stack.enter_context(patch("ofmpc.find_target", timed("target", ofmpc.find_target)))
+        observe = timed("estimator", controller.observe)
+        stack.enter_context(patch.multiple(controller, control=control, observe=observe))
+        yield times
+    times["regulator"] = list(np.subtract(times["control"], times["target"]))
+    times["sample"] = list(np.add(times["control"], times["estimator"]))
+
+
+# The three plants, and do-mpc beside them --------------------------------------------------------
+
+
+def looped(model: Model) -> Model:
+    """The same model, without `vectorized`."""
+    bounds = {name: getattr(model, name) for name in ("u_bounds", "x_bounds", "d_bounds")}
+    return Model(model._f, model._h, nx=model.nx, nu=model.nu, nd=model.nd, **bounds)
+
+
+def closed_loop(name: str, vectorized: bool) -> tuple[OffsetFreeMPC, Callable[[], Any]]:
+    if name == "reactor":
+        controller = examples.reactor_controller(vectorized=vectorized)
+        return controller, lambda: examples.reactor_loop(controller)
+    model, plant = getattr(plants, name)()
+    controller = getattr(examples, f"{name}_controller")(model if vectorized else looped(model))
+    scenario = getattr(examples, f"{name}_scenario")("mismatch", seed=0)
+    return controller, lambda: simulate(plant, controller, **scenario)
+
+
+def symbolic_step(name: str, x: Any, u: Any, d: Any) -> Any:
+    """The model's f for CasADi, whose symbols pass through our equations as NumPy objects."""
+    import casadi
+
+    x, u, d = (np.array(casadi.vertsplit(v), dtype=object) for v in (x, u, d))
+    if name != "reactor":
+        return casadi.vertcat(*getattr(plants, name)()[0]._f(x, u, d))
+    with patch("plants.call", lambda name, F, shape, *args: np.array(F(*args), dtype=object)):
+        return casadi.vertcat(*plants.rk4(examples.reactor_equations, 1, 4, x, u + [0, d[2]], d[:0]))
+
+
+def do_mpc_regulator(name: str, controller: OffsetFreeMPC) -> Callable[[Move, Any], Any]:
+    """do-mpc with our model, horizon, stage cost and input bounds, and its own default solver.
+
+    It is handed our estimate and target. Its terminal cost is the x block of our P_f, and it has
+    no terminal constraint, so its problem is a little easier than ours.
+    """
+    import do_mpc
+
+    design, ours = controller._design, controller.model
+    nx, nu = ours.nx, ours.nu
+
+    model = do_mpc.model.Model("discrete")
+    x, u = model.set_variable("_x", "x", (nx, 1)), model.set_variable("_u", "u", (nu, 1))
+    shapes = {"x_s": (nx, 1), "u_s": (nu, 1), "d": (ours.nd, 1), "P_f": (nx, nx)}
+    x_s, u_s, d, P_f = (model.set_variable("_p", *item) for item in shapes.items())
+    model.set_rhs("x", symbolic_step(name, x, u, d))
+    model.setup()
+
+    mpc = do_mpc.controller.MPC(model)
+    mpc.settings.n_horizon, mpc.settings.t_step = design.N, 1
+    mpc.settings.supress_ipopt_output()
+    stage = (x - x_s).T @ design.Q @ (x - x_s) + (u - u_s).T @ design.R @ (u - u_s)
+    mpc.set_objective(lterm=stage, mterm=(x - x_s).T @ P_f @ (x - x_s))
+    mpc.set_rterm(u=design.S.diagonal().copy())
+    mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = ours.u_bounds
+    mpc.bounds["lower", "_x", "x"] = ours.x_bounds[0]  # where the model is defined
+    parameters = mpc.get_p_template(1)
+    mpc.set_p_fun(lambda t: parameters)
+    mpc.setup()
+    mpc.x0, mpc.u0 = controller.estimator.x, controller._u_prev
+    mpc.set_initial_guess()
+
+    def prepare(move: Move, u_prev: Any) -> Callable[[], Any]:
+        P = ofmpc.terminal_law(design, move.target).P_f[:nx, :nx]
+        for key, value in zip(shapes, [move.target.x, move.target.u, move.d_hat, P], strict=True):
+            parameters["_p", 0, key] = value
+        mpc.u0 = u_prev
+        return lambda: mpc.make_step(move.x_hat).ravel()
+
+    return prepare
+
+
+def samples() -> None:
+    with_peer = importlib.util.find_spec("do_mpc") is not None
+    columns = [*PARTS, "sample", *["do-mpc"] * with_peer]
+    print("\nMilliseconds a sample: median (worst)\n")
+    row("plant", "vectorized", *columns, *["ratio", "median gap in u"] * with_peer, header=True)
+    for name in ("pendulum", "cstr", "reactor"):
+        for vectorized in (True, False):
+            controller, run = closed_loop(name, vectorized)
+            peer = do_mpc_regulator(name, controller) if with_peer else None
+            with stopwatch(controller, peer) as times:
+                run()
+            cells = [f"{np.median(times[key]):.1f} ({max(times[key]):.0f})" for key in columns]
+            if with_peer:
+                ratio = np.median(times["sample"]) / np.median(times["do-mpc"])
+                cells += [f"{ratio:.2f}", f"{np.median(times['gap']):.0e}"]
+            row(name, "yes" if vectorized else "no", *cells)
+
+
+# Ten times the size ------------------------------------------------------------------------------
+
+
+def tanks(states: int, horizon: int, window: int) -> tuple[Plant, OffsetFreeMPC]:
+    """Tanks in series, with the same total residence time for any number of them."""
+
+    def f(x: Any, u: Any, d: Any) -> Any:
+        outflow = np.sqrt(x)
+        return x + 0.02 * states * (np.concatenate([u + d, outflow[:-1]]) - outflow)
+
+    def h(x: Any, u: Any, d: Any) -> Any:
+        return x[-1:]
+
+    bounds: dict[str, Any] = {"u_bounds": (0.5, 2), "x_bounds": (0.01, np.inf)}
+    model = Model(f, h, nx=states, nu=1, nd=1, vectorized=True, **bounds)
+    estimator = MHE(model, x0=1, horizon=window, Qw=1e-4, Qd=1e-4, Rv=1e-2, P0=1e-2)
+    return Plant(f, h), OffsetFreeMPC(model, estimator, horizon=horizon, Q=1, R=1, S=1, u0=1)
+
+
+def scaling() -> None:
+    base = {"states": 4, "horizon": 30, "window": 30, "steps": 600}
+    print(f"\nFrom {base}: median ms once the window is full, and traced peak MB\n")
+    row("ten times", *PARTS, "sample", "peak", "kept", header=True)
+    for larger in ("nothing", "horizon", "window", "states", "steps"):
+        states, horizon, window, steps = (n * (10 if k == larger else 1) for k, n in base.items())
+
+        def run(plant: Plant, controller: OffsetFreeMPC, x: Any, steps: int = steps) -> None:
+            """The two calls of real operation, which keep no record."""
+            for k in range(steps):
+                u = controller.control(1 + 0.2 * np.sin(k / 50)).u
+                controller.observe(u, x[-1:])
+                x = plant._f(x, 1.05 * u, 0.02)
+
+        plant, controller = tanks(states, horizon, window)
+        with stopwatch(controller) as times:
+            run(plant, controller, np.ones(states))
+        tracemalloc.start()  # in a second run, as tracing slows it
+        system = tanks(states, horizon, window)
+        run(*system, np.ones(states))
+        kept, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        medians = [f"{np.median(times[key][window:]):.1f}" for key in (*PARTS, "sample")]
+        row(larger, *medians, f"{peak / 1e6:.2f}", f"{kept / 1e6:.2f}")
+
+
+def row(*cells: str, header: bool = False) -> None:
+    print("| " + " | ".join(cells) + " |" + ("\n" + "|---" * len(cells) + "|") * header, flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # do-mpc's, about its optional parts
+    sections = {"samples": samples, "scaling": scaling}
+    if not set(sys.argv[1:]) <= set(sections):
+        sys.exit(f"error: expected any of {list(sections)}; got {sys.argv[1:]}")
+    packages = ["numpy", "scipy", *["do-mpc", "casadi"] * bool(importlib.util.find_spec("do_mpc"))]
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    print(f"{platform.machine()}, Python {platform.python_version()}, {versions}")
+    for section in sys.argv[1:] or sections:
+        sections[section]()
