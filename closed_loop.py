@@ -95,15 +95,16 @@ class Run(Result):
         figure.set_layout_engine("constrained")
 
         legend = {}
-        for key, column in zip(shown, figure.subfigures(1, len(shown)), strict=True):
+        columns: Any = figure.subfigures(1, len(shown))
+        for key, column in zip(shown, columns, strict=True):
             panels = column.subplots(len(self.names[key]), sharex=True, squeeze=False)[:, 0]
             for i, axes in enumerate(panels):
                 for values, style in groups[key]:
                     legend[style["label"]] = axes.plot(k, values[:, i], **style)[0]
                 if not self.ok.all():
-                    spans = [(j - 0.5, 1) for j in k[~self.ok]]
+                    spans, height = [(j - 0.5, 1) for j in k[~self.ok]], axes.get_xaxis_transform()
                     legend["flagged"] = axes.broken_barh(
-                        spans, (0, 1), transform=axes.get_xaxis_transform(), facecolor="C3", alpha=0.15
+                        spans, (0, 1), transform=height, facecolor="C3", alpha=0.15
                     )
                 axes.set_ylabel(self.names[key][i])
                 axes.ticklabel_format(useOffset=False)
@@ -143,7 +144,7 @@ def simulate(
 
     sizes = {"r": model.nr, "y": model.ny, "u": model.nu, "x": x.size}
     sizes |= {"x_hat": model.nx, "d_hat": model.nd}
-    log = {name: np.empty((steps, n)) for name, n in sizes.items()}
+    log: dict[str, Any] = {name: np.empty((steps, n)) for name, n in sizes.items()}
     log |= {"cost": np.empty(steps), "stage_cost": np.empty(steps)}
     status: list[str] = []
     with np.errstate(all="ignore"):

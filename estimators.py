@@ -15,8 +15,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.linalg import block_diag, blas, solveh_banded
+from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import blas, block_diag, solveh_banded
 
 from plants import (
     Array,
@@ -184,9 +184,10 @@ class Estimator:
 class Window:
     """The MHE's problem (Section 8): over the joint states s(0..T) within their bounds, minimise
 
-        V = sum_j |w(j)|^2_{Qw^-1} + |w_d(j)|^2_{Qd^-1} + |v(j)|^2_{Rv^-1}  +  |s(0) - mean|^2_{P^-1}
+        V = sum_j (|w(j)|^2_{Qw^-1} + |w_d(j)|^2_{Qd^-1} + |v(j)|^2_{Rv^-1}) + |s(0) - m|^2_{P^-1}
 
-    The paper's has no last term. `data` holds T samples, or T + 1 if y is known at the last state.
+    The paper's has no last term, the prior with `mean` m. `data` holds T samples, or T + 1 if y
+    is known at the last state.
     """
 
     noisy: NoisyModel
@@ -248,7 +249,8 @@ class MHE(Estimator):
     def _advance(self, data: Data) -> None:
         past, s, prior = self._with(data), self._states, self._prior
         predicted = self._noisy.advance(s[-1], data)
-        s = np.vstack([s, self._noisy.ranges.clip(np.where(np.isfinite(predicted), predicted, s[-1]))])
+        predicted = np.where(np.isfinite(predicted), predicted, s[-1])
+        s = np.vstack([s, self._noisy.ranges.clip(predicted)])
         lost = "ok"
         if len(past.y) > self.horizon:
             if prior is not None:  # the arrival cost: a Kalman step on the sample that leaves
@@ -431,7 +433,7 @@ def bounded_step(H: Array, gradient: Array, low: Array, high: Array) -> Array:
     return step
 
 
-def _solve_free(H: Array, right: Array, free: Array) -> Array:
+def _solve_free(H: Array, right: Array, free: NDArray[np.bool_]) -> Array:
     """Solve the banded system for the free variables, with the others at zero."""
     band = H.copy()
     if not free.all():

@@ -140,8 +140,8 @@ class Design:
         """The bounds on u and on u - u_prev, as G (z, u) <= b."""
         nx, nu = self.model.nx, self.model.nu
         u, u_prev = np.eye(nu, nx + 2 * nu, nx + nu), np.eye(nu, nx + 2 * nu, nx)
-        low, high = self.model.u_bounds
-        return _as_rows(np.vstack([u, u - u_prev]), join(low, -self.du_max), join(high, self.du_max))
+        low, high = np.hstack([self.model.u_bounds, [-self.du_max, self.du_max]])
+        return _as_rows(np.vstack([u, u - u_prev]), low, high)
 
     @cached_property
     def rate_limited(self) -> bool:
@@ -279,7 +279,7 @@ def largest_level(design: Design, target: Target, law: Terminal, points: int = 2
     """The largest level, up to the law's own, at which Assumption 4 holds on sampled points."""
     size, dz = design.ranges.size_at(join(target.x, target.u)), unit_set(design, law, points)
     far = 1e4 * law.P_f.diagonal() @ size**2  # a set that reaches 100 times each variable's size
-    high = min(law.c_f, far)
+    high = min(law.c_f, float(far))
     if high == 0 or assumption_4_holds(design, target, law, np.sqrt(high) * dz):
         return law.c_f
     low = floor = 1e-20 * high
@@ -330,7 +330,10 @@ class Plan(Result):
 
 
 def stage_cost(design: Design, target: Target, z: Array, u: Array) -> Array:
-    """l = |x - x_s|^2_Q + |u - u_s|^2_R + |u - u_prev|^2_S + sum_i w_i max(0, c_i)  (Assumption 5)"""
+    """The stage cost of Assumption 5, with the move penalty of Section 8.
+
+    l = |x - x_s|^2_Q + |u - u_s|^2_R + |u - u_prev|^2_S + sum_i w_i max(0, c_i)
+    """
     x, u_prev = z[..., : design.model.nx], z[..., design.model.nx :]
     return (
         squared(x - target.x, design.Q)
@@ -598,7 +601,8 @@ class OffsetFreeMPC:
         flaws = []
         for x, u in points:
             with suppress(Failure):
-                flaws.append(_flaw(Linearisation(self.model, x, u, d, self._ranges), self._design.Q))
+                linear = Linearisation(self.model, x, u, d, self._ranges)
+                flaws.append(_flaw(linear, self._design.Q))
         if flaws and all(flaws):
             raise ValueError(f"At x = {points[0][0]}, u = {points[0][1]}, {flaws[0]}")
 
@@ -688,8 +692,8 @@ def _as_design(
     N = as_count("horizon", horizon)
     if N * (nu + weight.size) > MAX_VARIABLES:
         raise ValueError(
-            f"horizon * (inputs + soft constraints) must be at most {MAX_VARIABLES}, as SLSQP's work "
-            f"grows with its cube; got {N} * ({nu} + {weight.size}). Sample less often."
+            f"horizon * (inputs + soft constraints) must be at most {MAX_VARIABLES}, as SLSQP's "
+            f"work grows with its cube; got {N} * ({nu} + {weight.size}). Sample less often."
         )
 
     given_Q = np.zeros((nx, nx)) if Q is None else as_weight("Q", Q, nx, "nx", definite=False)
@@ -722,7 +726,7 @@ def _require_no_feedthrough(model: Model, x: Array, u: Array, d: Array) -> None:
     others = trial_points(model.u_bounds)
     change = model.output(np.tile(x, (len(others), 1)), others, d) - model.output(x, u, d)
     if np.any(np.abs(change) > 0):
-        raise ValueError("current_measurement=True needs an h that does not depend on u; this does.")
+        raise ValueError("With current_measurement=True, h must not depend on u; this h does.")
 
 
 def _flaw(linear: Linearisation, Q: Array) -> str:
@@ -740,7 +744,7 @@ def _flaw(linear: Linearisation, Q: Array) -> str:
             "with_disturbances(at=(x, u)) choose."
         )
     if linear.detectability(Q) < SINGULAR:
-        return "(A, Q) is undetectable: an unstable or integrating state has no cost. Weigh it in Q."
+        return "(A, Q) is undetectable: an unstable or integrating state is free. Weigh it in Q."
     return ""
 
 
@@ -870,7 +874,8 @@ def reference_weight(design: Design, exact: Callable[..., SteadyProblem], xu: Ar
     nx, size = design.model.nx, design.ranges.size_at(xu)
     H = jacobian(lambda xu: exact(xu[..., :nx], xu[..., nx:]).zero[..., nx:], xu, design.ranges)
     QR = block_diag(design.Q, design.R)
-    QR += np.diag(1e-9 * np.where(QR.diagonal() > 0, QR.diagonal(), QR.diagonal() @ size**2 / size**2))
+    weights = QR.diagonal()  # where Q is singular, a faint weight stands in
+    QR = QR + np.diag(1e-9 * np.where(weights > 0, weights, weights @ size**2 / size**2))
     spread = finite(H @ inverse(QR) @ H.T)
     return inverse(spread + np.diag(np.where(spread.diagonal() > 0, 1e-12 * spread.diagonal(), 1)))
 
@@ -1160,8 +1165,10 @@ class Shooting:
         self.tolerance = 1e-10 + np.sqrt(rounding / self.scale)
         L = np.linalg.cholesky(finite(2 * np.array(H[::-1]) / self.scale))
         self.to_u = np.linalg.inv(L).transpose(0, 2, 1)
-        self.last = np.zeros(bar.u.size), self.bar, self._term_slopes(self.bar, *linear)
-        gradient, limit_slopes, c_slopes = self.last[2]
+        # SLSQP asks about each point several times, so the last one is kept, with what it gave.
+        self.v: Array = np.zeros(bar.u.size)
+        self.path, self.slopes = self.bar, self._term_slopes(self.bar, *linear)
+        gradient, limit_slopes, c_slopes = self.slopes
 
         # With a unit Hessian, no point farther off than this can lower the cost.
         g = np.linalg.norm(gradient) / self.scale
@@ -1173,7 +1180,7 @@ class Shooting:
         # A slack has no curvature. A steep cost on it makes SLSQP's unit Hessian next to none.
         self.slack_unit = 10 * self.scale * np.sqrt(1 + penalty / self.scale)
         self.c_unit = np.hypot(c_unit[self.soft], self.slack_unit)
-        self.start = join(self.last[0], np.maximum(c[self.soft], 0) / self.slack_unit)
+        self.start = join(self.v, np.maximum(c[self.soft], 0) / self.slack_unit)
 
     def solve(self) -> tuple[Trajectory, bool]:
         """The trajectory that SLSQP ends on, within the input limits, and whether it is optimal."""
@@ -1189,14 +1196,14 @@ class Shooting:
 
     def _path(self, variables: Array) -> Trajectory:
         v = variables[: self.bar.u.size]
-        if not np.array_equal(v, self.last[0]):
+        if not np.array_equal(v, self.v):
             change = (self.to_u @ v.reshape(*self.bar.u.shape, 1))[..., 0]
             guide = self.bar._replace(u=self.bar.u + change)
             path = self.problem.rollout(guide, clip=False)
             if not np.isfinite(path.z).all():  # the model may be undefined just outside U
                 path = self.problem.rollout(guide, clip=True)
-            self.last = v.copy(), path, None
-        return self.last[1]
+            self.v, self.path, self.slopes = v.copy(), path, ()
+        return self.path
 
     def _terms(self, path: Trajectory) -> tuple[float, Array, Array]:
         """The quadratic cost, the hard constraints (<= 0), and w * c at every stage."""
@@ -1244,10 +1251,10 @@ class Shooting:
 
     def _slopes(self, variables: Array) -> Array:
         path, design = self._path(variables), self.problem.design
-        if self.last[2] is None:
+        if not self.slopes:
             linear = design.linearise(path.z[:-1, : design.model.nx], path.u, self.problem.target.d)
-            self.last = self.last[0], path, self._term_slopes(path, *linear)
-        gradient, limits, c = self.last[2]
+            self.slopes = self._term_slopes(path, *linear)
+        gradient, limits, c = self.slopes
         I_s = np.eye(self.c_unit.size)
         return np.vstack([
             join(gradient, self.slack_unit * np.ones(len(I_s))) / self.scale,

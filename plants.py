@@ -345,7 +345,7 @@ def typical_ranges(
     return Ranges(np.where(size > 0, size, np.minimum(1, limit)), low, high)
 
 
-def model_ranges(model: Model, x: Array, u: Array, d: Array, hint: ArrayLike = 0) -> Ranges:
+def model_ranges(model: Model, x: Array, u: Array, d: Array, hint: Array | float = 0) -> Ranges:
     """The ranges of (x, u, d) about an operating point. `d` leaves out p here."""
     z = np.concatenate([x, u, d])
     low, high = np.hstack([model.x_bounds, model.u_bounds, model.d_bounds])
@@ -435,8 +435,9 @@ class Linearisation:
         self.H_u, self.H_y = np.split(H, [nu], axis=1)
 
     def A_minus(self, pole: complex) -> Array:
-        diagonal = self.A.diagonal() - pole
-        return self.A - np.diag(self.A.diagonal()) + np.diag(diagonal * (abs(diagonal) > self._noise))
+        """A - pole I, with an exact zero where the difference is only noise."""
+        M = self.A - pole * np.eye(len(self.A))
+        return np.where(np.diag(abs(M.diagonal()) <= self._noise), 0, M)
 
     @property
     def M1(self) -> Array:
@@ -475,11 +476,10 @@ def rank_margin(M: Array) -> float:
     if m < n or not M.any(axis=0).all():
         return 0.0
     # Fitting log|M_ij| by a_i + b_j removes the units exactly (Curtis and Reid, 1972).
-    i, j = np.nonzero(M)
     pattern = (M != 0).astype(float)
     normal = np.block([[np.diag(pattern.sum(1)), pattern], [pattern.T, np.diag(pattern.sum(0))]])
-    logs = np.log(np.abs(M[i, j]))
-    fit = np.linalg.lstsq(normal, join(np.bincount(i, logs), np.bincount(j, logs)), rcond=1e-10)[0]
+    logs = np.log(np.where(M != 0, np.abs(M), 1))
+    fit = np.linalg.lstsq(normal, np.append(logs.sum(1), logs.sum(0)), rcond=1e-10)[0]
     M = M / np.exp(fit[:m, None] + fit[m:])
     for _ in range(30):  # then equal norms undo the pull of very small entries on that fit
         M = M / np.linalg.norm(M, axis=1, keepdims=True)
@@ -500,11 +500,13 @@ def _choose_disturbances(model: Model, x: ArrayLike, u: ArrayLike) -> tuple[list
     linear = Linearisation(model, x, u, model.p0, model_ranges(model, x, u, np.zeros(0)))
     columns = np.block([[linear.B, np.zeros((nx, ny))], [linear.D, np.eye(ny)]])
     chosen: list[int] = []
+
+    def margin_with(j: int) -> float:
+        return round(rank_margin(np.hstack([linear.M2, columns[:, [*chosen, j]]])), 7)
+
     for group, least in [(range(nu), 1e-3), (range(nu, nu + ny), SINGULAR)]:
         for _ in group:
-            margins = {j: rank_margin(np.hstack([linear.M2, columns[:, [*chosen, j]]])) for j in group}
-            best = max(group, key=lambda j: round(margins[j], 6))
-            if margins[best] > least:
+            if margin_with(best := max(group, key=margin_with)) > least:
                 chosen.append(best)
     if len(chosen) < ny:
         raise ValueError(
@@ -567,11 +569,12 @@ class Function:
     @classmethod
     @np.errstate(all="ignore")
     def tried(
-        cls, name: str, function: Equations, points: Sequence[Array], vectorized: bool, size: int = 0
+        cls, name: str, function: Any, points: Sequence[Array], vectorized: bool, size: int = 0
     ) -> Function:
         """Call `function` at trial points, to learn its size and to test `vectorized`."""
         function = as_function(name, function)
-        size = size or max(call(name, function, None, *row).size for row in zip(*points, strict=True))
+        rows = zip(*points, strict=True)
+        size = size or max(call(name, function, None, *row).size for row in rows)
         if not size:
             raise ValueError(
                 f"{name} must return at least one number; got none at any trial point. If it is "
@@ -665,7 +668,7 @@ def as_within(name: str, value: Any, bounds: tuple[Array, Array]) -> Array:
 def as_measured(model: Model, p: Any) -> Array:
     """The measured disturbances of one sample: required if the model has any, else refused."""
     if p is None and model.p0.size:
-        raise ValueError(f"p must give the model's {model.p0.size} measured disturbances; got None.")
+        raise ValueError(f"p must give the {model.p0.size} measured disturbance(s); got None.")
     return model.p0 if p is None else as_vector("p", p, model.p0.size)
 
 
@@ -687,8 +690,8 @@ def as_weight(name: str, value: Any, n: int, count: str, *, definite: bool = Tru
         raise ValueError(f"{name} must be symmetric; got {W.tolist()}.")
     least = np.linalg.eigvalsh(scaled).min(initial=1)
     if least < (1e-13 if definite else -1e-10) or W[W.diagonal() == 0].any():
-        kind = "definite" if definite else "semidefinite"
-        raise ValueError(f"{name} must be positive {kind}; got eigenvalues {np.linalg.eigvalsh(W)}.")
+        kind, found = "definite" if definite else "semidefinite", np.linalg.eigvalsh(W)
+        raise ValueError(f"{name} must be positive {kind}; got eigenvalues {found}.")
     return (W + W.T) / 2
 
 
@@ -746,7 +749,7 @@ def as_names(value: Any, counts: dict[str, int]) -> dict[str, list[str]]:
 
 
 def as_indices(name: str, value: Any, labels: list[str]) -> list[int]:
-    items = [value] if np.isscalar(value) else list(value)
+    items: list[Any] = [value] if np.isscalar(value) else list(value)
     indices = [labels.index(item) if item in labels else item for item in items]
     if not set(indices) <= set(range(len(labels))) or len(set(indices)) < len(indices):
         raise ValueError(

@@ -101,9 +101,7 @@ def pendulum_controller(
     model: Model, *, state_only: bool = False, x0: Sequence[float] = (PI, 0)
 ) -> OffsetFreeMPC:
     """OFMPC; or, with the state-only estimator, TMPC."""
-    estimator = MHE(
-        model, x0=x0, horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1, state_only=state_only
-    )
+    estimator = MHE(model, x0=x0, horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1, state_only=state_only)
     return OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2, terminal_level=0.4364)
 
 
@@ -163,7 +161,8 @@ def cstr_controller(
     estimator = MHE(
         model, x0=CSTR_START, horizon=150, Qw=1e-4, Qd=1e-2, Rv=1, state_only=state_only
     )
-    design = partial(OffsetFreeMPC, model, estimator, horizon=150, Q=[1e-3, 1], R=1e-3, S=1, u0=0.8305)
+    tuning: dict[str, Any] = {"horizon": 150, "Q": [1e-3, 1], "R": 1e-3, "S": 1, "u0": 0.8305}
+    design = partial(OffsetFreeMPC, model, estimator, **tuning)
     if printed_level:
         return design(terminal_level=PRINTED_CSTR_LEVEL)
     level = sampled_level(design(), np.linspace(0.6, 0.7, 3), np.linspace(-0.1, 0.1, 3))
@@ -217,7 +216,8 @@ def experiment(system: str, case: str, options: Options) -> Outcome:
         (model, plant), build = pendulum(), pendulum_controller
         scenario, claims = pendulum_scenario(case, options.seed), pendulum_claims
     else:
-        (model, plant), build = cstr(), partial(cstr_controller, printed_level=options.printed_level)
+        model, plant = cstr()
+        build = partial(cstr_controller, printed_level=options.printed_level)
         scenario, claims = cstr_scenario(case, options.seed), cstr_claims
 
     outcome = Outcome()
@@ -234,23 +234,24 @@ def draw_experiment(of: Run, tr: Run, steady: SteadyState, figure: Figure) -> No
     """As the paper's captions describe its figures."""
     figure.set_size_inches(8, 8)
     x1, x2, d, u = panels = figure.subplots(4, sharex=True)
-    for run, name, color, estimate, plant in [(of, "OFMPC", "C0", "-", "--"), (tr, "TMPC", "C1", "-.", ":")]:
+    styles = [(of, "OFMPC", "C0", "-", "--"), (tr, "TMPC", "C1", "-.", ":")]
+    for run, name, color, estimate, plant in styles:
         for i, axes in enumerate([x1, x2]):
             axes.plot(run.x_hat[:, i], estimate, color=color, label=f"{name} estimate, input")
             axes.plot(run.x[:, i], plant, color=color, label=f"{name} plant")
         d.plot(run.d_hat, estimate, color=color)
         u.plot(run.u, estimate, color=color, drawstyle="steps-post")
-    labels = zip(("$x_1$", "$x_2$", "$d$", "$u$"), [*of.names["x"], *of.names["d"], *of.names["u"]], strict=True)
+    names, symbols = [*of.names["x"], *of.names["d"], *of.names["u"]], ("x_1", "x_2", "d", "u")
     values = [*steady.x_plant.T, steady.d, steady.u]
-    for axes, value, (symbol, name) in zip(panels, values, labels, strict=True):
+    for axes, value, name, symbol in zip(panels, values, names, symbols, strict=True):
         axes.plot(value, "k:", linewidth=1.2, label="intended steady state")
-        axes.set_ylabel(f"{name} {symbol}")
+        axes.set_ylabel(f"{name} ${symbol}$")
     u.set_xlabel("sample $k$")
     figure.legend(*x1.get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 
 def cstr_steady_states(options: Options) -> Outcome:
-    """The nominal reactor's steady states by temperature, and their stability in continuous time."""
+    """The nominal CSTR's steady states by temperature, and their stability in continuous time."""
     model, _ = cstr()
 
     def slope(x: Any, u: Any) -> Array:
@@ -279,18 +280,18 @@ def cstr_steady_states(options: Options) -> Outcome:
             axes.plot(u, np.where(stable, np.nan, x[:, i]), "C3--", label="unstable")
             axes.plot(u_start, x_start[i], "ko", label="start")
             axes.plot(u_hopf, x_hopf[i], "ks", fillstyle="none", label="Hopf point")
-            axes.set(xlabel="coolant flow $u$", ylabel=["concentration $x_1$", "temperature $x_2$"][i])
-            axes.set_xlim(0.3, 1.1)
+            axes.set(xlabel="coolant flow $u$", xlim=(0.3, 1.1))
+            axes.set_ylabel(["concentration $x_1$", "temperature $x_2$"][i])
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
 
-    outcome = Outcome()
+    outcome, in_range = Outcome(), abs(x[:, 1] - 0.65) <= 0.05
     outcome.draw = draw
     outcome.claims = [
         near("Hopf point: concentration", x_hopf[0], 0.1728, 1e-4),
         near("Hopf point: temperature", x_hopf[1], 0.7009, 1e-4),
         near("Hopf point: coolant flow", u_hopf[0], 0.6973, 1e-4),
         above("Hopf point: the poles' frequency", np.linalg.eigvals(A_hopf).imag.max(), 0),
-        near("Stable states at temperatures 0.6 to 0.7", stable[abs(x[:, 1] - 0.65) <= 0.05].sum(), 0, 0),
+        near("Stable states at temperatures 0.6 to 0.7", stable[in_range].sum(), 0, 0),
     ]
     return outcome
 
@@ -321,8 +322,11 @@ def reactor_controller(
 ) -> OffsetFreeMPC:  # fmt: skip
     """Measure all three states, control c and h, and add the listed disturbances."""
     model = Model.from_ode(
-        reactor_equations, lambda x, u, d: x, dt=1, substeps=4, nx=3, nu=2,
-        g=lambda u, y: y[[0, 2]], u_bounds=(U_S - [15, 0.05], U_S + [15, 0.05]), vectorized=vectorized,
+        reactor_equations,
+        h=lambda x, u, d: x,
+        g=lambda u, y: y[[0, 2]],
+        dt=1, substeps=4, nx=3, nu=2, vectorized=vectorized,
+        u_bounds=(U_S - [15, 0.05], U_S + [15, 0.05]),
         names={"x": ["c", "T", "h"], "y": ["c", "T", "h"], "r": ["c", "h"], "u": ["Tc", "F"]},
     ).with_disturbances(outputs=outputs, inputs=inputs)  # fmt: skip
     estimator = EKF(model, x0=X_S, Qw=1e-5, Qd=[1e-5] * (model.nd - 1) + [1], Rv=Rv)
@@ -357,8 +361,9 @@ def reactor_disturbance_models(options: Options) -> Outcome:
         figure.set_size_inches(8, 6)
         left, right = figure.subplots(3, 2, sharex=True).T
         labels = ["$c$ (kmol/m³)", "$T$ (K)", "$h$ (m)", "$T_c$ (K)", "$F$ (m³/min)"]
+        lines = [(offset, "C1--", "$c$, $h$: offset"), (free, "C0-", "$c$, $h$, $F$: no offset")]
         for i, (axes, label) in enumerate(zip([*left, *right[1:]], labels, strict=True)):
-            for run, style, name in [(offset, "C1--", "$c$, $h$: offset"), (free, "C0-", "$c$, $h$, $F$: no offset")]:
+            for run, style, name in lines:
                 values = np.hstack([run.x, run.u])[:, i]
                 steps = "steps-post" if i > 2 else "default"
                 axes.plot(values, style, drawstyle=steps, label=f"disturbances on {name}")
@@ -397,8 +402,8 @@ def mismatch_grid(w: Sequence[float], w1: Array, w2: Array) -> Array:
 def draw_map(axes: Any, grid: Array, radii: Array, levels: Array, mark: Sequence[float]) -> None:
     from matplotlib.colors import TwoSlopeNorm
 
-    w1, w2 = grid[..., 0], grid[..., 1]
-    colors = axes.contourf(w1, w2, radii, levels, cmap="RdBu_r", norm=TwoSlopeNorm(1), extend="both")
+    w1, w2, about_1 = grid[..., 0], grid[..., 1], TwoSlopeNorm(1)
+    colors = axes.contourf(w1, w2, radii, levels, cmap="RdBu_r", norm=about_1, extend="both")
     axes.figure.colorbar(colors, ax=axes, label="spectral radius")
     axes.contour(w1, w2, radii, [1], colors="k")
     axes.plot([], [], "k-", label="stability boundary")
@@ -424,8 +429,8 @@ def pendulum_margins(options: Options) -> Outcome:
     gains = {"inside-low": -2.7, "outside-low": -3.0, "inside-high": 5.3, "outside-high": 5.8}
     for label, w2 in gains.items():
         upright = pendulum_controller(model, x0=(0, 0))
-        scenario = {"x0": [1e-4, 0], "steps": 400, "setpoint": 0, "disturbance": [0, w2, 0, 0]}
-        run = outcome.record(label, partial(simulate, plant, upright, **scenario))
+        loop = partial(simulate, plant, upright, x0=[1e-4, 0], steps=400, setpoint=0)
+        run = outcome.record(label, partial(loop, disturbance=[0, w2, 0, 0]))
         growth = error(run)[-100:].max() / error(run)[100:200].max()
         claim, verb = (below, "decays") if label.startswith("inside") else (above, "grows")
         outcome.claims.append(claim(f"Gain error {w2:g}: the error {verb}, by", growth, 1))
@@ -440,10 +445,10 @@ def pendulum_margins(options: Options) -> Outcome:
                 label = f"{where}-{side}"
                 panels[side].plot(outcome.runs[label].y, style, label=f"just {where}")
                 panels["map"].plot(0, gains[label], dot, clip_on=False, zorder=3, markersize=5)
-            title = f"$w_1$ = 0, $w_2$ = {gains['inside-' + side]:g} and {gains['outside-' + side]:g}"
+            title = f"$w_1$ = 0, $w_2$ = {gains['inside-' + side]} and {gains['outside-' + side]}"
             panels[side].set(xlabel="sample $k$", ylabel="angle $x_1$", title=title)
-        entries = zip(*(panels[key].get_legend_handles_labels() for key in ("map", "low")), strict=True)
-        figure.legend(*(a + b for a, b in entries), loc="outside lower center", ncols=4)
+        handles = [*panels["map"].get_legend_handles_labels()[0], *panels["low"].lines]
+        figure.legend(handles=handles, loc="outside lower center", ncols=4)
 
     outcome.draw = draw
     return outcome
@@ -460,7 +465,8 @@ def cstr_margins(options: Options) -> Outcome:
         figure.set_size_inches(7, 5.5)
         axes = figure.subplots()
         draw_map(axes, grid, radii, np.linspace(0.96, 1.04, 17), mark=w[:2])
-        axes.set(xlabel="error in feed concentration $w_1$", ylabel="error in activation energy $w_2$")
+        axes.set_xlabel("error in feed concentration $w_1$")
+        axes.set_ylabel("error in activation energy $w_2$")
         figure.legend(loc="outside lower center", ncols=3, fontsize="small")
 
     outcome, radius = Outcome(), spectral_radius(plant, controller, 0.65, w)
@@ -518,8 +524,8 @@ def _whole(path: Path) -> Iterator[Path]:
 def run_all(names: list[str], options: Options, out: Path, jobs: int) -> dict[str, Summary | None]:
     """Run the examples in fresh processes. What Ctrl-C cuts short is None."""
     # One BLAS thread each: more would fight over the cores, and could change the last digits.
-    threads = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-    os.environ.update(dict.fromkeys(threads, "1"))
+    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM"):
+        os.environ[f"{library}_THREADS"] = "1"
     pool = ProcessPoolExecutor(min(jobs, len(names)), multiprocessing.get_context("spawn"))
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # which the workers inherit
     pending = {pool.submit(run_example, name, options, out): name for name in names}

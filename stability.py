@@ -209,7 +209,7 @@ class Loop:
                 step = -newton(error[:, None])[:, 0]
                 length = np.linalg.norm(step / size)
                 if length < 1e-8:  # converged, unless some equation cannot be met
-                    if np.any(np.abs(error) > 1e-6 * (np.abs(J) @ size) + 1e-9 * np.abs(error).max()):
+                    if np.any(abs(error) > 1e-6 * (abs(J) @ size) + 1e-9 * abs(error).max()):
                         break
                     return v + step
                 for share in 0.5 ** np.arange(14):  # until the next step would be shorter
@@ -354,7 +354,8 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     z_s = target_gain @ d_hat
     u = z_s[nx:] - K @ (np.vstack([x_hat, u_prev]) - z_s)
     y = C_P @ x_P + D_P @ (u_prev if loop.controller._current_measurement else u)
-    return np.vstack([A_P @ x_P + B_P @ u, u, estimator.A @ memory + estimator.B @ np.vstack([u, y])])
+    memory_next = estimator.A @ memory + estimator.B @ np.vstack([u, y])
+    return np.vstack([A_P @ x_P + B_P @ u, u, memory_next])
 
 
 def linear_estimator(controller: OffsetFreeMPC, linear: Linearisation) -> LinearEstimator:
@@ -402,10 +403,9 @@ def _linear_mhe(
     (n, nu), ny, m = B.shape, len(C), T + current
     I_n, I_y, kron, eye = np.eye(n), np.eye(ny), sparse.kron, sparse.eye
     # The noises are (w, v) = J s + E data, for the states s(0..T) and the pairs (u, y)(0..T).
-    J = sparse.vstack([kron(eye(T, T + 1, 1), I_n) - kron(eye(T, T + 1), A), kron(eye(m, T + 1), -C)])
-    E = sparse.vstack(
-        [kron(eye(T, T + 1), join(-B, np.zeros(ny))), kron(eye(m, T + 1), join(-D, I_y))]
-    )
+    now, after, measured = eye(T, T + 1), eye(T, T + 1, 1), eye(m, T + 1)
+    J = sparse.vstack([kron(after, I_n) - kron(now, A), kron(measured, -C)])
+    E = sparse.vstack([kron(now, join(-B, np.zeros(ny))), kron(measured, join(-D, I_y))])
     W = sparse.block_diag([kron(eye(T), inverse(Q)), kron(eye(m), inverse(Rv))])
     last = np.eye((T + 1) * n, n, -T * n)
     gain = -(E.T @ (W @ (J @ splu((J.T @ W @ J).tocsc()).solve(last)))).T
@@ -416,7 +416,7 @@ def _linear_mhe(
 
 def _window_margin(linear: Linearisation, T: int) -> float:
     """Whether T samples of y determine (x, d): the rank of the window's equations in them."""
-    (nx, nd), T = linear.B_d.shape, min(T, sum(linear.B_d.shape))
+    nx, T = len(linear.A), min(T, sum(linear.B_d.shape))  # later samples add no rank
     now, after = np.eye(T, T + 1), np.eye(T, T + 1, 1)
     dynamics = [np.kron(now, linear.A) - np.kron(after, np.eye(nx)), np.tile(linear.B_d, (T, 1))]
     return rank_margin(np.block([dynamics, [np.kron(now, linear.C), np.tile(linear.C_d, (T, 1))]]))
@@ -463,7 +463,7 @@ def mismatch_margin(
     loop = Loop(plant, _analysable(controller), r_sp, w, x0, p)
     start = loop.match(w)
     if (radius := loop.radius(start, w)) >= 1:
-        raise ValueError(f"The loop must be stable at w = {w}; its spectral radius is {radius:.4f}.")
+        raise ValueError(f"The loop must be stable at w = {w}; got a radius of {radius:.4f}.")
 
     def edge(sign: int) -> tuple[float, str]:
         good, bad, v, reason = 0.0, np.inf, start, "search limit"
@@ -603,8 +603,8 @@ class Report:
             lines.append(f"{text:<39} {measure:>19} = {number:<9.4g} {verdict}")
         return "\n".join([
             *lines,
-            f"Sampled, not proved: {self.points} operating point(s), 2000 states in each terminal set.",
-            "Not checked: Assumption 6, a Lyapunov function for the estimator. None is known for the MHE.",
+            f"Sampled, not proved: {self.points} operating point(s), 2000 states about each.",
+            "Not checked: Assumption 6 (estimator stability), which is unproved for the MHE.",
         ])  # fmt: skip
 
 
@@ -652,7 +652,7 @@ def check(
 
 
 @np.errstate(all="ignore")
-def _check_design(controller: OffsetFreeMPC, p: Any, point: tuple[Array, Array]) -> dict[str, float]:
+def _check_design(controller: OffsetFreeMPC, p: Any, point: Any) -> dict[str, float]:
     """The numbers at one (r_sp, d). Without a target, the ranks are those at the estimate."""
     design, model, estimator = controller._design, controller.model, controller.estimator
     r_sp, d = point
@@ -753,7 +753,8 @@ def taylor_terms(
     P_f, Q_K = law.P_f[:n, :n], closed.T @ design.W @ closed
     a = 2 * c_x * np.linalg.norm(A_K.T @ P_f, 2)
     b = c_x**2 * np.linalg.norm(P_f, 2)
-    return float(a), float(b), max(np.linalg.eigvalsh(Q_K)[0], 0), max(np.linalg.eigvalsh(P_f)[0], 0)
+    c, least = (max(np.linalg.eigvalsh(M)[0], 0) for M in (Q_K, P_f))
+    return float(a), float(b), c, least
 
 
 def _curvature(design: Design, target: Target, law: Terminal) -> float:
@@ -789,16 +790,16 @@ def cost_decrease(run: Run) -> tuple[Array, Array]:
 def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Array, Array]:
     """(w, w_d, v) of Section 6.2, for each sample but the last: the mismatch, seen as noise.
 
-        x = x_P - (x_Ps - x_s),    w = x+ - f(x, u, d_s),    w_d = d_s+ - d_s,    v = y - h(x, u, d_s)
+        w = x+ - f(x, u, d_s),    w_d = d_s+ - d_s,    v = y - h(x, u, d_s)
 
-    where the steady states are the matching ones for each sample's setpoint and plant disturbance.
+    where x = x_P - (x_Ps - x_s), with the matching steady state for each sample's setpoint and w.
     They vanish as the loop settles, although the model stays wrong.
     """
     as_instance("run", run, Run)
     as_instance("controller", controller, OffsetFreeMPC)
     model = controller.model
     if run.x.shape[1] != model.nx:
-        raise ValueError(f"The plant must have the model's {model.nx} states; got {run.x.shape[1]}.")
+        raise ValueError(f"The plant must have the model's nx = {model.nx}; got {run.x.shape[1]}.")
     steady = intended(plant, controller, run)
     x, d = run.x - (steady.x_plant - steady.x), join(steady.d, run.p)
     w = x[1:] - model.step(x, run.u, d)[:-1]
@@ -808,7 +809,8 @@ def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Ar
 def intended(plant: Plant, controller: OffsetFreeMPC, run: Run) -> SteadyState:
     """The matching steady state at each sample of a run, with time first; NaN where none is."""
     found: dict[bytes, Array] = {}
-    sizes, rows = [run.x.shape[1], *[a.shape[1] for a in (run.x_hat, run.u, run.d_hat, run.y)]], []
+    rows: list[Array] = []
+    sizes = [a.shape[1] for a in (run.x, run.x_hat, run.u, run.d_hat, run.y)]
     for r_sp, w, p, x in zip(run.r_sp, run.w, run.p, run.x, strict=True):
         key = join(r_sp, w, p).tobytes()
         if key not in found:

@@ -98,7 +98,8 @@ def symbolic_step(name: str, x: Any, u: Any, d: Any) -> Any:
     if name != "reactor":
         return casadi.vertcat(*getattr(plants, name)()[0]._f(x, u, d))
     with patch("plants.call", lambda name, F, shape, *args: np.array(F(*args), dtype=object)):
-        return casadi.vertcat(*plants.rk4(examples.reactor_equations, 1, 4, x, u + [0, d[2]], d[:0]))
+        x_next = plants.rk4(examples.reactor_equations, 1, 4, x, u + [0, d[2]], d[:0])
+    return casadi.vertcat(*x_next)
 
 
 def do_mpc_regulator(name: str, controller: OffsetFreeMPC) -> Callable[[Move, Any], Any]:
