@@ -260,7 +260,8 @@ def terminal_law(design: Design, target: Target, last: Terminal | None = None) -
     room = join(b - G @ join(target.x, target.u, target.u), -design.c(target.x, target.u, target.d))
     rows = np.vstack([G, c_slope]) @ np.vstack([np.eye(len(P)), -K])
     reach = np.linalg.norm(rows @ unit_axes(2 * P), axis=1)  # of each row, over the set V_f <= 1
-    levels = (np.maximum(finite(room), 0)[reach > 0] / reach[reach > 0]) ** 2
+    room[finite(room) < 1e-9 * np.abs(rows) @ size] = 0  # the target is on that limit
+    levels = (room[reach > 0] / reach[reach > 0]) ** 2
     return Terminal(2 * P, K, float(levels.min(initial=np.inf)))
 
 
@@ -791,7 +792,16 @@ def slsqp(
         for kind, i in rows.items()
         if values(start)[i].size
     ]
-    with warnings.catch_warnings():
+    v = start + np.inf
+
+    def watch(iterate: Array) -> None:
+        """On an infeasible problem, SLSQP would spend all its iterations standing still."""
+        nonlocal v
+        v, before = iterate.copy(), v
+        if np.abs(v - before).max() < 1e-14:
+            raise _Stalled
+
+    with suppress(_Stalled), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")  # by rounding
         v = minimize(
             # SLSQP backs off from an infinite cost, but not from NaN.
@@ -801,6 +811,7 @@ def slsqp(
             method="SLSQP",
             bounds=None if bounds is None else np.transpose(bounds),
             constraints=constraints,
+            callback=watch,
             options={"ftol": tolerance, "maxiter": iterations},
         ).x
     if not (np.isfinite(v).all() and np.isfinite(values(v)).all()):
@@ -829,6 +840,10 @@ def slsqp(
     return v, bool(residual <= 100 * near + 1e-7 * np.linalg.norm(J[0]))
 
 
+class _Stalled(Exception):
+    pass
+
+
 def _remember_last(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     cached = lru_cache(maxsize=1)(lambda key: function(np.frombuffer(key)))
     return lambda v: cached(v.tobytes())
@@ -845,18 +860,12 @@ def find_target(design: Design, sp: Setpoint, d: Array, guesses: Sequence[Array]
         y = finite(model.output(xu[:nx], xu[nx:], d))
         return Target(xu[:nx], xu[nx:], y, finite(model.reference(xu[nx:], y)), d, reachable)
 
-    def first_solution(problem: Callable[..., SteadyProblem], starts: Sequence[Array]) -> Array:
-        for start in starts[:-1]:
-            with suppress(Failure):
-                return solve_steady(design, problem, start)
-        return solve_steady(design, problem, starts[-1])
-
     exact = partial(target_problem, design, sp, d)
-    with suppress(Failure):
-        return as_target(first_solution(exact, guesses), reachable=True)
+    for guess in guesses:
+        with suppress(Failure):
+            return as_target(solve_steady(design, exact, guess), reachable=True)
 
-    W_root = root(reference_weight(design, exact, guesses[0]))
-    xu = first_solution(partial(nearest_problem, design, sp, d, W_root), guesses)
+    xu = nearest_steady_state(design, sp, d, guesses)
     with suppress(Failure):  # the guesses may only have been poor
         return as_target(solve_steady(design, exact, xu), reachable=True)
     if model.nu > model.nr:  # inputs that are still free follow l_s
@@ -866,12 +875,33 @@ def find_target(design: Design, sp: Setpoint, d: Array, guesses: Sequence[Array]
     return as_target(xu, reachable=False)
 
 
-def reference_weight(design: Design, exact: Callable[..., SteadyProblem], xu: Array) -> Array:
+def nearest_steady_state(design: Design, sp: Setpoint, d: Array, guesses: Sequence[Array]) -> Array:
+    """The best solution of `nearest_problem` from any guess, and of equals the first."""
+    best, least, reason = None, np.inf, ""
+    for guess in guesses:
+        try:
+            if best is None:
+                W_root = root(reference_weight(design, sp, d, guess))
+                problem = partial(nearest_problem, design, sp, d, W_root)
+            xu = solve_steady(design, problem, guess)
+        except Failure as failure:
+            reason = reason or str(failure)
+            continue
+        distance = float(np.linalg.norm(problem(*np.split(xu, [design.model.nx])).errors))
+        if distance < 0.999 * least:
+            best, least = xu, distance
+    if best is None:
+        raise Failure(reason)
+    return best
+
+
+def reference_weight(design: Design, sp: Setpoint, d: Array, xu: Array) -> Array:
     """W of `nearest_problem`: |dr|^2_W is the least |dx|^2_Q + |du|^2_R that moves r by dr.
 
     So references give way as the user's weights say, in any units.
     """
     nx, size = design.model.nx, design.ranges.size_at(xu)
+    exact = partial(target_problem, design, sp, d)
     H = jacobian(lambda xu: exact(xu[..., :nx], xu[..., nx:]).zero[..., nx:], xu, design.ranges)
     QR = block_diag(design.Q, design.R)
     weights = QR.diagonal()  # where Q is singular, a faint weight stands in
@@ -1051,12 +1081,13 @@ def regulate(
     problem = Regulator(design, target, terminal, join(x, u_prev))
     results = []
     for guide in [last, None] if last else [None]:
-        with suppress(Failure):
+        try:
             results.append(_solve_from(problem, _start(problem, guide)))
-            if results[-1][1] == "ok":
-                break
-    if not results:
-        raise Failure("model not finite")
+        except Failure:
+            if guide is None and not results:
+                raise
+        if results and results[-1][1] == "ok":
+            break
     path, status = min(results, key=lambda found: (found[1] != "ok", problem.V_N(found[0])))
     first = float(stage_cost(design, target, path.z[0], path.u[0]))
     u = np.clip(path.u, low, high)
@@ -1088,9 +1119,10 @@ def _solve_from(problem: Regulator, start: Trajectory) -> tuple[Trajectory, str]
         return path, "not converged"
     if _in_terminal_set(problem, path):
         return path, "ok"
-    if problem.terminal.c_f > 0:
-        with suppress(Failure):
-            return _reach_terminal_set(problem, path), "ok"
+    if problem.terminal.c_f == 0:
+        return path, "no terminal set at this target"
+    with suppress(Failure):
+        return _reach_terminal_set(problem, path), "ok"
     return path, "terminal set not reached"
 
 
@@ -1163,7 +1195,10 @@ class Shooting:
         penalty, rounding = np.maximum(c, 0).sum(), _rounding_cost(problem)
         self.scale = quadratic + 1e-4 * penalty + rounding
         self.tolerance = 1e-10 + np.sqrt(rounding / self.scale)
-        L = np.linalg.cholesky(finite(2 * np.array(H[::-1]) / self.scale))
+        try:
+            L = np.linalg.cholesky(finite(2 * np.array(H[::-1]) / self.scale))
+        except np.linalg.LinAlgError:
+            raise Failure("singular linearisation") from None
         self.to_u = np.linalg.inv(L).transpose(0, 2, 1)
         # SLSQP asks about each point several times, so the last one is kept, with what it gave.
         self.v: Array = np.zeros(bar.u.size)

@@ -312,6 +312,7 @@ def jacobian(function: Callable[[Array], Array], z: Array, ranges: Ranges) -> Ar
     return differences / (up - down)[..., None, :]
 
 
+@np.errstate(all="ignore")
 def typical_ranges(
     function: Callable[[Array], Array], z: Array, low: Array, high: Array, nx: int, hint: Array
 ) -> Ranges:
@@ -496,8 +497,10 @@ def _choose_disturbances(model: Model, x: ArrayLike, u: ArrayLike) -> tuple[list
     """
     nx, nu, ny = model.nx, model.nu, model.ny
     x, u = as_vector("x in at=(x, u)", x, nx), as_vector("u in at=(x, u)", u, nu)
-    require_defined(model, x, u, model.p0)
-    linear = Linearisation(model, x, u, model.p0, model_ranges(model, x, u, np.zeros(0)))
+    try:
+        linear = Linearisation(model, x, u, model.p0, model_ranges(model, x, u, np.zeros(0)))
+    except Failure:
+        raise ValueError(f"f and h must be finite around at=(x, u); got ({x}, {u}).") from None
     columns = np.block([[linear.B, np.zeros((nx, ny))], [linear.D, np.eye(ny)]])
     chosen: list[int] = []
 
@@ -609,8 +612,11 @@ def trial_points(bounds: tuple[Array, Array]) -> Array:
 
 
 def require_defined(model: Model, x: Array, u: Array, d: Array) -> None:
+    """Refuse a start where the model is undefined, under `u` and under other inputs too."""
+    inputs = [u, *trial_points(model.u_bounds)]
     for function in (model.step, model.output):
-        if not np.isfinite(values := function(x, u, d)).all():
+        if not any(np.isfinite(function(x, other, d)).all() for other in inputs):
+            values = function(x, u, d)
             raise ValueError(
                 f"{function.name} must be finite at x = {x}, u = {u}, d = {d}; got {values}. Start "
                 "where the model is defined, or guard it, as in sqrt(maximum(x, 0))."

@@ -189,13 +189,16 @@ class Loop:
         along = np.eye(xu.shape[-1]) - np.linalg.pinv(M1) @ M1
         return join(zero, (errors[..., None, :] @ E @ along)[..., 0, :])
 
+    def units(self, J: Array, size: Array) -> Array:
+        """The size of each equation, from its derivatives J."""
+        unit, model = np.abs(finite(J)) @ size, self.design.model
+        if model.nu > model.nr:  # the rows of that projected gradient share one: some are noise
+            unit[-model.nx - model.nu :] = unit[-model.nx - model.nu :].max()
+        return np.where(unit > 0, unit, 1)
+
     def solve(self, J: Array, right: Array, size: Array) -> Array:
         """The least-squares solution of J v = right, with variables and equations of size 1."""
-        unit = np.abs(finite(J) * size).sum(axis=1, keepdims=True)
-        unit[unit == 0] = 1
-        spare = self.design.model.nu > self.design.model.nr
-        if spare:  # the rows of that projected gradient share one unit: some are only noise
-            unit[-len(self.design.ranges.size) :] = unit[-len(self.design.ranges.size) :].max()
+        unit = self.units(J, size)[:, None]
         return size[:, None] * np.linalg.lstsq(J * size / unit, right / unit, rcond=1e-11)[0]
 
     def match(self, w: Array, v: Array | None = None) -> Array:
@@ -209,7 +212,7 @@ class Loop:
                 step = -newton(error[:, None])[:, 0]
                 length = np.linalg.norm(step / size)
                 if length < 1e-8:  # converged, unless some equation cannot be met
-                    if np.any(abs(error) > 1e-6 * (abs(J) @ size) + 1e-9 * abs(error).max()):
+                    if np.any(np.abs(error) > 1e-6 * self.units(J, size)):
                         break
                     return v + step
                 for share in 0.5 ** np.arange(14):  # until the next step would be shorter

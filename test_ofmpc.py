@@ -1,0 +1,1346 @@
+"""Every test, in the order of the modules: plants, estimators, ofmpc, closed_loop, stability,
+run_examples, and last the manual.
+
+Values marked IPOPT come from a multiple-shooting solution with CasADi and IPOPT, which shares no
+solver with this project.
+"""
+
+import csv
+import dataclasses
+import functools
+import importlib
+import inspect
+import math
+import os
+import pickle
+import re
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are too small for threads
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import block_diag, expm, solve_discrete_are
+from scipy.optimize import least_squares, lsq_linear, minimize
+
+import estimators
+import ofmpc
+import plants
+import run_examples as examples
+import stability
+from closed_loop import simulate
+from estimators import EKF, MHE
+from ofmpc import OffsetFreeMPC, SoftConstraint, sampled_level
+from plants import Model, Plant, cstr, pendulum
+from run_examples import U_S, X_S
+from stability import check, matching_steady_state, mismatch_margin, spectral_radius
+
+ROOT, PI, INF, NAN = Path(__file__).parent, np.pi, np.inf, np.nan
+may_flag = pytest.mark.filterwarnings(r"ignore:\d+ of \d+ samples are flagged")
+few_disturbances = pytest.mark.filterwarnings("ignore:The model has fewer disturbances")
+
+
+def state(x, *others):
+    return x
+
+
+def lag(x, u, d):
+    """x+ = 0.9 x + 0.1 u, with an input disturbance."""
+    return 0.9 * x + 0.1 * (u + d)
+
+
+def wrong_lag(x, u, w):
+    return 0.9 * x + 0.1 * (1.2 * u + 0.5)
+
+
+EXACT_LAG, WRONG_LAG = Plant(lambda x, u, w: lag(x, u, 0), state), Plant(wrong_lag, state)
+
+
+def lag_model(n=1, f=lag, **options):
+    return Model(f, state, nx=n, nu=n, nd=n, **options)
+
+
+def controller_of(model, x0=0, estimator=EKF, **options):
+    """A controller with unit weights and covariances, but for the `options`."""
+    options = {"horizon": 10, "Q": 1, "R": 1} | options
+    return OffsetFreeMPC(model, estimator(model, x0=x0, Qw=1, Qd=1, Rv=1), **options)
+
+
+def linear_model(A, B, C, **options):
+    A, B, C = map(np.atleast_2d, (A, B, C))
+    sizes = {"nx": len(A), "nu": B.shape[1], "vectorized": True}
+    return Model(lambda x, u, d: A @ x + B @ u, lambda x, u, d: C @ x, **sizes, **options)
+
+
+class Told:
+    """An estimator of the user's own, which holds whatever it is told."""
+
+    def __init__(self, x, d):
+        self.x, self.d = np.array(x, float, ndmin=1), np.array(d, float, ndmin=1)
+
+    def update(self, u, y):
+        pass
+
+
+MHE_3 = functools.partial(MHE, horizon=3)
+MHE_PRIOR = functools.partial(MHE, horizon=3, P0=1)
+ESTIMATORS = pytest.mark.parametrize("kind", [EKF, MHE_3, MHE_PRIOR], ids=["ekf", "mhe", "prior"])
+
+
+# plants ==========================================================================================
+
+
+def test_rk4_is_of_fourth_order():
+    def error(substeps):  # dx/dt = -x^2 from 1 gives 1 / (1 + t)
+        model = Model.from_ode(lambda x, u, d: -(x**2), state, dt=1, substeps=substeps, nx=1, nu=1)
+        return abs(model.step(np.ones(1), np.zeros(1), np.zeros(0))[0] - 0.5)
+
+    assert np.log2(error(16) / error(32)) == pytest.approx(4, abs=0.1)
+
+
+def test_sampled_linear_ode_equals_the_matrix_exponential():
+    A, B = np.array([[0, 1], [-2, -0.3]]), np.array([[0], [1.0]])
+    model = Model.from_ode(lambda x, u, d: A @ x + B @ u, state, dt=0.5, substeps=50, nx=2, nu=1)
+    exact = expm(0.5 * np.block([[A, B], [np.zeros((1, 3))]])) @ [1, -1, 2]
+    assert_allclose(model.step(np.array([1.0, -1]), np.array([2.0]), np.zeros(0)), exact[:2], 1e-8)
+
+
+def linearised(model, x, u, d=()):
+    x, u, d = (np.array(v, float) for v in (x, u, d))
+    return plants.Linearisation(model, x, u, d, plants.model_ranges(model, x, u, d))
+
+
+def test_jacobians_equal_the_pendulums_derivatives():
+    linear = linearised(pendulum()[0], [0.7, -0.2], [0.1], [0.3])
+    assert_allclose(linear.A, [[1, 0.1], [0.1 * np.cos(0.7), 1]], 1e-8)
+    assert_allclose(np.hstack([linear.B, linear.B_d]), [[0, 0], [0.5, 0.1]], 1e-8)
+    assert_allclose(np.hstack([linear.C, linear.D, linear.C_d]), [[1, 0, 0, 0]], 1e-8)
+
+
+def test_reactor_linearisation_equals_the_textbooks():
+    linear = linearised(examples.reactor_controller().model, X_S, U_S, [0, 0, 0])
+    A = [[0.2681, -0.00338, -0.00728], [9.703, 0.3279, -25.44], [0, 0, 1]]
+    assert_allclose(linear.A, A, 2e-3)
+    assert_allclose(linear.B, [[-0.00537, 0.1655], [1.297, 97.91], [0, -6.637]], 2e-3)
+
+
+def test_differences_stay_within_the_bounds():
+    ranges = plants.Ranges(np.ones(2), np.zeros(2), np.ones(2))
+
+    def inside_only(z):
+        return np.where((z < 0) | (z > 1), NAN, z**2 + z)
+
+    assert_allclose(plants.jacobian(inside_only, np.array([0.0, 1]), ranges), np.diag([1, 3]), 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rank_margin_does_not_depend_on_units(seed):
+    rng = np.random.default_rng(seed)
+    full, rows, columns = rng.normal(size=(5, 4)), *(10 ** rng.uniform(-8, 8, n) for n in (5, 4))
+    deficient = full[:, :3] @ rng.normal(size=(3, 4))
+    margin = plants.rank_margin(full)
+    assert plants.rank_margin(rows[:, None] * full * columns) == pytest.approx(margin, 1e-6)
+    assert plants.rank_margin(rows[:, None] * deficient * columns) < 1e-12 < 1e-2 < margin
+
+
+def test_disturbances_are_added_to_the_named_outputs_then_inputs():
+    bare = linear_model(0.5 * np.eye(2), np.eye(2), np.eye(2), names={"u": ["a", "b"]})
+    model = bare.with_disturbances(outputs=[0], inputs=["b"])
+    at = np.zeros(2), np.zeros(2), np.array([3.0, 7])
+    assert_array_equal([model.output(*at), model.step(*at)], [[3, 0], [0, 7]])
+    assert model.names["d"] == ["d on y1", "d on b"]
+
+
+def test_chosen_disturbances_make_m2_invertible_on_the_reactor():
+    bare = Model.from_ode(examples.reactor_equations, state, dt=1, substeps=4, nx=3, nu=2)
+    model = bare.with_disturbances(at=(X_S, U_S))
+    assert "d on u2" in model.names["d"]  # nothing else can explain a drifting level
+    assert np.linalg.matrix_rank(linearised(model, X_S, U_S, [0, 0, 0]).M2) == 6
+
+
+@pytest.mark.parametrize(
+    "build, message",
+    [
+        (lambda: lag_model(u_bounds=(1, 0)), "u_bounds must have low <= high"),
+        (lambda: lag_model(x_bounds=(0, NAN)), r"x_bounds\[1\] must be finite or inf"),
+        (lambda: lag_model(d_bounds=3), r"d_bounds must be a pair \(low, high\); got 3"),
+        (lambda: lag_model(2, u_bounds=([0] * 3, 1)), r"length 2; got shape \(3,\)"),
+        (lambda: Model(lag, state, nx=1.5, nu=1), "nx must be an integer, at least 1; got 1.5"),
+        (lambda: lag_model(2, lambda x, u, d: x[:1]), r"f must return .* \(2,\); got shape \(1,\)"),
+        (lambda: lag_model(2, lambda x, u, d: np.outer(x, u)), r"got shape \(2, 2\)"),
+        (lambda: lag_model(1, lambda x, u, d: None), "What f returns must be real numbers"),
+        (lambda: lag_model(1, lambda x, u, d: 1j * x), "What f returns must be real numbers"),
+        (lambda: lag_model(1, lambda x, u, d: x + u.sum(), vectorized=True), "differ from"),
+        (lambda: lag_model(1, lambda x, u, d: [math.sin(x[0])], vectorized=True), "raised"),
+        (lambda: lag_model(names={"x": ["a", "b"]}), r"names\['x'\] must list 1 names"),
+        (lambda: Model.from_ode(lag, state, dt=0, nx=1, nu=1), "dt must be positive; got 0"),
+        (lambda: Model.from_ode(lambda x, u, d: 1, state, dt=1, nx=2, nu=1), "F must return"),
+        (lambda: lag_model().with_disturbances(inputs=[0]), "needs a model with nd = 0"),
+        (lambda: linear_model(1, 1, 1).with_disturbances(), "got neither"),
+        (lambda: linear_model(1, 1, 1).with_disturbances(inputs=[1]), "inputs must list distinct"),
+        (lambda: linear_model(1, 1, 0).with_disturbances(at=(0, 0)), "No disturbances .* make M2"),
+    ],
+)
+def test_bad_models_are_refused(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+# estimators ======================================================================================
+
+
+def estimates(estimator, measurements):
+    found = []
+    for y in measurements:
+        estimator.update(0, y)
+        found.append(estimator.x[0])
+    return found
+
+
+KALMAN_LIKE = [EKF, *[functools.partial(MHE, horizon=T) for T in (1, 2, 10)]]
+
+
+@pytest.mark.parametrize("kind", KALMAN_LIKE)
+@pytest.mark.parametrize(
+    "y, expected",
+    [([1, 2, 3, 4], [0.5, 1.4, 2.384615, 3.382353]), ([1, 2, NAN, 3], [0.5, 1.4, 1.4, 2.555556])],
+)
+def test_random_walk_is_estimated_as_by_hand(kind, y, expected):
+    estimator = kind(linear_model(1, 0, 1), x0=0, Qw=1, Rv=1, P0=1)
+    assert_allclose(estimates(estimator, y), expected, atol=1e-6)
+
+
+def test_zero_covariance_gives_the_mean_in_the_ekf_and_is_refused_by_the_mhe():
+    model = linear_model(1, 0, 1)
+    assert_allclose(estimates(EKF(model, x0=0, Qw=0, Rv=1, P0=1), [1, 2, 3, 4]), [0.5, 1, 1.5, 2])
+    with pytest.raises(ValueError, match="Qw must be positive definite"):
+        MHE(model, x0=0, horizon=2, Qw=0)
+
+
+@pytest.mark.parametrize("kind", KALMAN_LIKE)
+@pytest.mark.parametrize("seed", range(2))
+def test_mhe_equals_kalman_filter_on_linear_model(kind, seed):
+    """With feedthrough, correlated noise, and measurements missing channel by channel."""
+    rng = np.random.default_rng(seed)
+    F, B, C, D = (rng.normal(size=shape) for shape in [(3, 5), (3, 1), (2, 5), (2, 1)])
+    Qw, Qd, Rv, P = (L @ L.T + np.eye(len(L)) for L in [rng.normal(size=(n, n)) for n in (3, 2, 2, 5)])
+    A, s = np.vstack([F / 2, np.eye(2, 5, 3)]), np.zeros(5)
+    model = Model(
+        lambda x, u, d: A[:3] @ np.r_[x, d] + B @ u, lambda x, u, d: C @ np.r_[x, d] + D @ u,
+        nx=3, nu=1, nd=2,
+    )  # fmt: skip
+    estimator = kind(model, x0=0, Qw=Qw, Qd=Qd, Rv=Rv, P0=P)
+    for _ in range(15):
+        u, y, seen = rng.normal(size=1), rng.normal(size=2), rng.random(2) < 0.7
+        estimator.update(u, np.where(seen, y, NAN))
+        L = P @ C[seen].T @ np.linalg.inv((C @ P @ C.T + Rv)[np.ix_(seen, seen)])
+        s = A @ (s + L @ (y - C @ s - D @ u)[seen]) + np.r_[B @ u, 0, 0]
+        P = A @ (P - L @ C[seen] @ P) @ A.T + block_diag(Qw, Qd)
+        assert_allclose(np.r_[estimator.x, estimator.d], s, atol=1e-7)
+
+
+@pytest.mark.parametrize("d_max", [10, 0.5], ids=["free", "at a bound"])
+def test_mhe_equals_least_squares_on_the_pendulum(d_max):
+    base, plant = pendulum()
+    model = Model(base._f, base._h, nx=2, nu=1, nd=1, d_bounds=(-d_max, d_max))
+    estimator = MHE(model, x0=[1, 0], horizon=8, Qw=[1e-3, 1e-4], Qd=1, Rv=1e-2)
+    rng, x, data = np.random.default_rng(0), np.array([1.0, 0]), []
+    for _ in range(12):
+        data.append((rng.uniform(-1, 1, 1), x[:1] + rng.normal(0, 0.01)))
+        estimator.update(*data[-1])
+        x = plant._f(x, data[-1][0], np.array([1.0, 0, 2, 0]))
+    u, y = np.transpose(data[-8:], (1, 0, 2))
+
+    def residuals(s):
+        x, d = np.split(s.reshape(9, 3), [2], axis=1)
+        w = (x[1:] - model.step(x[:-1], u, d[:-1])) / np.sqrt([1e-3, 1e-4])
+        return np.r_[w.ravel(), np.diff(d[:, 0]), (y - x[:-1, :1]).ravel() / 0.1]
+
+    high, tight = np.tile([INF, INF, d_max], 9), dict.fromkeys(["xtol", "ftol", "gtol"], 1e-14)
+    best = least_squares(residuals, np.tile([1, 1, 0.1], 9), "3-point", (-high, high), **tight).x
+    assert_allclose(np.r_[estimator.x, estimator.d], best[-3:], atol=1e-5)
+    assert (np.abs(best[2::3]).max() > d_max - 1e-6) == (d_max == 0.5)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_banded_step_equals_bounded_least_squares(seed):
+    rng, n = np.random.default_rng(seed), 12
+    J = np.triu(np.tril(rng.normal(size=(n, n))), -2) + 2 * np.eye(n)
+    b, low, high = 3 * rng.normal(size=n), -rng.random(n) * (rng.random(n) < 0.7), rng.random(n)
+    band = np.array([np.pad(np.diag(J.T @ J, -k), (0, k)) for k in range(3)])
+    with np.errstate(all="ignore"):
+        step = estimators.bounded_step(band, -J.T @ b, low, high)
+    assert_allclose(step, lsq_linear(J, b, (low, high), method="bvls", tol=1e-14).x, atol=1e-7)
+
+
+def test_state_only_mhe_holds_the_disturbance():
+    estimator = MHE(lag_model(), x0=0, d0=0.25, horizon=3, state_only=True)
+    assert estimates(estimator, [1, 1, 1, 1])[-1] > 0.5 and estimator.d == 0.25
+
+
+@ESTIMATORS
+def test_estimates_keep_their_bounds(kind):
+    estimator = kind(lag_model(x_bounds=(0, 1), d_bounds=(-0.1, 0.1)), x0=0.5, Qw=1, Qd=1, Rv=1)
+    assert max(estimates(estimator, [5] * 6)) <= 1 and abs(estimator.d) <= 0.1
+
+
+@ESTIMATORS
+@pytest.mark.parametrize(
+    "u, y, message",
+    [(NAN, 1, "u must be finite"), (0, INF, "y must be finite or nan"), (0, [1, 2], "y must be a")],
+)
+def test_bad_data_leave_the_estimator_as_it_was(kind, u, y, message):
+    hurt, healthy = kind(lag_model(), x0=0), kind(lag_model(), x0=0)
+    with pytest.raises(ValueError, match=message):
+        hurt.update(u, y)
+    assert estimates(hurt, [1, 2, 3]) == estimates(healthy, [1, 2, 3])
+
+
+# ofmpc: the target ===============================================================================
+
+
+def pendulum_design(**options):
+    return examples.pendulum_controller(pendulum()[0], **options)
+
+
+@functools.cache
+def cstr_design():
+    """Shared, so only for what leaves a controller unchanged."""
+    model = cstr()[0]
+    estimator = MHE(model, x0=examples.CSTR_START, horizon=150, Qw=1e-4, Qd=1e-2, Rv=1)
+    tuning = {"horizon": 150, "Q": [1e-3, 1], "R": 1e-3, "S": 1, "u0": 0.8305}
+    return OffsetFreeMPC(model, estimator, terminal_level=3e-4, **tuning)
+
+
+@pytest.mark.parametrize("r, d", [(0, 0), (PI / 2, 3), (PI, -2), (1e-7, 0)])
+def test_pendulum_target_equals_the_closed_form(r, d):
+    target = pendulum_design().solve_target(r, d)
+    assert_allclose(np.r_[target.x, target.u], [r, 0, -(np.sin(r) + d) / 5], atol=1e-11)
+    assert target.reachable
+
+
+@pytest.mark.parametrize("r, d", [(0.6, -0.1), (0.65, 0), (0.7, 0.1)])
+def test_cstr_target_equals_the_closed_form(r, d):
+    x1 = 1 / (1 + 20 * 300 * np.exp(-5 / r))
+    u = (0.3947 - r + 1 - x1) / (20 * 0.117 * (r - 0.3816 - d))
+    target = cstr_design().solve_target(r, d)
+    assert_allclose(np.r_[target.x, target.u], [x1, r, u], 1e-9)
+
+
+def two_inputs(**options):
+    """At rest, y = u1 + 2 u2 + d."""
+    return linear_model(0.9, [[0.1, 0.2]], 1, **options).with_disturbances(outputs=[0])
+
+
+def test_spare_inputs_go_nearest_to_their_setpoints():
+    """The least |u - u_sp|^2_Rs with a'u = r is u_sp + Rs^-1 a (r - a'u_sp) / (a'Rs^-1 a)."""
+    controller = controller_of(two_inputs(), u_sp=[1, 0], Rs=[1, 2])
+    assert_allclose(controller.solve_target(4).u, [2, 1], 1e-6)
+    assert_allclose(controller.control(4, u_sp=[0, 2]).target.u, [0, 2], atol=1e-6)
+    bounded = controller_of(two_inputs(u_bounds=(-5, [1.5, 5])), u_sp=[1, 0], Rs=[1, 2])
+    assert_allclose(bounded.solve_target(4).u, [1.5, 1.25], 1e-6)
+
+
+def test_output_setpoints_choose_among_steady_states():
+    model = lag_model(2, g=lambda u, y: y[0] + y[1])
+    controller = controller_of(model, y_sp=[3, 0], Qs=1, Rs=0)
+    assert_allclose(controller.solve_target(1).y, [2, -1], 1e-6)
+
+
+def test_feedthrough_and_a_nonlinear_reference_are_offset_free():
+    model = Model(lag, lambda x, u, d: x + 0.5 * u, nx=1, nu=1, nd=1, g=lambda u, y: u * y)
+    plant, controller = Plant(wrong_lag, lambda x, u, w: x + 0.4 * u), controller_of(model, 1, u0=1)
+    run = simulate(plant, controller, x0=1, steps=200, setpoint=6)
+    assert run.ok.all() and run.u[-1] * run.y[-1] == pytest.approx(6, abs=1e-6)
+
+
+def test_nearest_target_gives_way_as_the_weights_say():
+    """With x1 + x2 <= 2, the least |x - (2, 2)|^2_Q for Q = (3, 1) is at (1.5, 0.5)."""
+    soft = SoftConstraint(lambda u, y: y[0] + y[1] - 3, weight=10, backoff=1)
+    target = controller_of(lag_model(2), Q=[3, 1], soft=soft).solve_target([2, 2])
+    assert not target.reachable
+    assert_allclose(target.r, [1.5, 0.5], 1e-5)
+
+
+def test_nearest_target_is_not_a_distant_local_one():
+    """Against a torque of 5, the motor holds only angles with sin <= 0."""
+    controller = pendulum_design()
+    controller.control(1.5)
+    assert min(abs(controller.solve_target(1.5, 5).r - [0, PI])) < 1e-5
+
+
+# ofmpc: the terminal ingredients =================================================================
+
+
+def test_terminal_cost_is_twice_the_riccati_solution_with_the_move_penalty():
+    controller = pendulum_design()
+    terminal = controller.terminal_ingredients(controller.solve_target(0, 0))
+    A, B = block_diag([[1, 0.1], [0.1, 1]], 0), np.array([[0], [0.5], [1]])
+    Q, R, N = np.diag([1, 1, 100.0]), 100.01, np.array([[0], [0], [-100.0]])
+    P = Q
+    for _ in range(2000):
+        K = (B.T @ P @ A + N.T) / (R + B.T @ P @ B)
+        P = Q + A.T @ P @ A - (A.T @ P @ B + N) @ K
+    assert_allclose(terminal.P_f, 2 * P, 1e-7)
+    assert_allclose(terminal.K, K, 1e-7)
+
+
+def test_input_bound_caps_the_pendulums_level():
+    controller = pendulum_design()
+    law = controller.terminal_ingredients(controller.solve_target(PI / 2, 3))
+    cap = 0.2**2 / (law.K @ np.linalg.inv(law.P_f) @ law.K.T).item()  # u_s = -0.8
+    assert sampled_level(controller, [PI / 2], [3]) == pytest.approx(cap, 1e-6)
+    assert cap == pytest.approx(1.7, abs=0.1)
+
+
+def test_cstr_level_is_where_assumption_4_first_fails_on_fresh_points():
+    controller, rng = cstr_design(), np.random.default_rng(1)
+    level = sampled_level(controller, [0.6, 0.65, 0.7], [-0.1, 0, 0.1])
+    assert level == pytest.approx(4.5e-4, rel=0.1)
+
+    def worst(level, r, d):
+        target = controller.solve_target(r, d)
+        law, dz = controller.terminal_ingredients(target), rng.normal(size=(20000, 3))
+        dz = dz / np.linalg.norm(dz, axis=1)[:, None] @ np.linalg.inv(np.linalg.cholesky(law.P_f))
+        dz *= np.sqrt(level)
+        du = -dz @ law.K.T
+        x_next = controller.model.step(target.x + dz[:, :2], target.u + du, target.d)
+        dz_next = np.hstack([x_next - target.x, du])
+        stage = dz[:, :2] ** 2 @ [1e-3, 1] + 1e-3 * du[:, 0] ** 2 + (du[:, 0] - dz[:, 2]) ** 2
+        return (np.einsum("ij,jk,ik->i", dz_next, law.P_f, dz_next) - level + stage).max()
+
+    corners = [(r, d) for r in (0.6, 0.7) for d in (-0.1, 0.1)]
+    assert max(worst(0.9 * level, *at) for at in corners) < 0
+    assert max(worst(1.2 * level, *at) for at in corners) > 0
+
+
+def test_auto_level_lies_within_the_sampled_one():
+    controller = controller_of(cstr()[0], examples.CSTR_START, Q=[1e-3, 1], R=1e-3, S=1, u0=0.8)
+    for r in (0.6, 0.65, 0.7):
+        auto = controller.terminal_ingredients(controller.solve_target(r, 0)).c_f
+        assert 0.3 < auto / sampled_level(controller, [r], [0]) <= 1
+
+
+# ofmpc: the regulator ============================================================================
+
+
+@pytest.mark.parametrize("N", [1, 2, 3, 20])
+def test_first_move_is_the_finite_horizon_riccati_gain(N):
+    P = 1 + np.sqrt(5)  # twice the golden ratio
+    for _ in range(N):
+        K, P = P / (1 + P), 1 + P / (1 + P)
+    model = linear_model(1, 1, 1).with_disturbances(inputs=[0])
+    u = controller_of(model, 1, horizon=N, terminal_level=None).control(0).u
+    assert u == pytest.approx(-K, abs=1e-8)
+    assert N < 20 or u == pytest.approx(-0.618034, abs=1e-6)
+
+
+@few_disturbances
+@pytest.mark.parametrize("seed", range(5))
+def test_regulator_equals_finite_horizon_lqr(seed):
+    rng = np.random.default_rng(seed)
+    A, B, C, x = (rng.normal(size=shape) for shape in [(4, 4), (4, 2), (2, 4), 4])
+    Q, R = C.T @ C, np.diag(rng.uniform(0.1, 2, 2))  # a semidefinite Q
+    controller = OffsetFreeMPC(linear_model(A, B, C), Told(x, []), horizon=6, Q=Q, R=R)
+    P = 2 * solve_discrete_are(A, B, Q, R)
+    for _ in range(6):
+        K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        P = Q + A.T @ P @ (A - B @ K)
+    move = controller.control([0, 0])
+    assert move.ok and move.plan.cost == pytest.approx(x @ P @ x, 1e-8)
+    assert_allclose(move.u, -K @ x, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "design, x, u_prev, r, d, cost, u",
+    [  # IPOPT
+        (pendulum_design, [PI, 0], 0, 0, 0, 206.6715, -0.422213),
+        (pendulum_design, [2, 0.5], -0.2, PI / 2, 3, 39.80043, -0.630358),
+        (cstr_design, [0.9831, 0.3918], 0.8305, 0.65, 0, 4.923125, 0.58889),
+        (cstr_design, [0.35, 0.62], 0.75, 0.6, 0, 0.004996729, 0.776220),
+    ],
+)
+def test_regulator_equals_the_reference_solves(design, x, u_prev, r, d, cost, u):
+    controller = design()
+    plan = controller.solve_regulator(x, u_prev, controller.solve_target(r, d))
+    assert plan.status == "ok"
+    assert plan.cost == pytest.approx(cost, 1e-5) and plan.u[0] == pytest.approx(u, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
+    """Bounds, rate limits and slacks in the raw inputs, which is harmless on a stable plant."""
+    rng, N, weight = np.random.default_rng(seed), 6, 10.0 ** (seed % 4 - 1)
+    A, B, x0 = rng.normal(size=(2, 2)), rng.normal(size=(2, 2)), rng.normal(0, 2, 2)
+    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
+    model = linear_model(A, B, np.eye(2), u_bounds=(-1, 1)).with_disturbances(inputs=[0, 1])
+    soft = SoftConstraint.on_outputs(model, (-0.3, 0.3), weight=weight, backoff=0.1)
+    controller = controller_of(model, x0, horizon=N, S=0.5, du_max=0.6, soft=soft, terminal_level=None)
+    move = controller.control([0, 0])
+    P_f = controller.terminal_ingredients(move.target).P_f
+
+    def unpack(v):
+        (u, s), x = v.reshape(2, N, 2), [x0]
+        for u_k in u:
+            x.append(A @ x[-1] + B @ u_k)
+        return np.array(x), u, np.diff(u, axis=0, prepend=0), s
+
+    def cost(v):
+        x, u, du, s = unpack(v)
+        z = np.r_[x[-1], u[-1]]
+        return (x[:-1] ** 2 + u**2 + 0.5 * du**2 + weight * s).sum() + z @ P_f @ z
+
+    def room(v):
+        x, u, du, s = unpack(v)
+        return np.ravel([1 - u, 1 + u, 0.6 - du, 0.6 + du, s, s + 0.3 - x[:-1], s + 0.3 + x[:-1]])
+
+    start, limits = np.repeat([0, 9.0], 2 * N), {"type": "ineq", "fun": room}
+    options = {"ftol": 1e-14, "maxiter": 500}
+    best = minimize(lambda v: cost(v) / cost(start), start, constraints=limits, options=options).x
+    assert move.ok and move.plan.cost == pytest.approx(cost(best), 1e-6)
+    assert_allclose(move.plan.u, unpack(best)[1], atol=1e-3)
+
+
+def test_sensitivities_equal_differences_of_the_whole_rollout():
+    model = pendulum()[0]
+    soft = SoftConstraint(lambda u, y: y**2 + u - 3, weight=2, backoff=0.1)
+    controller = controller_of(model, [2, 0], horizon=6, S=3, du_max=0.5, soft=soft, terminal_level=1)
+    target = controller.solve_target(1, 0.5)
+    terminal, z0 = controller.terminal_ingredients(target), np.array([2, 0.3, 0.1])
+    problem = ofmpc.Regulator(controller._design, target, terminal, z0)
+    shooting = ofmpc.Shooting(problem, ofmpc._start(problem, None), multiplier=1)
+    v = shooting.start + np.random.default_rng(0).normal(0, 0.1, shooting.start.size)
+    steps = 1e-6 * np.eye(v.size)
+    differences = [(shooting._values(v + h) - shooting._values(v - h)) / 2e-6 for h in steps]
+    assert_allclose(shooting._slopes(v), np.transpose(differences), atol=1e-6)
+
+
+def test_unreachable_terminal_set_gives_the_move_without_it_and_says_so():
+    def move(level):
+        model = lag_model(u_bounds=(-1, 1))
+        return controller_of(model, 50, horizon=3, R=1e3, terminal_level=level).control(0)
+
+    assert move(1e-3).status == "regulator: terminal set not reached"
+    assert move(None).ok and move(1e-3).u == pytest.approx(move(None).u, abs=1e-8)
+
+
+def test_target_on_a_bound_has_no_terminal_set_and_says_so():
+    move = controller_of(lag_model(u_bounds=(0, 1))).control(1)
+    assert move.target.reachable and move.u == pytest.approx(1)
+    assert move.status == "regulator: no terminal set at this target"
+
+
+# ofmpc: the controller, on cases from practice ===================================================
+
+
+@ESTIMATORS
+def test_input_penalty_leaves_no_offset_and_there_is_no_dead_band(kind):
+    controller = controller_of(lag_model(), estimator=kind, R=10)
+    run = simulate(WRONG_LAG, controller, x0=0, steps=250, setpoint=1)
+    assert_allclose([run.y[-1], run.u[-1], run.d_hat[-1]], [[1], [5 / 12], [7 / 12]], 0, 1e-8)
+    more = simulate(WRONG_LAG, controller, x0=run.x[-1], steps=80, setpoint=1 + 1e-6)
+    assert run.ok.all() and more.ok.all() and more.y[-1] == pytest.approx(1 + 1e-6, abs=1e-8)
+
+
+@ESTIMATORS
+@pytest.mark.parametrize("a, b", [(1e5, 1e-4), (1e-5, 1e5), (1e-8, 1e-8)])
+def test_units_do_not_change_the_physical_trajectory(kind, a, b):
+    def run(a, b):
+        model = lag_model(1, lambda x, u, d: a * lag(x / a, u / b, d / b), u_bounds=(-b, 1.1 * b))
+        prior = {"P0": [a**2, b**2]} if kind is MHE_PRIOR else {}
+        estimator = kind(model, x0=0, Qw=a**2, Qd=b**2, Rv=a**2, **prior)
+        controller = OffsetFreeMPC(model, estimator, horizon=25, Q=a**-2, R=b**-2)
+        plant = Plant(lambda x, u, w: a * wrong_lag(x / a, u / b, w), state)
+        run = simulate(plant, controller, x0=0, steps=30, setpoint=a)
+        return run.y / a, run.u / b
+
+    assert_allclose(run(a, b), run(1, 1), atol=1e-6)
+
+
+def test_more_disturbances_than_measurements_are_refused():
+    model = Model(lag, lambda x, u, d: x[:1], nx=2, nu=2, nd=2)
+    with pytest.raises(ValueError, match="undetectable.*nd = 2, ny = 1"):
+        controller_of(model)
+
+
+def test_integrating_plant_refuses_an_output_disturbance_and_works_with_an_input_one():
+    bare, plant = linear_model(1, 0.1, 1), Plant(lambda x, u, w: x + 0.1 * (u - 0.3), state)
+    with pytest.raises(ValueError, match="undetectable.*use an input disturbance"):
+        controller_of(bare.with_disturbances(outputs=[0])).control(1)
+    controller = controller_of(bare.with_disturbances(at=(0, 0)))
+    run = simulate(plant, controller, x0=0, steps=250, setpoint=1)
+    assert_allclose([run.u[-1], run.y[-1]], [[0.3], [1]], atol=1e-7)
+
+
+def test_hidden_or_unweighted_unstable_state_is_refused():
+    def first_move(C, Q):
+        model = linear_model(np.diag([0.5, 1.1]), [[1], [1]], C).with_disturbances(outputs=[0])
+        return controller_of(model, Q=Q).control(1)
+
+    with pytest.raises(ValueError, match="does not show in y"):
+        first_move([[1, 0]], 1)
+    with pytest.raises(ValueError, match=r"\(A, Q\) is undetectable"):
+        first_move([[1, 1]], [1, 0])
+
+
+def test_setpoint_near_a_bound_is_reached():
+    controller = controller_of(lag_model(u_bounds=(0, 1)))
+    run = simulate(EXACT_LAG, controller, x0=0, steps=150, setpoint=0.01)
+    assert run.ok.all() and run.y[-1] == pytest.approx(0.01, abs=1e-9)
+
+
+def test_unreachable_setpoint_is_flagged_and_leaves_no_windup():
+    controller = controller_of(lag_model(u_bounds=(0, 1)))
+    with pytest.warns(UserWarning, match="200 of 200 samples are flagged.*unreachable"):
+        run = simulate(EXACT_LAG, controller, x0=0, steps=200, setpoint=2)
+    assert run.y[-1] == pytest.approx(1, abs=1e-8) and not controller.solve_target(2).reachable
+    move = controller.control(0.5)
+    assert move.ok and move.target.reachable and move.u < 0.5
+
+
+def soft_lag(x0, **options):
+    model = lag_model(**options)
+    soft = SoftConstraint.on_outputs(model, (-INF, 1), weight=1e4, backoff=0.1)
+    return controller_of(model, x0, soft=soft)
+
+
+def test_start_outside_a_soft_limit_returns_at_full_effort():
+    run = simulate(EXACT_LAG, soft_lag(2, u_bounds=(-1, 1)), x0=2, steps=8, setpoint=0)
+    assert run.ok.all() and run.u[0] == pytest.approx(-1) and run.x[1] == pytest.approx(1.7)
+    assert run.y[3] > 1 and np.all(run.y[4:] <= 1 + 1e-8)
+
+
+@may_flag
+def test_setpoint_beyond_a_soft_limit_settles_at_the_back_off():
+    run = simulate(WRONG_LAG, soft_lag(0), x0=0, steps=200, setpoint=2)
+    assert run.y[-1] == pytest.approx(0.9, abs=1e-7) and "unreachable" in run.status[-1]
+
+
+def test_soft_limit_is_exact_where_the_free_loop_would_overshoot():
+    A, B = np.array([[1, 0.3], [-0.3, 0.85]]), np.array([[0], [0.3]])
+    model = linear_model(A, B, [[1, 0]]).with_disturbances(inputs=[0])
+    plant = Plant(lambda x, u, w: A @ x + B @ u, lambda x, u, w: x[:1])
+    soft = SoftConstraint(lambda u, y: y - 1.05, weight=1e3, backoff=0.02)
+
+    def peak(soft):
+        controller = controller_of(model, horizon=25, R=30, soft=soft, terminal_level=None)
+        return simulate(plant, controller, x0=[0, 0], steps=30, setpoint=1).y.max()
+
+    assert peak([]) > 1.3 and peak(soft) == pytest.approx(1.05, abs=1e-6)
+
+
+def test_rate_limits_count_from_the_input_really_applied():
+    controller = controller_of(lag_model(2), R=1e-4, du_max=[0.1, 0.5], terminal_level=None)
+    first = controller.control([5, 5])
+    controller.observe(first.u, [0, 0])
+    second = controller.control([5, 5])
+    controller.observe([-1, 0], [0.01, 0.05])
+    third = controller.control([5, 5])
+    assert_allclose([first.u, second.u, third.u], [[0.1, 0.5], [0.2, 1], [-0.9, 0.5]], atol=1e-8)
+    assert first.ok and second.ok and third.ok
+
+
+def test_bounds_win_over_the_rate_limit_and_the_status_says_so():
+    controller = controller_of(lag_model(u_bounds=(0, 1)), du_max=0.1, terminal_level=None)
+    controller.observe(3, 0)
+    move = controller.control(0.5)
+    assert move.u == 1 and "rate limit broken" in move.status
+
+
+@ESTIMATORS
+def test_measured_disturbance_is_rejected_in_the_same_sample(kind):
+    model = Model(lambda x, u, d, p: lag(x, u, d + p), state, nx=1, nu=1, nd=1, p0=0)
+    p = 0.5 * (np.arange(12) >= 4)
+    controller, signals = controller_of(model, 1, kind, u0=1), {"disturbance": p, "measured": p}
+    run = simulate(Plant(lag, state), controller, x0=1, steps=12, setpoint=1, **signals)
+    assert_allclose(np.hstack([run.u, run.y, run.d_hat]), np.c_[1 - p, 1 + 0 * p, 0 * p], atol=1e-8)
+    with pytest.raises(ValueError, match="p must give the 1 measured"):
+        controller.control(1)
+
+
+@pytest.mark.parametrize(
+    "form", [list, tuple, np.array, np.float32, lambda v: np.array(v, float)[:, None]]
+)
+def test_any_form_of_a_vector_gives_the_same_move(form):
+    def move(form):
+        controller = controller_of(lag_model(2), form([1, 2]), Q=form([1, 2]), u0=form([1, 2]))
+        controller.observe(form([1, 2]), form([2, 3]))
+        return controller.control(form([1, 2])).u
+
+    assert_array_equal(move(form), move(lambda v: np.array(v, float)))
+    assert move(form).shape == (2,)
+
+
+def test_arrays_are_neither_changed_nor_kept():
+    def careless(x, u, d):
+        x *= 0.9
+        u += d
+        return x + 0.1 * u
+
+    def second_move(f, scribble):
+        x0, Q, r, y = arrays = np.array([[1.0, 2], [1, 2], [3, 4], [2, 2]])
+        before = arrays.copy()
+        controller = controller_of(lag_model(2, f), x0, MHE_3, Q=Q)
+        move = controller.control(r)
+        controller.observe(move.u, y)
+        assert_array_equal(arrays, before)
+        if scribble:
+            for array in (arrays, move.u, move.plan.u, move.target.x, controller.estimator.x):
+                array[:] = NAN
+        return controller.control([3, 4]).u
+
+    assert_array_equal(second_move(careless, True), second_move(lag, False))
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        controller_of(lag_model()).control(1).u = 0
+
+
+@may_flag
+@pytest.mark.parametrize("sqrt", [np.sqrt, math.sqrt])
+@ESTIMATORS
+def test_model_undefined_below_zero_is_controlled_from_the_brink(kind, sqrt):
+    def F(x, u, d):
+        return [u[0] + d[0] - 0.5 * sqrt(x[0])]
+
+    model = Model.from_ode(F, state, dt=1, nx=1, nu=1, nd=1)
+    controller = controller_of(model, 0.01, kind, horizon=5)  # u0 = 0 would empty the tank
+    plant = Plant.from_ode(F, state, dt=1)
+    run = simulate(plant, controller, x0=0.01, steps=40, setpoint=1, disturbance=0)
+    assert_allclose([run.y[-1], run.u[-1]], [[1], [0.5]], atol=1e-5)
+    with pytest.raises(ValueError, match=r"f must be finite at x = \[-1.\], u = \[0.\]"):
+        controller_of(model, -1, kind)
+
+
+def test_manual_operation_keeps_the_estimate_and_returns_without_a_bump():
+    controller, x = controller_of(lag_model(), S=100), 0.0
+    controller.control(5)
+    for _ in range(250):
+        controller.observe(0.7, x)
+        x = wrong_lag(x, 0.7, 0)
+    assert controller.control(x).u == pytest.approx(0.7, abs=1e-7)
+
+
+@ESTIMATORS
+def test_current_measurement_acts_one_sample_sooner(kind):
+    def first_reaction(current):
+        controller = controller_of(lag_model(), 0, kind, current_measurement=current)
+        w = np.arange(200) >= 5
+        run = simulate(Plant(lag, state), controller, x0=0, steps=200, setpoint=0, disturbance=1 * w)
+        assert run.ok.all() and abs(run.y[-1]) < 1e-6
+        return np.argmax(np.abs(run.u) > 1e-6)
+
+    assert (first_reaction(True), first_reaction(False)) == (6, 7)
+
+
+@may_flag
+def test_memory_does_not_grow_with_the_run():
+    controller, sizes = pendulum_design(), []
+    for _ in range(2):
+        simulate(pendulum()[1], controller, x0=[PI, 0], steps=40, setpoint=3, disturbance=[0] * 4)
+        sizes.append(len(pickle.dumps(controller)))
+    assert sizes[1] == sizes[0]
+
+
+def random_linear_loop(seed):
+    """A stable, integrating or unstable plant in bad units, with a gain error and a step.
+
+    Returns the largest final offset relative to the scale, whether bounds held, and the run.
+    """
+    rng = np.random.default_rng(seed)
+    nu = rng.integers(1, 4)
+    nx = rng.integers(nu, 7)
+    while True:  # until the plant is not nearly impossible: no zero near 1, no hidden slow pole
+        poles = np.r_[[0.9, 1, 1.05][seed % 3], rng.uniform(-0.5, 0.8, nx - 1)]
+        V = np.linalg.qr(rng.normal(size=(nx, nx)))[0]
+        B, C = rng.normal(size=(nx, nu)), rng.normal(size=(nu, nx))
+        A, seen, moved = V * poles @ V.T, np.abs(C @ V[:, 0]).max(), np.abs(V[:, 0] @ B).max()
+        M1 = np.block([[A - np.eye(nx), B], [C, np.zeros((nu, nu))]])
+        if np.linalg.cond(M1) < 30 and min(seen, moved) > 0.3:
+            break
+    sx, su, sy = (10 ** rng.uniform(-5, 5, n) for n in (nx, nu, nu))
+    r, step, gain = rng.normal(size=nu), rng.normal(0, 0.2, nu), 1 + rng.uniform(-0.03, 0.03, nu)
+    u_max = su * (1.5 * np.abs(np.linalg.solve(M1, np.r_[np.zeros(nx), r])[nx:]) + 2 * abs(step) + 0.3)
+    A, B, C = sx[:, None] * A / sx, sx[:, None] * B / su, sy[:, None] * C / sx
+
+    bare = linear_model(A, B, C, u_bounds=(-u_max, u_max))
+    model = bare.with_disturbances(inputs=range(nu))
+    kind = [EKF, functools.partial(MHE, horizon=nx + nu + 4)][seed // 3 % 2]
+    estimator = kind(model, x0=0, Qw=sx**2, Qd=su**2, Rv=sy**2)
+    Q = [np.diag(sx**-2), C.T / sy**2 @ C][seed // 6 % 2]
+    controller = OffsetFreeMPC(model, estimator, horizon=8, Q=Q, R=su**-2)
+    plant = Plant(lambda x, u, w: A @ x + B @ (gain * u + w), lambda x, u, w: C @ x)
+    run = simulate(
+        plant, controller, x0=np.zeros(nx), steps=300, setpoint=r * sy,
+        disturbance=lambda k: step * su * (k >= 20),
+    )  # fmt: skip
+    return np.abs(run.y[-1] / sy - r).max(), np.all(np.abs(run.u) <= u_max), run
+
+
+@may_flag
+@pytest.mark.parametrize("seed", range(int(os.environ.get("OFMPC_RANDOM_PLANTS", 12))))
+def test_random_linear_plants_end_without_offset(seed):
+    offset, within_bounds, run = random_linear_loop(seed)
+    assert offset < 1e-6 and within_bounds and run.ok[-100:].all()
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"Q": [1, 2, 3]}, r"Q must be a scalar, 2 diagonal entries or a 2x2 matrix \(nx = 2\)"),
+        ({"Q": [[1, 2], [2, 1]]}, "Q must be positive semidefinite"),
+        ({"Q": [[1, 1], [0, 1]]}, "Q must be symmetric"),
+        ({"Q": 0}, "Q must weigh at least one state"),
+        ({"R": [1, 0]}, "R must be positive definite"),
+        ({"S": NAN}, "S must be finite"),
+        ({"horizon": 0}, "horizon must be an integer, at least 1; got 0"),
+        ({"horizon": 1001}, r"must be at most 2000.*got 1001 \* \(2 \+ 0\)"),
+        ({"u0": 2}, "u0 must lie within its bounds"),
+        ({"du_max": 0}, "du_max must be positive"),
+        ({"terminal_level": -1}, "terminal_level must be positive"),
+        ({"terminal_level": "none"}, 'terminal_level must be "auto", a number or None'),
+        ({"soft": SoftConstraint(state, weight=[1] * 3, backoff=0)}, "weight must be a vector"),
+    ],
+)
+def test_bad_designs_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        controller_of(lag_model(2, u_bounds=(-1, 1)), **options)
+
+
+def test_impossible_structures_are_refused_and_doubtful_ones_warned_of():
+    with pytest.raises(ValueError, match="no more references than inputs; got nr = 2, nu = 1"):
+        controller_of(Model(lag, state, nx=2, nu=1, nd=2))
+    with pytest.raises(ValueError, match="h must not depend on u"):
+        controller_of(Model(lag, lag, nx=1, nu=1, nd=1), current_measurement=True)
+    with pytest.raises(TypeError, match="estimator must have update, x and d"):
+        OffsetFreeMPC(lag_model(), None, horizon=3)
+    with pytest.warns(UserWarning, match=r"fewer disturbances \(0\) than measurements \(1\)"):
+        controller_of(linear_model(0.9, 0.1, 1))
+
+
+def test_bad_calls_leave_the_controller_as_it_was():
+    controller = pendulum_design()
+    controller.observe(controller.control(3).u, PI)
+    before = pickle.dumps(controller)
+    for call, message in [
+        (lambda: controller.control(NAN), "r_sp must be finite"),
+        (lambda: controller.control([1, 2]), r"r_sp must be a vector of length 1; got shape \(2,\)"),
+        (lambda: controller.control(1, y=1), "takes y exactly when current_measurement=True"),
+        (lambda: controller.control(1, p=1), "p must be a vector of length 0"),
+        (lambda: controller.observe(NAN, 1), "u must be finite"),
+        (lambda: controller.observe(0, "high"), "y must be real numbers"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert pickle.dumps(controller) == before
+
+
+# ofmpc: failures =================================================================================
+
+
+class Faulty:
+    """A nonlinear lag that goes wrong on request."""
+
+    FAULTS = {
+        "nan": lambda x: x * NAN,
+        "inf": lambda x: np.exp(1e4 + 0 * x),
+        "overflow": lambda x: [math.exp(1e4)],
+        "singular": lambda x: x,  # nothing moves the state
+        "bug": lambda x: x[5],
+    }
+    fault = None
+
+    def __call__(self, x, u, d):
+        return self.FAULTS[self.fault](x) if self.fault else lag(x, u + 0.2 * np.sin(x), d)
+
+
+def loop_with_a_fault(kind, inject, faulty=range(5, 9)):
+    """`inject(f, on)` switches the fault. Returns the moves, once the loop is seen to recover."""
+    f, x, u, moves = Faulty(), np.zeros(1), np.zeros(1), []
+    controller = controller_of(lag_model(1, f, u_bounds=(-1, 2)), 0, kind, horizon=6, du_max=0.3)
+    for k in range(120):
+        inject(f, k in faulty)
+        moves.append(move := controller.control(1))
+        assert -1 <= move.u <= 2 and abs(move.u - u) <= 0.3 + 1e-12
+        controller.observe(u := move.u, x)
+        x = wrong_lag(x, u, 0)
+    assert all(move.ok for move in moves[faulty.stop + 4 :]) and x == pytest.approx(1, abs=1e-3)
+    return moves
+
+
+def only_within(monkeypatch, module, name, fault):
+    """An `inject` that spoils the model inside one solve alone."""
+    solve = getattr(module, name)
+
+    def inject(f, on):
+        def spoiled(*args):
+            f.fault = fault
+            try:
+                return solve(*args)
+            finally:
+                f.fault = None
+
+        monkeypatch.setattr(module, name, spoiled if on else solve)
+
+    return inject
+
+
+@pytest.mark.parametrize("fault", ["nan", "inf", "overflow"])
+@pytest.mark.parametrize(
+    "part, name", [("target", "find_target"), ("terminal", "terminal_law"), ("regulator", "regulate")]
+)
+def test_a_failed_solve_follows_the_last_plan(monkeypatch, part, name, fault):
+    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc, name, fault))
+    assert {m.status for m in moves[5:9]} == {f"{part}: model not finite, so following the last plan"}
+    assert_allclose([move.u for move in moves[5:9]], moves[4].plan.u[1:5])
+
+
+@pytest.mark.parametrize("fault", ["nan", "overflow"])
+@pytest.mark.parametrize("kind, name", [(EKF, "kalman_step"), (MHE_3, "gauss_newton")])
+def test_a_failed_estimate_is_flagged(monkeypatch, kind, name, fault):
+    moves = loop_with_a_fault(kind, only_within(monkeypatch, estimators, name, fault))
+    assert all("estimator: model not finite" in move.status for move in moves[6:10])
+
+
+@pytest.mark.parametrize(
+    "name, status", [("find_target", "target: singular"), ("terminal_law", "terminal: no stabilising")]
+)
+def test_a_singular_linearisation_is_flagged(monkeypatch, name, status):
+    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc, name, "singular"))
+    assert all(move.status.startswith(status) for move in moves[5:9])
+
+
+@pytest.mark.parametrize(
+    "module, routine, part", [(estimators, "solveh_banded", "estimator"), (np.linalg, "cholesky", "regulator")]
+)
+def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
+    healthy = getattr(module, routine)
+
+    def broken(*args, **options):
+        raise np.linalg.LinAlgError
+
+    moves = loop_with_a_fault(
+        MHE_3, lambda f, on: monkeypatch.setattr(module, routine, broken if on else healthy)
+    )
+    assert all(f"{part}: singular linearisation" in move.status for move in moves[6:9])
+
+
+@pytest.mark.parametrize(
+    "module, limit, status",
+    [
+        (estimators, "MAX_ITERATIONS", "estimator: not converged"),
+        (ofmpc, "TARGET_ITERATIONS", "target: no steady state found"),
+        (ofmpc, "ITERATIONS_PER_SWEEP", "regulator: not converged"),
+    ],
+)
+def test_an_iteration_limit_is_flagged(monkeypatch, module, limit, status):
+    usual = getattr(module, limit)
+    moves = loop_with_a_fault(
+        MHE_PRIOR, lambda f, on: monkeypatch.setattr(module, limit, 0 if on else usual)
+    )
+    assert all(status in move.status for move in moves[6:9])
+
+
+@ESTIMATORS
+@pytest.mark.parametrize("faulty", [range(0, 4), range(5, 25)], ids=["at once", "for long"])
+def test_with_no_plan_left_the_input_is_held(kind, faulty):
+    moves = loop_with_a_fault(kind, lambda f, on: setattr(f, "fault", on and "nan"), faulty)
+    assert not any(moves[k].ok for k in faulty)
+    last, before = moves[faulty[-1]], moves[faulty[-2]]
+    assert last.status.endswith("so holding the last input") and last.u == before.u
+
+
+@ESTIMATORS
+def test_after_a_fault_the_moves_are_a_healthy_controllers(kind):
+    moves = loop_with_a_fault(kind, lambda f, on: setattr(f, "fault", on and "nan"))
+    assert not any(move.ok for move in moves[5:9])
+    model = lag_model(1, Faulty(), u_bounds=(-1, 2))
+    for before, move in zip(moves[8:12], moves[9:13], strict=True):
+        told = Told(move.x_hat, move.d_hat)
+        healthy = OffsetFreeMPC(model, told, horizon=6, Q=1, R=1, du_max=0.3, u0=before.u)
+        assert healthy.control(1).u == pytest.approx(move.u, abs=1e-6)
+
+
+def test_a_users_estimator_that_fails_is_flagged():
+    controller = OffsetFreeMPC(lag_model(), Told(0, 0), horizon=3, u0=0.5)
+    controller.estimator.x[0] = NAN
+    move = controller.control(1)
+    assert move.u == 0.5 and move.status.startswith("estimator: estimate not finite")
+
+
+def test_a_bug_in_the_model_surfaces_with_its_own_traceback():
+    f = Faulty()
+    controller = controller_of(lag_model(1, f), 0, MHE_3)
+    f.fault = "bug"
+    for call in (lambda: controller.control(1), lambda: controller.observe(0, 0)):
+        with pytest.raises(IndexError) as caught:
+            call()
+        assert caught.traceback[-1].name == "<lambda>"
+
+
+# closed_loop =====================================================================================
+
+
+def test_a_signal_is_a_constant_an_array_or_a_function():
+    def y(r, w):
+        controller = controller_of(lag_model(2))
+        plant = Plant(lag, state)
+        return simulate(plant, controller, x0=[0, 0], steps=3, setpoint=r, disturbance=w).y
+
+    assert_array_equal(y([1, 2], 0.5), y([[1, 2]] * 3, [0.5] * 3))
+    assert_array_equal(y([1, 2], 0.5), y(lambda k: (1, 2), lambda k: 0.5))
+    with pytest.raises(ValueError, match=r"setpoint must be .* 3 rows .* got shape \(4, 2\)"):
+        y([[1, 2]] * 4, 0)
+    with pytest.raises(ValueError, match=r"disturbance\(2\) must be finite"):
+        y([1, 2], lambda k: [0, 0, NAN][k])
+
+
+def test_a_plant_that_blows_up_keeps_the_samples_so_far_and_warns_once():
+    plant, controller = Plant(lambda x, u, w: x**3 + 2, state), controller_of(lag_model(u_bounds=(0, 1)))
+    with pytest.warns(UserWarning, match="plant is not finite at k = 8") as caught:
+        run = simulate(plant, controller, x0=0, steps=50, setpoint=0.5)
+    assert len(caught) == 1 and len(run.u) == len(run.r_sp) == 8
+    assert np.all((run.u >= 0) & (run.u <= 1))
+
+
+@may_flag
+def test_csv_holds_every_digit_under_fixed_names(tmp_path):
+    controller = controller_of(pendulum()[0], [PI, 0], horizon=2)
+    run = simulate(pendulum()[1], controller, x0=[3, 0], steps=4, setpoint=0, disturbance=lambda k: [0] * 4)
+    run.to_csv(tmp_path / "run.csv")
+    header, *rows = csv.reader((tmp_path / "run.csv").read_text().splitlines())
+    assert ",".join(header) == "k,r_sp1,r1,y1,u1,x1,x2,x_hat1,x_hat2,d_hat1,ok,status"
+    columns = np.c_[range(4), run.r_sp, run.r, run.y, run.u, run.x, run.x_hat, run.d_hat, run.ok]
+    assert_array_equal(np.array([row[:-1] for row in rows], float), columns)
+    assert tuple(row[-1] for row in rows) == run.status and not run.ok.all()
+
+
+@may_flag
+def test_plot_uses_the_names_and_marks_flagged_samples(tmp_path):
+    model = lag_model(u_bounds=(0, 1), names={"x": "a", "y": "b", "u": "c", "d": "e"})
+    run = simulate(EXACT_LAG, controller_of(model), x0=0, steps=3, setpoint=[0.5, 2, 2])
+    figure = run.plot(tmp_path / "run.png")
+    assert [axes.get_ylabel() for axes in figure.axes] == ["b", "c", "a", "e"]
+    assert "flagged" in [text.get_text() for text in figure.legends[0].texts]
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_only_plotting_imports_matplotlib():
+    program = "import sys, run_examples; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
+
+
+# stability =======================================================================================
+
+
+@pytest.mark.parametrize(
+    "system, design, r, w, d_s",
+    [
+        (pendulum, pendulum_design, PI / 2, [1, 2, 3, 0], 13 / 7),
+        (pendulum, pendulum_design, PI / 2, [1, 2, 0, 0], -2 / 7),
+        (cstr, cstr_design, 0.65, [-0.05, -0.05, 0, 0], -0.0322583),
+        (cstr, cstr_design, 0.65, [-0.05, -0.05, -0.05, 0], -0.0882677),
+    ],
+)
+def test_matching_disturbance_equals_the_papers_formula(system, design, r, w, d_s):
+    assert matching_steady_state(system()[1], design(), r, w).d == pytest.approx(d_s, abs=1e-7)
+
+
+def test_radii_and_margin_equal_the_reference_values_and_change_nothing():
+    plant, controller = pendulum()[1], pendulum_design()
+    before = pickle.dumps(controller.estimator), controller._target, controller._law
+    assert spectral_radius(plant, controller, PI / 2, [1, 2, 3, 0]) == pytest.approx(0.9368, abs=1e-3)
+    margin = mismatch_margin(plant, controller, 0, [0, 0, 0, 0], [0, 1, 0, 0])
+    assert margin[:2] == pytest.approx((-2.836, 5.564), abs=1e-2)
+    assert margin[2:] == ("instability", "instability")
+    assert controller.control(0).u == pendulum_design().control(0).u
+    assert before[1:] == (None, None) and controller.estimator.x[0] == PI
+    radius = spectral_radius(cstr()[1], cstr_design(), 0.65, [-0.05, -0.05, -0.05, 0])
+    assert radius == pytest.approx(0.9742, abs=1e-3)
+
+
+def decay_rate(errors, order=3):
+    """The slowest pole of a linear recursion fitted to a signal (Prony's method)."""
+    lagged = np.lib.stride_tricks.sliding_window_view(errors, order + 1)
+    lagged = lagged / np.linalg.norm(lagged, axis=1, keepdims=True)
+    return np.abs(np.roots(np.r_[1, -np.linalg.lstsq(lagged[:, :-1], lagged[:, -1], 1e-4)[0][::-1]])).max()
+
+
+@pytest.mark.parametrize("current", [False, True])
+@pytest.mark.parametrize("kind", [EKF, functools.partial(MHE, horizon=5), MHE_PRIOR])
+def test_radius_predicts_the_decay_of_the_pendulum_with_a_lagging_motor(kind, current):
+    """The plant has a third state, which the model lacks."""
+
+    def F(x, u, w):
+        return [x[1], np.sin(x[0]) - x[1] + w[0] * x[2] + 1, 20 * (u[0] - x[2])]
+
+    model, plant = pendulum()[0], Plant.from_ode(F, lambda x, u, w: x[:1], dt=0.1, substeps=4)
+    estimator = kind(model, x0=[1, 0], Qw=[1e-3, 1e-6], Qd=1, Rv=1)
+    tuning = {"horizon": 20, "Q": 1, "R": 1e-2, "S": 1e2, "terminal_level": None}
+    controller = OffsetFreeMPC(model, estimator, current_measurement=current, **tuning)
+    radius = spectral_radius(plant, controller, 1, [6])
+    run = simulate(plant, controller, x0=[1, 0, 0], steps=200, setpoint=1, disturbance=6)
+    assert decay_rate(run.y[130::2, 0] - 1, 4) ** 0.5 == pytest.approx(radius, abs=2e-3)
+
+
+def test_radius_predicts_the_decay_of_the_reactor():
+    controller = examples.reactor_controller(vectorized=True)
+    plant = Plant.from_ode(examples.reactor_equations, state, dt=1, substeps=4)
+    radius = spectral_radius(plant, controller, X_S[[0, 2]], [0.1])
+    run = examples.reactor_loop(controller, steps=120)
+    assert decay_rate(run.y[90:, 0] - X_S[0], 1) == pytest.approx(radius, abs=2e-3)
+
+
+def test_radius_predicts_the_decay_with_a_spare_input():
+    plant = Plant(lambda x, u, w: 0.92 * x + 0.15 * u[0] + 0.1 * np.tanh(u[1]), state)
+    controller = controller_of(two_inputs(), Rs=[1, 3], u_sp=[0.2, 0])
+    radius, steady = spectral_radius(plant, controller, 1, []), matching_steady_state(plant, controller, 1, [])
+    run = simulate(plant, controller, x0=0, steps=160, setpoint=1)
+    assert decay_rate(run.y[100:, 0] - 1, 2) == pytest.approx(radius, abs=2e-3)
+    assert_allclose(run.u[-1], steady.u, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options, ends, reason",
+    [({"u_bounds": (-1, 2)}, (-1, 2), "saturated input"), ({"d_bounds": (-3, 1)}, (-3, 1), "disturbance bound"), ({}, (-100, 100), "search limit")],
+)
+def test_margin_names_what_ends_it(options, ends, reason):
+    margin = mismatch_margin(Plant(lag, state), controller_of(lag_model(**options)), 1, [0], [1])
+    assert margin[:2] == pytest.approx(ends, 1e-3) and margin[2:] == (reason, reason)
+
+
+def test_radius_refuses_where_the_linearisation_does_not_apply():
+    plant, controller = Plant(lag, state), controller_of(lag_model(u_bounds=(0, 1)))
+    with pytest.raises(ValueError, match="saturated input"):
+        spectral_radius(plant, controller, 0.5, [-1])
+    with pytest.raises(ValueError, match="soft constraint"):
+        spectral_radius(plant, soft_lag(0), 0.95, [0])
+    with pytest.raises(ValueError, match="no steady state"):
+        spectral_radius(Plant(lambda x, u, w: x + 1, state), controller, 0.5, [])
+    with pytest.raises(ValueError, match="state-only MHE"):
+        spectral_radius(pendulum()[1], pendulum_design(state_only=True), 0, [0] * 4)
+    with pytest.raises(ValueError, match="must be stable at w"):
+        mismatch_margin(pendulum()[1], pendulum_design(), 0, [0, 9, 0, 0], [0, 1, 0, 0])
+
+
+def test_sweeps_give_the_same_for_any_workers():
+    plant, controller = pendulum()[1], pendulum_design()
+    w = [[[0, 0, 0, 0], [1, 2, 0, 0], [0, 0, 9, 0]]]
+    alone = stability.radius_map(plant, controller, 0, w)
+    assert alone[0, 1] == pytest.approx(spectral_radius(plant, controller, 0, w[0][1]), 1e-8)
+    assert np.isnan(alone[0, 2])  # the motor cannot hold that torque
+    with ThreadPoolExecutor(2) as pool:
+        for workers in (pool.map, 2):
+            assert_allclose(stability.radius_map(plant, controller, 0, w, workers=workers), alone)
+    assert check(controller, [0, 1], workers=2) == check(controller, [0, 1])
+
+
+def test_the_papers_designs_pass_the_check():
+    report = check(pendulum_design(), [0, PI / 2], [0, 3], plant=pendulum()[1], w=[1, 2, 3, 0])
+    assert report.ok and set(report.conditions) == set(stability.CONDITIONS)
+    assert "Sampled, not proved" in str(report) and "Assumption 6" in str(report)
+    assert check(cstr_design(), [0.6, 0.7], [-0.1, 0.1], plant=cstr()[1], w=[0] * 4).ok
+
+
+def two_modes(B=(1, 1), C=(1, 1), **options):
+    model = linear_model(np.diag([0.5, 1.1]), np.c_[list(B)], [C]).with_disturbances(outputs=[0])
+    return controller_of(model, **options)
+
+
+FAILING = {
+    "target": lambda: check(controller_of(lag_model(u_bounds=(0, 1))), [0.5, 2]),
+    "room": lambda: check(controller_of(lag_model(u_bounds=(0, 1))), [0.5, 1]),
+    "M1": lambda: check(two_modes(C=(0.5, 0.1)), [0]),  # a zero at 1
+    "M2": lambda: check(controller_of(linear_model(1, 1, 1).with_disturbances(outputs=[0])), [0]),
+    "stabilisable": lambda: check(two_modes(B=(1, 0)), [0]),
+    "detectable": lambda: check(two_modes(C=(1, 0)), [0]),
+    "cost": lambda: check(two_modes(Q=[1, 0]), [0]),
+    "window": lambda: check(two_modes(estimator=functools.partial(MHE, horizon=2)), [0]),
+    "terminal": lambda: check(controller_of(lag_model(u_bounds=(-1, 1)), terminal_level=1e3), [0]),
+    "matching": lambda: check(controller_of(lag_model(d_bounds=(-0.1, 0.1))), [1], plant=WRONG_LAG),
+    "stable": lambda: check(pendulum_design(), [0], plant=pendulum()[1], w=[0, 7, 0, 0]),
+}
+
+
+@pytest.mark.parametrize("key", stability.CONDITIONS)
+def test_each_line_of_the_check_can_fail(key):
+    report = FAILING[key]()
+    assert report.conditions[key].holds is False and not report.ok
+    assert f"FAILS: {report.conditions[key].remedy}" in str(report)
+
+
+def test_verdicts_do_not_depend_on_units():
+    def verdicts(sx, su, sy, C):
+        A, B = np.array([[0.5, 0.2], [0, 1]]), np.array([[1], [0.5]])
+        bare = linear_model(sx[:, None] * A / sx, sx[:, None] * B / su, sy * np.array([C]) / sx)
+        model = bare.with_disturbances(inputs=[0])
+        estimator = MHE(model, x0=0, horizon=4, Qw=sx**2, Qd=su**2, Rv=sy**2)
+        report = check(OffsetFreeMPC(model, estimator, horizon=5, Q=sx**-2, R=su**-2), [sy])
+        return {key: line.holds for key, line in report.conditions.items()}
+
+    for C, good in [([1, 1], True), ([1, -0.4], False)]:  # the second hides the integrator
+        plain = verdicts(np.ones(2), 1, 1, C)
+        assert verdicts(np.array([1e5, 1e-5]), 1e-4, 1e6, C) == plain
+        assert plain["detectable"] == plain["M2"] == good
+
+
+@pytest.mark.parametrize("backoff, r, holds", [(0, 1, False), (1, 0, True)])
+def test_assumption_4_needs_a_back_off_as_in_example_2(backoff, r, holds):
+    model = linear_model(1, 1, 1).with_disturbances(inputs=[0])
+    soft = SoftConstraint(lambda u, y: y - 1, weight=1, backoff=backoff)
+    controller = controller_of(model, soft=soft, terminal_level=1e-2)
+    target = controller.solve_target(r)
+    law, dz = controller.terminal_ingredients(target), np.array([[0.05, 0]])
+    assert target.reachable
+    assert ofmpc.assumption_4_holds(controller._design, target, law, dz) == holds
+    assert check(controller, [r]).conditions["terminal"].holds == holds
+
+
+def test_appendix_d_as_printed_gives_the_papers_level_and_corrected_a_smaller_one():
+    controller = controller_of(pendulum()[0], R=1e-2)
+    printed, corrected, setpoints = [], [], np.linspace(0, PI, 9)
+    for r in setpoints:
+        target = controller.solve_target(r, 0)
+        law = controller.terminal_ingredients(target)
+        a, b, c, least = stability.taylor_terms(controller._design, target, law, c_x=0.1)
+        printed.append(least * np.roots([-a, -b, c]).max() ** 2)
+        corrected.append(least * np.roots([-b, -a, c]).max() ** 2)
+    assert (min(printed), min(corrected)) == pytest.approx((0.4366, 0.1123), abs=1e-4)
+    assert 0 < stability.appendix_d_level(controller, setpoints, [0], c_x=0.1) < min(corrected)
+
+
+@pytest.mark.parametrize("design, r", [(pendulum_design, [0, PI / 2]), (cstr_design, [0.6, 0.7])])
+def test_appendix_d_level_is_below_the_sampled_one(design, r):
+    assert 0 < stability.appendix_d_level(design(), r, [0]) < sampled_level(design(), r, [0])
+
+
+def test_cost_falls_by_the_stage_cost_as_in_theorem_4():
+    model = pendulum()[0]
+    plant = Plant(model._f, model._h)
+    run = simulate(plant, pendulum_design(), x0=[PI, 0], steps=60, setpoint=0, disturbance=0)
+    decrease, stage = stability.cost_decrease(run)
+    assert run.ok.all() and np.all(decrease >= stage * (1 - 1e-6)) and stage[0] > 10
+    du = np.diff(run.u[:, 0], prepend=0)
+    assert_allclose(run.stage_cost, (run.x**2).sum(1) + 1e-2 * run.u[:, 0] ** 2 + 1e2 * du**2, 1e-6)
+
+
+def test_noises_of_section_6_2_vanish_as_the_mismatched_loop_settles():
+    controller = controller_of(lag_model())
+    run = simulate(WRONG_LAG, controller, x0=0, steps=200, setpoint=1)
+    w, w_d, v = stability.noises(WRONG_LAG, controller, run)
+    assert_allclose(w, 0.02 * (run.u[:-1] - 5 / 12), atol=1e-10)  # the gain error's share
+    assert abs(w[0]) > 1e-2 and abs(w[-1]) < 1e-8
+    assert_allclose([w_d, v], 0, atol=1e-10)
+
+
+# run_examples ====================================================================================
+
+# IPOPT: (k, y, u) of OFMPC on the pendulum.
+PENDULUM_REFERENCE = {
+    "nominal": [
+        (10, 2.796357, -0.420402), (40, 0.056426, 0.006411), (70, 0.006208, 0.000588),
+        (100, 0.000356, -0.000031), (130, 0.531451, -0.115254), (160, 1.538576, -0.204105),
+        (190, 1.568828, -0.200573), (220, 1.570684, -0.200018), (250, 2.285099, -1.000000),
+        (280, 1.605395, -0.775662), (310, 1.574224, -0.799431), (359, 1.570818, -0.799995),
+    ],
+    "mismatch": [
+        (10, 2.740599, -0.262294), (40, -0.015286, 0.017446), (70, -0.042666, 0.008556),
+        (100, 0.000230, -0.000230), (130, 0.474634, 0.026299), (160, 1.565850, -0.146664),
+        (190, 1.590235, -0.144320), (220, 1.569238, -0.142656), (250, 2.008609, -0.566813),
+        (280, 1.642399, -0.574488), (310, 1.554539, -0.569881), (359, 1.571436, -0.571491),
+    ],
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", PENDULUM_REFERENCE)
+def test_pendulum_experiment_equals_the_reference(case):
+    outcome = examples.experiment("pendulum", case, examples.Options())
+    run, (k, y, u) = outcome.runs["ofmpc"], np.transpose(PENDULUM_REFERENCE[case])
+    assert_allclose(np.c_[run.y, run.u][k.astype(int)], np.c_[y, u], 0, 1e-4)
+    assert [claim for claim in outcome.claims if not claim.holds] == []
+
+
+def test_cstr_at_full_size_spikes_and_ends_without_offset():
+    model, plant = cstr()
+    run = simulate(plant, examples.cstr_controller(model), **examples.cstr_scenario("mismatch", 0))
+    assert run.ok.all() and abs(run.y.argmax() - 170) <= 10
+    assert run.y[-1] == pytest.approx(0.65, abs=1e-4)
+    assert run.d_hat[-1] == pytest.approx(-0.0882677, abs=1e-4)
+
+
+def command(*args):
+    program = [sys.executable, str(ROOT / "run_examples.py"), *map(str, args)]
+    return subprocess.Popen(program, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+
+
+def test_the_command_writes_its_files_with_the_same_numbers_for_any_jobs(tmp_path):
+    """The reactor's claims are its three disturbance models: offset, refusal and no offset."""
+    names = ["cstr-steady-states", "reactor-disturbance-models", "pendulum-noise"]
+    one = command("pendulum-noise", "--seed", 3, "--jobs", 1, "--out", tmp_path / "one")
+    two = command(*names, "--seed", 3, "--jobs", 2, "--out", tmp_path)
+    assert "15 of 15 claims hold" in two.communicate()[0] and "claims hold" in one.communicate()[0]
+    assert one.returncode == two.returncode == 0
+    assert {path.stem for path in tmp_path.glob("*.png")} == set(names)
+    for name in ("pendulum-noise-ofmpc.csv", "pendulum-noise-tmpc.csv"):
+        assert (tmp_path / name).read_text() == (tmp_path / "one" / name).read_text()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no SIGINT for a child process")
+def test_ctrl_c_keeps_the_finished_files(tmp_path):
+    process = command("cstr-steady-states", "cstr-noise", "--jobs", 1, "--out", tmp_path)
+    assert any("cstr-steady-states" in line for line in process.stdout)
+    process.send_signal(signal.SIGINT)
+    output, errors = process.communicate()
+    assert process.returncode == 130 and "Interrupted" in output and "Traceback" not in errors
+    assert [path.name for path in tmp_path.iterdir()] == ["cstr-steady-states.png"]
+
+
+def test_a_failed_claim_fails_the_command(monkeypatch, tmp_path, capsys):
+    summary = examples.Summary([examples.below("offset", 2, 1), examples.near("x", NAN, 0, 1)], [])
+    monkeypatch.setattr(examples, "run_all", lambda *args: {"pendulum-noise": summary})
+    assert examples.main(["pendulum-noise", "--out", str(tmp_path)]) == 1
+    assert capsys.readouterr().out.count("FAILS") == 2
+
+
+@pytest.mark.parametrize(
+    "args, message",
+    [(["pendulum-nomnal"], "unknown example"), (["--out", __file__ + "/x"], "cannot write to")],
+)
+def test_bad_arguments_get_one_line(args, message, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        examples.main(args)
+    output, errors = capsys.readouterr()
+    assert not output and message in errors and errors.count("\n") == 1
+
+
+# The manual ======================================================================================
+
+PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+BLOCKS = {name: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for name, text in PAGES.items()}
+
+
+@pytest.mark.parametrize("page", sorted(name for name, blocks in BLOCKS.items() if blocks))
+def test_the_code_in_the_manual_runs_and_is_offset_free(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(BLOCKS[page]), names)
+    assert_allclose(names["run"].r[-1], names["run"].r_sp[-1], 1e-4)
+
+
+def test_the_interface_page_lists_every_public_name_and_argument():
+    page = PAGES["interface.md"]
+    for module in map(importlib.import_module, re.findall(r"^## `(\w+)`", page, re.MULTILINE)):
+        for name in module.__all__:
+            assert f"`{name}" in page
+            if shown := re.search(rf"`{name}\((.*?)\)`", page):
+                arguments = re.findall(r"(?:^|, )(\w+)", shown[1])
+                assert arguments == list(inspect.signature(getattr(module, name)).parameters)
+
+
+def test_the_method_page_names_tests_that_exist():
+    cited = re.findall(r"`(test_\w+)`", PAGES["method.md"])
+    assert len(cited) > 15 and not set(cited) - set(globals())
