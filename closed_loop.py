@@ -69,7 +69,7 @@ class Run(Result):
                 writer.writerow([k, *row, int(self.status[k] == "ok"), self.status[k]])
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
-        """Draw references, inputs, states and disturbance estimates, with flagged samples shaded.
+        """Draw references, measurements, inputs, states and estimates. Flagged samples are shaded.
 
         With a `path`, the figure is saved there. Without, `matplotlib.pyplot.show()` shows it.
         """
@@ -83,11 +83,15 @@ class Run(Result):
         states = [(self.x, plant)] if self.x.shape == self.x_hat.shape else []
         groups: dict[str, list[tuple[Array, dict[str, str]]]] = {
             "r": [(self.r, plant), (self.r_sp, setpoint)],
+            "y": [(self.y, plant)],
             "u": [(self.u, {**plant, "drawstyle": "steps-post"})],
             "x": [*states, (self.x_hat, estimate)],
             "d": [(self.d_hat, estimate)],
         }
-        titles = {"r": "references", "u": "inputs", "x": "states", "d": "disturbances"}
+        titles = ["references", "measurements", "inputs", "states", "disturbances"]
+        title = dict(zip(groups, titles, strict=True))
+        if any(np.array_equal(self.y, other) for other in (self.r, self.x)):
+            del groups["y"]
         shown = [key for key in groups if self.names[key]]
         rows = max(len(self.names[key]) for key in shown)
         options: dict[str, Any] = {"figsize": (3.2 * len(shown), 1.1 + 1.7 * rows)}
@@ -108,7 +112,7 @@ class Run(Result):
                     )
                 axes.set_ylabel(self.names[key][i])
                 axes.ticklabel_format(useOffset=False)
-            panels[0].set_title(titles[key])
+            panels[0].set_title(title[key])
             panels[-1].set_xlabel("sample k")
         figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=len(legend))
         if path is not None:
@@ -139,6 +143,11 @@ def simulate(
     model, x, steps = controller.model, as_vector("x0", x0), as_count("steps", steps)
     r_sp = _as_signal("setpoint", setpoint, steps, model.nr)
     w = _as_signal("disturbance", () if disturbance is None else disturbance, steps, None)
+    if (measured is None) == bool(model.p0.size):
+        raise ValueError(
+            "measured must be given exactly when the model has p0=; got "
+            f"{'none' if measured is None else 'one'} for a model with p0 = {model.p0}."
+        )
     p = _as_signal("measured", () if measured is None else measured, steps, model.p0.size)
     f_P, h_P = plant._functions(x.size, model.ny)
 

@@ -21,7 +21,6 @@ from scipy.linalg import blas, block_diag, solveh_banded
 from plants import (
     Array,
     Failure,
-    Linearisation,
     Model,
     Ranges,
     as_count,
@@ -108,27 +107,14 @@ class Estimator:
         as_instance("model", model, Model)
         nx, nu, nd = model.nx, model.nu, model.nd
         x0, d0 = as_within("x0", x0, model.x_bounds), as_within("d0", d0, model.d_bounds)
-        given = [
-            np.zeros((n, n)) if W is None else as_weight(name, W, n, count, definite=definite)
-            for name, W, n, count in [("Qw", Qw, nx, "nx"), ("Qd", Qd, nd, "nd")]
-        ]
         middle = np.mean(model.u_bounds, axis=0)
         u = np.where(np.isfinite(middle), middle, np.clip(0, *model.u_bounds))
-        hint = join(given[0].diagonal(), np.zeros(nu), given[1].diagonal()) ** 0.5
+        defaults = _default_covariances(model, x0, u, d0)
+        Qw = as_weight("Qw", defaults[0] if Qw is None else Qw, nx, "nx", definite=definite)
+        Qd = as_weight("Qd", defaults[1] if Qd is None else Qd, nd, "nd", definite=definite)
+        Rv = as_weight("Rv", defaults[2] if Rv is None else Rv, model.ny, "ny")
+        hint = join(Qw.diagonal(), np.zeros(nu), Qd.diagonal()) ** 0.5
         ranges = model_ranges(model, x0, u, d0, hint)
-
-        # By default, the noises are small shares of each variable's size.
-        size_x, size_d = ranges.size[:nx], ranges.size[nx + nu :]
-        Qw = np.diag((1e-3 * size_x) ** 2) if Qw is None else given[0]
-        Qd = np.diag((1e-3 * size_d) ** 2) if Qd is None else given[1]
-        if Rv is None:
-            try:
-                Rv = (1e-3 * Linearisation(model, x0, u, join(d0, model.p0), ranges).y_size) ** 2
-            except Failure:
-                raise ValueError(
-                    f"Rv has no default, as the model is not finite at x = {x0}, u = {u}."
-                ) from None
-        Rv = as_weight("Rv", Rv, model.ny, "ny")
 
         n = nx if state_only else nx + nd
         Q = block_diag(Qw, Qd)[:n, :n]
@@ -175,6 +161,15 @@ class Estimator:
         Rv_inv[seen] = inverse(self._noisy.Rv[seen])
         known = join(self._fixed_d, as_measured(self.model, p))
         return Data(u, known, np.where(np.isnan(y), 0, y), Rv_inv)
+
+
+def _default_covariances(model: Model, x: Array, u: Array, d: Array) -> list[Array]:
+    """Qw, Qd and Rv for noises of 0.1% of each variable's size."""
+    ranges = model_ranges(model, x, u, d)
+    size_x, _, size_d = np.split(ranges.size, [model.nx, model.nx + model.nu])
+    C = jacobian(lambda x: model.output(x, u, join(d, model.p0)), x, ranges[: model.nx])
+    size_y = np.nan_to_num(np.abs(C), posinf=0) @ size_x
+    return [(1e-3 * size) ** 2 for size in (size_x, size_d, np.where(size_y > 0, size_y, 1))]
 
 
 # Moving horizon estimation -----------------------------------------------------------------------

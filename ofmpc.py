@@ -76,7 +76,7 @@ class SoftConstraint:
     """
 
     def __init__(self, c: Equations, *, weight: ArrayLike, backoff: ArrayLike) -> None:
-        self._c = as_function("c", c)
+        self._c = as_function("c", c, "u, y")
         self._weight, self._backoff = as_floats("weight", weight), as_floats("backoff", backoff)
         if np.any(as_vector("weight", weight) <= 0):
             raise ValueError(f"weight must be positive; got {weight!r}.")
@@ -423,7 +423,7 @@ class OffsetFreeMPC:
         The regulator's N.
     Q, R, S : scalar, diagonal or matrix, optional
         Weights on x - x_s, u - u_s and u - u_prev. Q and S may be semidefinite. By default Q and R
-        are the inverse squares of the variables' sizes, and S = 0.
+        are the inverse squares of the variables' sizes at the start, and S = 0.
     u0 : (nu,) array, optional
         The input in force before the first move. By default the one nearest to zero.
     du_max : (nu,) array, optional
@@ -461,6 +461,11 @@ class OffsetFreeMPC:
         as_instance("model", model, Model)
         if not all(hasattr(estimator, name) for name in ("update", "x", "d")):
             raise TypeError(f"estimator must have update, x and d; got {type(estimator).__name__}.")
+        if isinstance(estimator, Estimator) and estimator.model.nd != model.nd:
+            raise ValueError(
+                f"estimator must be built on the controller's model, with nd = {model.nd}; got "
+                f"nd = {estimator.model.nd}. Note that with_disturbances returns a new model."
+            )
         x = as_vector("estimator.x", estimator.x, model.nx)
         d = as_vector("estimator.d", estimator.d, model.nd)
         u0 = as_within("u0", u0, model.u_bounds)
@@ -697,12 +702,11 @@ def _as_design(
             f"work grows with its cube; got {N} * ({nu} + {weight.size}). Sample less often."
         )
 
-    given_Q = np.zeros((nx, nx)) if Q is None else as_weight("Q", Q, nx, "nx", definite=False)
-    given_R = np.zeros((nu, nu)) if R is None else as_weight("R", R, nu, "nu")
-    weights = join(given_Q.diagonal(), given_R.diagonal(), np.zeros(model.nd))
+    default_Q, default_R = _default_weights(model, *start, N)
+    Q = as_weight("Q", default_Q if Q is None else Q, nx, "nx", definite=False)
+    R = as_weight("R", default_R if R is None else R, nu, "nu")
+    weights = join(Q.diagonal(), R.diagonal(), np.zeros(model.nd))
     ranges = model_ranges(model, *start, hint=np.where(weights > 0, weights**-0.5, 0))
-    Q = np.diag(ranges.size[:nx] ** -2) if Q is None else given_Q
-    R = np.diag(ranges.size[nx : nx + nu] ** -2) if R is None else given_R
     if not Q.any():
         raise ValueError("Q must weigh at least one state; got all zeros.")
     S = as_weight("S", S, nu, "nu", definite=False)
@@ -712,6 +716,20 @@ def _as_design(
         model, N, Q, R, S, root(Qs), root(Rs), du_max, functions, weight, backoff, ranges[: nx + nu]
     )
     return design, ranges
+
+
+def _default_weights(model: Model, x: Array, u: Array, d: Array, N: int) -> tuple[Array, Array]:
+    """1 / size^2. A state's size is at least how far the inputs can move it within the horizon."""
+    ranges = model_ranges(model, x, u, d)
+    size_x, size_u, _ = np.split(ranges.size, [model.nx, model.nx + model.nu])
+    reach = np.zeros(model.nx)
+    with suppress(Failure):
+        linear = Linearisation(model, x, u, join(d, model.p0), ranges)
+        # Growth is taken out, or an unstable state would get next to no weight.
+        A, effect = linear.A / max(np.abs(np.linalg.eigvals(linear.A)).max(), 1), linear.B
+        for _ in range(N):
+            reach, effect = reach + np.abs(effect) @ size_u, A @ effect
+    return np.maximum(size_x, reach) ** -2, size_u**-2
 
 
 def _as_level(level: Any) -> float | None:
@@ -861,12 +879,11 @@ def find_target(design: Design, sp: Setpoint, d: Array, guesses: Sequence[Array]
         return Target(xu[:nx], xu[nx:], y, finite(model.reference(xu[nx:], y)), d, reachable)
 
     exact = partial(target_problem, design, sp, d)
-    for guess in guesses:
-        with suppress(Failure):
-            return as_target(solve_steady(design, exact, guess), reachable=True)
+    with suppress(Failure):
+        return as_target(solve_steady(design, exact, guesses[0]), reachable=True)
 
     xu = nearest_steady_state(design, sp, d, guesses)
-    with suppress(Failure):  # the guesses may only have been poor
+    with suppress(Failure):  # the first guess may only have been poor
         return as_target(solve_steady(design, exact, xu), reachable=True)
     if model.nu > model.nr:  # inputs that are still free follow l_s
         with suppress(Failure):

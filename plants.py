@@ -11,9 +11,11 @@ model of Section 7; the checks of what users pass in. Arrays have time first and
 
 from __future__ import annotations
 
+import inspect
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -72,7 +74,9 @@ class Model:
         self.d_bounds = as_bounds("d_bounds", d_bounds, nd)
         self.p0 = np.zeros(0) if p0 is None else as_vector("p0", p0)
         self.vectorized = vectorized
-        self._f, self._h, self._g = as_function("f", f), as_function("h", h), g
+        arguments = "x, u, d, p" if self.p0.size else "x, u, d"
+        self._f, self._h = as_function("f", f, arguments), as_function("h", h, arguments)
+        self._g = as_function("g", _all_outputs if g is None else g, "u, y")
 
         # A measured disturbance is one that needs no estimate. From here on it is the tail of d,
         # so the rest of the code reads as the paper does.
@@ -84,19 +88,24 @@ class Model:
         self.output = Function.tried("h", h, (x, u, d), vectorized)
         self.ny = self.output.size
         y = trial_points(as_bounds("y", None, self.ny))
-        self.reference = Function.tried("g", _all_outputs if g is None else g, (u, y), vectorized)
+        self.reference = Function.tried("g", self._g, (u, y), vectorized)
         self.nr = self.reference.size
 
         counts = {"x": nx, "u": nu, "d": nd, "y": self.ny, "r": self.nr}
         self.names = as_names(names, counts)
-        if g is None and "r" not in (names or {}):
-            self.names["r"] = self.names["y"]
+        if "r" not in (names or {}):  # a reference that is just an output takes its name
+            with np.errstate(all="ignore"):
+                same = (self.reference(u, y)[:, :, None] == y[:, None]).all(axis=0)
+            for i, j in np.argwhere(same):
+                self.names["r"][i] = self.names["y"][j]
 
     @classmethod
     def from_ode(
         cls, F: Equations, h: Equations, *, dt: float, substeps: int = 1, **options: Any
     ) -> Model:
         """The model of dx/dt = F(x, u, d), by `substeps` steps of RK4 in each sample time `dt`."""
+        measured = options.get("p0") is not None
+        F = as_function("F", F, "x, u, d, p" if measured else "x, u, d")
         return cls(_sampled(F, dt, substeps), h, **options)
 
     def with_disturbances(
@@ -140,7 +149,7 @@ class Model:
             u_bounds=self.u_bounds,
             x_bounds=self.x_bounds,
             d_bounds=d_bounds,
-            p0=self.p0,
+            p0=self.p0 if self.p0.size else None,
             vectorized=self.vectorized,
             names={**self.names, "d": [f"d on {label}" for label in labels]},
         )
@@ -153,12 +162,12 @@ class Plant:
     """
 
     def __init__(self, f: Equations, h: Equations) -> None:
-        self._f, self._h = as_function("f", f), as_function("h", h)
+        self._f, self._h = as_function("f", f, "x, u, w"), as_function("h", h, "x, u, w")
 
     @classmethod
     def from_ode(cls, F: Equations, h: Equations, *, dt: float, substeps: int = 1) -> Plant:
         """The plant dx/dt = F(x, u, w), by `substeps` steps of RK4 in each sample time `dt`."""
-        return cls(_sampled(F, dt, substeps), h)
+        return cls(_sampled(as_function("F", F, "x, u, w"), dt, substeps), h)
 
     def _functions(self, nx: int, ny: int) -> tuple[Function, Function]:
         """f and h, held to the sizes that a simulation or an analysis expects of them."""
@@ -275,7 +284,7 @@ def rk4(F: Equations, dt: float, substeps: int, x: Array, *held: Array) -> Array
 
 
 def _sampled(F: Equations, dt: float, substeps: int) -> Equations:
-    return partial(rk4, as_function("F", F), as_positive("dt", dt), as_count("substeps", substeps))
+    return partial(rk4, F, as_positive("dt", dt), as_count("substeps", substeps))
 
 
 @dataclass(frozen=True)
@@ -575,7 +584,6 @@ class Function:
         cls, name: str, function: Any, points: Sequence[Array], vectorized: bool, size: int = 0
     ) -> Function:
         """Call `function` at trial points, to learn its size and to test `vectorized`."""
-        function = as_function(name, function)
         rows = zip(*points, strict=True)
         size = size or max(call(name, function, None, *row).size for row in rows)
         if not size:
@@ -731,9 +739,15 @@ def as_positive(name: str, value: Any) -> float:
     return number
 
 
-def as_function(name: str, value: Any) -> Equations:
+def as_function(name: str, value: Any, arguments: str) -> Equations:
     if not callable(value):
-        raise TypeError(f"{name} must be a function; got {value!r}.")
+        raise TypeError(f"{name} must be a function of ({arguments}); got {value!r}.")
+    with suppress(ValueError):  # a compiled function may not tell its signature
+        signature = inspect.signature(value, follow_wrapped=False)
+        try:
+            signature.bind(*arguments.split())
+        except TypeError:
+            raise TypeError(f"{name} must take ({arguments}); it takes {signature}.") from None
     return value
 
 

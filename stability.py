@@ -538,7 +538,7 @@ CONDITIONS = {
     ),
     "room": (
         "It has room to bounds and back-offs", "least relative room",
-        "move the setpoint away from the limit, or widen the limit",
+        "the theory needs room: move r_sp or u_sp away from the limit, or widen it",
     ),
     "M1": (
         "M1 has full row rank (Lemma 1)", "rank margin",

@@ -192,6 +192,15 @@ def test_bad_models_are_refused(build, message):
         build()
 
 
+def test_a_wrong_signature_is_refused_with_the_right_one():
+    with pytest.raises(TypeError, match=r"F must take \(x, u, d\); it takes \(x, u\)"):
+        Model.from_ode(lambda x, u: u, state, dt=1, nx=1, nu=1)
+    with pytest.raises(TypeError, match=r"f must take \(x, u, d, p\)"):
+        lag_model(p0=0)
+    with pytest.raises(TypeError, match=r"h must be a function of \(x, u, w\); got None"):
+        Plant(lag, None)
+
+
 # estimators ======================================================================================
 
 
@@ -229,7 +238,9 @@ def test_mhe_equals_kalman_filter_on_linear_model(kind, seed):
     """With feedthrough, correlated noise, and measurements missing channel by channel."""
     rng = np.random.default_rng(seed)
     F, B, C, D = (rng.normal(size=shape) for shape in [(3, 5), (3, 1), (2, 5), (2, 1)])
-    Qw, Qd, Rv, P = (L @ L.T + np.eye(len(L)) for L in [rng.normal(size=(n, n)) for n in (3, 2, 2, 5)])
+    Qw, Qd, Rv, P = (
+        L @ L.T + np.eye(len(L)) for L in [rng.normal(size=(n, n)) for n in (3, 2, 2, 5)]
+    )
     A, s = np.vstack([F / 2, np.eye(2, 5, 3)]), np.zeros(5)
     model = Model(
         lambda x, u, d: A[:3] @ np.r_[x, d] + B @ u, lambda x, u, d: C @ np.r_[x, d] + D @ u,
@@ -481,7 +492,9 @@ def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
     A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
     model = linear_model(A, B, np.eye(2), u_bounds=(-1, 1)).with_disturbances(inputs=[0, 1])
     soft = SoftConstraint.on_outputs(model, (-0.3, 0.3), weight=weight, backoff=0.1)
-    controller = controller_of(model, x0, horizon=N, S=0.5, du_max=0.6, soft=soft, terminal_level=None)
+    controller = controller_of(
+        model, x0, horizon=N, S=0.5, du_max=0.6, soft=soft, terminal_level=None
+    )
     move = controller.control([0, 0])
     P_f = controller.terminal_ingredients(move.target).P_f
 
@@ -510,7 +523,9 @@ def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
 def test_sensitivities_equal_differences_of_the_whole_rollout():
     model = pendulum()[0]
     soft = SoftConstraint(lambda u, y: y**2 + u - 3, weight=2, backoff=0.1)
-    controller = controller_of(model, [2, 0], horizon=6, S=3, du_max=0.5, soft=soft, terminal_level=1)
+    controller = controller_of(
+        model, [2, 0], horizon=6, S=3, du_max=0.5, soft=soft, terminal_level=1
+    )
     target = controller.solve_target(1, 0.5)
     terminal, z0 = controller.terminal_ingredients(target), np.array([2, 0.3, 0.1])
     problem = ofmpc.Regulator(controller._design, target, terminal, z0)
@@ -730,7 +745,9 @@ def test_current_measurement_acts_one_sample_sooner(kind):
     def first_reaction(current):
         controller = controller_of(lag_model(), 0, kind, current_measurement=current)
         w = np.arange(200) >= 5
-        run = simulate(Plant(lag, state), controller, x0=0, steps=200, setpoint=0, disturbance=1 * w)
+        run = simulate(
+            Plant(lag, state), controller, x0=0, steps=200, setpoint=0, disturbance=1 * w
+        )
         assert run.ok.all() and abs(run.y[-1]) < 1e-6
         return np.argmax(np.abs(run.u) > 1e-6)
 
@@ -744,6 +761,24 @@ def test_memory_does_not_grow_with_the_run():
         simulate(pendulum()[1], controller, x0=[PI, 0], steps=40, setpoint=3, disturbance=[0] * 4)
         sizes.append(len(pickle.dumps(controller)))
     assert sizes[1] == sizes[0]
+
+
+def mass(estimator_options=None, **options):
+    """A mass at the origin, sampled fast, with defaults for all that is not given."""
+
+    def F(x, u, w):
+        return [x[1], 1e3 * (w[0] if len(w) else 1) * u[0] - 0.1 * len(w)]
+
+    bare = Model.from_ode(F, lambda x, u, d: x[:1], dt=1e-3, nx=2, nu=1, u_bounds=(-1, 1))
+    model = bare.with_disturbances(at=([0, 0], 0))
+    estimator = EKF(model, x0=0, **estimator_options or {})
+    controller = OffsetFreeMPC(model, estimator, horizon=15, **options)
+    return spectral_radius(Plant.from_ode(F, lambda x, u, w: x[:1], dt=1e-3), controller, 0, [1.15])
+
+
+def test_defaults_tolerate_a_gain_error_and_do_not_undo_the_users_weights():
+    assert mass() < 0.95 < mass(R=1e4) < 1
+    assert 0.95 < mass({"Qd": 1e-10}) < 1
 
 
 def random_linear_loop(seed):
@@ -764,7 +799,9 @@ def random_linear_loop(seed):
             break
     sx, su, sy = (10 ** rng.uniform(-5, 5, n) for n in (nx, nu, nu))
     r, step, gain = rng.normal(size=nu), rng.normal(0, 0.2, nu), 1 + rng.uniform(-0.03, 0.03, nu)
-    u_max = su * (1.5 * np.abs(np.linalg.solve(M1, np.r_[np.zeros(nx), r])[nx:]) + 2 * abs(step) + 0.3)
+    u_max = su * (
+        1.5 * np.abs(np.linalg.solve(M1, np.r_[np.zeros(nx), r])[nx:]) + 2 * abs(step) + 0.3
+    )
     A, B, C = sx[:, None] * A / sx, sx[:, None] * B / su, sy[:, None] * C / sx
 
     bare = linear_model(A, B, C, u_bounds=(-u_max, u_max))
@@ -818,6 +855,8 @@ def test_impossible_structures_are_refused_and_doubtful_ones_warned_of():
         controller_of(Model(lag, lag, nx=1, nu=1, nd=1), current_measurement=True)
     with pytest.raises(TypeError, match="estimator must have update, x and d"):
         OffsetFreeMPC(lag_model(), None, horizon=3)
+    with pytest.raises(ValueError, match="estimator must be built on the controller's model"):
+        OffsetFreeMPC(lag_model(), EKF(linear_model(0.9, 0.1, 1), x0=0), horizon=3)
     with pytest.warns(UserWarning, match=r"fewer disturbances \(0\) than measurements \(1\)"):
         controller_of(linear_model(0.9, 0.1, 1))
 
@@ -828,7 +867,10 @@ def test_bad_calls_leave_the_controller_as_it_was():
     before = pickle.dumps(controller)
     for call, message in [
         (lambda: controller.control(NAN), "r_sp must be finite"),
-        (lambda: controller.control([1, 2]), r"r_sp must be a vector of length 1; got shape \(2,\)"),
+        (
+            lambda: controller.control([1, 2]),
+            r"r_sp must be a vector of length 1; got shape \(2,\)",
+        ),
         (lambda: controller.control(1, y=1), "takes y exactly when current_measurement=True"),
         (lambda: controller.control(1, p=1), "p must be a vector of length 0"),
         (lambda: controller.observe(NAN, 1), "u must be finite"),
@@ -891,11 +933,14 @@ def only_within(monkeypatch, module, name, fault):
 
 @pytest.mark.parametrize("fault", ["nan", "inf", "overflow"])
 @pytest.mark.parametrize(
-    "part, name", [("target", "find_target"), ("terminal", "terminal_law"), ("regulator", "regulate")]
+    "part, name",
+    [("target", "find_target"), ("terminal", "terminal_law"), ("regulator", "regulate")],
 )
 def test_a_failed_solve_follows_the_last_plan(monkeypatch, part, name, fault):
     moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc, name, fault))
-    assert {m.status for m in moves[5:9]} == {f"{part}: model not finite, so following the last plan"}
+    assert {m.status for m in moves[5:9]} == {
+        f"{part}: model not finite, so following the last plan"
+    }
     assert_allclose([move.u for move in moves[5:9]], moves[4].plan.u[1:5])
 
 
@@ -907,7 +952,8 @@ def test_a_failed_estimate_is_flagged(monkeypatch, kind, name, fault):
 
 
 @pytest.mark.parametrize(
-    "name, status", [("find_target", "target: singular"), ("terminal_law", "terminal: no stabilising")]
+    "name, status",
+    [("find_target", "target: singular"), ("terminal_law", "terminal: no stabilising")],
 )
 def test_a_singular_linearisation_is_flagged(monkeypatch, name, status):
     moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc, name, "singular"))
@@ -915,7 +961,8 @@ def test_a_singular_linearisation_is_flagged(monkeypatch, name, status):
 
 
 @pytest.mark.parametrize(
-    "module, routine, part", [(estimators, "solveh_banded", "estimator"), (np.linalg, "cholesky", "regulator")]
+    "module, routine, part",
+    [(estimators, "solveh_banded", "estimator"), (np.linalg, "cholesky", "regulator")],
 )
 def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
     healthy = getattr(module, routine)
@@ -1000,7 +1047,10 @@ def test_a_signal_is_a_constant_an_array_or_a_function():
 
 
 def test_a_plant_that_blows_up_keeps_the_samples_so_far_and_warns_once():
-    plant, controller = Plant(lambda x, u, w: x**3 + 2, state), controller_of(lag_model(u_bounds=(0, 1)))
+    plant, controller = (
+        Plant(lambda x, u, w: x**3 + 2, state),
+        controller_of(lag_model(u_bounds=(0, 1))),
+    )
     with pytest.warns(UserWarning, match="plant is not finite at k = 8") as caught:
         run = simulate(plant, controller, x0=0, steps=50, setpoint=0.5)
     assert len(caught) == 1 and len(run.u) == len(run.r_sp) == 8
@@ -1010,7 +1060,9 @@ def test_a_plant_that_blows_up_keeps_the_samples_so_far_and_warns_once():
 @may_flag
 def test_csv_holds_every_digit_under_fixed_names(tmp_path):
     controller = controller_of(pendulum()[0], [PI, 0], horizon=2)
-    run = simulate(pendulum()[1], controller, x0=[3, 0], steps=4, setpoint=0, disturbance=lambda k: [0] * 4)
+    run = simulate(
+        pendulum()[1], controller, x0=[3, 0], steps=4, setpoint=0, disturbance=lambda k: [0] * 4
+    )
     run.to_csv(tmp_path / "run.csv")
     header, *rows = csv.reader((tmp_path / "run.csv").read_text().splitlines())
     assert ",".join(header) == "k,r_sp1,r1,y1,u1,x1,x2,x_hat1,x_hat2,d_hat1,ok,status"
@@ -1052,13 +1104,15 @@ def test_matching_disturbance_equals_the_papers_formula(system, design, r, w, d_
 
 def test_radii_and_margin_equal_the_reference_values_and_change_nothing():
     plant, controller = pendulum()[1], pendulum_design()
-    before = pickle.dumps(controller.estimator), controller._target, controller._law
-    assert spectral_radius(plant, controller, PI / 2, [1, 2, 3, 0]) == pytest.approx(0.9368, abs=1e-3)
+    before = controller.estimator.x
+    assert spectral_radius(plant, controller, PI / 2, [1, 2, 3, 0]) == pytest.approx(
+        0.9368, abs=1e-3
+    )
     margin = mismatch_margin(plant, controller, 0, [0, 0, 0, 0], [0, 1, 0, 0])
     assert margin[:2] == pytest.approx((-2.836, 5.564), abs=1e-2)
     assert margin[2:] == ("instability", "instability")
     assert controller.control(0).u == pendulum_design().control(0).u
-    assert before[1:] == (None, None) and controller.estimator.x[0] == PI
+    assert_array_equal(controller.estimator.x, before)
     radius = spectral_radius(cstr()[1], cstr_design(), 0.65, [-0.05, -0.05, -0.05, 0])
     assert radius == pytest.approx(0.9742, abs=1e-3)
 
@@ -1067,7 +1121,9 @@ def decay_rate(errors, order=3):
     """The slowest pole of a linear recursion fitted to a signal (Prony's method)."""
     lagged = np.lib.stride_tricks.sliding_window_view(errors, order + 1)
     lagged = lagged / np.linalg.norm(lagged, axis=1, keepdims=True)
-    return np.abs(np.roots(np.r_[1, -np.linalg.lstsq(lagged[:, :-1], lagged[:, -1], 1e-4)[0][::-1]])).max()
+    return np.abs(
+        np.roots(np.r_[1, -np.linalg.lstsq(lagged[:, :-1], lagged[:, -1], 1e-4)[0][::-1]])
+    ).max()
 
 
 @pytest.mark.parametrize("current", [False, True])
@@ -1098,7 +1154,10 @@ def test_radius_predicts_the_decay_of_the_reactor():
 def test_radius_predicts_the_decay_with_a_spare_input():
     plant = Plant(lambda x, u, w: 0.92 * x + 0.15 * u[0] + 0.1 * np.tanh(u[1]), state)
     controller = controller_of(two_inputs(), Rs=[1, 3], u_sp=[0.2, 0])
-    radius, steady = spectral_radius(plant, controller, 1, []), matching_steady_state(plant, controller, 1, [])
+    radius, steady = (
+        spectral_radius(plant, controller, 1, []),
+        matching_steady_state(plant, controller, 1, []),
+    )
     run = simulate(plant, controller, x0=0, steps=160, setpoint=1)
     assert decay_rate(run.y[100:, 0] - 1, 2) == pytest.approx(radius, abs=2e-3)
     assert_allclose(run.u[-1], steady.u, atol=1e-3)
@@ -1106,7 +1165,11 @@ def test_radius_predicts_the_decay_with_a_spare_input():
 
 @pytest.mark.parametrize(
     "options, ends, reason",
-    [({"u_bounds": (-1, 2)}, (-1, 2), "saturated input"), ({"d_bounds": (-3, 1)}, (-3, 1), "disturbance bound"), ({}, (-100, 100), "search limit")],
+    [
+        ({"u_bounds": (-1, 2)}, (-1, 2), "saturated input"),
+        ({"d_bounds": (-3, 1)}, (-3, 1), "disturbance bound"),
+        ({}, (-100, 100), "search limit"),
+    ],
 )
 def test_margin_names_what_ends_it(options, ends, reason):
     margin = mismatch_margin(Plant(lag, state), controller_of(lag_model(**options)), 1, [0], [1])
@@ -1319,7 +1382,9 @@ def test_bad_arguments_get_one_line(args, message, capsys):
 
 # The manual ======================================================================================
 
-PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+PAGES = {
+    path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
 BLOCKS = {name: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for name, text in PAGES.items()}
 
 
