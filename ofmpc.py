@@ -783,8 +783,9 @@ def _count_disturbances(model: Model) -> None:
 
 # Part II. How they are solved ====================================================================
 
-MAX_SWEEPS = 10  # of the Riccati recursion, in one solve of the regulator
+MAX_SWEEPS = 10  # runs of SLSQP in one solve of the regulator, each after a Riccati sweep
 ITERATIONS_PER_SWEEP = 15
+MAX_APPROACH = 30  # cautious steps before such a run
 TARGET_ITERATIONS = 50
 
 
@@ -1099,7 +1100,7 @@ def regulate(
     results = []
     for guide in [last, None] if last else [None]:
         try:
-            results.append(_solve_from(problem, _start(problem, guide)))
+            results.append(_solve_from(problem, _start(problem, guide), warm=guide is not None))
         except Failure:
             if guide is None and not results:
                 raise
@@ -1126,12 +1127,12 @@ def _start(problem: Regulator, last: Trajectory | None) -> Trajectory:
     return path
 
 
-def _solve_from(problem: Regulator, start: Trajectory) -> tuple[Trajectory, str]:
+def _solve_from(problem: Regulator, start: Trajectory, *, warm: bool) -> tuple[Trajectory, str]:
     """Solve without the terminal constraint, and add it only if it is violated.
 
     If that second solve fails, the first stands: a failed iterate can be far worse.
     """
-    path, solved = _descend(problem, start)
+    path, solved = _descend(problem, start, warm)
     if not solved:
         return path, "not converged"
     if _in_terminal_set(problem, path):
@@ -1150,25 +1151,43 @@ def _rounding_cost(problem: Regulator) -> float:
 
 
 def _in_terminal_set(problem: Regulator, path: Trajectory) -> bool:
-    return problem.V_f(path) <= problem.terminal.c_f * (1 + 1e-4) + 100 * _rounding_cost(problem)
+    """Whether it is, to within SLSQP's tolerance and rounding. Those matter if c_f is tiny."""
+    slack = 1e-10 * np.sqrt(problem.V_N(path)) + 10 * np.sqrt(_rounding_cost(problem))
+    return np.sqrt(problem.V_f(path)) <= np.sqrt(problem.terminal.c_f * (1 + 1e-4)) + slack
 
 
-def _descend(problem: Regulator, best: Trajectory) -> tuple[Trajectory, bool]:
+def _descend(problem: Regulator, best: Trajectory, warm: bool) -> tuple[Trajectory, bool]:
     """Sweep and run SLSQP until the optimum is reached. The cost never rises above the start's."""
-    for sweep in range(MAX_SWEEPS):
-        path, solved = Shooting(problem, best, screen=sweep == 0).solve()
+    if warm:
+        path, solved = Shooting(problem, best, screen=True).solve()
         if solved:
             return path, True
-        if problem.V_N(path) < problem.V_N(best):
-            best = path
-        elif sweep > 0:
+    for _ in range(MAX_SWEEPS):
+        # From afar, SLSQP leaps into whichever local minimum it meets. So come near first.
+        for _ in range(MAX_APPROACH):
+            if (nearer := Shooting(problem, best).cautious_step()) is None:
+                break
+            best = nearer
+        path, solved = Shooting(problem, best).solve()
+        if solved:
+            return path, True
+        if not problem.V_N(path) < problem.V_N(best):
             break
+        best = path
     return best, False
 
 
 def _reach_terminal_set(problem: Regulator, path: Trajectory) -> Trajectory:
     """The same with the terminal constraint. A failure if V_f stops falling outside the set."""
-    c_f, multiplier = problem.terminal.c_f, 1.0
+    c_f, V_f, V_N = problem.terminal.c_f, problem.V_f(path), problem.V_N(path)
+    if V_f < 1e-8 * V_N:
+        # SLSQP cannot resolve so small a set. A heavy terminal cost gets inside, and if that costs
+        # no more than the path without the constraint, it is the optimum.
+        heavy = replace(problem.terminal, P_f=problem.terminal.P_f * 1e-4 * V_N / V_f)
+        inside, _ = Shooting(replace(problem, terminal=heavy), path).solve()
+        if _in_terminal_set(problem, inside) and problem.V_N(inside) <= V_N * (1 + 1e-7):
+            return inside
+    multiplier = 1.0
     for _ in range(MAX_SWEEPS):
         before = problem.V_f(path)
         multiplier *= np.sqrt(max(before / c_f, 1))  # raising P_f by m shrinks z(N) about m times
@@ -1236,21 +1255,42 @@ class Shooting:
 
     def solve(self) -> tuple[Trajectory, bool]:
         """The trajectory that SLSQP ends on, within the input limits, and whether it is optimal."""
-        v, solved = slsqp(
-            self._values, self._slopes, self.start, equalities=0, bounds=None,
-            tolerance=self.tolerance, iterations=ITERATIONS_PER_SWEEP,
-        )  # fmt: skip
+        try:
+            v, solved = slsqp(
+                self._values, self._slopes, self.start, equalities=0, bounds=None,
+                tolerance=self.tolerance, iterations=ITERATIONS_PER_SWEEP,
+            )  # fmt: skip
+        except Failure:  # SLSQP strayed to where the model has no derivatives
+            return self.bar, False
         path = self._path(v)
         _, limits, c = self._terms(path)
         if solved and np.all(limits[~self.hard] <= 0) and np.all(c[~self.soft] <= 0):
             return path, True
         return self.problem.rollout(path, clip=True), False
 
+    def cautious_step(self) -> Trajectory | None:
+        """A Gauss-Newton step, halved until the true cost falls; None if it would gain little."""
+        at, J, V = self._values(self.start), self._slopes(self.start), self.problem.V_N(self.bar)
+        step, _ = slsqp(
+            lambda s: np.append(J[0] @ s + s @ s / 2, at[1:] + J[1:] @ s),
+            lambda s: np.vstack([J[0] + s, J[1:]]),
+            0 * self.start, equalities=0, bounds=None, tolerance=1e-8, iterations=3,
+        )  # fmt: skip
+        gain = -J[0] @ step * self.scale
+        for share in 0.5 ** np.arange(20 if gain > 1e-3 * V else 0):
+            path = self.problem.rollout(self._guide(share * step), clip=True)
+            if self.problem.V_N(path) < V - 0.1 * share * gain:
+                return path
+        return None
+
+    def _guide(self, variables: Array) -> Trajectory:
+        v = variables[: self.bar.u.size].reshape(*self.bar.u.shape, 1)
+        return self.bar._replace(u=self.bar.u + (self.to_u @ v)[..., 0])
+
     def _path(self, variables: Array) -> Trajectory:
         v = variables[: self.bar.u.size]
         if not np.array_equal(v, self.v):
-            change = (self.to_u @ v.reshape(*self.bar.u.shape, 1))[..., 0]
-            guide = self.bar._replace(u=self.bar.u + change)
+            guide = self._guide(v)
             path = self.problem.rollout(guide, clip=False)
             if not np.isfinite(path.z).all():  # the model may be undefined just outside U
                 path = self.problem.rollout(guide, clip=True)

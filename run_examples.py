@@ -113,7 +113,7 @@ def pendulum_scenario(case: str, seed: int) -> dict[str, Any]:
     w[:, :2] = (0, 0) if case == "nominal" else (1, 2)
     w[:, 2] = 3 * (k >= 240)
     if case == "noise":
-        w[:, 2], w[:, 3] = random_walk(rng, 0.1, k.size), rng.normal(0, 0.01, k.size)
+        w[:, 2], w[:, 3] = random_walk(rng, 0.1, 3, k.size), rng.normal(0, 0.01, k.size)
     if case == "oscillating":
         r_sp[:], w[:, 2] = PI, 1 - np.cos(2 * PI * k / 50)
     return {"x0": [PI, 0], "steps": k.size, "setpoint": r_sp, "disturbance": w}
@@ -148,8 +148,12 @@ def pendulum_claims(case: str, of: Run, tr: Run, steady: SteadyState) -> list[Cl
     ]
 
 
-def random_walk(rng: np.random.Generator, deviation: float, steps: int) -> Array:
-    return np.append(0, rng.normal(0, deviation, steps - 1).cumsum())
+def random_walk(rng: np.random.Generator, deviation: float, limit: float, steps: int) -> Array:
+    """From 0, and within the paper's disturbance set: beyond it, Assumption 8 can fail."""
+    walk = [0.0]
+    for step in rng.normal(0, deviation, steps - 1):
+        walk.append(np.clip(walk[-1] + step, -limit, limit))
+    return np.array(walk)
 
 
 # The CSTR (Section 8.2) --------------------------------------------------------------------------
@@ -177,7 +181,7 @@ def cstr_scenario(case: str, seed: int) -> dict[str, Any]:
     w[:, :2] = 0 if case == "nominal" else -0.05
     w[:, 2] = -0.05 * (k >= 300)
     if case == "noise":
-        w[:, 2], w[:, 3] = random_walk(rng, 1e-3, k.size), rng.normal(0, 1e-3, k.size)
+        w[:, 2], w[:, 3] = random_walk(rng, 1e-3, 0.05, k.size), rng.normal(0, 1e-3, k.size)
     return {"x0": CSTR_START, "steps": k.size, "setpoint": r_sp, "disturbance": w}
 
 

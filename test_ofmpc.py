@@ -484,6 +484,24 @@ def test_regulator_equals_the_reference_solves(design, x, u_prev, r, d, cost, u)
     assert plan.cost == pytest.approx(cost, 1e-5) and plan.u[0] == pytest.approx(u, abs=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_cold_start_on_the_cstr_does_not_depend_on_luck(seed):
+    """Other local minima, with a temperature spike, cost 5.3 and more."""
+    controller, x = cstr_design(), np.random.default_rng(seed).normal(examples.CSTR_START, 1e-4)
+    plan = controller.solve_regulator(x, 0.8305, controller.solve_target(0.65, 0))
+    assert plan.status == "ok" and plan.cost == pytest.approx(4.923, abs=0.05)
+
+
+@pytest.mark.parametrize("x", [examples.CSTR_START, (0.8, 0.5)])
+def test_the_printed_level_at_machine_precision_is_met(x):
+    controller = examples.cstr_controller(cstr()[0], printed_level=True)
+    target = controller.solve_target(0.65, 0)
+    plan, law = controller.solve_regulator(x, 0.8, target), controller.terminal_ingredients(target)
+    dz = np.r_[plan.x[-1] - target.x, plan.u[-1] - target.u]
+    assert plan.status == "ok" and dz @ law.P_f @ dz < 1.05 * 6.5154e-16
+    assert plan.cost == pytest.approx(cstr_design().solve_regulator(x, 0.8, target).cost, 1e-5)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
     """Bounds, rate limits and slacks in the raw inputs, which is harmless on a stable plant."""
