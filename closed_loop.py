@@ -75,6 +75,7 @@ class Run(Result):
         """
         from matplotlib import pyplot
         from matplotlib.figure import Figure
+        from matplotlib.patches import Patch
 
         k = np.arange(len(self.u))
         plant = {"label": "plant", "color": "C0"}
@@ -98,7 +99,8 @@ class Run(Result):
         figure = pyplot.figure(**options) if path is None else Figure(**options)
         figure.set_layout_engine("constrained")
 
-        legend = {}
+        legend: dict[str, Any] = {}
+        shade: dict[str, Any] = {"facecolor": "C3", "alpha": 0.15}
         columns: Any = figure.subfigures(1, len(shown))
         for key, column in zip(shown, columns, strict=True):
             panels = column.subplots(len(self.names[key]), sharex=True, squeeze=False)[:, 0]
@@ -107,9 +109,8 @@ class Run(Result):
                     legend[style["label"]] = axes.plot(k, values[:, i], **style)[0]
                 if not self.ok.all():
                     spans, height = [(j - 0.5, 1) for j in k[~self.ok]], axes.get_xaxis_transform()
-                    legend["flagged"] = axes.broken_barh(
-                        spans, (0, 1), transform=height, facecolor="C3", alpha=0.15
-                    )
+                    axes.broken_barh(spans, (0, 1), transform=height, **shade)
+                    legend["flagged"] = Patch(**shade)
                 axes.set_ylabel(self.names[key][i])
                 axes.ticklabel_format(useOffset=False)
             panels[0].set_title(title[key])

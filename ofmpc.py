@@ -1229,7 +1229,7 @@ class Shooting:
         # SLSQP's tolerance is absolute, so the cost is divided by its value here, and v to match.
         quadratic, limits, c = self._terms(self.bar)
         penalty, rounding = np.maximum(c, 0).sum(), _rounding_cost(problem)
-        self.scale = quadratic + 1e-4 * penalty + rounding
+        self.scale = quadratic + penalty + rounding
         self.tolerance = 1e-10 + np.sqrt(rounding / self.scale)
         try:
             L = np.linalg.cholesky(finite(2 * np.array(H[::-1]) / self.scale))
@@ -1248,8 +1248,9 @@ class Shooting:
         c_unit = np.linalg.norm(c_slopes, axis=1)
         self.hard = limits + reach * self.limit_unit >= 0
         self.soft = (c > 0) | (c + reach * c_unit >= 0) | (not screen)
-        # A slack has no curvature. A steep cost on it makes SLSQP's unit Hessian next to none.
-        self.slack_unit = 10 * self.scale * np.sqrt(1 + penalty / self.scale)
+        # A slack has no curvature. A slope of 4 makes SLSQP's unit Hessian next to none, and a much
+        # steeper one would cost its subproblems their precision.
+        self.slack_unit = 4 * self.scale
         self.c_unit = np.hypot(c_unit[self.soft], self.slack_unit)
         self.start = join(self.v, np.maximum(c[self.soft], 0) / self.slack_unit)
 

@@ -538,6 +538,19 @@ def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
     assert_allclose(move.plan.u, unpack(best)[1], atol=1e-3)
 
 
+@pytest.mark.parametrize("weight", [1e2, 1e5, 1e8])
+@pytest.mark.parametrize("seed", range(3, 8))
+def test_heavy_soft_limits_are_solved_from_far_outside(seed, weight):
+    rng = np.random.default_rng(seed)
+    A, B, x0 = rng.normal(size=(2, 2)), rng.normal(size=(2, 2)), rng.normal(0, 2, 2)
+    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
+    model = linear_model(A, B, np.eye(2), u_bounds=(-1, 1)).with_disturbances(inputs=[0, 1])
+    soft = SoftConstraint.on_outputs(model, (-0.3, 0.3), weight=weight, backoff=0.1)
+    controller = controller_of(model, x0, soft=soft, terminal_level=None)
+    plant = Plant(lambda x, u, w: A @ x + B @ u, state)
+    assert simulate(plant, controller, x0=x0, steps=5, setpoint=[0, 0]).ok.all()
+
+
 def test_sensitivities_equal_differences_of_the_whole_rollout():
     model = pendulum()[0]
     soft = SoftConstraint(lambda u, y: y**2 + u - 3, weight=2, backoff=0.1)
@@ -995,18 +1008,20 @@ def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
 
 
 @pytest.mark.parametrize(
-    "module, limit, status",
+    "module, limits, status",
     [
         (estimators, "MAX_ITERATIONS", "estimator: not converged"),
         (ofmpc, "TARGET_ITERATIONS", "target: no steady state found"),
-        (ofmpc, "ITERATIONS_PER_SWEEP", "regulator: not converged"),
+        (ofmpc, "ITERATIONS_PER_SWEEP MAX_APPROACH", "regulator: not converged"),
     ],
 )
-def test_an_iteration_limit_is_flagged(monkeypatch, module, limit, status):
-    usual = getattr(module, limit)
-    moves = loop_with_a_fault(
-        MHE_PRIOR, lambda f, on: monkeypatch.setattr(module, limit, 0 if on else usual)
-    )
+def test_an_iteration_limit_is_flagged(monkeypatch, module, limits, status):
+    def inject(f, on):
+        monkeypatch.undo()
+        for limit in limits.split() * on:
+            monkeypatch.setattr(module, limit, 0)
+
+    moves = loop_with_a_fault(MHE_PRIOR, inject)
     assert all(status in move.status for move in moves[6:9])
 
 

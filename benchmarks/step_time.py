@@ -1,10 +1,11 @@
 """Time and memory per sample. Run by hand, on an idle machine, with ofmpc installed:
 
-    python benchmarks/step_time.py [samples] [scaling]
+    python benchmarks/step_time.py [samples] [scaling] [design]
 
 `samples` times the mismatch experiments and the textbook reactor. If do-mpc is installed, its
 regulator solves each sample's problem too, right after ours, so both meet the same machine.
-`scaling` makes one size at a time ten times larger.
+`scaling` makes one size at a time ten times larger. `design` times the automatic terminal level
+and the mismatch margins.
 """
 
 from __future__ import annotations
@@ -35,9 +36,20 @@ from closed_loop import simulate
 from estimators import MHE
 from ofmpc import Move, OffsetFreeMPC
 from plants import Model, Plant
+from stability import mismatch_margin
 
 PARTS = ("target", "regulator", "estimator")
 Times = dict[str, list[float]]
+
+
+def timed(times: Times, name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(*args: Any, **options: Any) -> Any:
+        start = time.perf_counter()
+        result = function(*args, **options)
+        times[name].append(1e3 * (time.perf_counter() - start))
+        return result
+
+    return wrapper
 
 
 @contextmanager
@@ -45,26 +57,17 @@ def stopwatch(controller: OffsetFreeMPC, peer: Callable[..., Any] | None = None)
     """Collect each sample's milliseconds, by part. The terminal ingredients count as regulator."""
     times: Times = defaultdict(list)
 
-    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def wrapper(*args: Any, **options: Any) -> Any:
-            start = time.perf_counter()
-            result = function(*args, **options)
-            times[name].append(1e3 * (time.perf_counter() - start))
-            return result
-
-        return wrapper
-
     def control(*args: Any, **options: Any) -> Move:
         u_prev, move = controller._u_prev, timed_control(*args, **options)
         if peer:
             solve = peer(move, u_prev)
-            times["gap"].append(np.abs(timed("do-mpc", solve)() - move.u).max())
+            times["gap"].append(np.abs(timed(times, "do-mpc", solve)() - move.u).max())
         return move
 
-    timed_control = timed("control", controller.control)
+    timed_control = timed(times, "control", controller.control)
     with ExitStack() as stack:
-        stack.enter_context(patch("ofmpc.find_target", timed("target", ofmpc.find_target)))
-        observe = timed("estimator", controller.observe)
+        stack.enter_context(patch("ofmpc.find_target", timed(times, "target", ofmpc.find_target)))
+        observe = timed(times, "estimator", controller.observe)
         stack.enter_context(patch.multiple(controller, control=control, observe=observe))
         yield times
     times["regulator"] = list(np.subtract(times["control"], times["target"]))
@@ -207,13 +210,34 @@ def scaling() -> None:
         row(larger, *medians, f"{peak / 1e6:.2f}", f"{kept / 1e6:.2f}")
 
 
+# Design tools ------------------------------------------------------------------------------------
+
+
+def design() -> None:
+    print("\nIn the mismatch experiments\n")
+    row("plant", 'time added by terminal_level="auto"', "one mismatch_margin (s)", header=True)
+    cases = [("pendulum", 0, [0, 0, 0, 0]), ("cstr", 0.65, [-0.05, -0.05, -0.05, 0])]
+    for name, r_sp, w in cases:
+        controller, run = closed_loop(name, vectorized=True)
+        start = time.perf_counter()
+        mismatch_margin(getattr(plants, name)()[1], controller, r_sp, w, [0, 1, 0, 0])
+        margin = time.perf_counter() - start
+
+        controller._level, sampling = None, defaultdict[str, list[float]](list)  # "auto"
+        with patch("ofmpc.AutoLevel.__call__", timed(sampling, "auto", ofmpc.AutoLevel.__call__)):
+            with stopwatch(controller) as times:
+                run()
+        added = sum(sampling["auto"]) / (sum(times["sample"]) - sum(sampling["auto"]))
+        row(name, f"{added:.1%}", f"{margin:.1f}")
+
+
 def row(*cells: str, header: bool = False) -> None:
     print("| " + " | ".join(cells) + " |" + ("\n" + "|---" * len(cells) + "|") * header, flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # do-mpc's, about its optional parts
-    sections = {"samples": samples, "scaling": scaling}
+    sections = {"samples": samples, "scaling": scaling, "design": design}
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(f"error: expected any of {list(sections)}; got {sys.argv[1:]}")
     packages = ["numpy", "scipy", *["do-mpc", "casadi"] * bool(importlib.util.find_spec("do_mpc"))]
