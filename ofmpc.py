@@ -26,7 +26,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, lapack, solve_discrete_are
 from scipy.optimize import minimize, nnls
 
-from estimators import Estimator
+from estimators import MHE, Estimator
 from plants import (
     SINGULAR,
     Array,
@@ -485,6 +485,7 @@ class OffsetFreeMPC:
         _count_disturbances(model)
 
         self._u_prev, self._p = u0, model.p0
+        self._start = self._design.ranges.clip(join(x, u0))
         self._target: Target | None = None  # the last good ones: the next warm starts
         self._law: Terminal | None = None
         self._path: Trajectory | None = None  # what is left of the last good plan
@@ -609,16 +610,24 @@ class OffsetFreeMPC:
             with suppress(Failure):
                 linear = Linearisation(self.model, x, u, d, self._ranges)
                 flaws.append(_flaw(linear, self._design.Q))
+                _warn_of_short_window(linear, self.estimator)
         if flaws and all(flaws):
             raise ValueError(f"At x = {points[0][0]}, u = {points[0][1]}, {flaws[0]}")
 
     def _guesses(self, x: Array) -> list[Array]:
-        """Where to look for the target: at the last one, here, and here with another input."""
-        here = self._design.ranges.clip(join(x, self._u_prev))
-        on_u, u = self._design.ranges[self.model.nx :], here[self.model.nx :]
+        """Where to look for the target: at the last one, and where the controller started.
+
+        An unreachable target may sit where two branches of steady states meet. Looking from the
+        start then finds the way back to the branch on which the plant was run.
+        """
+        ranges, last = self._design.ranges, self._target
+        here = ranges.clip(join(x, self._u_prev))
+        if last is not None:
+            guesses = [join(last.x, last.u), self._start, here]
+            return guesses if last.reachable else [self._start, guesses[0]]
+        on_u, u = ranges[self.model.nx :], here[self.model.nx :]  # u may have no effect here
         step = np.where(on_u.high - u >= u - on_u.low, 0.4, -0.4) * on_u.size
-        last = [] if self._target is None else [join(self._target.x, self._target.u)]
-        return [*last, here, self._design.ranges.clip(here + join(np.zeros_like(x), step))]
+        return [here, ranges.clip(here + join(np.zeros_like(x), step))]
 
     def _terminal(self, target: Target, auto: AutoLevel, last: Terminal | None = None) -> Terminal:
         law = terminal_law(self._design, target, last)
@@ -765,6 +774,17 @@ def _flaw(linear: Linearisation, Q: Array) -> str:
     if linear.detectability(Q) < SINGULAR:
         return "(A, Q) is undetectable: an unstable or integrating state is free. Weigh it in Q."
     return ""
+
+
+def _warn_of_short_window(linear: Linearisation, estimator: Any) -> None:
+    if isinstance(estimator, MHE) and estimator._prior is None and not estimator._fixed_d.size:
+        enough = sum(linear.B_d.shape)
+        if linear.observability(estimator.horizon) < SINGULAR <= linear.observability(enough):
+            warnings.warn(
+                f"The MHE's horizon ({estimator.horizon}) is too short to determine x and d, so "
+                f"the loop can settle with offset. Raise it to {enough}, or give P0.",
+                stacklevel=5,
+            )
 
 
 def _count_disturbances(model: Model) -> None:

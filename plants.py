@@ -470,6 +470,13 @@ class Linearisation:
         tests = [np.vstack([self.A_minus(s), C]) for s in self._unstable_poles()]
         return min(map(rank_margin, tests), default=1.0)
 
+    def observability(self, T: int) -> float:
+        """Whether T samples of y determine (x, d): the rank of the window's equations in them."""
+        nx, T = len(self.A), min(T, sum(self.B_d.shape))  # later samples add no rank
+        now, after = np.eye(T, T + 1), np.eye(T, T + 1, 1)
+        dynamics = [np.kron(now, self.A) - np.kron(after, np.eye(nx)), np.tile(self.B_d, (T, 1))]
+        return rank_margin(np.block([dynamics, [np.kron(now, self.C), np.tile(self.C_d, (T, 1))]]))
+
     def _unstable_poles(self) -> list[complex]:
         poles = [s for s in np.linalg.eigvals(self.A) if abs(s) > 1 - 1e-8]
         # Noise splits a repeated pole at 1 by much more than its own size, so test 1 as well.

@@ -374,7 +374,7 @@ def linear_estimator(controller: OffsetFreeMPC, linear: Linearisation) -> Linear
     system = A, B, C, linear.D / y, noisy.Q / s / s.T, noisy.Rv / y / y.T
 
     if isinstance(estimator, MHE) and estimator._prior is None:
-        if _window_margin(linear, estimator.horizon) < SINGULAR:
+        if linear.observability(estimator.horizon) < SINGULAR:
             raise Failure("the MHE's window does not determine the state")
         scaled = _linear_mhe(*system, estimator.horizon, current)
     else:
@@ -415,14 +415,6 @@ def _linear_mhe(
     size = T * (nu + ny)
     shift, newest = np.eye(size, k=nu + ny), np.eye(size, nu + ny, nu + ny - size)
     return LinearEstimator(shift, newest, gain[:, :size], gain[:, -ny:])
-
-
-def _window_margin(linear: Linearisation, T: int) -> float:
-    """Whether T samples of y determine (x, d): the rank of the window's equations in them."""
-    nx, T = len(linear.A), min(T, sum(linear.B_d.shape))  # later samples add no rank
-    now, after = np.eye(T, T + 1), np.eye(T, T + 1, 1)
-    dynamics = [np.kron(now, linear.A) - np.kron(after, np.eye(nx)), np.tile(linear.B_d, (T, 1))]
-    return rank_margin(np.block([dynamics, [np.kron(now, linear.C), np.tile(linear.C_d, (T, 1))]]))
 
 
 # How wrong may the model be? ---------------------------------------------------------------------
@@ -677,7 +669,7 @@ def _check_design(controller: OffsetFreeMPC, p: Any, point: Any) -> dict[str, fl
             "cost": linear.detectability(design.Q),
         }
         if isinstance(estimator, MHE):
-            numbers["window"] = _window_margin(linear, estimator.horizon)
+            numbers["window"] = linear.observability(estimator.horizon)
     if target:
         numbers |= {"room": min(_room(design, x, u, d).values()), "terminal": 0}
         with suppress(Failure):

@@ -650,6 +650,25 @@ def test_unreachable_setpoint_is_flagged_and_leaves_no_windup():
     assert move.ok and move.target.reachable and move.u < 0.5
 
 
+@may_flag
+def test_after_a_setpoint_beyond_a_peak_the_loop_returns_to_its_own_branch():
+    """Van de Vusse's reactor: the yield peaks near u = 78, so lower yields have two inputs."""
+
+    def F(x, u, d):
+        return [(10 - x[0]) * u[0] - 50 * x[0] - 10 * x[0] ** 2, 50 * x[0] - (100 + u[0]) * x[1]]
+
+    def h(x, u, d):
+        return x[1:]
+
+    bare = Model.from_ode(F, h, dt=0.004, nx=2, nu=1, u_bounds=(0, 200), vectorized=True)
+    model = bare.with_disturbances(outputs=[0])
+    controller = OffsetFreeMPC(model, EKF(model, x0=[2.5, 1]), horizon=10, u0=25)
+    plant, r_sp = Plant.from_ode(F, h, dt=0.004), np.repeat([1.5, 1], [15, 35])
+    run = simulate(plant, controller, x0=[2.5, 1], steps=50, setpoint=r_sp)
+    assert run.u[14] == pytest.approx(77.5, abs=1) and not run.ok[:15].any()
+    assert run.u[-1] == pytest.approx(25, abs=1e-3) and run.ok[20:].all()
+
+
 def soft_lag(x0, **options):
     model = lag_model(**options)
     soft = SoftConstraint.on_outputs(model, (-INF, 1), weight=1e4, backoff=0.1)
@@ -888,6 +907,8 @@ def test_impossible_structures_are_refused_and_doubtful_ones_warned_of():
         OffsetFreeMPC(lag_model(), None, horizon=3)
     with pytest.raises(ValueError, match="estimator must be built on the controller's model"):
         OffsetFreeMPC(lag_model(), EKF(linear_model(0.9, 0.1, 1), x0=0), horizon=3)
+    with pytest.warns(UserWarning, match=r"horizon \(1\) is too short.*Raise it to 2"):
+        controller_of(lag_model(), 0, functools.partial(MHE, horizon=1)).control(1)
     with pytest.warns(UserWarning, match=r"fewer disturbances \(0\) than measurements \(1\)"):
         controller_of(linear_model(0.9, 0.1, 1))
 

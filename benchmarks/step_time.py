@@ -216,7 +216,7 @@ def scaling() -> None:
 def design() -> None:
     print("\nIn the mismatch experiments\n")
     row("plant", 'time added by terminal_level="auto"', "one mismatch_margin (s)", header=True)
-    cases = [("pendulum", 0, [0, 0, 0, 0]), ("cstr", 0.65, [-0.05, -0.05, -0.05, 0])]
+    cases: Any = [("pendulum", 0, [0, 0, 0, 0]), ("cstr", 0.65, [-0.05, -0.05, -0.05, 0])]
     for name, r_sp, w in cases:
         controller, run = closed_loop(name, vectorized=True)
         start = time.perf_counter()
