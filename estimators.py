@@ -72,6 +72,10 @@ class NoisyModel:
     def Q_inv(self) -> Array:
         return inverse(self.Q)
 
+    @cached_property
+    def Rv_inv(self) -> Array:
+        return inverse(self.Rv)
+
     def advance(self, s: Array, data: Data) -> Array:
         """s+ = (f(x, u, d), d)."""
         x, d = s[..., : self.model.nx], s[..., self.model.nx :]
@@ -156,11 +160,11 @@ class Estimator:
 
     def _data(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None) -> Data:
         u, y = as_vector("u", u, self.model.nu), as_vector("y", y, self.model.ny, allow=np.nan)
-        seen = np.ix_(~np.isnan(y), ~np.isnan(y))
-        Rv_inv = np.zeros_like(self._noisy.Rv)
-        Rv_inv[seen] = inverse(self._noisy.Rv[seen])
-        known = join(self._fixed_d, as_measured(self.model, p))
-        return Data(u, known, np.where(np.isnan(y), 0, y), Rv_inv)
+        Rv_inv, missing = self._noisy.Rv_inv, np.isnan(y)
+        if missing.any():
+            seen, Rv_inv = np.ix_(~missing, ~missing), np.zeros_like(Rv_inv)
+            Rv_inv[seen], y[missing] = inverse(self._noisy.Rv[seen]), 0
+        return Data(u, join(self._fixed_d, as_measured(self.model, p)), y, Rv_inv)
 
 
 def _default_covariances(model: Model, x: Array, u: Array, d: Array) -> list[Array]:

@@ -246,15 +246,19 @@ class Terminal(Result):
     c_f: float
 
 
-def terminal_law(design: Design, target: Target, last: Terminal | None = None) -> Terminal:
+def terminal_law(
+    design: Design, target: Target, last: Terminal | None = None, c_f: float | None = None
+) -> Terminal:
     """P_f = 2P and K, from the Riccati equation of the model linearised at the target.
 
-    Doubling P leaves half of the linear decrease in V_f to absorb the nonlinearity. The level
-    returned is the largest at which the law keeps the limits on u and the linearised c <= 0.
+    Doubling P leaves half of the linear decrease in V_f to absorb the nonlinearity. Unless it
+    is given, c_f is the largest at which the law keeps the limits on u and the linearised c <= 0.
     """
     AB, c_slope = design.linearise(target.x, target.u, target.d)
     size = design.ranges.size_at(join(target.x, target.u))
     P, K = riccati(AB, design.W, size, guess=None if last is None else last.P_f / 2)
+    if c_f is not None:
+        return Terminal(2 * P, K, c_f)
 
     G, b = design.input_limits
     room = join(b - G @ join(target.x, target.u, target.u), -design.c(target.x, target.u, target.d))
@@ -630,9 +634,8 @@ class OffsetFreeMPC:
         return [here, ranges.clip(here + join(np.zeros_like(x), step))]
 
     def _terminal(self, target: Target, auto: AutoLevel, last: Terminal | None = None) -> Terminal:
-        law = terminal_law(self._design, target, last)
-        level = auto(self._design, target, law) if self._level is None else self._level
-        return replace(law, c_f=level)
+        law = terminal_law(self._design, target, last, self._level)
+        return replace(law, c_f=auto(self._design, target, law)) if self._level is None else law
 
     def _fallback(self, reason: str) -> Plan:
         """The one policy for failure: follow the last good plan while it lasts, then hold u."""
@@ -833,12 +836,12 @@ def slsqp(
     ]
     v = start + np.inf
 
-    def watch(iterate: Array) -> None:
-        """On an infeasible problem, SLSQP would spend all its iterations standing still."""
+    def gradient_at(iterate: Array) -> Array:
         nonlocal v
         v, before = iterate.copy(), v
-        if np.abs(v - before).max() < 1e-14:
+        if np.abs(v - before).max() < 1e-11:  # if infeasible, SLSQP stands still to the last
             raise _Stalled
+        return slopes(v)[0].copy()
 
     with suppress(_Stalled), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")  # by rounding
@@ -846,11 +849,10 @@ def slsqp(
             # SLSQP backs off from an infinite cost, but not from NaN.
             lambda v: values(v)[0] if np.isfinite(values(v)).all() else np.inf,
             start,
-            jac=lambda v: slopes(v)[0].copy(),
+            jac=gradient_at,
             method="SLSQP",
             bounds=None if bounds is None else np.transpose(bounds),
             constraints=constraints,
-            callback=watch,
             options={"ftol": tolerance, "maxiter": iterations},
         ).x
     if not (np.isfinite(v).all() and np.isfinite(values(v)).all()):
@@ -989,9 +991,11 @@ def _scaled_steady(
     if pivots[-1] < 1e-13:  # SLSQP cannot take dependent equalities
         raise Failure("singular linearisation")
     # Scale the cost by its least curvature along the equalities. If they leave no freedom, drop it.
-    bends = np.linalg.svd(E @ Vt[n_zero:].T, compute_uv=False) if n_zero < size.size else origin
-    bends = bends[bends > max(1e-4 * bends.max(), 1e-9 * np.abs(E).max())]
-    weight = bends.min() ** -2 if bends.size else 0
+    weight = 0.0
+    if n_zero < size.size:
+        bends = np.linalg.svd(E @ Vt[n_zero:].T, compute_uv=False)
+        bends = bends[bends > max(1e-4 * bends.max(), 1e-9 * np.abs(E).max())]
+        weight = bends.min(initial=np.inf) ** -2
 
     v, solved = slsqp(
         lambda v: np.append(weight * at(v)[:n_e] @ at(v)[:n_e] / 2, at(v)[n_e:] / unit),
@@ -1126,7 +1130,9 @@ def regulate(
                 raise
         if results and results[-1][1] == "ok":
             break
-    path, status = min(results, key=lambda found: (found[1] != "ok", problem.V_N(found[0])))
+    path, status = results[-1]
+    if status != "ok":
+        path, status = min(results, key=lambda found: problem.V_N(found[0]))
     first = float(stage_cost(design, target, path.z[0], path.u[0]))
     u = np.clip(path.u, low, high)
     return Plan(path.z[:, : x.size], u, problem.V_N(path), first, status), path
@@ -1172,6 +1178,8 @@ def _rounding_cost(problem: Regulator) -> float:
 
 def _in_terminal_set(problem: Regulator, path: Trajectory) -> bool:
     """Whether it is, to within SLSQP's tolerance and rounding. Those matter if c_f is tiny."""
+    if problem.V_f(path) <= problem.terminal.c_f:
+        return True
     slack = 1e-10 * np.sqrt(problem.V_N(path)) + 10 * np.sqrt(_rounding_cost(problem))
     return np.sqrt(problem.V_f(path)) <= np.sqrt(problem.terminal.c_f * (1 + 1e-4)) + slack
 
@@ -1247,7 +1255,7 @@ class Shooting:
         self.bar = Trajectory(bar.z, bar.u, finite(K))
 
         # SLSQP's tolerance is absolute, so the cost is divided by its value here, and v to match.
-        quadratic, limits, c = self._terms(self.bar)
+        quadratic, limits, c = self.terms = self._terms(self.bar)
         penalty, rounding = np.maximum(c, 0).sum(), _rounding_cost(problem)
         self.scale = quadratic + penalty + rounding
         self.tolerance = 1e-10 + np.sqrt(rounding / self.scale)
@@ -1284,7 +1292,7 @@ class Shooting:
         except Failure:  # SLSQP strayed to where the model has no derivatives
             return self.bar, False
         path = self._path(v)
-        _, limits, c = self._terms(path)
+        _, limits, c = self.terms
         if solved and np.all(limits[~self.hard] <= 0) and np.all(c[~self.soft] <= 0):
             return path, True
         return self.problem.rollout(path, clip=True), False
@@ -1315,7 +1323,7 @@ class Shooting:
             path = self.problem.rollout(guide, clip=False)
             if not np.isfinite(path.z).all():  # the model may be undefined just outside U
                 path = self.problem.rollout(guide, clip=True)
-            self.v, self.path, self.slopes = v.copy(), path, ()
+            self.v, self.path, self.terms, self.slopes = v.copy(), path, self._terms(path), ()
         return self.path
 
     def _terms(self, path: Trajectory) -> tuple[float, Array, Array]:
@@ -1353,7 +1361,8 @@ class Shooting:
         return finite(gradient), limits, c
 
     def _values(self, variables: Array) -> Array:
-        cost, limits, c = self._terms(self._path(variables))
+        self._path(variables)
+        cost, limits, c = self.terms
         s = variables[self.bar.u.size :]
         return join(
             np.array([(cost + self.slack_unit * s.sum()) / self.scale]),
@@ -1368,10 +1377,11 @@ class Shooting:
             linear = design.linearise(path.z[:-1, : design.model.nx], path.u, self.problem.target.d)
             self.slopes = self._term_slopes(path, *linear)
         gradient, limits, c = self.slopes
-        I_s = np.eye(self.c_unit.size)
-        return np.vstack([
-            join(gradient, self.slack_unit * np.ones(len(I_s))) / self.scale,
-            join(-limits[self.hard] / self.limit_unit[self.hard, None], np.zeros(len(I_s))),
-            join(-c[self.soft], self.slack_unit * I_s) / self.c_unit[:, None],
-            join(np.zeros((len(I_s), gradient.size)), I_s),
-        ])  # fmt: skip
+        room = -limits[self.hard] / self.limit_unit[self.hard, None]
+        on_v = np.vstack([gradient / self.scale, room])
+        if not self.soft.any():
+            return on_v
+        I_s, on_s = np.eye(self.c_unit.size), np.zeros((len(on_v), self.c_unit.size))
+        on_s[0] = self.slack_unit / self.scale
+        excess = join(-c[self.soft], self.slack_unit * I_s) / self.c_unit[:, None]
+        return np.vstack([join(on_v, on_s), excess, join(0 * c[self.soft], I_s)])

@@ -371,7 +371,9 @@ def _next_state_and_output(model: Model, p: Array, z: Array) -> Array:
 
 def join(first: Array, *others: Array) -> Array:
     """Concatenate variables. One that is the same for all samples may come as a 1-D array."""
-    return np.concatenate([first, *[_for_each(first.shape[:-1], a) for a in others]], axis=-1)
+    if first.ndim > 1:
+        others = tuple(_for_each(first.shape[:-1], part) for part in others)
+    return np.concatenate([first, *others], axis=-1)
 
 
 def _for_each(samples: tuple[int, ...], part: Array) -> Array:

@@ -185,13 +185,13 @@ def tanks(states: int, horizon: int, window: int) -> tuple[Plant, OffsetFreeMPC]
 
 
 def scaling() -> None:
-    base = {"states": 4, "horizon": 30, "window": 30, "steps": 600}
+    base = {"states": 4, "horizon": 30, "window": 30, "steps": 350}
     print(f"\nFrom {base}: median ms once the window is full, and traced peak MB\n")
     row("ten times", *PARTS, "sample", "peak", "kept", header=True)
     for larger in ("nothing", "horizon", "window", "states", "steps"):
         states, horizon, window, steps = (n * (10 if k == larger else 1) for k, n in base.items())
 
-        def run(plant: Plant, controller: OffsetFreeMPC, x: Any, steps: int = steps) -> None:
+        def run(plant: Plant, controller: OffsetFreeMPC, x: Any, steps: int) -> None:
             """The two calls of real operation, which keep no record."""
             for k in range(steps):
                 u = controller.control(1 + 0.2 * np.sin(k / 50)).u
@@ -200,10 +200,10 @@ def scaling() -> None:
 
         plant, controller = tanks(states, horizon, window)
         with stopwatch(controller) as times:
-            run(plant, controller, np.ones(states))
-        tracemalloc.start()  # in a second run, as tracing slows it
+            run(plant, controller, np.ones(states), steps)
+        tracemalloc.start()  # in a second run, cut short where its length is not the point
         system = tanks(states, horizon, window)
-        run(*system, np.ones(states))
+        run(*system, np.ones(states), window + 10 if larger in ("horizon", "states") else steps)
         kept, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         medians = [f"{np.median(times[key][window:]):.1f}" for key in (*PARTS, "sample")]
