@@ -1251,8 +1251,8 @@ def test_sweeps_give_the_same_for_any_workers():
     assert alone[0, 1] == pytest.approx(spectral_radius(plant, controller, 0, w[0][1]), 1e-8)
     assert np.isnan(alone[0, 2])  # the motor cannot hold that torque
     with ThreadPoolExecutor(2) as pool:
-        for workers in (pool.map, 2):
-            assert_allclose(stability.radius_map(plant, controller, 0, w, workers=workers), alone)
+        assert_allclose(stability.radius_map(plant, controller, 0, w, workers=pool.map), alone)
+    assert_allclose(stability.radius_map(plant, controller, 0, w, workers=2), alone)
     assert check(controller, [0, 1], workers=2) == check(controller, [0, 1])
 
 
