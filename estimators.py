@@ -277,6 +277,11 @@ class MHE(Estimator):
         return gauss_newton(Window(self._noisy, data, prior.s, inverse(prior.P)), s)
 
 
+def has_no_prior(estimator: object) -> bool:
+    """Whether this is the paper's MHE, whose window alone must determine the estimate."""
+    return isinstance(estimator, MHE) and estimator._prior is None
+
+
 # The extended Kalman filter ----------------------------------------------------------------------
 
 

@@ -26,7 +26,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, lapack, solve_discrete_are
 from scipy.optimize import minimize, nnls
 
-from estimators import MHE, Estimator
+from estimators import Estimator, has_no_prior
 from plants import (
     SINGULAR,
     Array,
@@ -312,7 +312,7 @@ def sampled_level(
     """
     design, levels = controller._design, []
     for target in reachable_targets(controller, setpoints, disturbances, p):
-        law = _or_raise(terminal_law, design, target)
+        law = or_raise(terminal_law, design, target)
         levels.append(largest_level(design, target, law))
     return min(levels)
 
@@ -566,20 +566,20 @@ class OffsetFreeMPC:
         d = as_vector("d", self.estimator.d if d is None else d, self.model.nd)
         d = join(d, self._p if p is None else as_measured(self.model, p))
         guesses = self._guesses(as_vector("estimator.x", self.estimator.x))
-        return _or_raise(find_target, self._design, self._setpoint(r_sp), d, guesses)
+        return or_raise(find_target, self._design, self._setpoint(r_sp), d, guesses)
 
     @np.errstate(all="ignore")
     def terminal_ingredients(self, target: Target) -> Terminal:
         """The terminal cost, law and level at a target."""
         as_instance("target", target, Target)
-        return _or_raise(self._terminal, target, AutoLevel())
+        return or_raise(self._terminal, target, AutoLevel())
 
     @np.errstate(all="ignore")
     def solve_regulator(self, x: ArrayLike, u_prev: ArrayLike, target: Target) -> Plan:
         """The plan from the state `x`, after the input `u_prev`."""
         x, u_prev = as_vector("x", x, self.model.nx), as_vector("u_prev", u_prev, self.model.nu)
         terminal = self.terminal_ingredients(target)
-        return _or_raise(regulate, self._design, target, terminal, x, u_prev, None)[0]
+        return or_raise(regulate, self._design, target, terminal, x, u_prev, None)[0]
 
     def _setpoint(self, r_sp: Any, u_sp: Any = None, y_sp: Any = None) -> Setpoint:
         return Setpoint(
@@ -625,10 +625,11 @@ class OffsetFreeMPC:
         start then finds the way back to the branch on which the plant was run.
         """
         ranges, last = self._design.ranges, self._target
+        if last is not None and not last.reachable:
+            return [self._start, join(last.x, last.u)]
         here = ranges.clip(join(x, self._u_prev))
         if last is not None:
-            guesses = [join(last.x, last.u), self._start, here]
-            return guesses if last.reachable else [self._start, guesses[0]]
+            return [join(last.x, last.u), self._start, here]
         on_u, u = ranges[self.model.nx :], here[self.model.nx :]  # u may have no effect here
         step = np.where(on_u.high - u >= u - on_u.low, 0.4, -0.4) * on_u.size
         return [here, ranges.clip(here + join(np.zeros_like(x), step))]
@@ -653,7 +654,8 @@ def _no_target(model: Model, d: Array) -> Target:
     return Target(x, u, y, r, d, reachable=False)
 
 
-def _or_raise(solve: Callable[..., Any], *args: Any) -> Any:
+def or_raise(solve: Callable[..., Any], *args: Any) -> Any:
+    """`solve(*args)` outside the loop, where a failure is an error and not a status."""
     try:
         return solve(*args)
     except Failure as failure:
@@ -780,7 +782,7 @@ def _flaw(linear: Linearisation, Q: Array) -> str:
 
 
 def _warn_of_short_window(linear: Linearisation, estimator: Any) -> None:
-    if isinstance(estimator, MHE) and estimator._prior is None and not estimator._fixed_d.size:
+    if has_no_prior(estimator) and not estimator._fixed_d.size:
         enough = sum(linear.B_d.shape)
         if linear.observability(estimator.horizon) < SINGULAR <= linear.observability(enough):
             warnings.warn(
@@ -1306,7 +1308,9 @@ class Shooting:
             0 * self.start, equalities=0, bounds=None, tolerance=1e-8, iterations=3,
         )  # fmt: skip
         gain = -J[0] @ step * self.scale
-        for share in 0.5 ** np.arange(20 if gain > 1e-3 * V else 0):
+        if not gain > 1e-3 * V:
+            return None
+        for share in 0.5 ** np.arange(20):
             path = self.problem.rollout(self._guide(share * step), clip=True)
             if self.problem.V_N(path) < V - 0.1 * share * gain:
                 return path

@@ -26,7 +26,7 @@ from scipy.linalg import solve_discrete_are
 from scipy.sparse.linalg import splu
 
 from closed_loop import Run
-from estimators import MHE, Estimator
+from estimators import Estimator, has_no_prior
 from ofmpc import (
     Design,
     OffsetFreeMPC,
@@ -34,6 +34,7 @@ from ofmpc import (
     Terminal,
     largest_level,
     operating_points,
+    or_raise,
     reachable_targets,
     riccati_step,
     target_problem,
@@ -373,7 +374,7 @@ def linear_estimator(controller: OffsetFreeMPC, linear: Linearisation) -> Linear
     B, C = np.vstack([linear.B, np.zeros((nd, nu))]) / s, join(linear.C, linear.C_d) * s.T / y
     system = A, B, C, linear.D / y, noisy.Q / s / s.T, noisy.Rv / y / y.T
 
-    if isinstance(estimator, MHE) and estimator._prior is None:
+    if has_no_prior(estimator):
         if linear.observability(estimator.horizon) < SINGULAR:
             raise Failure("the MHE's window does not determine the state")
         scaled = _linear_mhe(*system, estimator.horizon, current)
@@ -622,7 +623,7 @@ def check(
     points = operating_points(controller, setpoints, disturbances)
     found = _sweep(partial(_check_design, controller, p), points, workers)
     estimator, keys = controller.estimator, list(CONDITIONS)
-    if not (isinstance(estimator, MHE) and estimator._prior is None):
+    if not has_no_prior(estimator):
         keys.remove("window")
     if plant is None:
         keys = keys[: keys.index("matching")]
@@ -668,7 +669,7 @@ def _check_design(controller: OffsetFreeMPC, p: Any, point: Any) -> dict[str, fl
             "detectable": linear.detectability(linear.C),
             "cost": linear.detectability(design.Q),
         }
-        if isinstance(estimator, MHE):
+        if has_no_prior(estimator):
             numbers["window"] = linear.observability(estimator.horizon)
     if target:
         numbers |= {"room": min(_room(design, x, u, d).values()), "terminal": 0}
@@ -717,14 +718,11 @@ def appendix_d_level(
     """
     targets = reachable_targets(controller, setpoints, disturbances, p)
     design = controller._design
-    try:
-        laws = [terminal_law(design, target) for target in targets]
-        if c_x is None:
-            c_x = max(map(partial(_curvature, design), targets, laws))
-        else:
-            c_x = as_positive("c_x", c_x)
-    except Failure as failure:
-        raise RuntimeError(f"The problem could not be solved: {failure}.") from None
+    laws = [or_raise(terminal_law, design, target) for target in targets]
+    if c_x is None:
+        c_x = max(map(partial(or_raise, _curvature, design), targets, laws))
+    else:
+        c_x = as_positive("c_x", c_x)
     levels = []
     for target, law in zip(targets, laws, strict=True):
         # The Hessians are in (x, u), and |(dx, du)|^2 <= (1 + |K|^2) |dx|^2.
