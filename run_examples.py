@@ -8,17 +8,16 @@ To control a plant of your own, copy `reactor_equations` and `reactor_loop`.
 from __future__ import annotations
 
 import argparse
-import multiprocessing
+import json
 import os
-import signal
+import subprocess
 import sys
 import tempfile
+import threading
 import time
-import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -491,6 +490,7 @@ EXAMPLES: dict[str, Callable[[Options], Outcome]] = {  # quick ones first
     **{f"cstr-{case}": partial(experiment, "cstr", case) for case in CASES},
 }
 GROUPS = ("pendulum", "cstr")
+WRITING = threading.Lock()  # a worker does not give up in the middle of a file
 
 
 class Summary(NamedTuple):
@@ -521,40 +521,99 @@ def run_example(name: str, options: Options, out: Path) -> Summary:
 def _whole(path: Path) -> Iterator[Path]:
     """A file takes its name only once it is complete."""
     partial_path = path.with_name(path.name + ".part")
-    yield partial_path
-    partial_path.replace(path)
+    with WRITING:
+        yield partial_path
+        partial_path.replace(path)
+
+
+def work(task: str) -> None:
+    """A worker's life: run one example, and send its summary to the parent as a line of JSON.
+
+    Until then it sends ten empty lines a second. The first that cannot be sent ends it, so it stops
+    when the parent closes the pipe or dies, by whatever signal.
+    """
+
+    def send(line: str) -> None:
+        with WRITING:
+            try:
+                os.write(1, f"{line}\n".encode())
+            except OSError:
+                os._exit(1)
+
+    def pulse() -> None:
+        while True:
+            send("")
+            time.sleep(0.1)
+
+    name, options, out = json.loads(task)
+    threading.Thread(target=pulse, daemon=True).start()
+    with redirect_stdout(sys.stderr):  # an example may print
+        summary = run_example(name, Options(*options), Path(out))
+    send(json.dumps(summary))
+
+
+class Worker:
+    """The parent's side of `work`: one example in a process of its own."""
+
+    def __init__(self, name: str, options: Options, out: Path) -> None:
+        self.name, self.out, self.received = name, out, b""
+        # One BLAS thread each: more would fight over the cores, and could change the last digits.
+        libraries = ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM")
+        settings = {f"{library}_THREADS": "1" for library in libraries}
+        self.process = subprocess.Popen(
+            [sys.executable, __file__, "--worker", json.dumps([name, options, str(out)])],
+            env=os.environ | settings | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            # Ctrl-C is for the parent alone: on POSIX, and on Windows.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+        assert self.process.stdout is not None
+        self.pipe = self.process.stdout
+
+    def has_ended(self) -> bool:
+        """Waits no longer than for the worker's next line."""
+        news = os.read(self.pipe.fileno(), 65536)
+        self.received += news
+        return not news
+
+    def close(self) -> int:
+        """End the worker, and return its exit status."""
+        self.pipe.close()
+        status = self.process.wait()
+        for leftover in self.out.glob(f"{self.name}*.part"):  # if it died while writing
+            leftover.unlink()
+        return status
+
+    def summary(self) -> Summary:
+        status, lines = self.close(), self.received.strip().splitlines()
+        if status != 0 or not lines:
+            print(f"{self.name}: its process ended early, with status {status}", file=sys.stderr)
+            return Summary([near("It runs to its end", 0, 1, 0)], [])
+        claims, loops = json.loads(lines[-1])
+        return Summary([Claim(*claim) for claim in claims], loops)
 
 
 def run_all(names: list[str], options: Options, out: Path, jobs: int) -> dict[str, Summary | None]:
-    """Run the examples in fresh processes. What Ctrl-C cuts short is None."""
-    # One BLAS thread each: more would fight over the cores, and could change the last digits.
-    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM"):
-        os.environ[f"{library}_THREADS"] = "1"
-    pool = ProcessPoolExecutor(min(jobs, len(names)), multiprocessing.get_context("spawn"))
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # which the workers inherit
-    pending = {pool.submit(run_example, name, options, out): name for name in names}
-    signal.signal(signal.SIGINT, handler)
-
+    """Run the examples, at most `jobs` at a time. What Ctrl-C cuts short is None."""
     summaries: dict[str, Summary | None] = dict.fromkeys(names)
-    start = time.perf_counter()
+    waiting, start = list(names), time.perf_counter()
+    running: list[Worker] = []
     try:
-        while pending:
-            for future in wait(pending, timeout=1, return_when="FIRST_COMPLETED").done:
-                name = pending.pop(future)
-                try:
-                    summaries[name] = future.result()
-                except Exception as crash:  # the other examples go on
-                    traceback.print_exception(crash)
-                    summaries[name] = Summary([near("It runs to its end", 0, 1, 0)], [])
-                done = f"[{len(names) - len(pending)}/{len(names)}]"
-                print(f"{done:>7} {time.perf_counter() - start:4.0f} s  {name}", flush=True)
+        while waiting or running:
+            while waiting and len(running) < jobs:
+                running.append(Worker(waiting.pop(0), options, out))
+            for worker in [worker for worker in running if worker.has_ended()]:
+                summaries[worker.name] = worker.summary()
+                running.remove(worker)
+                done = f"[{len(names) - len(waiting) - len(running)}/{len(names)}]"
+                print(f"{done:>7} {time.perf_counter() - start:4.0f} s  {worker.name}", flush=True)
     except KeyboardInterrupt:
-        for worker in multiprocessing.active_children():
-            worker.terminate()
-    pool.shutdown()
-    for name in pending.values():
-        for leftover in out.glob(f"{name}*.part"):
-            leftover.unlink()
+        pass
+    finally:
+        for worker in running:
+            worker.close()
     return summaries
 
 
@@ -612,4 +671,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    if sys.argv[1:2] == ["--worker"]:
+        work(sys.argv[2])
+    else:
+        sys.exit(main())
