@@ -20,8 +20,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ofmpc import OffsetFreeMPC
-from plants import Array, Plant, Result, as_count, as_floats, as_instance, as_vector
+from _checks import as_count, as_floats, as_instance, as_vector
+from _numerics import Array, Result
+from ofmpc import OffsetFreeMPC, describe
+from plants import Plant, plant_functions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -150,7 +152,7 @@ def simulate(
             f"{'none' if measured is None else 'one'} for a model with p0 = {model.p0}."
         )
     p = _as_signal("measured", () if measured is None else measured, steps, model.p0.size)
-    f_P, h_P = plant._functions(x.size, model.ny)
+    f_P, h_P = plant_functions(plant, x.size, model.ny)
 
     sizes = {"r": model.nr, "y": model.ny, "u": model.nu, "x": x.size}
     sizes |= {"x_hat": model.nx, "d_hat": model.nd}
@@ -158,11 +160,11 @@ def simulate(
     log |= {"cost": np.empty(steps), "stage_cost": np.empty(steps)}
     status: list[str] = []
     with np.errstate(all="ignore"):
-        u = controller._u_prev
+        design, _, u, _ = describe(controller)
         for function in (f_P, h_P):  # a wrong shape shows before the controller has moved
             function(x, u, w[0])
         for k in range(steps):
-            y_now = h_P(x, u, w[k]) if controller._current_measurement else None
+            y_now = h_P(x, u, w[k]) if design.current_measurement else None
             if not np.isfinite(x).all() or (y_now is not None and np.isinf(y_now).any()):
                 break
             move = controller.control(r_sp[k], y=y_now, p=p[k])

@@ -1,4 +1,4 @@
-"""Estimates of the state and the disturbance from past data (Section 2.3.3).
+"""Estimates of the state and the disturbance from past data (Section 2.2.3).
 
 Both estimators explain the data by the noisy model
 
@@ -6,40 +6,30 @@ Both estimators explain the data by the noisy model
 
 where w, w_d and v have covariances Qw, Qd and Rv. In the code s = (x, d) is the joint state, and
 w stands for (w, w_d), with covariance Q = diag(Qw, Qd).
+
+In order: that model, the MHE's problem (`Window`), the Kalman filter's equations, and the classes
+that apply them sample by sample.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import blas, block_diag, solveh_banded
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
-from plants import (
-    Array,
-    Failure,
-    Model,
-    Ranges,
-    as_count,
-    as_instance,
-    as_measured,
-    as_vector,
-    as_weight,
-    as_within,
-    finite,
-    inverse,
-    jacobian,
-    join,
-    model_ranges,
-    squared,
-)
+import _checks as checks
+from _checks import Gate, Screened
+from _numerics import Array, Failure, Ranges, finite, inverse, join, linearise, quietly, squared
+from _solvers import fit, gauss_newton
+from _tuning import as_call, covariances
+from plants import Model
 
 __all__ = ["EKF", "MHE"]
 
-MAX_ITERATIONS = 100  # of Gauss-Newton, in one sample
 PULL = 1e-13  # the weight, relative to Q^-1, that stands in for a prior when there is none
 
 
@@ -52,21 +42,29 @@ class Data(NamedTuple):
     Rv_inv: Array
 
 
-class Prior(NamedTuple):
-    """What earlier data say of a joint state: its mean and covariance."""
-
-    s: Array
-    P: Array
-
-
 @dataclass(frozen=True)
 class NoisyModel:
-    """The model above, in terms of the joint state."""
+    """The model above, in terms of the joint state.
+
+    If the disturbance moves, s = (x, m) with m+ = A_d m, and m begins with d. The paper's A_d is I.
+    """
 
     model: Model
     Q: Array
     Rv: Array
+    A_d: Array
     ranges: Ranges
+
+    def advance(self, s: Array, data: Data) -> Array:
+        """s+ = (f(x, u, d), A_d m)."""
+        x, m = s[..., : self.model.nx], s[..., self.model.nx :]
+        d = join(m[..., : self.model.nd], data.known)
+        return join(self.model.step(x, data.u, d), m.dot(self.A_d.T))
+
+    def measure(self, s: Array, data: Data) -> Array:
+        """y = h(x, u, d)."""
+        x, m = s[..., : self.model.nx], s[..., self.model.nx :]
+        return self.model.output(x, data.u, join(m[..., : self.model.nd], data.known))
 
     @cached_property
     def Q_inv(self) -> Array:
@@ -76,117 +74,31 @@ class NoisyModel:
     def Rv_inv(self) -> Array:
         return inverse(self.Rv)
 
-    def advance(self, s: Array, data: Data) -> Array:
-        """s+ = (f(x, u, d), d)."""
-        x, d = s[..., : self.model.nx], s[..., self.model.nx :]
-        return join(self.model.step(x, data.u, join(d, data.known)), d)
 
-    def measure(self, s: Array, data: Data) -> Array:
-        """y = h(x, u, d)."""
-        x, d = s[..., : self.model.nx], s[..., self.model.nx :]
-        return self.model.output(x, data.u, join(d, data.known))
+def motion(ramp: bool, periods: tuple[float, ...]) -> tuple[Array, Array]:
+    """A_d for one disturbance that is a level, with a slope if `ramp`, plus sinusoids.
 
-    def linearise(self, s: Array, data: Data) -> tuple[Array, Array]:
-        """A = ds+/ds and C = dy/ds."""
-        J = jacobian(lambda s: join(self.advance(s, data), self.measure(s, data)), s, self.ranges)
-        return J[..., : len(self.Q), :], J[..., len(self.Q) :, :]
+    Also T, which turns those parts into m by putting their sum, d, in place of the level.
+    """
+    angles = 2 * np.pi / np.array(periods)
+    rotations = [[[c, s], [-s, c]] for c, s in zip(np.cos(angles), np.sin(angles), strict=True)]
+    A = block_diag([[1.0, 1], [0, 1]] if ramp else [[1.0]], *rotations)
+    T = np.eye(len(A))
+    T[0, 1 + ramp :: 2] = 1
+    return T @ A @ np.linalg.inv(T), T
 
 
-class Estimator:
-    """What the MHE and the EKF share: their arguments, their data, and their results."""
-
-    @np.errstate(all="ignore")
-    def __init__(
-        self,
-        model: Model,
-        x0: ArrayLike,
-        d0: ArrayLike | None,
-        Qw: ArrayLike | None,
-        Qd: ArrayLike | None,
-        Rv: ArrayLike | None,
-        *,
-        definite: bool,
-        state_only: bool = False,
-    ) -> None:
-        as_instance("model", model, Model)
-        nx, nu, nd = model.nx, model.nu, model.nd
-        x0, d0 = as_within("x0", x0, model.x_bounds), as_within("d0", d0, model.d_bounds)
-        middle = np.mean(model.u_bounds, axis=0)
-        u = np.where(np.isfinite(middle), middle, np.clip(0, *model.u_bounds))
-        defaults = _default_covariances(model, x0, u, d0)
-        Qw = as_weight("Qw", defaults[0] if Qw is None else Qw, nx, "nx", definite=definite)
-        Qd = as_weight("Qd", defaults[1] if Qd is None else Qd, nd, "nd", definite=definite)
-        Rv = as_weight("Rv", defaults[2] if Rv is None else Rv, model.ny, "ny")
-        hint = join(Qw.diagonal(), np.zeros(nu), Qd.diagonal()) ** 0.5
-        ranges = model_ranges(model, x0, u, d0, hint)
-
-        n = nx if state_only else nx + nd
-        Q = block_diag(Qw, Qd)[:n, :n]
-        joint = np.r_[:nx, nx + nu : nu + n]
-        self.model = model
-        self.status = "ok"
-        self._noisy = NoisyModel(model, Q, Rv, ranges[joint])
-        self._s, self._fixed_d = np.split(join(x0, d0), [n])
-
-    @property
-    def x(self) -> Array:
-        """The estimate of the state now, from the data up to the last sample."""
-        return self._s[: self.model.nx].copy()
-
-    @property
-    def d(self) -> Array:
-        """The estimate of the disturbance."""
-        return join(self._s[self.model.nx :], self._fixed_d)
-
-    @np.errstate(all="ignore")
-    def update(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None = None) -> None:
-        """Take in u(k) and y(k), and move the estimate on to sample k + 1.
-
-        NaN in `y` marks a missing measurement. A numerical failure shows in `.status`.
-        """
-        self._advance(self._data(u, y, p))
-
-    @np.errstate(all="ignore")
-    def _corrected(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None) -> tuple[Array, str]:
-        """(x, d) given y(k) as well, and a status. The estimator stays as it is."""
-        s, status = self._correct(self._data(u, y, p))
-        return join(s, self._fixed_d), status
-
-    def _advance(self, data: Data) -> None:
-        raise NotImplementedError
-
-    def _correct(self, data: Data) -> tuple[Array, str]:
-        raise NotImplementedError
-
-    def _data(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None) -> Data:
-        u, y = as_vector("u", u, self.model.nu), as_vector("y", y, self.model.ny, allow=np.nan)
-        Rv_inv, missing = self._noisy.Rv_inv, np.isnan(y)
-        if missing.any():
-            seen, Rv_inv = np.ix_(~missing, ~missing), np.zeros_like(Rv_inv)
-            Rv_inv[seen], y[missing] = inverse(self._noisy.Rv[seen]), 0
-        return Data(u, join(self._fixed_d, as_measured(self.model, p)), y, Rv_inv)
-
-
-def _default_covariances(model: Model, x: Array, u: Array, d: Array) -> list[Array]:
-    """Qw, Qd and Rv for noises of 0.1% of each variable's size."""
-    ranges = model_ranges(model, x, u, d)
-    size_x, _, size_d = np.split(ranges.size, [model.nx, model.nx + model.nu])
-    C = jacobian(lambda x: model.output(x, u, join(d, model.p0)), x, ranges[: model.nx])
-    size_y = np.nan_to_num(np.abs(C), posinf=0) @ size_x
-    return [(1e-3 * size) ** 2 for size in (size_x, size_d, np.where(size_y > 0, size_y, 1))]
-
-
-# Moving horizon estimation -----------------------------------------------------------------------
+# The MHE's problem -------------------------------------------------------------------------------
 
 
 @dataclass(frozen=True)
 class Window:
     """The MHE's problem (Section 8): over the joint states s(0..T) within their bounds, minimise
 
-        V = sum_j (|w(j)|^2_{Qw^-1} + |w_d(j)|^2_{Qd^-1} + |v(j)|^2_{Rv^-1}) + |s(0) - m|^2_{P^-1}
+        V = sum_j (|w(j)|^2_{Qw^-1} + |w_d(j)|^2_{Qd^-1} + |v(j)|^2_{Rv^-1}) + |s(0) - mean|^2_{P^-1}
 
-    The paper's has no last term, the prior with `mean` m. `data` holds T samples, or T + 1 if y
-    is known at the last state.
+    The paper's has no last term, the prior. `data` holds T samples, or T + 1 if y is known at the
+    last state.
     """
 
     noisy: NoisyModel
@@ -204,6 +116,198 @@ class Window:
         process = squared(w, self.noisy.Q_inv).sum()
         measurement = np.einsum("ji,jik,jk", v, self.data.Rv_inv, v)
         return float(process + measurement + squared(s[0] - self.mean, self.P_inv))
+
+    # What else `_solvers.gauss_newton` asks of its problem.
+
+    def linearise(self, s: Array) -> tuple[Array, Array]:
+        def both(s: Array) -> Array:
+            return join(self.noisy.advance(s, self.data), self.noisy.measure(s, self.data))
+
+        _, J = linearise(both, s[: len(self.data.y)], self.ranges)
+        return J[:, : s.shape[1]], J[:, s.shape[1] :]
+
+    @property
+    def weights(self) -> tuple[Array, Array, Array]:
+        return self.noisy.Q_inv, self.data.Rv_inv, self.P_inv
+
+    @property
+    def ranges(self) -> Ranges:
+        return self.noisy.ranges
+
+
+# The Kalman filter's equations -------------------------------------------------------------------
+
+
+class Prior(NamedTuple):
+    """What earlier data say of a joint state: its mean and covariance."""
+
+    s: Array
+    P: Array
+
+
+def kalman_correction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
+    """The prior corrected by y, with h linearised at the joint state `about`."""
+    s, P = prior
+    seen = data.Rv_inv.diagonal() > 0
+    y, C = linearise(lambda s: noisy.measure(s, data), about, noisy.ranges)
+    C, Rv = finite(C[seen]), noisy.Rv[seen][:, seen]
+    innovation = (data.y - y)[seen] - C @ (s - about)
+    L = P @ C.T @ inverse(C @ P @ C.T + Rv)
+    I_LC = np.eye(s.size) - L @ C
+    # Joseph's form keeps the covariance positive under rounding.
+    return Prior(finite(s + L @ innovation), finite(I_LC @ P @ I_LC.T + L @ Rv @ L.T))
+
+
+def kalman_prediction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
+    """The prior one sample on, with f linearised at `about`."""
+    s, A = linearise(lambda s: noisy.advance(s, data), about, noisy.ranges)
+    P = finite(A @ prior.P @ A.T + noisy.Q)
+    if not data.Rv_inv.diagonal().all():
+        # Unmeasured, an unstable mode's variance would outgrow the precision of all the others.
+        most = np.maximum(prior.P.diagonal(), (100 * noisy.ranges.size) ** 2)
+        shrink = np.sqrt(most / np.maximum(P.diagonal(), most))
+        P = P * shrink * shrink[:, None]
+    return Prior(finite(s + A @ (prior.s - about)), P)
+
+
+# The estimators ----------------------------------------------------------------------------------
+
+
+class Memory(NamedTuple):
+    """All that an estimator keeps of the past. The EKF's is its prior alone."""
+
+    states: Array  # the estimates over the window, of which the last is for now
+    data: Data | None
+    prior: Prior | None  # of the first state
+
+
+class Estimate(NamedTuple):
+    """x now, d from the last sample to the end of the horizon (one row if constant), a status."""
+
+    x: Array
+    d: Array
+    status: str
+
+
+@dataclass(frozen=True)
+class Description:
+    """What the controller and the analysis need to know of an estimator."""
+
+    noisy: NoisyModel
+    P0: Array | None
+    window: int | None  # the MHE's horizon, if that alone must determine the estimate
+    periods: tuple[float, ...]
+    fixed_d: Array  # the disturbance of a state-only estimator
+
+
+class Estimator:
+    """What the MHE and the EKF share: their arguments, and how they come back from bad data."""
+
+    @quietly
+    def __init__(self, model: Model, given: dict[str, Any], *, definite: bool) -> None:
+        checks.as_instance("model", model, Model)
+        self._given, nx, periods = given, model.nx, checks.as_periods(given["periods"])
+        x0 = checks.as_within("x0", given["x0"], model.x_bounds)
+        d0 = checks.as_within("d0", given["d0"], model.d_bounds)
+        nd = 0 if given.get("state_only") else model.nd
+        A_d, T = (np.kron(M, np.eye(nd)) for M in motion(bool(given["ramp"]), periods))
+        if (given["ramp"] or periods) and not nd:
+            raise ValueError("ramp and periods need disturbances to estimate; got none.")
+        Q, Rv, P0, ranges, y_size = covariances(model, x0, d0, T, given, definite=definite)
+
+        self.model, self.status = model, "ok"
+        self._noisy, self._periods = NoisyModel(model, Q, Rv, A_d, ranges), periods
+        self._s0, self._fixed_d = join(x0, d0[:nd], np.zeros(len(Q) - nx - nd)), d0[nd:]
+        self._P0 = Q if P0 is None and not definite else P0
+        self._memory = self._fresh(self._s0)
+        self._gate = Gate.opened(given["wild"], y_size)
+
+    @property
+    def x(self) -> Array:
+        """The estimate of the state now, from the data up to the last sample."""
+        return self._memory.states[-1, : self.model.nx].copy()
+
+    @property
+    def d(self) -> Array:
+        """The estimate of the disturbance that acts now."""
+        return join(self._memory.states[-1, self.model.nx :][: self.model.nd], self._fixed_d)
+
+    def d_forecast(self, samples: ArrayLike) -> Array:
+        """The disturbance so many samples from now, as one row for each."""
+        samples = checks.as_integers("samples", samples)
+        first, last = samples.min(), samples.max()
+        return self._forecast(self._memory.states[-1], first, last)[samples - first]
+
+    @quietly
+    def update(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None = None) -> None:
+        """Take in u(k) and y(k), and move the estimate on to sample k + 1.
+
+        NaN in `y` marks a missing measurement. A numerical failure shows in `.status`.
+        """
+        data, screened = self._data(u, y, p)
+        memory, status = self._advance(self._memory, data)
+        if screened.lost:
+            status = "estimate far from the measurements"
+        if status not in SOLVED:
+            memory, status = self._recover(data, screened.lost, memory, status)
+        self._memory, self._gate, self.status = memory, screened.gate, status
+
+    def _recover(self, data: Data, lost: bool, failed: Memory, why: str) -> tuple[Memory, str]:
+        """Blame the reading, if all was well until it came. Otherwise blame the estimate."""
+        if self.status in SOLVED and not lost:
+            memory, status = self._advance(self._memory, data._replace(Rv_inv=0 * data.Rv_inv))
+            if status in SOLVED:
+                return memory, f"{why}, so the reading was skipped"
+        noisy, nx = self._noisy, self.model.nx
+        seen, m = data.Rv_inv.diagonal() > 0, self._s0[nx:]
+
+        def misfit(x: Array) -> Array:
+            return (noisy.measure(join(x, m), data) - data.y)[..., seen]
+
+        start = join(fit(misfit, self._s0[:nx], noisy.ranges[:nx]), m)
+        memory, status = self._advance(self._fresh(start), data)
+        return (memory, f"{why}, so it was restarted") if status in SOLVED else (failed, why)
+
+    def _fresh(self, s: Array) -> Memory:
+        return Memory(s[None], None, None if self._P0 is None else Prior(s, self._P0))
+
+    def _advance(self, memory: Memory, data: Data) -> tuple[Memory, str]:
+        raise NotImplementedError
+
+    def _correct(self, memory: Memory, data: Data) -> tuple[Array, str]:
+        """The joint state now, given y(k) as well."""
+        raise NotImplementedError
+
+    def _data(self, u: Any, y: Any, p: Any) -> tuple[Data, Screened]:
+        model, noisy = self.model, self._noisy
+        u, y = checks.as_vector("u", u, model.nu), checks.as_vector("y", y, model.ny, allow=np.nan)
+        data = Data(u, join(self._fixed_d, checks.as_measured(model, p)), y, noisy.Rv_inv)
+        screened = self._gate.screen(y, noisy.measure(self._memory.states[-1], data))
+        if (missing := np.isnan(y) | screened.gate.skipped).any():
+            seen, Rv_inv = np.ix_(~missing, ~missing), np.zeros_like(noisy.Rv)
+            Rv_inv[seen], y[missing] = inverse(noisy.Rv[seen]), 0
+            data = data._replace(Rv_inv=Rv_inv)
+        return data, screened
+
+    def _forecast(self, s: Array, first: int, last: int) -> Array:
+        A_d = self._noisy.A_d
+        rows = [np.linalg.matrix_power(A_d, first) @ s[self.model.nx :]]
+        for _ in range(first, last):
+            rows.append(A_d.dot(rows[-1]))
+        d = join(np.array(rows)[:, : self.model.nd], self._fixed_d)
+        return np.clip(d, *self.model.d_bounds)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "horizon" and hasattr(self, "_gate") and name in (*self._given, "model"):
+            checks.warn(f"Assigning {name} does not change a running estimator. Build a new one.")
+        else:
+            super().__setattr__(name, value)
+
+    def __str__(self) -> str:
+        return as_call(type(self), ["model"], self._given)
+
+
+SOLVED = ("ok", "not converged")  # with these statuses, there is an estimate that fits the data
 
 
 class MHE(Estimator):
@@ -223,6 +327,13 @@ class MHE(Estimator):
         and on a linear model the MHE is the Kalman filter. With None it is the paper's.
     state_only : bool
         Hold d at `d0`, as the paper's tracking MPC does. The loop is then not offset-free.
+    ramp, periods : bool, and a list of numbers of samples
+        Each disturbance also has a slope, and a sinusoid of each period. `Qd` and the d block of
+        `P0` apply to each added state, unless they list them all: levels, slopes, then two for
+        each period.
+    wild : scalar or (ny,) array, optional
+        Skip a lone reading that misses its prediction by this much, beyond five times the usual
+        miss. If the next one does so too, it is a real step, and is followed.
     """
 
     def __init__(
@@ -237,52 +348,54 @@ class MHE(Estimator):
         Rv: ArrayLike | None = None,
         P0: ArrayLike | None = None,
         state_only: bool = False,
+        ramp: bool = False,
+        periods: ArrayLike = (),
+        wild: ArrayLike | None = None,
     ) -> None:
-        super().__init__(model, x0, d0, Qw, Qd, Rv, definite=True, state_only=state_only)
-        self.horizon = as_count("horizon", horizon)
-        n, count = self._s.size, "nx" if state_only else "nx + nd"
-        self._prior = None if P0 is None else Prior(self._s, as_weight("P0", P0, n, count))
-        self._states = self._s[None]
-        self._past: Data | None = None
+        self.horizon = checks.as_count("horizon", horizon)
+        super().__init__(model, checks.arguments(locals(), "model"), definite=True)
 
-    def _advance(self, data: Data) -> None:
-        past, s, prior = self._with(data), self._states, self._prior
-        predicted = self._noisy.advance(s[-1], data)
-        predicted = np.where(np.isfinite(predicted), predicted, s[-1])
-        s = np.vstack([s, self._noisy.ranges.clip(predicted)])
-        lost = "ok"
-        if len(past.y) > self.horizon:
+    def _advance(self, memory: Memory, data: Data) -> tuple[Memory, str]:
+        noisy, s, past, prior = (
+            self._noisy,
+            memory.states,
+            _appended(memory.data, data),
+            memory.prior,
+        )
+        predicted = noisy.advance(s[-1], data)
+        s = np.vstack([s, noisy.ranges.clip(np.where(np.isfinite(predicted), predicted, s[-1]))])
+        lost = ""
+        while len(past.y) > self.horizon:
             if prior is not None:  # the arrival cost: a Kalman step on the sample that leaves
-                prior, lost = kalman_step(self._noisy, prior, Data(*[a[0] for a in past]), s[0])
-                prior = prior if lost == "ok" else prior._replace(s=s[1])
+                leaving = Data(*[a[0] for a in past])
+                try:
+                    prior = kalman_correction(noisy, prior, leaving, s[0])
+                    prior = kalman_prediction(noisy, prior, leaving, s[0])
+                except Failure as failure:
+                    prior, lost = Prior(s[1], prior.P + noisy.Q), str(failure)
             past, s = Data(*[a[1:] for a in past]), s[1:]
         s, status = self._solve(past, s, prior)
-        self._past, self._states, self._prior, self._s = past, s, prior, s[-1]
-        self.status = lost if status == "ok" else status
+        return Memory(s, past, prior), lost or status
 
-    def _correct(self, data: Data) -> tuple[Array, str]:
-        s, status = self._solve(self._with(data), self._states, self._prior)
+    def _correct(self, memory: Memory, data: Data) -> tuple[Array, str]:
+        s, status = self._solve(_appended(memory.data, data), memory.states, memory.prior)
         return s[-1], status
-
-    def _with(self, data: Data) -> Data:
-        if self._past is None:
-            return Data(*[new[None] for new in data])
-        return Data(*[np.concatenate([a, b[None]]) for a, b in zip(self._past, data, strict=True)])
 
     def _solve(self, data: Data, s: Array, prior: Prior | None) -> tuple[Array, str]:
         if prior is None:
             # A short window leaves s undetermined. A faint pull selects the solution nearest to
             # the warm start, and leaves no offset, since it moves with the warm start.
             return gauss_newton(Window(self._noisy, data, s[0], PULL * self._noisy.Q_inv), s)
-        return gauss_newton(Window(self._noisy, data, prior.s, inverse(prior.P)), s)
+        try:
+            return gauss_newton(Window(self._noisy, data, prior.s, inverse(prior.P)), s)
+        except Failure as failure:
+            return s, str(failure)
 
 
-def has_no_prior(estimator: object) -> bool:
-    """Whether this is the paper's MHE, whose window alone must determine the estimate."""
-    return isinstance(estimator, MHE) and estimator._prior is None
-
-
-# The extended Kalman filter ----------------------------------------------------------------------
+def _appended(past: Data | None, data: Data) -> Data:
+    if past is None:
+        return Data(*[new[None] for new in data])
+    return Data(*[np.concatenate([a, b[None]]) for a, b in zip(past, data, strict=True)])
 
 
 class EKF(Estimator):
@@ -302,151 +415,70 @@ class EKF(Estimator):
         Qd: ArrayLike | None = None,
         Rv: ArrayLike | None = None,
         P0: ArrayLike | None = None,
+        ramp: bool = False,
+        periods: ArrayLike = (),
+        wild: ArrayLike | None = None,
     ) -> None:
-        super().__init__(model, x0, d0, Qw, Qd, Rv, definite=False)
-        P0 = self._noisy.Q if P0 is None else P0
-        self._P = as_weight("P0", P0, self._s.size, "nx + nd", definite=False)
+        super().__init__(model, checks.arguments(locals(), "model"), definite=False)
 
-    def _advance(self, data: Data) -> None:
-        (s, self._P), self.status = kalman_step(self._noisy, Prior(self._s, self._P), data)
-        self._s = self._noisy.ranges.clip(s)
-
-    def _correct(self, data: Data) -> tuple[Array, str]:
+    def _advance(self, memory: Memory, data: Data) -> tuple[Memory, str]:
+        clip = self._noisy.ranges.clip
         try:
-            s, _ = kalman_correction(self._noisy, Prior(self._s, self._P), data, self._s)
+            prior = self._corrected(memory, data)
+            prior = kalman_prediction(self._noisy, prior, data, about=clip(prior.s))
         except Failure as failure:
-            return self._s, str(failure)
-        return self._noisy.ranges.clip(s), "ok"
+            return memory, str(failure)
+        return Memory(clip(prior.s)[None], None, prior), "ok"
 
-
-def kalman_correction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
-    """The prior corrected by y, with h linearised at the joint state `about`."""
-    s, P = prior
-    seen = data.Rv_inv.diagonal() > 0
-    Rv = noisy.Rv[np.ix_(seen, seen)]
-    C = finite(jacobian(lambda s: noisy.measure(s, data), about, noisy.ranges))[seen]
-    innovation = (data.y - noisy.measure(about, data))[seen] - C @ (s - about)
-    try:
-        L = P @ C.T @ inverse(C @ P @ C.T + Rv)
-    except np.linalg.LinAlgError:
-        raise Failure("singular linearisation") from None
-    I_LC = np.eye(s.size) - L @ C
-    # Joseph's form keeps the covariance positive under rounding.
-    return Prior(finite(s + L @ innovation), finite(I_LC @ P @ I_LC.T + L @ Rv @ L.T))
-
-
-def kalman_step(
-    noisy: NoisyModel, prior: Prior, data: Data, about: Array | None = None
-) -> tuple[Prior, str]:
-    """The prior one sample on, and a status. The model is linearised at `about`, if given.
-
-    After a failure the mean stays where the last good half of the step left it.
-    """
-    s, P = prior
-    try:
-        s, P = kalman_correction(noisy, prior, data, s if about is None else about)
-        if about is None:
-            s = about = noisy.ranges.clip(s)
-        A = jacobian(lambda s: noisy.advance(s, data), about, noisy.ranges)
-        s_next = finite(noisy.advance(about, data) + A @ (s - about))
-        return Prior(s_next, finite(A @ P @ A.T + noisy.Q)), "ok"
-    except Failure as failure:
-        return Prior(s, P + noisy.Q), str(failure)
-
-
-# How a window is solved --------------------------------------------------------------------------
-
-
-def gauss_newton(window: Window, s: Array) -> tuple[Array, str]:
-    """Minimise the window's cost from the warm start `s`. Returns the best states and a status."""
-    ranges = window.noisy.ranges
-    w, v = window.noises(s)
-    V = window.cost(s, w, v)
-    try:
-        for _ in range(MAX_ITERATIONS):
-            H, gradient = normal_equations(window, s, finite(w), finite(v))
-            room = (ranges.low - s).ravel(), (ranges.high - s).ravel()
-            step = bounded_step(H, gradient, *room)
-            decrease = -gradient @ step
-            floor = H[0] @ (1e-13 * ranges.size_at(s).ravel()) ** 2  # the cost of rounding alone
-            rounding = finite(floor + 2 * np.sqrt(floor * V))
-            if decrease <= 1e-8 * V + rounding:
-                return ranges.clip(s + step.reshape(s.shape)), "ok"  # taken, or it is a dead band
-            for share in 0.5 ** np.arange(30):
-                trial = ranges.clip(s + share * step.reshape(s.shape))
-                w, v = window.noises(trial)
-                if (V_trial := window.cost(trial, w, v)) <= V - 0.1 * share * decrease + rounding:
-                    s, V = trial, V_trial
-                    break
-            else:
-                break
-    except Failure as failure:
-        return s, str(failure)
-    return s, "not converged"
-
-
-def normal_equations(window: Window, s: Array, w: Array, v: Array) -> tuple[Array, Array]:
-    """Half the Gauss-Newton Hessian, as a lower band, and half the gradient of the cost.
-
-    Each state meets only its neighbours in time, so the work grows linearly with the window.
-    """
-    T, n, m = len(w), s.shape[1], len(v)
-    Q_inv = window.noisy.Q_inv
-    A, C = window.noisy.linearise(s[:m], window.data)
-    At_Q = A[:T].transpose(0, 2, 1) @ Q_inv
-    Ct_R = C.transpose(0, 2, 1) @ window.data.Rv_inv
-
-    gradient = np.zeros_like(s)
-    gradient[0] = window.P_inv @ (s[0] - window.mean)
-    gradient[1:] += w @ Q_inv
-    gradient[:T] -= (At_Q @ w[..., None])[..., 0]
-    gradient[:m] -= (Ct_R @ v[..., None])[..., 0]
-
-    columns = np.zeros((T + 1, 3 * n, n))  # each diagonal block, the block below it, and zeros
-    columns[0, :n] = window.P_inv
-    columns[1:, :n] += Q_inv
-    columns[:T, :n] += At_Q @ A[:T]
-    columns[:m, :n] += Ct_R @ C
-    columns[:T, n : 2 * n] = -At_Q.transpose(0, 2, 1)
-    below, column = np.arange(min(2 * n, s.size))[:, None], np.arange(n)
-    band = columns[:, below + column, column].transpose(1, 0, 2).reshape(-1, s.size)
-    return finite(band), finite(gradient.ravel())
-
-
-def bounded_step(H: Array, gradient: Array, low: Array, high: Array) -> Array:
-    """Minimise step'H step / 2 + gradient'step for low <= step <= high, by an active set."""
-    step, slope = np.zeros_like(gradient), gradient
-    held = ((low == 0) & (slope >= 0)) | ((high == 0) & (slope <= 0))
-    for _ in range(3 * step.size + 10):
-        direction = _solve_free(H, -slope, ~held)
-        reach = np.where(direction > 0, high - step, step - low) / np.abs(direction)
-        reach[direction == 0] = np.inf
-        share = min(1.0, reach.min())
-        step = np.clip(step + share * direction, low, high)
-        if share == 1 and not held.any():
-            break
-        slope = gradient + blas.dsbmv(len(H) - 1, 1.0, H, step, lower=1)
-        if share < 1:  # hold the variables that met their bounds
-            held |= reach <= share
-            continue
-        inward = np.where(high - step > step - low, -slope, slope) / np.sqrt(H[0])
-        release = held & (low < high) & (inward > 1e-6 * np.sqrt(abs(gradient @ step)))
-        if not release.any():
-            break
-        held &= ~release
-    return step
-
-
-def _solve_free(H: Array, right: Array, free: NDArray[np.bool_]) -> Array:
-    """Solve the banded system for the free variables, with the others at zero."""
-    band = H.copy()
-    if not free.all():
-        rows = np.arange(len(H))[:, None] + np.arange(free.size)
-        band[1:] *= (free & free.take(rows, mode="clip"))[1:]
-    for damping in (0, 1e-14, 1e-12, 1e-8):  # rounding can outweigh the pull
-        band[0] = H[0] * (1 + damping)
+    def _correct(self, memory: Memory, data: Data) -> tuple[Array, str]:
         try:
-            return finite(solveh_banded(band, right * free, lower=True, check_finite=False))
-        except np.linalg.LinAlgError:
-            continue
-    raise Failure("singular linearisation")
+            return self._noisy.ranges.clip(self._corrected(memory, data).s), "ok"
+        except Failure as failure:
+            return memory.states[-1], str(failure)
+
+    def _corrected(self, memory: Memory, data: Data) -> Prior:
+        """The filter's own mean of x may pass its bounds, where the model goes on linearly.
+
+        Clipping it would hide from the innovations how wrong d is. But d is clipped, and while it
+        is, its slope and sinusoids are not corrected, or they would wind up.
+        """
+        assert memory.prior is not None
+        s, P = kalman_correction(self._noisy, memory.prior, data, about=memory.states[-1])
+        nx, nd = self.model.nx, self.model.nd
+        d = np.clip(s[nx : nx + nd], *self.model.d_bounds)
+        stuck = np.resize(d != s[nx : nx + nd], s.size - nx - nd)
+        rest = np.where(stuck, memory.prior.s[nx + nd :], s[nx + nd :])
+        return Prior(join(s[:nx], d, rest), P)
+
+
+# What the controller asks of any estimator, ours or the user's -----------------------------------
+
+
+def estimate(estimator: Any, model: Model, N: int, now: tuple[Any, ...] | None) -> Estimate:
+    """The estimate and its forecast. `now` is (u, y, p) if this sample's y is to be used."""
+    if not isinstance(estimator, Estimator):
+        x, d = checks.as_floats("estimator.x", estimator.x), estimator.d
+        rows = N + 2 if hasattr(estimator, "d_forecast") else 1
+        d = estimator.d_forecast(np.arange(-1, N + 1)) if rows > 1 else d
+        return Estimate(x.reshape(model.nx), checks.as_forecast(d, rows, model.nd), "ok")
+    s, status = estimator._memory.states[-1], estimator.status
+    if now is not None:
+        s, corrected = estimator._correct(estimator._memory, estimator._data(*now)[0])
+        status = status if corrected == "ok" else corrected
+    if len(s) > model.nx + model.nd:
+        return Estimate(s[: model.nx], estimator._forecast(s, -1, N), status)
+    return Estimate(s[: model.nx], join(s[model.nx :], estimator._fixed_d)[None], status)
+
+
+def describe(estimator: Any) -> Description | None:
+    """None for an estimator of the user's own."""
+    if not isinstance(estimator, Estimator):
+        return None
+    window = estimator.horizon if isinstance(estimator, MHE) and estimator._P0 is None else None
+    return Description(
+        estimator._noisy, estimator._P0, window, estimator._periods, estimator._fixed_d
+    )
+
+
+def sensor_alerts(estimator: Any) -> list[str]:
+    return estimator._gate.alerts(estimator.model) if isinstance(estimator, Estimator) else []

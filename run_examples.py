@@ -26,10 +26,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 import numpy as np
 from scipy.optimize import brentq
 
+from _numerics import Array
 from closed_loop import Run, simulate
 from estimators import EKF, MHE
 from ofmpc import OffsetFreeMPC, sampled_level
-from plants import Array, Model, Plant, cstr, pendulum
+from plants import Model, Plant, cstr, pendulum
 from stability import SteadyState, intended, mismatch_margin, radius_map, spectral_radius
 
 if TYPE_CHECKING:
@@ -321,7 +322,7 @@ def reactor_equations(x: Array, u: Array, w: Array) -> list[Any]:
 
 def reactor_controller(
     outputs: Sequence[str] = ("c", "h"), inputs: Sequence[str] = ("F",), *,
-    Rv: Array = 1e-5 * X_S**2, vectorized: bool = False,
+    Rv: Array = 1e-5 * X_S**2, vectorized: bool | None = None,
 ) -> OffsetFreeMPC:  # fmt: skip
     """Measure all three states, control c and h, and add the listed disturbances."""
     model = Model.from_ode(

@@ -22,46 +22,42 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.linalg import solve_discrete_are
 from scipy.sparse.linalg import splu
 
-from closed_loop import Run
-from estimators import Estimator, has_no_prior
-from ofmpc import (
-    Design,
-    OffsetFreeMPC,
-    Target,
-    Terminal,
-    largest_level,
-    operating_points,
-    or_raise,
-    reachable_targets,
-    riccati_step,
-    target_problem,
-    terminal_law,
-    unit_set,
-)
-from plants import (
+from _checks import as_count, as_floats, as_instance, as_list, as_positive, as_vector
+from _numerics import (
     SINGULAR,
     Array,
     Failure,
     Linearisation,
-    Plant,
     Ranges,
     Result,
-    as_count,
-    as_floats,
-    as_instance,
-    as_list,
-    as_positive,
-    as_vector,
     finite,
     inverse,
     jacobian,
     join,
+    quietly,
     rank_margin,
+    steady_kalman,
     typical_ranges,
 )
+from _solvers import unit_set
+from closed_loop import Run
+from ofmpc import (
+    Description,
+    Design,
+    OffsetFreeMPC,
+    Target,
+    Terminal,
+    describe,
+    largest_level,
+    operating_points,
+    raising,
+    reachable_targets,
+    target_problem,
+    terminal_law,
+)
+from plants import Plant, plant_functions
 
 __all__ = [
     "Condition",
@@ -106,7 +102,7 @@ class Obstacle(ValueError):
         return "The analysis does not apply ({}): {}.".format(*self.args)
 
 
-@np.errstate(all="ignore")
+@quietly
 def matching_steady_state(
     plant: Plant,
     controller: OffsetFreeMPC,
@@ -135,9 +131,9 @@ class Loop:
         self, plant: Plant, controller: OffsetFreeMPC, r_sp: Any, w: Array, x0: Any, p: Any
     ) -> None:
         as_instance("plant", plant, Plant)
-        as_instance("controller", controller, OffsetFreeMPC)
-        self.controller, self.design, model = controller, controller._design, controller.model
-        self.sp = controller._setpoint(r_sp)
+        self.described = describe(controller)
+        self.design, model = self.described.design, controller.model
+        self.r_sp = as_vector("r_sp", r_sp, model.nr)
         d = np.clip(0, *model.d_bounds)
         try:
             target = controller.solve_target(r_sp, d, p=p)
@@ -145,12 +141,12 @@ class Loop:
             raise Obstacle("no steady state", "the model has none") from None
         self.p = target.d[model.nd :]
         x_P = _plant_guess(plant, target, w) if x0 is None else as_vector("x0", x0)
-        self.f_P, self.h_P = plant._functions(x_P.size, model.ny)
+        self.f_P, self.h_P = plant_functions(plant, x_P.size, model.ny)
         self.start = join(x_P, target.x, target.u, d)
         self.cuts = np.cumsum([x_P.size, model.nx, model.nu])
 
         # Bounds keep differences where the functions are defined; `match` itself may pass them.
-        on_model, free = controller._ranges, np.full(x_P.size, np.inf)
+        on_model, free = self.design.all_ranges, np.full(x_P.size, np.inf)
         on_u = on_model[model.nx : model.nx + model.nu]
         hint = on_model.size[: model.nx] if x_P.size == model.nx else np.zeros(x_P.size)
         self.plant_ranges = on_plant = typical_ranges(
@@ -158,7 +154,12 @@ class Loop:
             join(free, on_u.high), x_P.size, join(hint, on_u.size),
         )  # fmt: skip
         size = join(on_plant.size[: x_P.size], on_model.size)
-        self.ranges = Ranges(size, join(-free, on_model.low), join(free, on_model.high))
+        self.ranges = Ranges(
+            size,
+            join(-free, on_model.low),
+            join(free, on_model.high),
+            max(on_model.precision, on_plant.precision),
+        )
 
     def plant(self, w: Array, xu: Array) -> Array:
         x_P, u = np.split(xu, self.cuts[:1], axis=-1)
@@ -177,8 +178,9 @@ class Loop:
         xu, d = np.split(xud, [model.nx + model.nu], axis=-1)
 
         def problem(xu: Array) -> tuple[Array, Array]:
-            x, u = xu[..., : model.nx], xu[..., model.nx :]
-            return target_problem(self.design, self.sp, join(d, self.p), x, u)[:2]
+            r_sp = np.broadcast_to(self.r_sp, (*d.shape[:-1], model.nr))
+            goals = target_problem(self.design, xu, join(r_sp, d, self.p))
+            return goals.errors, join(goals.drift, goals.offset)
 
         errors, zero = problem(xu)
         if model.nu == model.nr:
@@ -225,7 +227,7 @@ class Loop:
                 v = v + share * step
         raise Obstacle(
             "no steady state",
-            f"none found at which plant and model agree, for r_sp = {self.sp.r} and w = {w}. There "
+            f"none found at which plant and model agree, for r_sp = {self.r_sp} and w = {w}. There "
             "may be too few disturbances, or x0= may be needed as a guess of the plant's state",
         )
 
@@ -275,7 +277,7 @@ def _plant_guess(plant: Plant, target: Target, w: Array) -> Array:
     for n in [*range(nx, nx + 50), *range(nx - 1, 0, -1)]:
         x_P = np.pad(target.x, (0, n))[:n]
         try:
-            for function in plant._functions(n, target.y.size):
+            for function in plant_functions(plant, n, target.y.size):
                 function(x_P, target.u, w)
             return x_P
         except (IndexError, ValueError) as error:
@@ -289,7 +291,7 @@ def _plant_guess(plant: Plant, target: Target, w: Array) -> Array:
 # The whole loop, linearised ----------------------------------------------------------------------
 
 
-@np.errstate(all="ignore")
+@quietly
 def spectral_radius(
     plant: Plant,
     controller: OffsetFreeMPC,
@@ -310,11 +312,10 @@ def spectral_radius(
 
 
 def _analysable(controller: OffsetFreeMPC) -> OffsetFreeMPC:
-    as_instance("controller", controller, OffsetFreeMPC)
-    if not isinstance(controller.estimator, Estimator):
+    if (estimator := describe(controller).estimator) is None:
         kind = type(controller.estimator).__name__
         raise TypeError(f"The controller's estimator must be an MHE or an EKF; got {kind}.")
-    if controller.estimator._fixed_d.size:
+    if estimator.fixed_d.size:
         raise ValueError("A state-only MHE does not estimate d, so its loop is not offset-free.")
     return controller
 
@@ -336,48 +337,46 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     """
     design, model, n_P = loop.design, loop.design.model, steady.x_plant.size
     nx, nu, d = model.nx, model.nu, join(steady.d, loop.p)
-    linear = Linearisation(model, steady.x, steady.u, d, loop.controller._ranges)
+    linear = Linearisation(model, steady.x, steady.u, d, design.all_ranges)
     J = finite(jacobian(partial(loop.plant, w), join(steady.x_plant, steady.u), loop.plant_ranges))
     (A_P, B_P), (C_P, D_P) = (np.split(rows, [n_P], axis=1) for rows in np.split(J, [n_P]))
-    estimator = linear_estimator(loop.controller, linear)
+    estimator = linear_estimator(loop.described, linear)
 
     # The target moves with d as the implicit function theorem says.
     xud = join(steady.x, steady.u, steady.d)
-    J = jacobian(loop.target_conditions, xud, loop.controller._ranges)
+    J = jacobian(loop.target_conditions, xud, design.all_ranges)
     target_gain = -loop.solve(J[:, : nx + nu], J[:, nx + nu :], design.ranges.size)
 
     # The regulator's gain is N Riccati steps back from P_f.
-    P = terminal_law(design, Target(steady.x, steady.u, steady.y, loop.sp.r, d, True)).P_f
-    AB, _ = design.linearise(steady.x, steady.u, d)
-    for _ in range(design.N):
-        P, K, _ = riccati_step(AB, design.W, P)
+    P_f = terminal_law(design, Target(steady.x, steady.u, steady.y, loop.r_sp, d, True)).P_f
+    assert loop.described.estimator
+    K = linear.feedback(design.W, P_f, design.N, target_gain, loop.described.estimator.noisy.A_d)
 
     # Each name below is the matrix that maps the loop's state to that signal.
     x_P, u_prev, memory = np.split(np.eye(n_P + nu + len(estimator.A)), [n_P, n_P + nu])
-    x_hat, d_hat = np.split(estimator.C @ memory + estimator.D @ (C_P @ x_P + D_P @ u_prev), [nx])
-    z_s = target_gain @ d_hat
-    u = z_s[nx:] - K @ (np.vstack([x_hat, u_prev]) - z_s)
-    y = C_P @ x_P + D_P @ (u_prev if loop.controller._current_measurement else u)
+    x_hat, m_hat = np.split(estimator.C @ memory + estimator.D @ (C_P @ x_P + D_P @ u_prev), [nx])
+    u = -K @ np.vstack([x_hat, u_prev, m_hat])
+    y = C_P @ x_P + D_P @ (u_prev if design.current_measurement else u)
     memory_next = estimator.A @ memory + estimator.B @ np.vstack([u, y])
     return np.vstack([A_P @ x_P + B_P @ u, u, memory_next])
 
 
-def linear_estimator(controller: OffsetFreeMPC, linear: Linearisation) -> LinearEstimator:
+def linear_estimator(described: Description, linear: Linearisation) -> LinearEstimator:
     """The estimator near a steady state, for the joint model s+ = A s + B u, y = C s + D u."""
-    estimator, (nx, nd), nu = controller.estimator, linear.B_d.shape, controller.model.nu
-    noisy, current = estimator._noisy, controller._current_measurement
+    design, estimator, nu = described.design, described.estimator, described.design.model.nu
+    assert estimator
+    noisy, current = estimator.noisy, design.current_measurement
     if min(rank_margin(linear.M2), linear.detectability(linear.C)) < SINGULAR:
         raise Failure("the model is undetectable")
     # In units of each variable's size, the linear algebra below is well scaled.
     s, y = noisy.ranges.size[:, None], linear.y_size[:, None]
-    A = np.block([[linear.A, linear.B_d], [np.zeros((nd, nx)), np.eye(nd)]]) * s.T / s
-    B, C = np.vstack([linear.B, np.zeros((nd, nu))]) / s, join(linear.C, linear.C_d) * s.T / y
-    system = A, B, C, linear.D / y, noisy.Q / s / s.T, noisy.Rv / y / y.T
+    A, B, C = linear.joint(noisy.A_d)
+    system = A * s.T / s, B / s, C * s.T / y, linear.D / y, noisy.Q / s / s.T, noisy.Rv / y / y.T
 
-    if has_no_prior(estimator):
-        if linear.observability(estimator.horizon) < SINGULAR:
+    if estimator.window:
+        if linear.observability(estimator.window, noisy.A_d) < SINGULAR:
             raise Failure("the MHE's window does not determine the state")
-        scaled = _linear_mhe(*system, estimator.horizon, current)
+        scaled = _linear_mhe(*system, estimator.window, current)
     else:
         scaled = _steady_kalman_filter(*system, current)
     return LinearEstimator(
@@ -389,11 +388,7 @@ def _steady_kalman_filter(
     A: Array, B: Array, C: Array, D: Array, Q: Array, Rv: Array, current: bool
 ) -> LinearEstimator:
     """What the EKF and the MHE with a prior settle into. The memory is the predicted estimate."""
-    try:
-        P = solve_discrete_are(A.T, C.T, (Q + Q.T) / 2, (Rv + Rv.T) / 2)
-    except (np.linalg.LinAlgError, ValueError):
-        raise Failure("the Kalman filter has no steady gain") from None
-    L = P @ C.T @ inverse(C @ P @ C.T + Rv)
+    _, L = steady_kalman(A, C, Q, Rv)
     L_now = L * current
     return LinearEstimator(
         A - A @ L @ C, join(B - A @ L @ D, A @ L), np.eye(len(A)) - L_now @ C, L_now
@@ -434,7 +429,7 @@ class Margin(NamedTuple):
     high_reason: str
 
 
-@np.errstate(all="ignore")
+@quietly
 def mismatch_margin(
     plant: Plant,
     controller: OffsetFreeMPC,
@@ -480,7 +475,7 @@ def mismatch_margin(
     return Margin(low, high, low_reason, high_reason)
 
 
-@np.errstate(all="ignore")
+@quietly
 def radius_map(
     plant: Plant,
     controller: OffsetFreeMPC,
@@ -504,7 +499,7 @@ def radius_map(
     return np.reshape(_sweep(partial(_radius_or_nan, loop), rows, workers), w.shape[:-1])
 
 
-@np.errstate(all="ignore")
+@quietly
 def _radius_or_nan(loop: Loop, w: Array) -> float:
     try:
         return loop.radius(loop.match(w), w)
@@ -622,8 +617,8 @@ def check(
     """
     points = operating_points(controller, setpoints, disturbances)
     found = _sweep(partial(_check_design, controller, p), points, workers)
-    estimator, keys = controller.estimator, list(CONDITIONS)
-    if not has_no_prior(estimator):
+    estimator, keys = describe(controller).estimator, list(CONDITIONS)
+    if not (estimator and estimator.window):
         keys.remove("window")
     if plant is None:
         keys = keys[: keys.index("matching")]
@@ -647,21 +642,21 @@ def check(
     return Report(conditions, len(points))
 
 
-@np.errstate(all="ignore")
+@quietly
 def _check_design(controller: OffsetFreeMPC, p: Any, point: Any) -> dict[str, float]:
     """The numbers at one (r_sp, d). Without a target, the ranks are those at the estimate."""
-    design, model, estimator = controller._design, controller.model, controller.estimator
+    (design, estimator, u_prev, last_p), model = describe(controller), controller.model
     r_sp, d = point
     try:
         target: Target | None = controller.solve_target(r_sp, d, p=p)
     except RuntimeError:
         target = None
     numbers = {"target": 0.0 if target and target.reachable else 1.0}
-    x, u = (target.x, target.u) if target else (as_vector("x", estimator.x), controller._u_prev)
-    d = join(d, controller._p if p is None else as_vector("p", p))
+    x, u = (target.x, target.u) if target else (as_vector("x", controller.estimator.x), u_prev)
+    d = join(d, last_p if p is None else as_vector("p", p))
     with suppress(Failure):
-        linear = Linearisation(model, x, u, d, controller._ranges)
-        estimated = model.nd - (estimator._fixed_d.size if isinstance(estimator, Estimator) else 0)
+        linear = Linearisation(model, x, u, d, design.all_ranges)
+        estimated = model.nd - (estimator.fixed_d.size if estimator else 0)
         numbers |= {
             "M1": rank_margin(linear.M1.T),
             "M2": rank_margin(linear.M2) if estimated == model.ny else 0,
@@ -669,18 +664,19 @@ def _check_design(controller: OffsetFreeMPC, p: Any, point: Any) -> dict[str, fl
             "detectable": linear.detectability(linear.C),
             "cost": linear.detectability(design.Q),
         }
-        if has_no_prior(estimator):
-            numbers["window"] = linear.observability(estimator.horizon)
+        if estimator and estimator.window:
+            numbers["window"] = linear.observability(estimator.window, estimator.noisy.A_d)
     if target:
         numbers |= {"room": min(_room(design, x, u, d).values()), "terminal": 0}
-        with suppress(Failure):
-            largest = largest_level(design, target, terminal_law(design, target))
+        with suppress(Failure, RuntimeError):
+            free = replace(design, level=None)
+            largest = largest_level(free, target, terminal_law(free, target))
             c_f = controller.terminal_ingredients(target).c_f
             numbers["terminal"] = 0 if c_f == 0 else 1 if largest == c_f else largest / c_f
     return numbers
 
 
-@np.errstate(all="ignore")
+@quietly
 def _check_plant(
     plant: Plant, controller: OffsetFreeMPC, w: Array, x0: Any, p: Any, r_sp: Array
 ) -> dict[str, float]:
@@ -691,8 +687,8 @@ def _check_plant(
         _, x, u, d = np.split(v, loop.cuts)
         room = _room(loop.design, x, u, join(d, loop.p)).values()
         numbers["matching"] = min(*room, _room_within(d, loop.ranges[loop.cuts[-1] :]))
-        estimator = controller.estimator
-        if isinstance(estimator, Estimator) and not estimator._fixed_d.size:
+        estimator = loop.described.estimator
+        if estimator and not estimator.fixed_d.size:
             numbers["stable"] = loop.radius(v, w)
     return numbers
 
@@ -700,7 +696,7 @@ def _check_plant(
 # Appendix D's terminal level ---------------------------------------------------------------------
 
 
-@np.errstate(all="ignore")
+@quietly
 def appendix_d_level(
     controller: OffsetFreeMPC,
     setpoints: Iterable[ArrayLike],
@@ -717,12 +713,13 @@ def appendix_d_level(
     targets. By default it is sampled over their terminal sets.
     """
     targets = reachable_targets(controller, setpoints, disturbances, p)
-    design = controller._design
-    laws = [or_raise(terminal_law, design, target) for target in targets]
-    if c_x is None:
-        c_x = max(map(partial(or_raise, _curvature, design), targets, laws))
-    else:
-        c_x = as_positive("c_x", c_x)
+    design = replace(describe(controller).design, level=None)
+    with raising():
+        laws = [terminal_law(design, target) for target in targets]
+        if c_x is None:
+            c_x = max(map(partial(_curvature, design), targets, laws))
+        else:
+            c_x = as_positive("c_x", c_x)
     levels = []
     for target, law in zip(targets, laws, strict=True):
         # The Hessians are in (x, u), and |(dx, du)|^2 <= (1 + |K|^2) |dx|^2.
@@ -754,7 +751,7 @@ def _curvature(design: Design, target: Target, law: Terminal) -> float:
     """c_x: the largest sum of the norms of the Hessians of f, on the sampled terminal set."""
     nx = design.model.nx
     level = largest_level(design, target, law)
-    dz = np.sqrt(level if level < np.inf else 1) * unit_set(design, law, 200)
+    dz = np.sqrt(level if level < np.inf else 1) * unit_set(law.P_f, law.K, design.W, 200)
     points = design.ranges.clip(join(target.x + dz[:, :nx], target.u - dz @ law.K.T))
     wide = replace(design.ranges, size=20 * design.ranges.size)  # second differences need room
 
@@ -779,7 +776,7 @@ def cost_decrease(run: Run) -> tuple[Array, Array]:
     return -np.diff(run.cost), run.stage_cost[:-1].copy()
 
 
-@np.errstate(all="ignore")
+@quietly
 def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Array, Array]:
     """(w, w_d, v) of Section 6.2, for each sample but the last: the mismatch, seen as noise.
 

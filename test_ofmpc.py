@@ -29,6 +29,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag, expm, solve_discrete_are
 from scipy.optimize import least_squares, lsq_linear, minimize
 
+import _numerics
+import _solvers
 import estimators
 import ofmpc
 import plants
@@ -113,7 +115,7 @@ def test_sampled_linear_ode_equals_the_matrix_exponential():
 
 def linearised(model, x, u, d=()):
     x, u, d = (np.array(v, float) for v in (x, u, d))
-    return plants.Linearisation(model, x, u, d, plants.model_ranges(model, x, u, d))
+    return _numerics.Linearisation(model, x, u, d, _numerics.model_ranges(model, x, u, d))
 
 
 def test_jacobians_equal_the_pendulums_derivatives():
@@ -131,12 +133,14 @@ def test_reactor_linearisation_equals_the_textbooks():
 
 
 def test_differences_stay_within_the_bounds():
-    ranges = plants.Ranges(np.ones(2), np.zeros(2), np.ones(2))
+    ranges = _numerics.Ranges(np.ones(2), np.zeros(2), np.ones(2))
 
     def inside_only(z):
         return np.where((z < 0) | (z > 1), NAN, z**2 + z)
 
-    assert_allclose(plants.jacobian(inside_only, np.array([0.0, 1]), ranges), np.diag([1, 3]), 1e-4)
+    assert_allclose(
+        _numerics.jacobian(inside_only, np.array([0.0, 1]), ranges), np.diag([1, 3]), 1e-4
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -144,9 +148,9 @@ def test_rank_margin_does_not_depend_on_units(seed):
     rng = np.random.default_rng(seed)
     full, rows, columns = rng.normal(size=(5, 4)), *(10 ** rng.uniform(-8, 8, n) for n in (5, 4))
     deficient = full[:, :3] @ rng.normal(size=(3, 4))
-    margin = plants.rank_margin(full)
-    assert plants.rank_margin(rows[:, None] * full * columns) == pytest.approx(margin, 1e-6)
-    assert plants.rank_margin(rows[:, None] * deficient * columns) < 1e-12 < 1e-2 < margin
+    margin = _numerics.rank_margin(full)
+    assert _numerics.rank_margin(rows[:, None] * full * columns) == pytest.approx(margin, 1e-6)
+    assert _numerics.rank_margin(rows[:, None] * deficient * columns) < 1e-12 < 1e-2 < margin
 
 
 def test_disturbances_are_added_to_the_named_outputs_then_inputs():
@@ -286,7 +290,7 @@ def test_banded_step_equals_bounded_least_squares(seed):
     b, low, high = 3 * rng.normal(size=n), -rng.random(n) * (rng.random(n) < 0.7), rng.random(n)
     band = np.array([np.pad(np.diag(J.T @ J, -k), (0, k)) for k in range(3)])
     with np.errstate(all="ignore"):
-        step = estimators.bounded_step(band, -J.T @ b, low, high)
+        step = _solvers.bounded_step(band, -J.T @ b, low, high)
     assert_allclose(step, lsq_linear(J, b, (low, high), method="bvls", tol=1e-14).x, atol=1e-7)
 
 
@@ -552,19 +556,24 @@ def test_heavy_soft_limits_are_solved_from_far_outside(seed, weight):
 
 
 def test_sensitivities_equal_differences_of_the_whole_rollout():
-    model = pendulum()[0]
+    model = Model(plants._pendulum_f, plants._pendulum_h, nx=2, nu=1, nd=1, u_bounds=(-5, 5))
     soft = SoftConstraint(lambda u, y: y**2 + u - 3, weight=2, backoff=0.1)
     controller = controller_of(
         model, [2, 0], horizon=6, S=3, du_max=0.5, soft=soft, terminal_level=1
     )
     target = controller.solve_target(1, 0.5)
     terminal, z0 = controller.terminal_ingredients(target), np.array([2, 0.3, 0.1])
-    problem = ofmpc.Regulator(controller._design, target, terminal, z0)
-    shooting = ofmpc.Shooting(problem, ofmpc._start(problem, None), multiplier=1)
+    design, xu_s = ofmpc.describe(controller).design, np.r_[target.x, target.u][None]
+    problem = ofmpc.regulator_problem(design, xu_s, 0, target.d[None], terminal, z0[:2], z0[2:])
+    shooting = _solvers.Shooting(problem, problem.rollout(problem.aim, clip=True), multiplier=1)
     v = shooting.start + np.random.default_rng(0).normal(0, 0.1, shooting.start.size)
     steps = 1e-6 * np.eye(v.size)
-    differences = [(shooting._values(v + h) - shooting._values(v - h)) / 2e-6 for h in steps]
-    assert_allclose(shooting._slopes(v), np.transpose(differences), atol=1e-6)
+
+    def at(v):
+        return shooting.evaluate(v, shooting._path(v))
+
+    differences = [(at(v + h)[0] - at(v - h)[0]) / 2e-6 for h in steps]
+    assert_allclose(at(v)[1](), np.transpose(differences), atol=1e-6)
 
 
 def test_unreachable_terminal_set_gives_the_move_without_it_and_says_so():
@@ -808,9 +817,9 @@ def test_current_measurement_acts_one_sample_sooner(kind):
 def test_memory_does_not_grow_with_the_run():
     controller, sizes = pendulum_design(), []
     for _ in range(2):
-        simulate(pendulum()[1], controller, x0=[PI, 0], steps=40, setpoint=3, disturbance=[0] * 4)
+        simulate(pendulum()[1], controller, x0=[PI, 0], steps=250, setpoint=3, disturbance=[0] * 4)
         sizes.append(len(pickle.dumps(controller)))
-    assert sizes[1] == sizes[0]
+    assert sizes[1] <= sizes[0] + 1  # a count of samples takes a second byte
 
 
 def mass(estimator_options=None, **options):
@@ -920,8 +929,8 @@ def test_bad_calls_leave_the_controller_as_it_was():
     for call, message in [
         (lambda: controller.control(NAN), "r_sp must be finite"),
         (
-            lambda: controller.control([1, 2]),
-            r"r_sp must be a vector of length 1; got shape \(2,\)",
+            lambda: controller.control([[1, 2]]),
+            r"r_sp must be a vector of length 1; got shape \(1, 2\)",
         ),
         (lambda: controller.control(1, y=1), "takes y exactly when current_measurement=True"),
         (lambda: controller.control(1, p=1), "p must be a vector of length 0"),
@@ -971,10 +980,10 @@ def only_within(monkeypatch, module, name, fault):
     solve = getattr(module, name)
 
     def inject(f, on):
-        def spoiled(*args):
+        def spoiled(*args, **options):
             f.fault = fault
             try:
-                return solve(*args)
+                return solve(*args, **options)
             finally:
                 f.fault = None
 
@@ -985,11 +994,10 @@ def only_within(monkeypatch, module, name, fault):
 
 @pytest.mark.parametrize("fault", ["nan", "inf", "overflow"])
 @pytest.mark.parametrize(
-    "part, name",
-    [("target", "find_target"), ("terminal", "terminal_law"), ("regulator", "regulate")],
+    "part, name", [("target", "targets"), ("terminal", "terminal"), ("regulator", "regulator")]
 )
 def test_a_failed_solve_follows_the_last_plan(monkeypatch, part, name, fault):
-    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc, name, fault))
+    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc.Solver, name, fault))
     assert {m.status for m in moves[5:9]} == {
         f"{part}: model not finite, so following the last plan"
     }
@@ -997,24 +1005,21 @@ def test_a_failed_solve_follows_the_last_plan(monkeypatch, part, name, fault):
 
 
 @pytest.mark.parametrize("fault", ["nan", "overflow"])
-@pytest.mark.parametrize("kind, name", [(EKF, "kalman_step"), (MHE_3, "gauss_newton")])
+@pytest.mark.parametrize("kind, name", [(EKF, "kalman_prediction"), (MHE_3, "gauss_newton")])
 def test_a_failed_estimate_is_flagged(monkeypatch, kind, name, fault):
     moves = loop_with_a_fault(kind, only_within(monkeypatch, estimators, name, fault))
     assert all("estimator: model not finite" in move.status for move in moves[6:10])
 
 
-@pytest.mark.parametrize(
-    "name, status",
-    [("find_target", "target: singular"), ("terminal_law", "terminal: no stabilising")],
-)
-def test_a_singular_linearisation_is_flagged(monkeypatch, name, status):
-    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc, name, "singular"))
-    assert all(move.status.startswith(status) for move in moves[5:9])
+def test_without_a_stabilising_law_the_loop_goes_on_and_says_so(monkeypatch):
+    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc.Solver, "terminal", "singular"))
+    assert {move.status for move in moves[5:9]} == {"terminal: no stabilising law at the target"}
+    assert all(np.isfinite(move.plan.cost) for move in moves)
 
 
 @pytest.mark.parametrize(
     "module, routine, part",
-    [(estimators, "solveh_banded", "estimator"), (np.linalg, "cholesky", "regulator")],
+    [(_solvers, "solveh_banded", "estimator"), (np.linalg, "cholesky", "regulator")],
 )
 def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
     healthy = getattr(module, routine)
@@ -1031,9 +1036,9 @@ def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
 @pytest.mark.parametrize(
     "module, limits, status",
     [
-        (estimators, "MAX_ITERATIONS", "estimator: not converged"),
-        (ofmpc, "TARGET_ITERATIONS", "target: no steady state found"),
-        (ofmpc, "ITERATIONS_PER_SWEEP MAX_APPROACH", "regulator: not converged"),
+        (_solvers, "MAX_ITERATIONS", "estimator: not converged"),
+        (_solvers, "NEWTON_STEPS GOAL_ITERATIONS", "target: setpoint unreachable"),
+        (_solvers, "MAX_SWEEPS", "regulator: not converged"),
     ],
 )
 def test_an_iteration_limit_is_flagged(monkeypatch, module, limits, status):
@@ -1313,7 +1318,7 @@ def test_assumption_4_needs_a_back_off_as_in_example_2(backoff, r, holds):
     target = controller.solve_target(r)
     law, dz = controller.terminal_ingredients(target), np.array([[0.05, 0]])
     assert target.reachable
-    assert ofmpc.assumption_4_holds(controller._design, target, law, dz) == holds
+    assert ofmpc.assumption_4_holds(ofmpc.describe(controller).design, target, law, dz) == holds
     assert check(controller, [r]).conditions["terminal"].holds == holds
 
 
@@ -1323,7 +1328,9 @@ def test_appendix_d_as_printed_gives_the_papers_level_and_corrected_a_smaller_on
     for r in setpoints:
         target = controller.solve_target(r, 0)
         law = controller.terminal_ingredients(target)
-        a, b, c, least = stability.taylor_terms(controller._design, target, law, c_x=0.1)
+        a, b, c, least = stability.taylor_terms(
+            ofmpc.describe(controller).design, target, law, c_x=0.1
+        )
         printed.append(least * np.roots([-a, -b, c]).max() ** 2)
         corrected.append(least * np.roots([-b, -a, c]).max() ** 2)
     assert (min(printed), min(corrected)) == pytest.approx((0.4366, 0.1123), abs=1e-4)
