@@ -312,8 +312,8 @@ def bounds_changed(model: System, before: list[Any]) -> bool:
     if any(changed[1:]):
         model.x_bounds, model.d_bounds = deepcopy(before[1:])
         warn(
-            "x_bounds and d_bounds cannot change under a controller, so they were put back. Build a "
-            "new model for that; controller.retuned(...) changes the rest."
+            "x_bounds and d_bounds cannot change under a controller, so they were put back. Build "
+            "a new model for that; controller.retuned(...) changes the rest."
         )
     return changed[0]
 
@@ -383,7 +383,7 @@ def as_indices(name: str, value: Any, labels: list[str]) -> list[int]:
 # What is raised, where NumPy would return NaN, by `math` in the wording of any Python, and by
 # SciPy's tables and root finders.
 _OUTSIDE_THE_DOMAIN = re.compile(
-    r"math domain error|^expected (a (nonnegative|positive|finite|number|noninteger)|argument value)"
+    r"math domain error|^expected (a (nonnegative|positive|finite|number|noninteger)|argument )"
     r"|the interpolation range|out of bounds in dimension|must have different signs"
 )
 
@@ -640,8 +640,8 @@ def flaw(linear: Linearisation, Q: Array, periods: Sequence[float]) -> str:
     for period in periods:
         if linear.visibility(period) < SINGULAR:
             return (
-                f"the model is undetectable: a disturbance of period {period:g} does not show in y, "
-                "or looks like the model's own oscillation. Take it out of periods=, or put the "
+                f"the model is undetectable: a disturbance of period {period:g} does not show in "
+                "y, or looks like the model's own oscillation. Take it out of periods=, or put the "
                 "disturbance elsewhere, such as on an input instead of an output."
             )
     if linear.detectability(Q) < SINGULAR:
@@ -807,8 +807,8 @@ def _diagnose(error: Array, tolerance: float, undisturbed: bool) -> str:
     size, mean = _rms(quarters), quarters.mean(axis=1)
     if np.all(size[1:] > 1.3 * size[:-1]) and size[-1] > 3 * size[0]:
         return (
-            "the error grows. Check the sign of the model's gain, and whether the inputs are strong "
-            f"enough. {_DETUNE}"
+            "the error grows. Check the sign of the model's gain, and whether the inputs are "
+            f"strong enough. {_DETUNE}"
         )
     if abs(mean.sum()) > 0 and np.all(mean * np.sign(mean[-1]) > tolerance):
         if size[-1] > 0.5 * size.max():

@@ -17,7 +17,8 @@ from scipy.linalg import block_diag, lapack, solve_discrete_are
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Stacked = Callable[..., Array]  # takes one sample, or any stack of samples
-Arguments, Returned = ParamSpec("Arguments"), TypeVar("Returned")
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 DOUBLE = 6e-6**3  # the relative rounding error of float64
 
@@ -248,7 +249,7 @@ class System(Protocol):
     _vectorized: bool | None  # as the user gave it
     _waiting: list[int]
 
-    def _integration(self, x: Array, u: Array, d: Array) -> tuple[Array, int]:
+    def _integration(self, x: Array, u: Array, d: Array) -> tuple[Any, int]:
         """If it is an ODE, its poles at a point times the sample time, and RK4's substeps."""
 
 
@@ -405,8 +406,9 @@ class Linearisation:
         for _ in range(T - 1):
             powers.append(powers[-1] @ A_d)
         now, after, d = np.eye(T, T + 1), np.eye(T, T + 1, 1), np.array(powers)
-        dynamics = [np.kron(now, self.A) - np.kron(after, np.eye(nx)), np.vstack(self.B_d @ d)]
-        return rank_margin(np.block([dynamics, [np.kron(now, self.C), np.vstack(self.C_d @ d)]]))
+        B_m, C_m = np.concatenate(self.B_d @ d), np.concatenate(self.C_d @ d)
+        dynamics = [np.kron(now, self.A) - np.kron(after, np.eye(nx)), B_m]
+        return rank_margin(np.block([dynamics, [np.kron(now, self.C), C_m]]))
 
     def joint(self, A_d: Array) -> tuple[Array, Array, Array]:
         """A, B and C for the estimator's state s = (x, m)."""

@@ -18,6 +18,7 @@ from functools import cache, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import blas, solveh_banded
 from scipy.optimize import lsq_linear, minimize
 
@@ -56,6 +57,8 @@ def slsqp(
     code proves nothing either way, so the verdict comes from `_is_optimal`.
     """
 
+    v, options = start + np.inf, {"ftol": tolerance, "maxiter": iterations}
+
     @lru_cache(maxsize=1)  # SLSQP asks about each point several times
     def at(key: bytes) -> Evaluation:
         values, slopes = evaluate(np.frombuffer(key))
@@ -83,7 +86,6 @@ def slsqp(
         for kind, i in [("eq", slice(1, 1 + equalities)), ("ineq", slice(1 + equalities, None))]
         if values(start)[i].size
     ]
-    v, options = start + np.inf, {"ftol": tolerance, "maxiter": iterations}
     with suppress(Failure):  # SLSQP may stray to where the model has no derivatives
         with suppress(_Stop):
             v = minimize(
@@ -153,7 +155,7 @@ def meet_goals(
     z, missed = guesses[0].copy(), np.full((len(parameters), 3), np.inf)
     converged = np.ones(len(z), dtype=bool)
 
-    def keep(rows: Array, found: Attained) -> None:
+    def keep(rows: NDArray[np.intp], found: Attained) -> None:
         better = [_is_better(*pair) for pair in zip(found.missed, missed[rows], strict=True)]
         z[rows[better]], missed[rows[better]], converged[rows[better]] = (a[better] for a in found)
 
@@ -171,8 +173,8 @@ def meet_goals(
             with suppress(Failure):
                 problem = _Priorities(goals, parameters[some], guess[some], ranges)
                 keep(some, problem.solve(weights, hopeful=not nearest_from))
-    rows = distinct[copies.ravel()]
-    return Attained(z[rows], finite(missed[rows]), converged[rows])
+    source = distinct[copies.ravel()]
+    return Attained(z[source], finite(missed[source]), converged[source])
 
 
 def _is_better(missed: Array, before: Array) -> bool:
@@ -184,8 +186,8 @@ def _is_better(missed: Array, before: Array) -> bool:
 def _newton(
     goals: Callable[[Array, Array], Goals], parameters: Array, z: Array, ranges: Ranges
 ) -> tuple[Array, Mask]:
-    """Where the equations leave no freedom there is nothing to minimise: solve them, all at once."""
-    free, sizes = ranges.low < ranges.high, []
+    """Where the equations leave no freedom, there is nothing to minimise: just solve them."""
+    free, sizes = ranges.low < ranges.high, [0, 0]
 
     def stacked(z: Array) -> Array:
         drift, excess, offset, _ = goals(z, parameters)
@@ -290,7 +292,7 @@ class _Priorities:
 
         (e0, _, _), (E, Z, _) = rows(self.value), slopes(self.value, self.J)
         U, pivots, Vt = np.linalg.svd(Z) if Z.size else (np.eye(len(Z)), Z[:0], np.eye(free.sum()))
-        rank = np.sum(pivots > 1e3 * self.tolerance)  # SLSQP cannot take dependent equalities
+        rank = int(np.sum(pivots > 1e3 * self.tolerance))  # SLSQP fails on dependent equalities
         independent, across, along = U[:, :rank].T, Vt[:rank].T, Vt[rank:].T
         # An error that stays curves the cost by about |e| |E|. Allowing for it keeps steps short.
         curvature, axes = np.linalg.eigh(along.T @ E.T @ E @ along)
@@ -513,7 +515,7 @@ class Shooting:
         gradient, limit_slopes, c_slopes = slopes = self._term_slopes(bar, AB, c_slope)
         self.at_bar = (quadratic, limits, c), slopes
 
-        # With a unit Hessian, no point beyond `reach` can lower the cost: leave out what lies there.
+        # With a unit Hessian, no point beyond `reach` lowers the cost: leave out what lies there.
         g = np.linalg.norm(gradient) / self.scale
         reach = 1e100 if multiplier else 1.5 * (g + np.sqrt(g**2 + 2 * penalty / self.scale))
         limit_unit, c_unit = np.linalg.norm(limit_slopes, axis=1), np.linalg.norm(c_slopes, axis=1)

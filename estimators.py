@@ -95,7 +95,8 @@ def motion(ramp: bool, periods: tuple[float, ...]) -> tuple[Array, Array]:
 class Window:
     """The MHE's problem (Section 8): over the joint states s(0..T) within their bounds, minimise
 
-        V = sum_j (|w(j)|^2_{Qw^-1} + |w_d(j)|^2_{Qd^-1} + |v(j)|^2_{Rv^-1}) + |s(0) - mean|^2_{P^-1}
+        V = sum_j (|w(j)|^2_{Qw^-1} + |w_d(j)|^2_{Qd^-1} + |v(j)|^2_{Rv^-1})
+            + |s(0) - mean|^2_{P^-1}
 
     The paper's has no last term, the prior. `data` holds T samples, or T + 1 if y is known at the
     last state.
@@ -210,7 +211,9 @@ class Estimator:
         x0 = checks.as_within("x0", given["x0"], model.x_bounds)
         d0 = checks.as_within("d0", given["d0"], model.d_bounds)
         nd = 0 if given.get("state_only") else model.nd
-        A_d, T = (np.kron(M, np.eye(nd)) for M in motion(bool(given["ramp"]), periods))
+        A_d, T = (
+            np.kron(M, np.eye(nd)).astype(float) for M in motion(bool(given["ramp"]), periods)
+        )
         if (given["ramp"] or periods) and not nd:
             raise ValueError("ramp and periods need disturbances to estimate; got none.")
         Q, Rv, P0, ranges, y_size = covariances(model, x0, d0, T, given, definite=definite)
@@ -356,12 +359,8 @@ class MHE(Estimator):
         super().__init__(model, checks.arguments(locals(), "model"), definite=True)
 
     def _advance(self, memory: Memory, data: Data) -> tuple[Memory, str]:
-        noisy, s, past, prior = (
-            self._noisy,
-            memory.states,
-            _appended(memory.data, data),
-            memory.prior,
-        )
+        noisy, (s, past, prior) = self._noisy, memory
+        past = _appended(past, data)
         predicted = noisy.advance(s[-1], data)
         s = np.vstack([s, noisy.ranges.clip(np.where(np.isfinite(predicted), predicted, s[-1]))])
         lost = ""

@@ -16,7 +16,7 @@ which the last is held; so each stage has its own target. The paper's controller
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
@@ -154,7 +154,7 @@ class Design:
         return W
 
     def terminal_weight(self, AB: Array) -> Array:
-        """W for the terminal cost: with a little more where the terminal set must end and would not.
+        """W for the terminal cost, with a little more where the terminal set would have no end.
 
         That is along states that Q leaves out, and along u_prev under a rate limit without S.
         """
@@ -250,11 +250,7 @@ class Targets(NamedTuple):
 
     def at(self, stage: int) -> Target:
         model, reachable = self.design.model, not self.missed[stage].any()
-        x, u, d = (
-            self.xu[stage, : model.nx],
-            self.xu[stage, model.nx :],
-            self.beta[stage, model.nr :],
-        )
+        (x, u), d = np.split(self.xu[stage], [model.nx]), self.beta[stage, model.nr :]
         y = model.output(x, u, d)
         return Target(x, u, y, model.reference(u, y), d, reachable)
 
@@ -339,7 +335,7 @@ def assumption_4_holds(design: Design, target: Target, law: Terminal, dz: Array)
 def largest_level(design: Design, target: Target, law: Terminal, points: int = 2000) -> float:
     """The level, up to the law's own, at which Assumption 4 first fails on sampled points."""
     size = design.ranges.size_at(join(target.x, target.u))
-    far = 1e4 * law.P_f.diagonal() @ size**2  # a set that reaches 100 times each variable's size
+    far = float(law.P_f.diagonal() @ (100 * size) ** 2)  # no variable gets to 100 times its size
     dz = solvers.unit_set(law.P_f, law.K, design.W, points)
     return solvers.largest_level(partial(assumption_4_holds, design, target, law), dz, law.c_f, far)
 
@@ -846,7 +842,7 @@ class Solver:
     def regulator(
         self, sample: Sample, x: Array, d: Array, targets: Targets, terminal: Terminal
     ) -> Plan:
-        design, moves = sample.design, 0
+        design, moves = sample.design, np.zeros(1)
         if len(targets.xu) > 1 and len(sample.d) > 1 and design.S.any():
             # S would fight a moving disturbance, so it spares the moves that d alone asks for:
             # those from each stage's target under the d of one sample before.
@@ -860,7 +856,7 @@ class Solver:
         return _as_plan(problem, self.path, status)
 
     def fallback(self, sample: Sample, failure: Failure) -> Plan:
-        """For a model that cannot be evaluated: follow the last plan while it lasts, then hold u."""
+        """If the model cannot be evaluated, follow the last plan while it lasts, then hold u."""
         (reason, part), nx = failure.args, sample.design.model.nx
         if self.path is not None:
             x, u, action = self.path.z[:, :nx], self.path.u, "following the last plan"

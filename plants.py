@@ -221,15 +221,12 @@ class Model:
         model.step = self._stepping(model._f)
         return model
 
-    def _integration(self, x: Array, u: Array, d: Array) -> tuple[Array, int]:
+    def _integration(self, x: Array, u: Array, d: Array) -> tuple[Any, int]:
         if not isinstance(self._f, RK4):
             return np.zeros(0), 1
         # Wide differences, since the slope of a square root at an empty tank is of no account.
-        ranges, n = (
-            Ranges(np.where(x == 0, 1.0, 0), *self.x_bounds, precision=1e-6),
-            self._step.size,
-        )
-        F = self._stepping(self._f.F)
+        ranges = Ranges(np.where(x == 0, 1.0, 0), *self.x_bounds, precision=1e-6)
+        F, n = self._stepping(self._f.F), self._step.size
         A = jacobian(lambda x: F(x, u, d), x, ranges)[:n, :n]
         return np.linalg.eigvals(np.where(np.isfinite(A), A, 0)) * self._f.dt, self._f.substeps or 1
 
