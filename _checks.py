@@ -484,7 +484,7 @@ class Function:
         cls(name, function, size)(*points)  # a wrong shape or a bug shows now
         if vectorized is None:
             extremes = [np.vstack([trial_points(b), _extreme_points(b)]) for b in bounds]
-            guess = not _why_not_vectorized(name, witness, size, extremes)
+            guess = not _why_not_vectorized(name, witness, size, extremes, _Unmixed)
             return cls(name, function, size, guess, witness)
         if vectorized and size and (reason := _why_not_vectorized(name, witness, size, points)):
             raise ValueError(
@@ -493,7 +493,17 @@ class Function:
         return cls(name, function, size, vectorized)
 
 
-def _why_not_vectorized(name: str, function: Equations, size: int, points: list[Array]) -> str:
+class _Unmixed(np.ndarray):
+    """Samples that refuse to be reduced to one number, as by `sum`, `max` or `if any(x > 50)`."""
+
+    def __array_finalize__(self, source: Any) -> None:
+        if not self.ndim:
+            raise TypeError("samples are mixed")
+
+
+def _why_not_vectorized(
+    name: str, function: Equations, size: int, points: list[Array], kind: type = np.ndarray
+) -> str:
     looped = np.full((len(points[0]), size), np.nan)
     for i, row in enumerate(zip(*points, strict=True)):
         with suppress(Exception):  # at an extreme point, it may refuse as it likes
@@ -501,7 +511,8 @@ def _why_not_vectorized(name: str, function: Equations, size: int, points: list[
     defined = np.flatnonzero(np.isfinite(looped).all(axis=1))
     for rows in (defined, defined[1:]):  # one count could fit a shape by chance
         try:
-            values = call(name, function, (size, rows.size), *[a[rows].T for a in points]).T
+            stacks = [a[rows].T.view(kind) for a in points]
+            values = call(name, function, (size, rows.size), *stacks).T
         except Exception as error:
             return f"that raised {error!r}"
         single = np.array_equal(values, values.astype(np.float32))
@@ -813,7 +824,8 @@ def _diagnose(error: Array, tolerance: float, undisturbed: bool) -> str:
     if abs(mean.sum()) > 0 and np.all(mean * np.sign(mean[-1]) > tolerance):
         if size[-1] > 0.5 * size.max():
             return "it stays outside its tolerance. Check the limits and the model, or raise speed"
-    if size[-1] > 0.98 * size.max() and np.all(mean * np.sign(mean[-1]) > 2 * quarters.std(axis=1)):
+    level = size[-1] > 0.98 * size.max() and size.min() > 0.3 * size.max()
+    if level and np.all(mean * np.sign(mean[-1]) > 2 * quarters.std(axis=1)):
         return "the loop does not settle: an offset stays. Check the limits and the disturbances"
     if undisturbed and _rms(quarters[2:].ravel()) > 0.9 * _rms(quarters[:2].ravel()):
         if _repeats(error):

@@ -216,14 +216,16 @@ def typical_ranges(
 
 
 def _precision(function: Stacked, z: Array, ranges: Ranges) -> float:
-    """The function's rounding error: what is left in its sixth differences along a short line.
+    """The function's rounding error: what is left in its sixth differences along short lines.
 
-    The idea is Moré and Wild's (2011). The median passes over a kink on the line.
+    The idea is Moré and Wild's (2011). The median passes over a kink on a line. One line lies well
+    away from z, since near the origin even float32 is precise.
     """
     size = ranges.size_at(z)
     inward = np.where(ranges.high - z >= z - ranges.low, 1, -1)
     direction = inward * size * np.random.default_rng(0).uniform(0.5, 1, z.size)
-    values = function(ranges.clip(z + np.linspace(1e-3, 3e-3, 32)[:, None] * direction))
+    shares = np.linspace([1e-3, 0.3], [3e-3, 0.302], 32)[..., None]
+    values = function(ranges.clip(z + shares * direction))
     terms = np.abs(values).max(axis=0) + np.abs(jacobian(function, z, ranges)) @ size
     noise = np.median(np.abs(np.diff(values, 6, axis=0)), axis=0) / terms
     noise = noise[np.isfinite(noise)].max(initial=0)

@@ -23,7 +23,18 @@ from scipy.linalg import block_diag
 
 import _checks as checks
 from _checks import Gate, Screened
-from _numerics import Array, Failure, Ranges, finite, inverse, join, linearise, quietly, squared
+from _numerics import (
+    Array,
+    Failure,
+    Ranges,
+    finite,
+    for_each,
+    inverse,
+    join,
+    linearise,
+    quietly,
+    squared,
+)
 from _solvers import fit, gauss_newton
 from _tuning import as_call, covariances
 from plants import Model
@@ -65,6 +76,16 @@ class NoisyModel:
         """y = h(x, u, d)."""
         x, m = s[..., : self.model.nx], s[..., self.model.nx :]
         return self.model.output(x, data.u, join(m[..., : self.model.nd], data.known))
+
+    def opposed(self, s: Array, other: Array, data: Data) -> bool:
+        """Whether some input moves the state in opposite directions at two joint states."""
+        both, u = np.array([s, other]), np.array([data.u, data.u])
+
+        def advance(u: Array) -> Array:
+            return self.advance(for_each(u.shape[:-1], both), data._replace(u=u)) / self.ranges.size
+
+        _, B = linearise(advance, u, Ranges(np.ones(len(data.u)), *self.model.u_bounds, 1e-9))
+        return bool(np.any((B[0] * B[1]).sum(axis=0) < 0))
 
     @cached_property
     def Q_inv(self) -> Array:
@@ -381,14 +402,22 @@ class MHE(Estimator):
         return s[-1], status
 
     def _solve(self, data: Data, s: Array, prior: Prior | None) -> tuple[Array, str]:
-        if prior is None:
-            # A short window leaves s undetermined. A faint pull selects the solution nearest to
-            # the warm start, and leaves no offset, since it moves with the warm start.
-            return gauss_newton(Window(self._noisy, data, s[0], PULL * self._noisy.Q_inv), s)
-        try:
-            return gauss_newton(Window(self._noisy, data, prior.s, inverse(prior.P)), s)
-        except Failure as failure:
-            return s, str(failure)
+        if prior is not None:
+            try:
+                return gauss_newton(Window(self._noisy, data, prior.s, inverse(prior.P)), s)
+            except Failure as failure:
+                return s, str(failure)
+        # A short window leaves s undetermined. A faint pull selects the solution nearest to the
+        # warm start, and leaves no offset, since it moves with the warm start.
+        window = Window(self._noisy, data, s[0], PULL * self._noisy.Q_inv)
+        s, status = gauss_newton(window, s)
+        # Under a thrust (u + d)^2, two values of d fit equally well, and one reverses the input.
+        home = join(s[:, : self.model.nx], self._s0[self.model.nx :])
+        if self._noisy.opposed(s[-1], home[-1], Data(*[a[-1] for a in data])):
+            other = gauss_newton(window, home)
+            V, V_other = (window.cost(z, *window.noises(z)) for z in (s, other[0]))
+            return other if V_other < 1.001 * V + 1e-6 else (s, status)
+        return s, status
 
 
 def _appended(past: Data | None, data: Data) -> Data:
