@@ -5,6 +5,7 @@ Values marked IPOPT come from a multiple-shooting solution with CasADi and IPOPT
 solver with this project.
 """
 
+import ast
 import csv
 import dataclasses
 import functools
@@ -17,6 +18,8 @@ import re
 import signal
 import subprocess
 import sys
+import types
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -26,6 +29,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal as systems
+from scipy.interpolate import interp1d
 from scipy.linalg import block_diag, expm, solve_discrete_are
 from scipy.optimize import least_squares, lsq_linear, minimize
 
@@ -203,6 +208,82 @@ def test_a_wrong_signature_is_refused_with_the_right_one():
         lag_model(p0=0)
     with pytest.raises(TypeError, match=r"h must be a function of \(x, u, w\); got None"):
         Plant(lag, None)
+
+
+def test_each_function_is_called_on_stacks_only_if_it_can_take_them():
+    shapes = {"f": set(), "h": set()}
+
+    def f(x, u, d):
+        shapes["f"].add(x.ndim)
+        return lag(x, u, d)
+
+    def h(x, u, d):
+        shapes["h"].add(x.ndim)
+        return [math.sin(x[0])]
+
+    model, stack = Model(f, h, nx=1, nu=1, nd=1), np.linspace(0, 1, 9)[:, None]
+    shapes["f"].clear(), shapes["h"].clear()
+    assert_allclose(model.step(stack, stack, stack), 1.1 * stack)
+    assert_allclose(model.output(stack, stack, stack), np.sin(stack))
+    assert 2 in shapes["f"] and shapes["h"] == {1}
+
+
+@pytest.mark.parametrize(
+    "F",
+    [
+        lambda x, u, d: u - x / max(1, np.abs(x).max()),
+        lambda x, u, d: u - x * (0.5 if np.any(np.abs(x - 7) < 0.3) else 1),
+        lambda x, u, d: u - x * (0.5 if np.all(np.abs(x - 7) < 0.3) else 1),
+        lambda x, u, d: u - x - (x.mean() if np.any(np.abs(x - 7) < 0.3) else 0),
+    ],
+    ids=["max", "any", "all", "mean"],
+)
+@pytest.mark.parametrize("middle", [False, True])
+def test_a_wrong_guess_that_a_function_is_vectorized_changes_no_result(F, middle):
+    """Some of these mix their samples only near x = 7, where no trial call goes."""
+    x = np.array([[0.5], [7], [7.1], [0.2]] if middle else [[7], [0.5], [0.2], [7.1]])
+    for build in (Model, functools.partial(Model.from_ode, dt=0.01)):
+        guessed, looped = (build(F, state, nx=1, nu=1, vectorized=flag) for flag in (None, False))
+        assert_allclose(guessed.step(x, x, x[:, :0]), looped.step(x, x, x[:, :0]), 1e-12)
+
+
+def test_linear_models_equal_scipys_sampling():
+    A, B, C, D = [[0, 1], [-2, -0.3]], [[0, 1], [1, 0]], [[1, 0]], [[0, 0.5]]
+    continuous = systems.StateSpace(A, B, C, D)
+    discrete, x, u = continuous.to_discrete(0.5), np.array([1.0, -1]), np.array([2.0, 3])
+    like_python_control = types.SimpleNamespace(A=A, B=B, C=C, D=D, dt=0)
+    for model in [
+        Model.from_matrices(A, B, C, D, continuous=True, dt=0.5),
+        Model.from_matrices(discrete.A, discrete.B, C, D, dt=0.5),
+        Model.from_state_space(continuous, dt=0.5),
+        Model.from_state_space(discrete),
+        Model.from_state_space(like_python_control, dt=0.5),
+    ]:
+        assert_allclose(model.step(x, u, x[:0]), discrete.A @ x + discrete.B @ u)
+        assert model.output(x, u, x[:0]) == 2.5 and model.dt == 0.5 and model.vectorized
+    measured = Model.from_state_space(discrete, p0=0)
+    assert_allclose(measured.step(x, u[:1], u[1:]), discrete.A @ x + discrete.B @ u)
+    with pytest.raises(ValueError, match="dt must be given for a continuous system"):
+        Model.from_state_space(continuous)
+    with pytest.raises(ValueError, match=r"C must be finite, of shape \(1, 2\)"):
+        Model.from_matrices(A, B, [1, 0, 0])
+    with pytest.raises(TypeError, match="Convert a transfer function"):
+        Model.from_state_space(systems.TransferFunction([1], [1, 1]))
+
+
+def test_dead_time_delays_each_input_and_the_loop_is_offset_free():
+    bare = Model.from_matrices(0.8 * np.eye(2), np.eye(2), np.eye(2)).with_delay([3, 0])
+    x, responses = np.zeros(5), []
+    for k in range(6):
+        x = bare.step(x, np.ones(2) * (k == 0), np.zeros(0))
+        responses.append(x[:2])
+    assert_allclose(responses, np.c_[[0, 0, 0, 1, 0.8, 0.64], 0.8 ** np.arange(6)])
+    plant = Plant(lambda x, u, w: 0.8 * x + 1.1 * u + 0.2, state).with_delay([3, 0])
+    controller = controller_of(bare.with_disturbances(inputs=[0, 1]), Q=[1, 1, 0, 0, 0], S=10)
+    run = simulate(plant, controller, x0=np.zeros(5), steps=130, setpoint=[1, 2])
+    assert run.ok.all() and run.y[-1] == pytest.approx([1, 2], abs=1e-5)
+    with pytest.raises(ValueError, match=r"samples must be one integer, or 2"):
+        bare.with_delay([1, 2, 3])
 
 
 # estimators ======================================================================================
@@ -1088,6 +1169,562 @@ def test_a_bug_in_the_model_surfaces_with_its_own_traceback():
         assert caught.traceback[-1].name == "<lambda>"
 
 
+# ofmpc: there is always a best thing to do =======================================================
+
+
+def drive(controller, f, x, steps, r_sp, read=lambda k, x: x):
+    """A loop by the two calls of real operation, on x+ = f(k, x, u). Returns x, u and the moves."""
+    states, moves = [np.array(x, float, ndmin=1)], []
+    for k in range(steps):
+        moves.append(controller.control(r_sp))
+        controller.observe(moves[-1].u, read(k, states[-1]))
+        states.append(np.array(f(k, states[-1], moves[-1].u), float, ndmin=1))
+    return np.array(states), np.array([move.u for move in moves]), moves
+
+
+def room(x, u, d, p):
+    return x + 0.1 * (p - x) + u + d
+
+
+def room_controller(limits, backoff, g=None, **options):
+    model = Model(room, state, nx=1, nu=1, nd=1, p0=5, u_bounds=(0, 4), g=g)
+    soft = SoftConstraint.on_outputs(model, limits, weight=1e4, backoff=backoff)
+    return controller_of(model, 21, soft=soft, u0=1.6, **options)
+
+
+def heat(controller, outside, **options):
+    plant = Plant(lambda x, u, w: room(x, u, 0, w), state)
+    signals = {"disturbance": outside, "measured": outside, "steps": len(outside)}
+    return simulate(plant, controller, x0=21, **signals, **options)
+
+
+@may_flag
+def test_a_soft_limit_gives_way_in_the_target_and_the_heater_goes_off():
+    run = heat(room_controller((-INF, 24), 0.2), np.repeat([5, 25], [5, 95]), setpoint=21)
+    assert run.ok[:5].all() and all("unreachable" in status for status in run.status[5:])
+    assert_allclose(run.u[5:], 0, atol=1e-9)
+    assert run.y[-1] == pytest.approx(25, abs=1e-3)
+
+
+@may_flag
+def test_limits_without_a_setpoint_are_zone_control():
+    controller = room_controller((20, 24), 0.2, g=lambda u, y: [], u_sp=0)
+    run = heat(controller, np.repeat([5, 22], 60), setpoint=())
+    assert_allclose([run.y[59], run.u[59], run.u[-1]], [[20.2], [1.52], [0]], atol=1e-6)
+    assert run.ok[:60].all() and run.y[-1] == pytest.approx(22, abs=1e-2)
+
+
+@pytest.mark.parametrize("kind", [EKF, MHE_3])
+def test_an_overloaded_integrator_gets_the_least_drift_and_comes_back(kind):
+    model = Model(lambda x, u, d: x + 0.1 * (u - d), state, nx=1, nu=1, nd=1, u_bounds=(0, 1))
+    estimator = kind(model, x0=1, d0=0.5, Qw=1e-6, Qd=1, Rv=1e-6)
+    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=1, R=0.1, u0=0.5)
+    x, u, moves = drive(
+        controller, lambda k, x, u: x + 0.1 * (u - (1.2 if 5 <= k < 30 else 0.5)), 1, 90, 1
+    )
+    assert_allclose(u[8:31], 1, atol=1e-9)
+    assert all("least drift" in move.status for move in moves[8:31])
+    assert moves[-1].ok and x[-1] == pytest.approx(1, abs=1e-5)
+
+
+def test_a_locked_input_gives_the_moves_of_the_problem_without_it():
+    def moves(model, u0):
+        controller = controller_of(model, u0=u0, S=1)
+        return drive(controller, lambda k, x, u: 0.9 * x + 0.1 * u[0] + 0.1, 0, 8, 1)[1:]
+
+    alone = Model(lambda x, u, d: lag(x, u, 1), state, nx=1, nu=1, u_bounds=(-3, 3))
+    u, locked = moves(two_inputs(u_bounds=([-3, 0.5], [3, 0.5])), [0, 0.5])
+    assert_allclose(u[:, :1], moves(alone.with_disturbances(outputs=[0]), 0)[0], atol=1e-7)
+    assert np.all(u[:, 1] == 0.5) and all(move.ok for move in locked)
+
+
+def test_a_heavy_weight_on_one_spare_input_leaves_the_others_optimal():
+    model = linear_model(0.9, [[0.1, 0.2, 0.1]], 1).with_disturbances(outputs=[0])
+    controller = controller_of(model, u_sp=0, Rs=[1, 1, 1e9], u0=[1, -0.5, 0])
+    assert_allclose(controller.control(1).target.u, [0.2, 0.4, 0], atol=1e-6)
+
+
+def test_a_heavy_soft_limit_on_one_loop_does_not_loosen_another():
+    def move(weight):
+        model = lag_model(2, u_bounds=(-1, 1))
+        soft = SoftConstraint.on_outputs(model, (-INF, [1, INF]), weight=weight, backoff=0.1)
+        return controller_of(model, [3, 0.5], soft=soft, terminal_level=None).control([0, 0])
+
+    alone = controller_of(lag_model(), 0.5, terminal_level=None).control(0)
+    assert move(1e8).ok and move(1e8).u[1] == pytest.approx(alone.u[0], 1e-5)
+
+
+# ofmpc: estimators come back =====================================================================
+
+
+def tank(x, u, outlet=1.0, loss=0.0):
+    (level, T), (inflow, power) = x, u
+    gain = power + 4.2e6 * inflow * (288 - T) - loss * (T - 293)
+    return [(inflow - 1e-3 * outlet * np.sqrt(level)) / 0.2, gain / (4.2e6 * 0.2 * level)]
+
+
+@pytest.mark.parametrize("P0", [None, [1e-4, 1e-2, 1e-10, 1e4]], ids=["mhe", "prior"])
+def test_one_reading_of_an_empty_tank_does_not_end_the_loop(P0):
+    x0, u0 = [1, 300], [1e-3, 5e4]
+    bounds = {"u_bounds": ([0, 0], [3e-3, 2e5]), "x_bounds": ([0.05, 273], [3, 373])}
+    bare = Model.from_ode(lambda x, u, d: tank(x, u), state, dt=20, nx=2, nu=2, **bounds)
+    model = bare.with_disturbances(at=(x0, u0))
+    estimator = MHE(model, x0=x0, horizon=5, P0=P0)
+    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=[0.1**-2, 2**-2], u0=u0)
+    x, _, moves = drive(
+        controller, lambda k, x, u: plants.rk4(lambda x, u: tank(x, u, loss=200), 20, 1, x, u),
+        x0, 120, [1.2, 310], lambda k, x: x * [k != 20, 1],
+    )  # fmt: skip
+    assert moves[-1].ok and x[-1] == pytest.approx([1.2, 310], 1e-4)
+
+
+def drone(x, u, mass=1.2):
+    return [x[1], x[2] / mass - 9.81 - 0.1 * x[1], (3e-5 * u[0] ** 2 - x[2]) / 0.1]
+
+
+@pytest.mark.parametrize(
+    "kind", [EKF, functools.partial(MHE, horizon=8), functools.partial(MHE, horizon=8, P0=1e-4)]
+)
+def test_a_drone_holds_its_height_after_a_false_reading(kind):
+    x0, u0 = [2, 0, 1.2 * 9.81], np.sqrt(1.2 * 9.81 / 3e-5)
+    bare = Model.from_ode(
+        lambda x, u, d: drone(x, u), lambda x, u, d: x[:1], dt=0.05, nx=3, nu=1,
+        u_bounds=(200, 1000),
+    )  # fmt: skip
+    model = bare.with_disturbances(at=(x0, u0))
+    controller = OffsetFreeMPC(model, kind(model, x0=x0), horizon=15, u0=u0)
+    x, _, moves = drive(
+        controller, lambda k, x, u: plants.rk4(lambda x, u: drone(x, u, 1.26), 0.05, 1, x, u),
+        x0, 250, 2, lambda k, x: x[0] + 0.1 * (k == 30),
+    )  # fmt: skip
+    assert moves[-1].ok and x[-1, 0] == pytest.approx(2, abs=1e-2)
+
+
+@pytest.mark.parametrize("reading", [65535, 500, -1e300])
+def test_clipping_x_to_its_bounds_does_not_trap_d(reading):
+    def f(x, u, d):
+        return x + u + d - 0.05 * (x - 5) - 2e-10 * ((x + 273) ** 4 - 278**4)
+
+    model, u0 = lag_model(1, f, x_bounds=(-20, 60), u_bounds=(0, 4)), 21 - f(21, 0, 0)
+    estimator = EKF(model, x0=21, Qw=1e-4, Qd=1e-3, Rv=1e-2)
+    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=1, R=1, u0=u0)
+    x, _, moves = drive(
+        controller, lambda k, x, u: f(x, u, 0), 21, 60, 21, lambda k, x: reading if k == 10 else x
+    )
+    assert moves[-1].ok and abs(x[-1] - 21) < 0.01 and abs(moves[-1].d_hat) < 0.01
+
+
+@ESTIMATORS
+def test_an_unstable_model_is_estimated_again_after_a_long_outage(kind):
+    model = pendulum()[0]
+    estimator = kind(model, x0=[0, 0], Qw=1e-3, Qd=1, Rv=1)
+    for y in [0] * 5 + [NAN] * 250 + [0.3] * 120:
+        estimator.update(0, y)
+    assert estimator.status == "ok"
+    assert_allclose(np.r_[estimator.x, estimator.d], [0.3, 0, -np.sin(0.3)], atol=1e-4)
+
+
+def test_a_failed_update_is_flagged_although_the_current_measurement_is_used():
+    f = Faulty()
+    controller = controller_of(lag_model(1, f), current_measurement=True)
+    f.fault = "nan"
+    controller.observe(0, 0)
+    f.fault = None
+    assert controller.control(1, y=0).status.startswith("estimator: model not finite")
+    with pytest.raises(ValueError, match="h must not depend on u"):
+        model = Model(lag, lambda x, u, d: x * (1 + u), nx=1, nu=1, nd=1)
+        controller_of(model, current_measurement=True)
+
+
+# ofmpc: alerts ===================================================================================
+
+
+def test_a_disturbance_on_its_bound_raises_an_alert_that_names_it():
+    controller = controller_of(lag_model(d_bounds=(-0.1, 0.1), names={"d": "load"}))
+    x, _, moves = drive(controller, lambda k, x, u: lag(x, u, 1), 0, 100, 1)
+    assert x[-1] > 1.3 and moves[-1].ok and not moves[5].alerts
+    assert any(a.startswith("load:") and "d_bounds" in a for a in moves[-1].alerts)
+
+
+def test_a_gain_of_the_wrong_sign_raises_an_alert_that_the_error_grows():
+    _, _, moves = drive(controller_of(lag_model()), lambda k, x, u: lag(x, -u, 0), 0, 100, 1)
+    assert all("y1: the error grows" in move.alerts[0] for move in moves[65:])
+
+
+def test_a_sensor_that_has_long_been_missing_is_named_until_it_returns():
+    controller = controller_of(lag_model(2, names={"y": ["level", "flow"]}))
+    _, _, moves = drive(
+        controller, lambda k, x, u: lag(x, u, 0), [0, 0], 45, [1, 1],
+        lambda k, x: [x[0], NAN if k < 40 else x[1]],
+    )  # fmt: skip
+    assert [alert.split(":")[0] for alert in moves[39].alerts] == ["flow"]
+    assert not moves[5].alerts and not moves[-1].alerts
+
+
+@pytest.mark.parametrize("limit", [1, 1e3], ids=["between its bounds", "unbounded"])
+def test_a_loop_that_does_not_settle_raises_an_alert(limit):
+    """The plant's input acts two samples later than the model's."""
+    model = lag_model(u_bounds=(-limit, limit))
+    estimator = EKF(model, x0=0, Qw=1e-6, Qd=1, Rv=1e-6)
+    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=1, R=1e-3)
+    _, u, moves = drive(
+        controller, lambda k, x, u: [lag(x[0], x[1], 0), x[2], u[0]], [0, 0, 0], 130, 0.2,
+        lambda k, x: x[0],
+    )  # fmt: skip
+    assert np.ptp(u[-20:]) == pytest.approx(2 * limit)
+    assert all(any("does not settle" in a for a in move.alerts) for move in moves[100:])
+
+
+@pytest.mark.parametrize("noise", [0, 0.01, 0.3])
+def test_a_healthy_loop_raises_no_alert(noise):
+    """Through steps in the setpoint and in the load."""
+    rng, controller, x = np.random.default_rng(0), controller_of(lag_model(), S=3), 0
+    for r_sp, load in [(1, 0), (1, 2), (-3, 2)]:
+        states, _, moves = drive(
+            controller, lambda k, x, u, load=load: wrong_lag(x, u + load, 0), x, 110, r_sp,
+            lambda k, x: x + rng.normal(0, noise),
+        )  # fmt: skip
+        x = states[-1]
+        assert not any(move.alerts for move in moves)
+
+
+def test_an_estimator_on_another_model_draws_a_warning():
+    def model(**where):
+        return linear_model(0.9, 0.1, 1).with_disturbances(**where)
+
+    OffsetFreeMPC(model(inputs=[0]), EKF(lag_model(), x0=0), horizon=5)  # the same, written anew
+    with pytest.warns(UserWarning, match="estimator's model differs from the controller's"):
+        OffsetFreeMPC(model(inputs=[0]), EKF(model(outputs=[0]), x0=0), horizon=5)
+
+
+# ofmpc: "ok" obeys Theorem 4 =====================================================================
+
+
+def rate_limited():
+    return linear_model(1, 1, 1), [5], {"du_max": 0.1}
+
+
+def limit_on_an_unweighted_state():
+    model = linear_model(np.diag([0.9, 0.95]), [[1], [1]], np.eye(2), g=lambda u, y: y[:1])
+    soft = SoftConstraint.on_outputs(model, (-INF, [INF, 1]), weight=50, backoff=0.1)
+    return model, [0.1, 4], {"Q": [1, 0], "soft": soft, "horizon": 3, "R": 30}
+
+
+def curved_limit():
+    soft = SoftConstraint(lambda u, y: y**2 - 1, weight=10, backoff=0.1)
+    return linear_model(0.98, 0.1, 1), [4], {"soft": soft, "horizon": 3, "R": 1e3, "Q": 1e-2}
+
+
+@may_flag
+@few_disturbances
+@pytest.mark.parametrize("case", [rate_limited, limit_on_an_unweighted_state, curved_limit])
+def test_every_ok_sample_of_an_exact_loop_obeys_theorem_4(case):
+    model, x0, options = case()
+    controller, plant = controller_of(model, x0, **options), Plant(model._f, model._h)
+    assert 0 < controller.terminal_ingredients(controller.solve_target(0)).c_f < INF
+    run = simulate(plant, controller, x0=x0, steps=40, setpoint=0)
+    (decrease, stage), ok = stability.cost_decrease(run), run.ok[:-1]
+    assert ok[-15:].all() and np.all(decrease[ok] >= stage[ok] * (1 - 1e-6) - 1e-12)
+
+
+# ofmpc: change while running =====================================================================
+
+
+@ESTIMATORS
+def test_retuned_goes_on_without_a_bump_and_leaves_the_old_controller_alone(kind):
+    old = controller_of(lag_model(), estimator=kind, S=1)
+    x, u, _ = drive(old, lambda k, x, u: wrong_lag(x, u, 0), 0, 200, 1)
+    before = pickle.dumps(old)
+    new = old.retuned(Q=100, S=2, horizon=4, du_max=0.05, u_bounds=(0, 0.5))
+    _, same, _ = drive(new, lambda k, x, u: wrong_lag(x, u, 0), x[-1], 3, 1)
+    assert_allclose(same, u[-3:], atol=1e-6)
+    _, higher, _ = drive(new, lambda k, x, u: wrong_lag(x, u, 0), x[-1], 3, 5)
+    assert_allclose(higher[:, 0], [5 / 12 + 0.05, 0.5, 0.5], atol=1e-6)
+    assert pickle.dumps(old) == before
+
+
+def test_retuned_equals_a_controller_built_that_way():
+    model, options = lag_model(), {"R": 0.1, "S": 2, "horizon": 4}
+    soft = SoftConstraint.on_outputs(model, (-INF, 1.5), weight=10, backoff=0.1)
+    changed, built = (
+        controller_of(model, 2).retuned(soft=soft, **options),
+        controller_of(model, 2, soft=soft, **options),
+    )
+    assert_allclose(changed.control(1).plan.u, built.control(1).plan.u, 1e-9)
+    with pytest.raises(TypeError, match="retuned takes any of .*; got N"):
+        built.retuned(N=3)
+    with pytest.raises(ValueError, match="R must be positive definite"):
+        built.retuned(R=0)
+
+
+def test_an_assignment_is_obeyed_in_full_or_points_to_retuned():
+    controller = controller_of(lag_model(u_bounds=(0, 5)))
+    controller.control(1)
+    controller.model.u_bounds = (0, 0.5)
+    move = controller.control(1)
+    assert move.target.u == pytest.approx(0.5) and move.plan.u.max() <= 0.5
+    controller.model.u_bounds[1][0] = 0.25
+    assert controller.control(1).plan.u.max() <= 0.25
+    with pytest.warns(UserWarning, match="Assigning R changes nothing.*retuned"):
+        controller.R = 10
+    controller.model.d_bounds = (0, 1)
+    with pytest.warns(UserWarning, match="d_bounds cannot change.*retuned"):
+        controller.control(1)
+
+
+def test_a_time_limit_gives_the_best_plan_so_far_and_says_so(monkeypatch):
+    """The clock is a counter, which passes a second whenever it is read."""
+    ticks = iter(range(10**6))
+    monkeypatch.setattr(ofmpc.time, "perf_counter", lambda: next(ticks))
+    base = controller_of(pendulum()[0], [PI, 0], horizon=20, R=1e-2, S=1e2, terminal_level=None)
+    moves = [base.retuned(time_limit=limit).control(0) for limit in (0.5, 2.5, 1e4)]
+    assert [move.status for move in moves] == ["regulator: out of time"] * 2 + ["ok"]
+    assert moves[0].plan.cost > moves[1].plan.cost > moves[2].plan.cost
+    assert all(np.abs(move.plan.u).max() <= 1 for move in moves)
+
+
+# ofmpc: models as they come ======================================================================
+
+
+@ESTIMATORS
+@pytest.mark.parametrize("r_sp", [0.9, 2])
+def test_a_table_is_never_asked_beyond_the_input_bounds(kind, r_sp):
+    table, asked = interp1d([0, 100], [0, 0.1]), []
+
+    def f(x, u, d):
+        asked.extend(u.ravel())
+        return 0.9 * x + table(u)
+
+    model = Model(f, state, nx=1, nu=1, u_bounds=(0, 100)).with_disturbances(outputs=[0])
+    controller = controller_of(model, estimator=kind, R=1e-6)
+    x, u, _ = drive(controller, lambda k, x, u: 0.9 * x + table(u), 0, 70, r_sp)
+    assert 0 <= min(asked) and max(asked) == 100 == u[0]
+    assert x[-1] == pytest.approx(min(r_sp, 1), abs=1e-3)
+
+
+def test_trial_calls_keep_a_disturbed_input_near_its_bounds():
+    table = interp1d([0, 100], [0, 0.1])
+    model = lag_model(1, lambda x, u, d: 0.9 * x + table(u + d), u_bounds=(0, 100))
+    x, _, moves = drive(
+        controller_of(model, 0.5, u0=50, R=1e-3), lambda k, x, u: 0.9 * x + table(u), 0.5, 80, 0.6
+    )
+    assert all(move.ok for move in moves) and x[-1] == pytest.approx(0.6, abs=1e-4)
+
+
+@pytest.mark.parametrize("lag_time, needed", [(0.35, 2), (0.001, 500)])
+def test_unstable_rk4_is_refused_with_the_substeps_that_cure_it(lag_time, needed):
+    def first_move(substeps):
+        bare = Model.from_ode(
+            lambda x, u, d: [(u[0] - x[0]) / lag_time, (x[0] - x[1]) / 10], lambda x, u, d: x[1:],
+            dt=1, substeps=substeps, nx=2, nu=1,
+        )  # fmt: skip
+        return controller_of(bare.with_disturbances(outputs=[0]), horizon=2).control(2)
+
+    with pytest.raises(ValueError, match=r"RK4 is unstable.*substeps=(\d+)") as refusal:
+        first_move(None)
+    advised = int(re.search(r"substeps=(\d+)", str(refusal.value))[1])
+    assert needed <= advised <= needed + 1 and first_move(advised).target.x == pytest.approx(2)
+
+
+@ESTIMATORS
+def test_a_model_in_float32_is_solved_with_about_as_many_calls(kind):
+    def loop(precision):
+        calls = []
+
+        def f(x, u, d):
+            calls.append(x.shape)
+            x, u, d = (v.astype(precision) for v in (x, u, d))
+            return lag(x, np.tanh(u) + 0.2 * np.sin(x), d)
+
+        controller = controller_of(lag_model(1, f, u_bounds=(-2, 2)), estimator=kind)
+        x, _, moves = drive(controller, lambda k, x, u: wrong_lag(x, np.tanh(u), 0), 0, 60, 0.7)
+        return x, [move.status for move in moves], len(calls)
+
+    (x, status, calls), (exact, _, usual) = loop(np.float32), loop(np.float64)
+    assert set(status) == {"ok"} and calls < 2 * usual
+    assert_allclose(x, exact, atol=2e-3)
+
+
+def test_a_ragged_list_is_accepted():
+    model = Model.from_ode(lambda x, u, d: [x[1], u - x[0]], state, dt=0.01, nx=2, nu=1)
+    x = model.step(np.zeros((3, 2)), np.ones((3, 1)), np.zeros(0))
+    assert_allclose(x, [[1 - np.cos(0.01), np.sin(0.01)]] * 3, 1e-8)
+
+
+def test_a_window_that_no_length_makes_observable_asks_for_a_prior():
+    model = linear_model(np.diag([0.9, 0.5]), [[1], [1]], [[1, 0]]).with_disturbances(inputs=[0])
+    with pytest.warns(UserWarning, match="No horizon lets the MHE.*Give it P0"):
+        controller_of(model, 0, functools.partial(MHE, horizon=5)).control(1)
+
+
+@ESTIMATORS
+def test_a_sample_leaves_the_hosts_warning_filters_and_floating_point_state_alone(kind):
+    """A change of filters, even one that is undone, makes a once-only warning come again."""
+    model = lag_model(2, u_bounds=(-1, 1), g=lambda u, y: y[:1] + y[1:])
+    soft = SoftConstraint.on_outputs(model, (-INF, 0.9), weight=1e3, backoff=0.1)
+    controller = controller_of(model, 2, kind, soft=soft, du_max=0.4)
+
+    def samples(setting):
+        own = controller.retuned()
+        with np.errstate(all=setting):
+            for r_sp in (1, 5, 1):
+                warnings.warn("the host's own", stacklevel=1)
+                own.observe(own.control(r_sp).u, [2, NAN])
+                assert set(np.geterr().values()) == {setting}
+
+    controller.control(1)  # whatever is imported late has been, now
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        samples("raise")
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(samples, ["raise", "warn"]))
+    assert [str(warning.message) for warning in caught] == ["the host's own"]
+
+
+# ofmpc: targets that move ========================================================================
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_plan_with_preview_equals_a_direct_least_squares_solution(seed):
+    rng, N = np.random.default_rng(seed), 7
+    A, B, C, x0 = (rng.normal(size=shape) for shape in [(3, 3), (3, 3), (2, 3), 3])
+    A *= 1.05 / np.abs(np.linalg.eigvals(A)).max()
+    r_sp, p = rng.normal(size=([4, 8, 12, 1][seed], 2)), rng.normal(size=(6, 1))
+    model = Model.from_matrices(A, B, C, p0=0).with_disturbances(inputs=[0, 1])
+    controller = controller_of(model, x0, horizon=N, R=0.25, S=4, terminal_level=None)
+    move = controller.control(r_sp, p=p)
+
+    r_sp, p = (rows[np.minimum(range(N + 1), len(rows) - 1)] for rows in (r_sp, p))
+    M1 = np.block([[A - np.eye(3), B[:, :2]], [C, np.zeros((2, 2))]])
+    x_s, u_s = np.split(np.linalg.solve(M1, np.c_[-p * B[:, 2], r_sp].T).T, [3], axis=1)
+    root_P_f = np.linalg.cholesky(controller.terminal_ingredients(move.target).P_f).T
+
+    def residuals(v):
+        u, x = v.reshape(N, 2), [x0]
+        for j in range(N):
+            x.append(A @ x[-1] + B @ np.r_[u[j], p[j]])
+        stages = [(x - x_s)[:-1], 0.5 * (u - u_s[:-1]), 2 * np.diff(u, axis=0, prepend=0)]
+        return np.r_[np.hstack(stages).ravel(), root_P_f @ np.r_[x[-1] - x_s[-1], u[-1] - u_s[-1]]]
+
+    e = residuals(np.zeros(2 * N))
+    best = np.linalg.lstsq(np.transpose([residuals(v) - e for v in np.eye(2 * N)]), -e, None)[0]
+    assert move.ok and move.plan.cost == pytest.approx(np.sum(residuals(best) ** 2), 1e-8)
+    assert_allclose(move.plan.u.ravel(), best, atol=1e-5)
+
+
+def test_rows_that_do_not_change_give_the_papers_move_to_the_digit():
+    assert_array_equal(pendulum_design().control([1] * 9).u, pendulum_design().control(1).u)
+
+
+@pytest.mark.parametrize("kind", [EKF, functools.partial(MHE, horizon=14), MHE_PRIOR])
+@pytest.mark.parametrize("S", [0, 2])
+def test_ramps_and_sinusoids_at_the_input_leave_no_error_under_a_gain_error(kind, S):
+    A, B = np.array([[0.8, 0.3], [0, 0.6]]), np.array([0, 1.0])
+    model = Model.from_matrices(A, B, [1, 0]).with_disturbances(inputs=[0])
+    estimator = kind(model, x0=0, Qw=1, Qd=0.1, Rv=1, ramp=True, periods=[9])
+    controller = OffsetFreeMPC(model, estimator, horizon=6, Q=1, R=1, S=S)
+    x, _, moves = drive(
+        controller, lambda k, x, u: A @ x + B * (1.15 * u + 0.01 * k + np.sin(2 * PI * k / 9)),
+        [0, 0], 250, 1, lambda k, x: x[0],
+    )  # fmt: skip
+    assert all(move.ok and not move.alerts for move in moves)
+    assert np.abs(x[-20:, 0] - 1).max() < 1e-6 and estimator.d.shape == (1,)
+
+
+def test_a_users_estimator_may_forecast_the_disturbance():
+    class Seer(Told):
+        def d_forecast(self, samples):
+            return np.sin(samples)[:, None]
+
+    move = OffsetFreeMPC(lag_model(), Seer(0, 0), horizon=5, Q=1, R=1, S=1, u0=np.sin(1)).control(0)
+    assert_allclose(move.plan.u[:, 0], -np.sin(range(5)), atol=1e-8)
+
+
+def test_a_period_that_cannot_be_seen_is_refused_and_a_short_window_warned_of():
+    c, s = np.cos(2 * PI / 8), np.sin(2 * PI / 8)
+    model = Model.from_matrices([[c, s], [-s, c]], [0, 1], [1, 0]).with_disturbances(outputs=[0])
+    with pytest.raises(ValueError, match="period 8 does not show in y.*on an input"):
+        controller_of(model, 0, functools.partial(EKF, periods=[8])).control(0)
+    with pytest.raises(ValueError, match="periods must be distinct and longer than 2"):
+        EKF(model, x0=0, periods=[2])
+    with pytest.warns(UserWarning, match=r"horizon \(3\) is too short.*or give P0"):
+        controller_of(lag_model(), 0, functools.partial(MHE_3, periods=[8])).control(0)
+
+
+@may_flag
+def test_a_cold_spell_that_the_heater_cannot_match_is_prepared_for():
+    def coldest(foresight):
+        controller, x = room_controller((20, INF), 0.2, horizon=15, terminal_level=None), [21.0]
+        outside = np.repeat([5, -30, 5], [15, 6, 30])
+        for k in range(30):
+            u = controller.control(21, p=outside[k : k + 1 + foresight]).u
+            controller.observe(u, x[-1])
+            x.append(room(x[-1], u[0], 0, outside[k]))
+        return min(x)
+
+    assert coldest(0) < 16 and coldest(20) > 20 - 1e-6
+
+
+# ofmpc: random nonlinear plants under faults =====================================================
+
+
+def faulty_nonlinear_loop(seed):
+    """A stable, integrating or unstable plant, with a wrong model, under two faults.
+
+    Each fault begins when the output first crosses a level. Returns the outcome, once each input
+    is seen to be within its limits.
+    """
+    rng = np.random.default_rng(seed)
+    growth, (bend, stiffening, speed) = [-0.6, 0, 0.3][seed % 3], rng.uniform(0.3, 1, 3)
+    sx, su = 10 ** rng.uniform(-3, 3, 2)
+    own = [np.tanh, np.arcsinh, lambda x: 2 * np.sqrt(x + 4) - 4][rng.integers(3)]  # or undefined
+
+    def f(x, u, d, gain=1.0):
+        (position, force), push = x / sx, (u[0] + d[0]) / su
+        pull = gain * push * (1 + 0.1 * stiffening * push**2)
+        change = [growth * own(position) + bend * force, 3 * speed * (pull - force)]
+        return x + 0.25 * sx * np.array(change)
+
+    u_max, du_max = 2 * su, [INF, su][rng.integers(2)]
+    bounds = {"x_bounds": ([-3.9 * sx, -INF], INF)} if rng.random() < 0.5 else {}
+    model = Model(f, lambda x, u, d: x[:1], nx=2, nu=1, nd=1, u_bounds=(-u_max, u_max), **bounds)
+    kind = [EKF, functools.partial(MHE, horizon=8)][seed // 3 % 2]
+    prior = {"P0": [sx**2, sx**2, su**2]} if seed // 6 % 2 else {}
+    covariances = {"Qw": (0.03 * sx) ** 2, "Qd": (0.05 * su) ** 2, "Rv": (0.03 * sx) ** 2}
+    estimator = kind(model, x0=0, **covariances, **prior)
+    tuning = {"Q": [sx**-2, 0.01 * sx**-2], "R": 0.3 * su**-2, "S": su**-2, "du_max": du_max}
+    controller = OffsetFreeMPC(model, estimator, horizon=8, **tuning)
+
+    gain, load, goal = rng.uniform(0.9, 1.1), rng.uniform(-0.2, 0.2), rng.uniform(0.5, 1)
+    kinds = rng.choice(["spike", "outage", "overload", "unreachable", "manual"], 2)
+    levels, lengths = goal * rng.uniform(0.1, 0.9, 2), rng.integers(1, [10, 40])
+    lengths[kinds == "spike"] = rng.integers(1, 4)
+    sign, spike = rng.choice([-1, 1]), 10 ** rng.choice([rng.uniform(-1, 5), rng.uniform(5, 300)])
+    began, x, u, calm, settled = np.full(2, INF), np.zeros(2), np.zeros(1), 0, 0
+    while calm < 300 and settled < 10:
+        began = np.where(x[0] / sx > levels, np.minimum(began, 0), began) - 1
+        on = set(kinds[(began < 0) & (-began <= lengths)])
+        if "manual" in on:
+            u = np.array([sign * u_max / 2])
+        else:
+            move = controller.control(sx * (sign * 100 if "unreachable" in on else goal))
+            assert np.abs(move.u) <= u_max and np.abs(move.u - u) <= du_max * (1 + 1e-9)
+            u = move.u
+        y = NAN if "outage" in on else x[0] + sign * spike * sx * ("spike" in on)
+        controller.observe(u, y)
+        x = f(x, u, [su * (load + 3 * sign * ("overload" in on))], gain)
+        x[0] = np.clip(x[0], -3.8 * sx, 1e3 * sx)  # the plant's end stops
+        calm = 0 if on else calm + 1
+        settled = settled + 1 if abs(x[0] / sx - goal) < 1e-2 and calm and move.ok else 0
+    return "returned" if settled else "said so" if move.alerts or not move.ok else "silent"
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("OFMPC_RANDOM_PLANTS", 12))))
+def test_after_any_fault_a_nonlinear_loop_returns_or_says_that_it_has_not(seed):
+    unstable = seed % 3 == 2  # a fault can push such a plant beyond the reach of its input
+    assert faulty_nonlinear_loop(seed) in ["returned", *["said so"] * unstable]
+
+
 # closed_loop =====================================================================================
 
 
@@ -1423,6 +2060,31 @@ def test_ctrl_c_keeps_the_finished_files(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["cstr-steady-states.png"]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="no SIGTERM")
+def test_workers_do_not_outlive_the_command(tmp_path):
+    process = command("cstr-steady-states", "cstr-noise", "--jobs", 2, "--out", tmp_path)
+    assert any("cstr-steady-states" in line for line in process.stdout)
+    process.terminate()
+    process.communicate()  # the workers share its stderr, so this waits for them too
+    assert [path.name for path in tmp_path.iterdir()] == ["cstr-steady-states.png"]
+
+
+def test_a_dead_worker_fails_only_its_own_example(monkeypatch, tmp_path, capsys):
+    """From a thread, and so from any script: a worker imports nothing of its caller."""
+
+    class Doomed(examples.Worker):
+        def __init__(self, name, *others):
+            super().__init__(name, *others)
+            if name == "reactor-disturbance-models":
+                self.process.kill()
+
+    monkeypatch.setattr(examples, "Worker", Doomed)
+    args = ["reactor-disturbance-models", "cstr-steady-states", "--out", str(tmp_path)]
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(examples.main, args).result() == 1
+    assert "5 of 6 claims hold" in capsys.readouterr().out
+
+
 def test_a_failed_claim_fails_the_command(monkeypatch, tmp_path, capsys):
     summary = examples.Summary([examples.below("offset", 2, 1), examples.near("x", NAN, 0, 1)], [])
     monkeypatch.setattr(examples, "run_all", lambda *args: {"pendulum-noise": summary})
@@ -1449,12 +2111,37 @@ PAGES = {
 BLOCKS = {name: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for name, text in PAGES.items()}
 
 
-@pytest.mark.parametrize("page", sorted(name for name, blocks in BLOCKS.items() if blocks))
+@pytest.mark.parametrize("page", ["README.md", "guide.md"])
 def test_the_code_in_the_manual_runs_and_is_offset_free(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(BLOCKS[page]), names)
     assert_allclose(names["run"].r[-1], names["run"].r_sp[-1], 1e-4)
+
+
+def imports_of(source):
+    nodes = list(ast.walk(ast.parse(source)))
+    names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    names += [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
+    return {name.split(".")[0] for name in names}
+
+
+def test_the_tutorial_stands_alone_in_100_lines_and_equals_the_library():
+    code, own, library = "".join(BLOCKS["tutorial.md"]), {}, {}
+    assert imports_of(code) == {"numpy", "scipy"}
+    assert sum(map(bool, code.splitlines())) <= 100
+    exec(code, own)
+    exec(re.search(r"```py\n(.*?)```", PAGES["tutorial.md"], re.DOTALL)[1], library)
+    run = library["run"]
+    assert_allclose(np.c_[own["y"], own["u"]], np.c_[run.y, run.u], 0, 1e-4)
+    assert abs(own["y"][-1] - PI / 2) < 1e-3 < 1 < abs(own["y_tracking"][-1] - PI / 2)
+
+
+def test_each_module_imports_only_those_beneath_it():
+    layers = "_numerics _checks _solvers _tuning plants estimators ofmpc closed_loop stability"
+    layers = [*layers.split(), "run_examples"]
+    for i, name in enumerate(layers):
+        assert not imports_of((ROOT / f"{name}.py").read_text("utf-8")) & set(layers[i:])
 
 
 def test_the_interface_page_lists_every_public_name_and_argument():

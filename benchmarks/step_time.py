@@ -1,11 +1,12 @@
 """Time and memory per sample. Run by hand, on an idle machine, with ofmpc installed:
 
-    python benchmarks/step_time.py [samples] [scaling] [design]
+    python benchmarks/step_time.py [samples] [special] [scaling] [design]
 
 `samples` times the mismatch experiments and the textbook reactor. If do-mpc is installed, its
 regulator solves each sample's problem too, right after ours, so both meet the same machine.
-`scaling` makes one size at a time ten times larger. `design` times the automatic terminal level
-and the mismatch margins.
+`special` sets samples with an unreachable setpoint, and with preview, beside ordinary ones.
+`scaling` makes one size at a time ten times larger. `design` times the automatic terminal level,
+the mismatch margins and `tuned`.
 """
 
 from __future__ import annotations
@@ -58,7 +59,7 @@ def stopwatch(controller: OffsetFreeMPC, peer: Callable[..., Any] | None = None)
     times: Times = defaultdict(list)
 
     def control(*args: Any, **options: Any) -> Move:
-        u_prev, move = controller._u_prev, timed_control(*args, **options)
+        u_prev, move = ofmpc.describe(controller).u_prev, timed_control(*args, **options)
         if peer:
             solve = peer(move, u_prev)
             times["gap"].append(np.abs(timed(times, "do-mpc", solve)() - move.u).max())
@@ -66,10 +67,12 @@ def stopwatch(controller: OffsetFreeMPC, peer: Callable[..., Any] | None = None)
 
     timed_control = timed(times, "control", controller.control)
     with ExitStack() as stack:
-        stack.enter_context(patch("ofmpc.find_target", timed(times, "target", ofmpc.find_target)))
+        targets = timed(times, "target", ofmpc.Solver.targets)
+        stack.enter_context(patch("ofmpc.Solver.targets", targets))
         observe = timed(times, "estimator", controller.observe)
         stack.enter_context(patch.multiple(controller, control=control, observe=observe))
         yield times
+    del times["target"][: -len(times["control"])]  # the first sample vets the design with one more
     times["regulator"] = list(np.subtract(times["control"], times["target"]))
     times["sample"] = list(np.add(times["control"], times["estimator"]))
 
@@ -77,18 +80,19 @@ def stopwatch(controller: OffsetFreeMPC, peer: Callable[..., Any] | None = None)
 # The three plants, and do-mpc beside them --------------------------------------------------------
 
 
-def looped(model: Model) -> Model:
-    """The same model, without `vectorized`."""
+def flagged(model: Model, vectorized: bool | None) -> Model:
+    """The same model, with this `vectorized`."""
     bounds = {name: getattr(model, name) for name in ("u_bounds", "x_bounds", "d_bounds")}
-    return Model(model._f, model._h, nx=model.nx, nu=model.nu, nd=model.nd, **bounds)
+    sizes = {name: getattr(model, name) for name in ("nx", "nu", "nd")}
+    return Model(model._f, model._h, vectorized=vectorized, **sizes, **bounds)
 
 
-def closed_loop(name: str, vectorized: bool) -> tuple[OffsetFreeMPC, Callable[[], Any]]:
+def closed_loop(name: str, vectorized: bool | None) -> tuple[OffsetFreeMPC, Callable[[], Any]]:
     if name == "reactor":
         controller = examples.reactor_controller(vectorized=vectorized)
         return controller, lambda: examples.reactor_loop(controller)
     model, plant = getattr(plants, name)()
-    controller = getattr(examples, f"{name}_controller")(model if vectorized else looped(model))
+    controller = getattr(examples, f"{name}_controller")(flagged(model, vectorized))
     scenario = getattr(examples, f"{name}_scenario")("mismatch", seed=0)
     return controller, lambda: simulate(plant, controller, **scenario)
 
@@ -113,7 +117,8 @@ def do_mpc_regulator(name: str, controller: OffsetFreeMPC) -> Callable[[Move, An
     """
     import do_mpc
 
-    design, ours = controller._design, controller.model
+    described, ours = ofmpc.describe(controller), controller.model
+    design = described.design
     nx, nu = ours.nx, ours.nu
 
     model = do_mpc.model.Model("discrete")
@@ -134,7 +139,7 @@ def do_mpc_regulator(name: str, controller: OffsetFreeMPC) -> Callable[[Move, An
     parameters = mpc.get_p_template(1)
     mpc.set_p_fun(lambda t: parameters)
     mpc.setup()
-    mpc.x0, mpc.u0 = controller.estimator.x, controller._u_prev
+    mpc.x0, mpc.u0 = controller.estimator.x, described.u_prev
     mpc.set_initial_guess()
 
     def prepare(move: Move, u_prev: Any) -> Callable[[], Any]:
@@ -153,7 +158,7 @@ def samples() -> None:
     print("\nMilliseconds a sample: median (worst)\n")
     row("plant", "vectorized", *columns, *["ratio", "median gap in u"] * with_peer, header=True)
     for name in ("pendulum", "cstr", "reactor"):
-        for vectorized in (True, False):
+        for vectorized in (None, True, False):
             controller, run = closed_loop(name, vectorized)
             peer = do_mpc_regulator(name, controller) if with_peer else None
             with stopwatch(controller, peer) as times:
@@ -162,7 +167,47 @@ def samples() -> None:
             if with_peer:
                 ratio = np.median(times["sample"]) / np.median(times["do-mpc"])
                 cells += [f"{ratio:.2f}", f"{np.median(times['gap']):.0e}"]
-            row(name, "yes" if vectorized else "no", *cells)
+            row(name, "not given" if vectorized is None else str(vectorized), *cells)
+
+
+# Samples that do more ----------------------------------------------------------------------------
+
+
+def heat_exchanger() -> tuple[Plant, OffsetFreeMPC]:
+    """Two stirred sides. The hot flow sets the cold outlet, which cannot pass about 60 degrees."""
+
+    def F(x: Any, u: Any, w: Any) -> Any:
+        transfer = (0.9 if len(w) else 1) * (x[0] - x[1])
+        return [u[0] * (90 - x[0]) - transfer, 0.5 * (20 - x[1]) + transfer]
+
+    def h(x: Any, u: Any, w: Any) -> Any:
+        return x[1:]
+
+    bare = Model.from_ode(F, h, dt=0.25, nx=2, nu=1, u_bounds=(0, 2))
+    controller = OffsetFreeMPC.tuned(bare, x0=[62, 48], u0=0.5, tolerance=0.5, noise=0.05)
+    return Plant.from_ode(F, h, dt=0.25), controller
+
+
+def special() -> None:
+    print("\nMilliseconds a sample: median (worst)\n")
+    row("plant", "case", "ordinary", "that case", "ratio", header=True)
+
+    def compare(plant: str, case: str, ordinary: Any, other: Any) -> None:
+        cells = [f"{1e3 * np.median(t):.1f} ({1e3 * max(t):.0f})" for t in (ordinary, other)]
+        row(plant, case, *cells, f"{np.median(other) / np.median(ordinary):.2f}")
+
+    plant, controller = heat_exchanger()
+    r_sp = np.repeat([50, 75, 52, 75, 54, 75], 50)
+    run = simulate(plant, controller, x0=[62, 48], steps=300, setpoint=r_sp, disturbance=0)
+    compare("heat exchanger", "unreachable", *(run.seconds[(r_sp > 60) == i] for i in (0, 1)))
+
+    for name in ("pendulum", "cstr"):
+        (model, plant), build = getattr(plants, name)(), getattr(examples, f"{name}_controller")
+        scenario = getattr(examples, f"{name}_scenario")("oscillating", seed=0)
+        if name == "pendulum":
+            scenario["setpoint"] = np.pi + 0.5 * np.sin(np.arange(360) / 15)
+        runs = [simulate(plant, build(model), **scenario, preview=on) for on in (False, True)]
+        compare(name, "preview", *(run.seconds for run in runs))
 
 
 # Ten times the size ------------------------------------------------------------------------------
@@ -223,12 +268,19 @@ def design() -> None:
         mismatch_margin(getattr(plants, name)()[1], controller, r_sp, w, [0, 1, 0, 0])
         margin = time.perf_counter() - start
 
-        controller._level, sampling = None, defaultdict[str, list[float]](list)  # "auto"
-        with patch("ofmpc.AutoLevel.__call__", timed(sampling, "auto", ofmpc.AutoLevel.__call__)):
+        vars(controller).update(vars(controller.retuned(terminal_level="auto")))
+        sampling: Times = defaultdict(list)
+        with patch("ofmpc.largest_level", timed(sampling, "auto", ofmpc.largest_level)):
             with stopwatch(controller) as times:
                 run()
         added = sum(sampling["auto"]) / (sum(times["sample"]) - sum(sampling["auto"]))
         row(name, f"{added:.1%}", f"{margin:.1f}")
+
+    rng, start = np.random.default_rng(0), time.perf_counter()
+    A, B, C = np.diag(np.linspace(0.5, 0.99, 15)), rng.random((15, 3)), rng.normal(size=(3, 15))
+    model = Model.from_matrices(A, B, C, u_bounds=(-1, 1))
+    OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.1, noise=0.01)
+    print(f"\n`tuned`, on 15 states and 3 inputs: {time.perf_counter() - start:.1f} s")
 
 
 def row(*cells: str, header: bool = False) -> None:
@@ -237,7 +289,7 @@ def row(*cells: str, header: bool = False) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # do-mpc's, about its optional parts
-    sections = {"samples": samples, "scaling": scaling, "design": design}
+    sections = {"samples": samples, "special": special, "scaling": scaling, "design": design}
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(f"error: expected any of {list(sections)}; got {sys.argv[1:]}")
     packages = ["numpy", "scipy", *["do-mpc", "casadi"] * bool(importlib.util.find_spec("do_mpc"))]
