@@ -8,12 +8,13 @@ from __future__ import annotations
 import inspect
 import math
 import re
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from copy import copy, deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from _numerics import (
     Ranges,
     System,
     for_each,
+    held,
     join,
     next_state_and_output,
     quietly,
@@ -394,7 +396,7 @@ def call(name: str, function: Equations, shape: tuple[int, ...] | None, *args: A
     An arithmetic or a domain error gives NaN. Any other exception is a bug, and passes through.
     """
     try:
-        result = function(*[arg.copy() for arg in args])
+        result = function(*map(np.ndarray.copy, args))
     except (ArithmeticError, ValueError) as error:
         numerical = isinstance(error, ArithmeticError | np.linalg.LinAlgError)
         if numerical or _OUTSIDE_THE_DOMAIN.search(str(error)) or not np.isfinite(args[0]).all():
@@ -418,9 +420,9 @@ def call(name: str, function: Equations, shape: tuple[int, ...] | None, *args: A
 class Function:
     """A user's function, which takes one sample, or any stack of samples with variables last.
 
-    If we only guess that it is `vectorized`, each stack's first and last samples go through
-    `witness` alone as well, and one disagreement ends the guess. The witness is the function
-    itself, or the differential equation that it integrates.
+    If we only guess that it is `vectorized`, each stack's last sample goes through `witness` alone
+    as well, and one disagreement ends the guess. The witness is the function itself, or the
+    differential equation that it integrates.
     """
 
     name: str
@@ -454,12 +456,8 @@ class Function:
             together = values if self.witness is self.function else stack(self.witness)
             if np.isnan(values).all():
                 return None
-            if all(
-                _agree(
-                    together[i], call("", self.witness, (self.size,), *[a[i] for a in rows]), 1e-9
-                )
-                for i in (0, -1)
-            ):
+            alone = call(self.name, self.witness, (self.size,), *[a[-1] for a in rows])
+            if _agree(together[-1], alone, 1e-9):
                 return values
         self.vectorized = False
         return None
@@ -511,7 +509,7 @@ def _why_not_vectorized(
     defined = np.flatnonzero(np.isfinite(looped).all(axis=1))
     for rows in (defined, defined[1:]):  # one count could fit a shape by chance
         try:
-            stacks = [a[rows].T.view(kind) for a in points]
+            stacks: list[Array] = [a[rows].T.view(kind) for a in points]
             values = call(name, function, (size, rows.size), *stacks).T
         except Exception as error:
             return f"that raised {error!r}"
@@ -612,6 +610,14 @@ def disagreement(model: System, other: System, z: Array, ranges: Ranges) -> floa
 SAME_MODEL = 1e-3  # a `disagreement` below this is rounding, or another step of integration
 
 
+def compare_models(model: System, estimators: System, z: Array, ranges: Ranges) -> None:
+    if disagreement(model, estimators, z, ranges) > SAME_MODEL:
+        warn(
+            "The estimator's model differs from the controller's, so the loop can settle with "
+            "offset. Build both on the same model."
+        )
+
+
 def rk4_growth(model: System, x: Array, u: Array, d: Array) -> float:
     """The most by which one step of RK4 outgrows a mode of the ODE. Above 1 it is unstable."""
     poles, substeps = model._integration(x, u, d)
@@ -694,9 +700,55 @@ def vet(
         raise ValueError(f"At x = {points[0][0]}, u = {points[0][1]}, {flaws[0]}")
     if doubts and all(doubts):
         warn(doubts[0])
+    elif window and window < max(periods, default=0):
+        warn(
+            f"The MHE's horizon ({window}) is too short for a period of {max(periods):g}: part of a "
+            "cycle looks like a drift, so any error is amplified. Give P0, or a whole period."
+        )
 
 
 # The running loop ================================================================================
+
+
+class Sample:
+    """What one call of `control` was given, under an `ofmpc.Design`, and notes for its status."""
+
+    def __init__(self, design: Any, u_prev: Array) -> None:
+        self.design, self.u_prev = design, u_prev
+        self.deadline = time.perf_counter() + design.time_limit
+        self.notes: dict[str, str] = {}
+
+    def given(self, r_sp: Any, y: Any, p: Any, u_sp: Any, y_sp: Any) -> Sample:
+        model, current = self.design.model, self.design.current_measurement
+        if (y is not None) != current:
+            raise ValueError(
+                "control takes y exactly when current_measurement=True; got "
+                f"y = {y!r} with current_measurement={current}."
+            )
+        self.r_sp = as_coming("r_sp", r_sp, model.nr)
+        self.p = as_coming("p", as_measured(model, p) if p is None else p, model.p0.size)
+        if u_sp is not None:
+            self.design = replace(self.design, u_sp=as_vector("u_sp", u_sp, model.nu))
+        if y_sp is not None:
+            self.design = replace(self.design, y_sp=as_vector("y_sp", y_sp, model.ny))
+        return self
+
+    def learn(self, x: Array, d: Array, status: str) -> None:
+        """Take in the estimate. If d moves, its first row is for one sample back."""
+        self.x, self.notes["estimator"] = x, status
+        self.d_before, self.d = d[:1], d[1:] if len(d) > 1 else d
+
+    def estimate(self) -> tuple[Array, Array]:
+        """x, and (d, p) for as many stages as anything is known to change."""
+        if not np.isfinite(join(self.x, self.d.ravel(), self.d_before[0])).all():
+            raise Failure("estimate not finite", "estimator")
+        stages = min(max(len(self.r_sp), len(self.p), len(self.d)), self.design.N + 1)
+        return self.x, join(held(self.d, stages), held(self.p, stages))
+
+    def status(self, u: Array) -> str:
+        if np.any(np.abs(u - self.u_prev) > self.design.du_max * (1 + 1e-9) + 1e-12 * np.abs(u)):
+            self.notes["input"] = "rate limit broken to return within bounds"
+        return "; ".join(f"{part}: {n}" for part, n in self.notes.items() if n != "ok") or "ok"
 
 
 class Screened(NamedTuple):
@@ -826,7 +878,10 @@ def _diagnose(error: Array, tolerance: float, undisturbed: bool) -> str:
             return "it stays outside its tolerance. Check the limits and the model, or raise speed"
     level = size[-1] > 0.98 * size.max() and size.min() > 0.3 * size.max()
     if level and np.all(mean * np.sign(mean[-1]) > 2 * quarters.std(axis=1)):
-        return "the loop does not settle: an offset stays. Check the limits and the disturbances"
+        return (
+            "the loop does not settle: an offset stays. Check the limits and the disturbance "
+            "model, or, if a disturbance drifts, give the estimator ramp=True"
+        )
     if undisturbed and _rms(quarters[2:].ravel()) > 0.9 * _rms(quarters[:2].ravel()):
         if _repeats(error):
             return (

@@ -5,7 +5,8 @@ Arrays have time first and variables last. Nothing here depends on the units of 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial, wraps
 from typing import Any, ParamSpec, Protocol, TypeVar
@@ -25,6 +26,24 @@ DOUBLE = 6e-6**3  # the relative rounding error of float64
 
 class Failure(Exception):
     """A numerical failure. It never reaches the user as an exception: it becomes a status."""
+
+
+@contextmanager
+def failing_in(part: str) -> Iterator[None]:
+    """Name the part of the sample in which a failure arose."""
+    try:
+        yield
+    except Failure as failure:
+        raise Failure(str(failure), part) from None
+
+
+@contextmanager
+def raising() -> Iterator[None]:
+    """Outside the loop, a failure is an error and not a status."""
+    try:
+        yield
+    except Failure as failure:
+        raise RuntimeError(f"The problem could not be solved: {failure.args[0]}.") from None
 
 
 def finite(values: Array) -> Array:

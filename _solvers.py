@@ -79,7 +79,10 @@ def slsqp(
         standing = np.abs(v - before).max() < 1e-11  # if infeasible, SLSQP does so to the last
         if standing or time.perf_counter() > deadline:
             raise _Stop
-        return slopes(v)[0].copy()
+        g = slopes(v)[0].copy()
+        if g @ g < tolerance and not equalities and np.all(values(v)[1:] >= 0):
+            raise _Stop  # as SLSQP would, but only after another quadratic program
+        return g
 
     constraints = [
         {"type": kind, "fun": lambda v, i=i: values(v)[i], "jac": lambda v, i=i: slopes(v)[i]}
@@ -559,7 +562,7 @@ class Shooting:
             values = np.append(J[0] @ s + s @ s / 2, at[1:] + J[1:] @ s)
             return values, lambda: np.vstack([J[0] + s, J[1:]])
 
-        step, _ = slsqp(quadratic_model, 0 * self.start, tolerance=1e-8, iterations=3)
+        step, _ = slsqp(quadratic_model, 0 * self.start, tolerance=1e-8, iterations=1)  # it is exact
         gain = -J[0] @ step * self.scale
         if not gain > 1e-3 * V:
             return None

@@ -15,11 +15,10 @@ which the last is held; so each stage has its own target. The paper's controller
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from copy import copy, deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -30,18 +29,20 @@ import _checks as checks
 import _solvers as solvers
 import _tuning as tuning
 import estimators
-from _checks import Bounds, Equations, Function
+from _checks import Bounds, Equations, Function, Sample
 from _numerics import (
     Array,
     Failure,
     Ranges,
     Result,
     as_rows,
+    failing_in,
     finite,
     held,
     jacobian,
     join,
     quietly,
+    raising,
     riccati,
     riccati_steps,
     root,
@@ -244,7 +245,7 @@ class Targets(NamedTuple):
             return [np.diag(1 / design.ranges.size[:nx]), np.diag(design.soft_weight), W]
 
         guesses, nearest = ([held(xu, len(beta)) for xu in some] for some in (guesses, nearest))
-        with _part("target"):
+        with failing_in("target"):
             found = solvers.meet_goals(problem, beta, design.ranges, guesses, weights, nearest)
         return cls(design, beta, *found)
 
@@ -546,7 +547,8 @@ class OffsetFreeMPC:
         self.model, self.estimator = model, estimator
         x, u, d = self._start = checks.as_start(model, estimator, u0)
         self._adopt(given)
-        _check_estimator(self._design, estimator, x, u, d)
+        if facts := estimators.describe(estimator):
+            checks.compare_models(model, facts.noisy.model, join(x, u, d), self._design.all_ranges)
         checks.count_variables(model)
 
         self._u_prev, self._p, self._vetted, self._remarks = u, model.p0, False, ""
@@ -633,7 +635,6 @@ class OffsetFreeMPC:
         vars(new).update(model=model, estimator=estimator, _remarks="", _vetted=False)
         new._solver = Solver(self._solver.home, self._solver.last)
         new._adopt(self._given | checks.arguments(changes))
-        _check_estimator(new._design, estimator, *self._start, again=True)
         return new
 
     # Each problem alone, for study. These leave the controller as it is, and raise a RuntimeError
@@ -683,43 +684,28 @@ class OffsetFreeMPC:
         for limit in soft:
             checks.as_instance("soft", limit, SoftConstraint)
         u = np.clip(u, *model.u_bounds)
-        design = Design(
-            model, **tuning.design_fields(model, x, u, d, given, [c._parts for c in soft])
-        )
-        r_size = tuning.reference_size(model, x, u, join(d, model.p0), design.all_ranges)
-        self._watch = checks.Watch(
-            model, design.N, r_size, design.tolerance, vars(self).get("_watch")
-        )
+        fields = tuning.design_fields(model, x, u, d, given, [c._parts for c in soft])
+        design, d = Design(model, **fields), join(d, model.p0)
+        if design.current_measurement:
+            name = "With current_measurement=True, estimator"
+            checks.as_instance(name, self.estimator, estimators.Estimator)
+            checks.require_no_feedthrough(model, x, u, d)
+        r_size = tuning.reference_size(model, x, u, d, design.all_ranges)
+        before = vars(self).get("_watch")
+        self._watch = checks.Watch(model, design.N, r_size, design.tolerance, before)
         self._design, self._given, self._bounds = design, given, checks.bounds_of(model)
 
     def _sample(self) -> Sample:
         if checks.bounds_changed(self.model, self._bounds):  # new u_bounds are obeyed in full
             self._adopt(self._given)
             self._solver = Solver(self._solver.home, self._solver.last)
-        return Sample(self._design, self._u_prev, time.perf_counter() + self._design.time_limit)
+        return Sample(self._design, self._u_prev)
 
     def _begin(self, r_sp: Any, y: Any, p: Any, u_sp: Any, y_sp: Any) -> Sample:
         """Check the arguments, ask the estimator, and before the first move vet the design."""
-        model, sample = self.model, self._sample()
-        design = sample.design
-        if (y is not None) != design.current_measurement:
-            raise ValueError(
-                "control takes y exactly when current_measurement=True; got "
-                f"y = {y!r} with current_measurement={design.current_measurement}."
-            )
-        sample.r_sp = checks.as_coming("r_sp", r_sp, model.nr)
-        sample.p = checks.as_coming(
-            "p", checks.as_measured(model, p) if p is None else p, model.p0.size
-        )
-        if u_sp is not None:
-            sample.design = replace(sample.design, u_sp=checks.as_vector("u_sp", u_sp, model.nu))
-        if y_sp is not None:
-            sample.design = replace(sample.design, y_sp=checks.as_vector("y_sp", y_sp, model.ny))
+        sample = self._sample().given(r_sp, y, p, u_sp, y_sp)
         now = None if y is None else (self._u_prev, y, sample.p[0])
-        sample.x, d, sample.notes["estimator"] = estimators.estimate(
-            self.estimator, model, design.N, now
-        )
-        sample.d_before, sample.d = d[:1], d[1:] if len(d) > 1 else d
+        sample.learn(*estimators.estimate(self.estimator, self.model, sample.design.N, now))
         if not self._vetted:
             self._vet(sample)
         return sample
@@ -730,18 +716,13 @@ class OffsetFreeMPC:
         with suppress(Failure):
             x, d = sample.estimate()
             with suppress(Failure):
-                target = copy(self._solver).targets(replace(sample, notes={}), x, d).at(0)
+                target = copy(self._solver).targets(sample, x, d).at(0)
                 points = [(target.x, target.u), *points * (not target.reachable)]
             moving = (facts.periods, facts.window, facts.noisy.A_d) if facts else ((), None, d[:0])
             checks.vet(self.model, points, d[0], sample.design.all_ranges, sample.design.Q, *moving)
 
     def _finish(self, sample: Sample, u: Array, targets: Targets | None, plan: Plan) -> Move:
-        model, notes, d_hat = self.model, sample.notes, sample.d[0]
-        if np.any(
-            np.abs(u - sample.u_prev) > sample.design.du_max * (1 + 1e-9) + 1e-12 * np.abs(u)
-        ):
-            notes["input"] = "rate limit broken to return within bounds"
-        status = "; ".join(f"{part}: {note}" for part, note in notes.items() if note != "ok")
+        model, d_hat = self.model, sample.d[0]
         if targets is None:
             x_s, u_s, y, r = (np.full(n, np.nan) for n in (model.nx, model.nu, model.ny, model.nr))
             target = Target(x_s, u_s, y, r, join(d_hat, sample.p[0]), reachable=False)
@@ -749,7 +730,7 @@ class OffsetFreeMPC:
             target = targets.at(0)
         self._r_sp, self._p, self._vetted = sample.r_sp[0], sample.p[0], True
         alerts = (*self._watch.alerts(), *estimators.sensor_alerts(self.estimator))
-        return Move(u, target, plan, sample.x, d_hat, status or "ok", alerts)
+        return Move(u, target, plan, sample.x, d_hat, sample.status(u), alerts)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_solver" in vars(self) and name in (*self._given, "N", "u_bounds", "model"):
@@ -762,28 +743,6 @@ class OffsetFreeMPC:
         estimator = f"estimator = {self.estimator}\n" * bool(estimators.describe(self.estimator))
         call = tuning.as_call(OffsetFreeMPC, ["model", "estimator"], self._given)
         return f"{self._remarks}{estimator}controller = {call}"
-
-
-@dataclass
-class Sample:
-    """What one call of `control` was given, and its notes for the status."""
-
-    design: Design
-    u_prev: Array
-    deadline: float
-    notes: dict[str, str] = field(default_factory=dict)
-    r_sp: Array = field(default_factory=lambda: np.zeros((1, 0)))
-    p: Array = field(default_factory=lambda: np.zeros((1, 0)))
-    x: Array = field(default_factory=lambda: np.zeros(0))
-    d: Array = field(default_factory=lambda: np.zeros((1, 0)))
-    d_before: Array = field(default_factory=lambda: np.zeros((1, 0)))  # one sample back
-
-    def estimate(self) -> tuple[Array, Array]:
-        """x, and (d, p) for as many stages as anything is known to change."""
-        if not np.isfinite(join(self.x, self.d.ravel(), self.d_before[0])).all():
-            raise Failure("estimate not finite", "estimator")
-        stages = min(max(len(self.r_sp), len(self.p), len(self.d)), self.design.N + 1)
-        return self.x, join(held(self.d, stages), held(self.p, stages))
 
 
 @dataclass
@@ -828,7 +787,9 @@ class Solver:
         try:
             self.law = law = terminal_law(design, target, self.law)
         except Failure as failure:
-            with _part("terminal"):  # without a law, the best guide is the cost of N more stages
+            with failing_in(
+                "terminal"
+            ):  # without a law, the best guide is the cost of N more stages
                 AB, _ = design.linearise(target.x, target.u, target.d)
                 P, K, _ = riccati_steps(AB, design.W, design.W[: len(AB), : len(AB)], design.N)
             sample.notes["terminal"] = str(failure)
@@ -850,7 +811,7 @@ class Solver:
             beta[:, nr : nr + design.model.nd] = np.vstack([sample.d_before, sample.d])[: len(beta)]
             moves = (targets.xu - Targets.solved(design, beta, [targets.xu]).xu)[:, x.size :]
         problem = regulator_problem(design, targets.aims(x), moves, d, terminal, x, sample.u_prev)
-        with _part("regulator"):
+        with failing_in("regulator"):
             self.path, status = solvers.shoot(problem, self.path, sample.deadline)
         sample.notes["regulator"] = status
         return _as_plan(problem, self.path, status)
@@ -883,35 +844,6 @@ def _as_plan(problem: Regulator, path: Trajectory, status: str) -> Plan:
     return Plan(x, u, float(costs.sum()) + problem.V_f(path), float(costs[0]), status)
 
 
-def _check_estimator(
-    design: Design, estimator: Any, x: Array, u: Array, d: Array, *, again: bool = False
-) -> None:
-    model, facts = design.model, estimators.describe(estimator)
-    if design.current_measurement:
-        checks.as_instance(
-            "With current_measurement=True, estimator", estimator, estimators.Estimator
-        )
-        checks.require_no_feedthrough(model, x, u, join(d, model.p0))
-    if facts and not again:
-        if (
-            checks.disagreement(model, facts.noisy.model, join(x, u, d), design.all_ranges)
-            > checks.SAME_MODEL
-        ):
-            checks.warn(
-                "The estimator's model differs from the controller's, so the loop can settle with "
-                "offset. Build both on the same model."
-            )
-
-
-@contextmanager
-def _part(name: str) -> Iterator[None]:
-    """Name the part of the sample in which a failure arose."""
-    try:
-        yield
-    except Failure as failure:
-        raise Failure(str(failure), name) from None
-
-
 # What `closed_loop` and `stability` work from ----------------------------------------------------
 
 
@@ -928,15 +860,6 @@ def describe(controller: OffsetFreeMPC) -> Description:
     checks.as_instance("controller", controller, OffsetFreeMPC)
     design, facts = controller._sample().design, estimators.describe(controller.estimator)
     return Description(design, facts, controller._u_prev, controller._p)
-
-
-@contextmanager
-def raising() -> Iterator[None]:
-    """Outside the loop, a failure is an error and not a status."""
-    try:
-        yield
-    except Failure as failure:
-        raise RuntimeError(f"The problem could not be solved: {failure.args[0]}.") from None
 
 
 def operating_points(

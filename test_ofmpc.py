@@ -1475,7 +1475,7 @@ def test_an_assignment_is_obeyed_in_full_or_points_to_retuned():
 def test_a_time_limit_gives_the_best_plan_so_far_and_says_so(monkeypatch):
     """The clock is a counter, which passes a second whenever it is read."""
     ticks = iter(range(10**6))
-    monkeypatch.setattr(ofmpc.time, "perf_counter", lambda: next(ticks))
+    monkeypatch.setattr(_solvers.time, "perf_counter", lambda: next(ticks))
     base = controller_of(pendulum()[0], [PI, 0], horizon=20, R=1e-2, S=1e2, terminal_level=None)
     moves = [base.retuned(time_limit=limit).control(0) for limit in (0.5, 2.5, 1e4)]
     assert [move.status for move in moves] == ["regulator: out of time"] * 2 + ["ok"]
