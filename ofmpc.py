@@ -787,9 +787,7 @@ class Solver:
         try:
             self.law = law = terminal_law(design, target, self.law)
         except Failure as failure:
-            with failing_in(
-                "terminal"
-            ):  # without a law, the best guide is the cost of N more stages
+            with failing_in("terminal"):  # without a law, V_f is the cost of N more stages
                 AB, _ = design.linearise(target.x, target.u, target.d)
                 P, K, _ = riccati_steps(AB, design.W, design.W[: len(AB), : len(AB)], design.N)
             sample.notes["terminal"] = str(failure)
@@ -810,6 +808,9 @@ class Solver:
             nr, beta = design.model.nr, targets.beta.copy()
             beta[:, nr : nr + design.model.nd] = np.vstack([sample.d_before, sample.d])[: len(beta)]
             moves = (targets.xu - Targets.solved(design, beta, [targets.xu]).xu)[:, x.size :]
+        if len(targets.xu) > 1 and design.level is None:
+            # While targets move no theorem needs the set, and it would outrank the soft limits.
+            terminal = replace(terminal, c_f=np.inf)
         problem = regulator_problem(design, targets.aims(x), moves, d, terminal, x, sample.u_prev)
         with failing_in("regulator"):
             self.path, status = solvers.shoot(problem, self.path, sample.deadline)

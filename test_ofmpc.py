@@ -1649,12 +1649,14 @@ def test_a_period_that_cannot_be_seen_is_refused_and_a_short_window_warned_of():
         EKF(model, x0=0, periods=[2])
     with pytest.warns(UserWarning, match=r"horizon \(3\) is too short.*or give P0"):
         controller_of(lag_model(), 0, functools.partial(MHE_3, periods=[8])).control(0)
+    with pytest.warns(UserWarning, match=r"horizon \(6\) is too short for a period of 8"):
+        controller_of(lag_model(), 0, functools.partial(MHE, horizon=6, periods=[8])).control(0)
 
 
 @may_flag
 def test_a_cold_spell_that_the_heater_cannot_match_is_prepared_for():
     def coldest(foresight):
-        controller, x = room_controller((20, INF), 0.2, horizon=15, terminal_level=None), [21.0]
+        controller, x = room_controller((20, INF), 0.2, horizon=15), [21.0]
         outside = np.repeat([5, -30, 5], [15, 6, 30])
         for k in range(30):
             u = controller.control(21, p=outside[k : k + 1 + foresight]).u
