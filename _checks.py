@@ -702,8 +702,8 @@ def vet(
         warn(doubts[0])
     elif window and window < max(periods, default=0):
         warn(
-            f"The MHE's horizon ({window}) is too short for a period of {max(periods):g}: part of a "
-            "cycle looks like a drift, so any error is amplified. Give P0, or a whole period."
+            f"The MHE's horizon ({window}) is too short for a period of {max(periods):g}: part of "
+            "a cycle looks like a drift, so any error is amplified. Give P0, or a whole period."
         )
 
 
@@ -873,9 +873,9 @@ def _diagnose(error: Array, tolerance: float, undisturbed: bool) -> str:
             "the error grows. Check the sign of the model's gain, and whether the inputs are "
             f"strong enough. {_DETUNE}"
         )
-    if abs(mean.sum()) > 0 and np.all(mean * np.sign(mean[-1]) > tolerance):
-        if size[-1] > 0.5 * size.max():
-            return "it stays outside its tolerance. Check the limits and the model, or raise speed"
+    lasting = np.mean(quarters[:, 1:] * quarters[:, :-1], axis=1)  # white noise adds nothing
+    if np.all(lasting > tolerance**2) and size[-1] > 0.5 * size.max():
+        return "it stays outside its tolerance. Check the limits, the model and the tuning"
     level = size[-1] > 0.98 * size.max() and size.min() > 0.3 * size.max()
     if level and np.all(mean * np.sign(mean[-1]) > 2 * quarters.std(axis=1)):
         return (

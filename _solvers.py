@@ -646,9 +646,11 @@ def largest_level(holds: Callable[[Array], bool], points: Array, cap: float, far
     What holds at the level `far` is taken to hold everywhere.
     """
     high = min(cap, far)
-    if high == 0 or holds(np.sqrt(high) * points):
+    failing = [level for level in (1e-10 * high, high) if high and not holds(level**0.5 * points)]
+    if not failing:
         return cap
     low = floor = 1e-20 * high
+    high = failing[0]
     while high > 1.03 * low:
         level = np.sqrt(low * high)
         low, high = (level, high) if holds(np.sqrt(level) * points) else (low, level)

@@ -802,7 +802,7 @@ class Solver:
         self, sample: Sample, x: Array, d: Array, targets: Targets, terminal: Terminal
     ) -> Plan:
         design, moves = sample.design, np.zeros(1)
-        if len(targets.xu) > 1 and len(sample.d) > 1 and design.S.any():
+        if len(targets.xu) > 1 and len(sample.d) > 1 and terminal.P_f[x.size :].any():
             # S would fight a moving disturbance, so it spares the moves that d alone asks for:
             # those from each stage's target under the d of one sample before.
             nr, beta = design.model.nr, targets.beta.copy()

@@ -14,6 +14,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -317,14 +318,17 @@ def _delayed_output(delays: list[int], h: Equations, x: Array, u: Array, d: Arra
 
 def _shift(delays: list[int], x: Array, u: Array) -> tuple[Array, Array, Array]:
     """Each input joins the end of its queue. Returns the rest of x, the heads, and the queues."""
-    lengths = np.broadcast_to(delays, u.shape[-1:])
-    ends = x.shape[-1] - lengths.sum() + np.cumsum(lengths)
-    if ends[0] <= lengths[0]:
-        raise ValueError(f"x must end with {lengths.sum()} delayed inputs; got shape {x.shape}.")
-    starts = ends - lengths
-    queues = [join(x[..., a:b], u[..., i : i + 1]) for i, (a, b) in enumerate(np.c_[starts, ends])]
-    heads, tails = join(*[q[..., :1] for q in queues]), join(*[q[..., 1:] for q in queues])
-    return x[..., : starts[0]], heads, tails
+    nx, nu = x.shape[-1], u.shape[-1]
+    lengths = delays * nu if len(delays) == 1 else delays
+    if nx <= sum(lengths) or len(lengths) != nu:
+        raise ValueError(
+            f"With delays {delays}, x must end with {sum(lengths)} waiting inputs, and u have one "
+            f"entry for each delay; got lengths {nx} and {nu}."
+        )
+    ends, xu = list(accumulate(lengths, initial=nx - sum(lengths))), join(x, u)
+    queues = [[*range(ends[i], ends[i + 1]), nx + i] for i in range(nu)]  # as indices of xu
+    heads, tails = [queue[0] for queue in queues], [i for queue in queues for i in queue[1:]]
+    return x[..., : ends[0]], xu[..., heads], xu[..., tails]
 
 
 def _linear(M: Array, x: Array, u: Array, d: Array, *p: Array) -> Array:

@@ -1375,6 +1375,45 @@ def test_a_loop_that_does_not_settle_raises_an_alert(limit):
     assert all(any("does not settle" in a for a in move.alerts) for move in moves[100:])
 
 
+def test_wood_and_berrys_column_raises_an_alert_when_its_inputs_flip_between_their_bounds():
+    """Wood and Berry (1973), in minutes, with tight weights and an estimator that trusts y."""
+
+    def column(gains, lags):
+        poles = np.exp(-1 / np.array(lags))
+        steps = np.diag(gains * (1 - poles))
+        paths = Model.from_matrices(np.diag(poles), steps, [[1, 1, 0, 0], [0, 0, 1, 1]])
+        delayed, both = paths.with_delay([1, 3, 7, 3]), [0, 1, 0, 1]
+        return [
+            lambda x, u, d, part=part: part(x.T, u[both].T, d[:0].T).T
+            for part in (delayed.step, delayed.output)
+        ]
+
+    gains, lags = np.array([12.8, -18.9, 6.6, -19.4]), np.array([16.7, 21, 10.9, 14.4])
+    bare = Model(*column(gains, lags), nx=18, nu=2, u_bounds=(-0.5, 0.5))
+    model = bare.with_disturbances(inputs=[0, 1])
+    estimator = EKF(model, x0=0, Qw=1e-10, Qd=1, Rv=1e-8)
+    controller = OffsetFreeMPC(
+        model, estimator, horizon=10, Q=[25] * 4 + [0] * 14, R=1, terminal_level=None
+    )
+    plant = Plant(*column(gains * [1.15, 1.1, 0.9, 1.1], 0.9 * lags))
+    with pytest.warns(UserWarning, match="have alerts"):
+        run = simulate(plant, controller, x0=np.zeros(18), steps=70, setpoint=[0.75, 0])
+    assert np.all(np.ptp(run.u[-20:], axis=0) > 0.9)
+    assert "does not settle" in " ".join(run.alerts[-1])
+
+
+def test_an_error_that_wanders_outside_its_tolerance_raises_an_alert_and_white_noise_does_not():
+    def alerts(load, noise):
+        rng, controller = np.random.default_rng(0), controller_of(lag_model(), tolerance=0.1, S=10)
+        _, _, moves = drive(
+            controller, lambda k, x, u: lag(x, u, load * np.sin(k**1.3 / 12)), 0, 90, 0,
+            lambda k, x: x + rng.normal(0, noise),
+        )  # fmt: skip
+        return [alert for move in moves for alert in move.alerts]
+
+    assert "y1: it stays outside its tolerance" in alerts(3, 0)[-1] and not alerts(0, 0.15)
+
+
 @pytest.mark.parametrize("noise", [0, 0.01, 0.3])
 def test_a_healthy_loop_raises_no_alert(noise):
     """Through steps in the setpoint and in the load."""
@@ -1629,6 +1668,13 @@ def test_ramps_and_sinusoids_at_the_input_leave_no_error_under_a_gain_error(kind
     )  # fmt: skip
     assert all(move.ok and not move.alerts for move in moves)
     assert np.abs(x[-20:, 0] - 1).max() < 1e-6 and estimator.d.shape == (1,)
+
+
+def test_a_rate_limit_that_is_never_met_leaves_no_error_under_a_sinusoid():
+    kind = functools.partial(EKF, periods=[25])
+    controller = controller_of(lag_model(), 0, kind, horizon=3, du_max=50)
+    x, _, _ = drive(controller, lambda k, x, u: lag(x, 1.2 * u, np.sin(2 * PI * k / 25)), 0, 220, 0)
+    assert np.abs(x[-25:]).max() < 1e-6
 
 
 def test_a_users_estimator_may_forecast_the_disturbance():
