@@ -768,7 +768,7 @@ class Gate(NamedTuple):
     @classmethod
     def opened(cls, wild: Any, size: Array) -> Gate:
         wild = as_sizes("wild", np.inf if wild is None else wild, size.size, allow=np.inf)
-        return cls(wild, size, 0 * size, size < 0, size < 0)
+        return cls(wild, size, np.where(wild < np.inf, wild / 3, 0), size < 0, size < 0)
 
     def screen(self, y: Array, predicted: Array) -> Screened:
         miss = np.abs(y - predicted)
@@ -868,12 +868,13 @@ def _diagnose(error: Array, tolerance: float, undisturbed: bool) -> str:
     """What is wrong with one reference's error, judged by its four quarters; or nothing."""
     quarters = error.reshape(4, -1)
     size, mean = _rms(quarters), quarters.mean(axis=1)
-    if np.all(size[1:] > 1.3 * size[:-1]) and size[-1] > 3 * size[0]:
+    lasting = np.mean(quarters[:, 1:] * quarters[:, :-1], axis=1)  # white noise adds nothing
+    begun = abs(lasting[1]) > 0.7 * size[1] ** 2  # or it is only noise, followed by a step
+    if begun and np.all(size[1:] > 1.3 * size[:-1]) and size[-1] > 3 * size[0]:
         return (
             "the error grows. Check the sign of the model's gain, and whether the inputs are "
             f"strong enough. {_DETUNE}"
         )
-    lasting = np.mean(quarters[:, 1:] * quarters[:, :-1], axis=1)  # white noise adds nothing
     if np.all(lasting > tolerance**2) and size[-1] > 0.5 * size.max():
         return "it stays outside its tolerance. Check the limits, the model and the tuning"
     level = size[-1] > 0.98 * size.max() and size.min() > 0.3 * size.max()

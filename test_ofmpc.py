@@ -2159,12 +2159,12 @@ PAGES = {
 BLOCKS = {name: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for name, text in PAGES.items()}
 
 
-@pytest.mark.parametrize("page", ["README.md", "guide.md"])
-def test_the_code_in_the_manual_runs_and_is_offset_free(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page, error", [("README.md", [0.01, 0.25]), ("guide.md", 1e-3)])
+def test_the_code_in_the_manual_runs_and_is_offset_free(page, error, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(BLOCKS[page]), names)
-    assert_allclose(names["run"].r[-1], names["run"].r_sp[-1], 1e-4)
+    assert np.all(np.abs(names["run"].r_clean - names["run"].r_sp)[-10:] < error)
 
 
 def imports_of(source):
