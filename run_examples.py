@@ -2,12 +2,14 @@
 
     python run_examples.py [NAME ...] [--out DIR] [--seed N] [--jobs N] [--list]
 
-To control a plant of your own, copy `reactor_equations` and `reactor_loop`.
+To control a plant of your own, copy `tclab_equations` and `tclab_loop`. To tune by hand, see
+`reactor_controller`.
 """
 
 from __future__ import annotations
 
 import argparse
+import io
 import json
 import os
 import subprocess
@@ -17,7 +19,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -29,9 +31,16 @@ from scipy.optimize import brentq
 from _numerics import Array
 from closed_loop import Run, simulate
 from estimators import EKF, MHE
-from ofmpc import OffsetFreeMPC, sampled_level
+from ofmpc import OffsetFreeMPC, SoftConstraint, sampled_level
 from plants import Model, Plant, cstr, pendulum
-from stability import SteadyState, intended, mismatch_margin, radius_map, spectral_radius
+from stability import (
+    SteadyState,
+    intended,
+    matching_steady_state,
+    mismatch_margin,
+    radius_map,
+    spectral_radius,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,19 +87,18 @@ def rms(run: Run, last: int) -> float:
 
 @dataclass
 class Outcome:
-    """What an example leaves: closed loops by label, their seconds, claims, and how to draw it."""
+    """What an example leaves: closed loops by label, claims, and how to draw it."""
 
     runs: dict[str, Run] = field(default_factory=dict)
-    seconds: dict[str, float] = field(default_factory=dict)
     claims: list[Claim] = field(default_factory=list)
     draw: Callable[[Figure], None] = field(init=False)
 
     def record(self, label: str, loop: Callable[[], Run]) -> Run:
-        start = time.perf_counter()
-        with warnings.catch_warnings():
+        # Off the terminal, or the progress lines of parallel loops would overwrite each other.
+        with warnings.catch_warnings(), redirect_stderr(io.StringIO()) as other_warnings:
             warnings.filterwarnings("ignore", r"\d+ of \d+ samples are flagged")  # see the table
             self.runs[label] = loop()
-        self.seconds[label] = time.perf_counter() - start
+        sys.stderr.write(other_warnings.getvalue())
         return self.runs[label]
 
 
@@ -98,10 +106,10 @@ class Outcome:
 
 
 def pendulum_controller(
-    model: Model, *, state_only: bool = False, x0: Sequence[float] = (PI, 0)
+    model: Model, *, x0: Sequence[float] = (PI, 0), **options: Any
 ) -> OffsetFreeMPC:
-    """OFMPC; or, with the state-only estimator, TMPC."""
-    estimator = MHE(model, x0=x0, horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1, state_only=state_only)
+    """OFMPC; or, with `state_only=True` among the estimator's `options`, TMPC."""
+    estimator = MHE(model, x0=x0, horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1, **options)
     return OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2, terminal_level=0.4364)
 
 
@@ -393,6 +401,228 @@ def reactor_disturbance_models(options: Options) -> Outcome:
     return outcome
 
 
+# A controller that tunes itself: two heaters -----------------------------------------------------
+# The Temperature Control Lab, with the energy balance and the parameters of APMonitor.com.
+
+
+def tclab_equations(T: Array, Q: Array, w: Any) -> Array:
+    """dT/dt of two heaters side by side, in degrees C a second, at Q percent of full power.
+
+    The plant's w is (heat transfer coefficient, efficiency, room temperature).
+    """
+    U, efficiency, room = w if len(w) else (10, 1, 23)
+
+    def flux(hot: Any, cold: Any) -> Any:
+        """Convection and radiation, in W/m2."""
+        return U * (hot - cold) + 0.9 * 5.67e-8 * ((hot + 273.15) ** 4 - (cold + 273.15) ** 4)
+
+    outer_area, inner_area, heat_capacity = 1e-3, 2e-4, 2
+    across = inner_area * flux(T[0], T[1])
+    first = efficiency * 0.01 * Q[0] - outer_area * flux(T[0], room) - across
+    second = efficiency * 0.0075 * Q[1] - outer_area * flux(T[1], room) + across
+    return np.array([first, second]) / heat_capacity
+
+
+def tclab_loop(seed: int) -> Run:
+    """The plant loses more heat than the model, its sensors lag by 15 s, and the room cools."""
+    model = Model.from_ode(
+        tclab_equations, lambda x, u, d: x, dt=5, nx=2, nu=2, u_bounds=(0, 100),
+        names={"x": ["T1", "T2"], "y": ["T1", "T2"], "u": ["Q1", "Q2"]},
+    )  # fmt: skip
+    controller = OffsetFreeMPC.tuned(model, x0=[23, 23], u0=[0, 0], tolerance=1, noise=0.15)
+    plant = Plant.from_ode(
+        lambda x, u, w: [*tclab_equations(x[:2], u, w), *(x[:2] - x[2:]) / 15],
+        lambda x, u, w: x[2:],
+        dt=5,
+    )
+    return simulate(
+        plant, controller, x0=[23] * 4, steps=300, setpoint=[45, 35], noise=0.15, seed=seed,
+        disturbance=lambda k: [11.5, 0.9, 23 if k < 150 else 19],
+    )  # fmt: skip
+
+
+def tclab_tuned(options: Options) -> Outcome:
+    """No weights and no covariances: only the tolerance, 1 K, and the sensors' noise, 0.15 K."""
+    outcome = Outcome()
+    run = outcome.record("ofmpc", partial(tclab_loop, options.seed))
+    errors, moves = run.r_clean - run.r_sp, np.diff(run.u[-101:], axis=0)
+    troubled = ~run.ok | [bool(alerts) for alerts in run.alerts]
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(8, 6)
+        minutes, (T, Q) = np.arange(len(run.u)) * 5 / 60, figure.subplots(2, 2, sharex=True)
+        for i, r_sp in enumerate(run.r_sp[0]):
+            T[i].axhspan(r_sp - 1, r_sp + 1, color="0.88", label="setpoint and tolerance")
+            T[i].plot(minutes, run.y[:, i], "C2.", markersize=3, label="measured")
+            T[i].plot(minutes, run.y_clean[:, i], "C0-", linewidth=1, label="before noise")
+            Q[i].plot(minutes, run.u[:, i], "C0-", drawstyle="steps-post")
+            for axes in (T[i], Q[i]):
+                axes.axvline(minutes[150], color="k", linestyle=":", label="the room cools by 4 K")
+            T[i].set_ylabel(f"temperature $T_{i + 1}$ (°C)")
+            Q[i].set(xlabel="time (min)", ylabel=f"heater $Q_{i + 1}$ (%)", ylim=(-3, 103))
+        figure.legend(*T[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+
+    outcome.draw = draw
+    outcome.claims = [
+        below("Within tolerance from minute 8 to 12 (K)", np.abs(errors[96:150]).max(), 1),
+        below("And from 4 min after the room cools (K)", np.abs(errors[198:]).max(), 1),
+        below("No offset: mean error, last 60 (K)", np.abs(errors[-60:].mean(axis=0)).max(), 0.15),
+        below("Calm: RMS move, last 100 (% of range)", np.sqrt((moves**2).mean(axis=0)).max(), 2),
+        below("Share flagged or with alerts, last 200", troubled[-200:].mean(), 0.02),
+    ]
+    return outcome
+
+
+# Targets that move -------------------------------------------------------------------------------
+
+
+def draw_beside(panels: Any, paper: Run, new: Run, label: str, *values: Callable[..., Any]) -> None:
+    """The paper's controller and the new one. Each panel has a function of the run; u is last."""
+    for run, style, name in [(paper, "C1--", "the paper's controller"), (new, "C0-", label)]:
+        for axes, value in zip(panels[:-1], values, strict=True):
+            axes.plot(value(run), style, label=name)
+        panels[-1].plot(run.u, style, drawstyle="steps-post")
+
+
+def pendulum_periodic(options: Options) -> Outcome:
+    """The oscillating torque of Section 8.1, with an estimator that knows its period."""
+    (model, plant), outcome = pendulum(), Outcome()
+    w = [[1, 2, 1 - np.cos(2 * PI * k / 50), 0] for k in range(500)]
+    loop = partial(simulate, plant, x0=[PI, 0], steps=len(w), setpoint=PI, disturbance=w)
+    paper = outcome.record("ofmpc", partial(loop, pendulum_controller(model)))
+    # Five samples say too little of a period of 50, so this MHE has a prior.
+    new = outcome.record("periodic", partial(loop, pendulum_controller(model, periods=[50], P0=1)))
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(8, 7)
+        y, e, u = panels = figure.subplots(3, sharex=True)
+        draw_beside(panels, paper, new, "with periods=[50]", lambda run: run.y, error)
+        y.plot(new.r_sp, "k:", label="setpoint")
+        y.set_ylabel("angle $x_1$")
+        e.set(ylabel="size of the error", yscale="log", ylim=(1e-5, 2))
+        u.set(xlabel="sample $k$", ylabel="voltage $u$")
+        figure.legend(*y.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+
+    outcome.draw = draw
+    outcome.claims = [
+        near("Constant d: RMS error, last 100", rms(paper, 100), 0.168, 1e-3),
+        below("Periodic d: RMS error, last 100", rms(new, 100), 1e-3),
+        below("Periodic d: share of flagged samples", (~new.ok).mean(), 0.02),
+    ]
+    return outcome
+
+
+def cstr_tracking(*, preview: bool, S: float = 1) -> Run:
+    """Three periods of Section 8.2's oscillating setpoint, from rest at their mean.
+
+    The weights are the paper's. From there N = 60 and an EKF do as well as its long horizons.
+    """
+    (model, plant), w = cstr(), [-0.05, -0.05, -0.05, 0]
+    rest = matching_steady_state(plant, cstr_controller(model, printed_level=True), 0.65, w)
+    estimator = EKF(model, x0=rest.x, d0=rest.d, Qw=1e-4, Qd=1e-2, Rv=1)
+    controller = OffsetFreeMPC(
+        model, estimator, horizon=60, Q=[1e-3, 1], R=1e-3, S=S, u0=rest.u, terminal_level=3e-4
+    )
+    r_sp = 0.65 + 0.05 * np.sin(2 * PI * np.arange(270 + 60 * preview) / 90)
+    return simulate(
+        plant, controller, x0=rest.x_plant, steps=270, setpoint=r_sp, disturbance=w, preview=preview
+    )
+
+
+def cstr_preview(options: Options) -> Outcome:
+    """The same controller twice: told of the setpoint now, and of the next 60 as well."""
+    outcome = Outcome()
+    paper = outcome.record("ofmpc", partial(cstr_tracking, preview=False))
+    new = outcome.record("preview", partial(cstr_tracking, preview=True))
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(8, 5.5)
+        y, u = panels = figure.subplots(2, sharex=True)
+        draw_beside(panels, paper, new, "with preview", lambda run: run.y)
+        y.plot(new.r_sp, "k:", label="setpoint")
+        y.set_ylabel("temperature $x_2$")
+        u.set(xlabel="sample $k$", ylabel="coolant flow $u$")
+        figure.legend(loc="outside lower center", ncols=3)
+
+    outcome.draw = draw
+    outcome.claims = [
+        near("No preview: RMS error, last 180", rms(paper, 180), 0.028, 3e-3),
+        below("Preview: RMS error, last 180", rms(new, 180), 0.012),
+        below("Preview: share of flagged samples", (~new.ok).mean(), 0.02),
+    ]
+    return outcome
+
+
+HEATER, LOSS = 5, 0.2  # the room's, in kW and in kW for each K above the outside
+COLD_SPELL = slice(58, 68)  # hours
+
+
+def room_equations(x: Array, u: Array, gain: Any, p: Array, loss: float = LOSS) -> list[Any]:
+    """dx/dt of the air and the walls, in K an hour. p is (outside temperature, lower limit)."""
+    (air, walls), air_capacity, wall_capacity = x, 2, 8  # kWh/K
+    to_walls = 1.0 * (air - walls)
+    to_air = u[0] + gain[0] - to_walls - loss * (air - p[0])
+    return [to_air / air_capacity, to_walls / wall_capacity]
+
+
+def room_loop(*, preview: bool) -> Run:
+    """Four days with no setpoint: heat little, but keep 20 degrees by day and 16 by night."""
+    hour = np.arange(96 + 24 * preview)
+    outside = 6 + 3 * np.sin(2 * PI * (hour - 9) / 24)
+    outside[COLD_SPELL] = -8
+    p = np.column_stack([outside, np.where((hour % 24 >= 7) & (hour % 24 < 22), 20, 16)])
+    model = Model.from_ode(
+        room_equations, lambda x, u, d, p: x[:1], g=lambda u, y: [],
+        dt=1, nx=2, nu=1, nd=1, p0=p[0], u_bounds=(0, HEATER),
+        names={"x": ["air", "walls"], "y": ["air"], "u": ["heater"], "d": ["heat gain"]},
+    )  # fmt: skip
+    margin = 0.5  # the plan runs right up to its limit, and the plant loses 5% more heat
+    comfort = SoftConstraint(lambda u, y, p: p[1] + margin - y, weight=100, backoff=0.1)
+    estimator = EKF(model, x0=[19, 19], Qw=1e-4, Qd=1e-2, Rv=1e-2)
+    # A terminal set is a hard constraint: about a night's target, it would forbid warm walls.
+    controller = OffsetFreeMPC(
+        model, estimator, horizon=24, Q=[1, 0], R=0.1, u_sp=0, soft=comfort, terminal_level=None
+    )
+    plant = Plant.from_ode(
+        lambda x, u, w: room_equations(x, u, [0], w, 1.05 * LOSS), lambda x, u, w: x[:1], dt=1
+    )
+    return simulate(
+        plant, controller, x0=[19, 19], steps=96, disturbance=p[:96], measured=p, preview=preview
+    )
+
+
+def room_forecast(options: Options) -> Outcome:
+    """A limit that follows a schedule, and ten hours so cold that no steady state can keep it."""
+    outcome = Outcome()
+    paper = outcome.record("ofmpc", partial(room_loop, preview=False))
+    new = outcome.record("forecast", partial(room_loop, preview=True))
+    (outside, limit), start = new.p.T, COLD_SPELL.start
+    short = limit - paper.y[:, 0]
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(8, 7)
+        weather, y, u = panels = figure.subplots(3, sharex=True, height_ratios=[1, 3, 2])
+        draw_beside([y, u], paper, new, "with the forecast", lambda run: run.y)
+        weather.plot(outside, "k-", drawstyle="steps-post")
+        y.plot(limit, "k:", drawstyle="steps-post", label="lower limit")
+        for axes in panels:
+            axes.axvspan(start, COLD_SPELL.stop, color="0.9", label="cold spell")
+        weather.set_ylabel("outside (°C)")
+        y.set_ylabel("air (°C)")
+        u.set(xlabel="time (h)", ylabel="heater (kW)", xticks=range(0, 97, 12))
+        figure.legend(*y.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+
+    outcome.draw = draw
+    outcome.claims = [
+        below("Cold spell: full heat would hold (deg C)", outside[start] + HEATER / LOSS, 20),
+        above("No forecast: too cold on a morning by (K)", short[24:48].max(), 1),
+        above("No forecast: in the cold spell by (K)", short[COLD_SPELL].max(), 1),
+        above("Forecast: always above the limit, by (K)", (new.y[:, 0] - limit).min(), 0),
+        above("Forecast: walls warmed in advance by (K)", (new.x - paper.x)[start, 1], 1),
+    ]
+    return outcome
+
+
 # How wrong may the model be? ---------------------------------------------------------------------
 
 
@@ -485,8 +715,12 @@ CASES = ("nominal", "mismatch", "noise", "oscillating")
 EXAMPLES: dict[str, Callable[[Options], Outcome]] = {  # quick ones first
     "cstr-steady-states": cstr_steady_states,
     "reactor-disturbance-models": reactor_disturbance_models,
+    "tclab-tuned": tclab_tuned,
+    "room-forecast": room_forecast,
     **{f"pendulum-{case}": partial(experiment, "pendulum", case) for case in CASES},
+    "pendulum-periodic": pendulum_periodic,
     "pendulum-margins": pendulum_margins,
+    "cstr-preview": cstr_preview,
     "cstr-margins": cstr_margins,
     **{f"cstr-{case}": partial(experiment, "cstr", case) for case in CASES},
 }
@@ -511,8 +745,10 @@ def run_example(name: str, options: Options, out: Path) -> Summary:
     for label, run in outcome.runs.items():
         with _whole(out / f"{name}-{label}.csv") as path:
             run.to_csv(path)
-        steps, ms = len(run.u), 1e3 * outcome.seconds[label] / len(run.u)
-        loops.append(f"{label}: {(~run.ok).sum()} of {steps} samples flagged, {ms:.1f} ms a sample")
+        loops.append(
+            f"{label}: {(~run.ok).sum()} of {len(run.u)} samples flagged, "
+            f"{sum(map(bool, run.alerts))} with alerts, {1e3 * run.seconds.mean():.1f} ms a sample"
+        )
     with _whole(out / f"{name}.png") as path:
         figure.savefig(path, dpi=110, format="png")
     return Summary(outcome.claims, loops)
@@ -599,7 +835,8 @@ class Worker:
 def run_all(names: list[str], options: Options, out: Path, jobs: int) -> dict[str, Summary | None]:
     """Run the examples, at most `jobs` at a time. What Ctrl-C cuts short is None."""
     summaries: dict[str, Summary | None] = dict.fromkeys(names)
-    waiting, start = list(names), time.perf_counter()
+    # Side by side, the long ones go first, so that the quick ones fill the gaps at the end.
+    waiting, start = names[:: 1 if jobs == 1 else -1], time.perf_counter()
     running: list[Worker] = []
     try:
         while waiting or running:
