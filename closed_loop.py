@@ -322,13 +322,15 @@ def _soft_limits(design: Design, u: Array, y: Array, p: Array) -> dict[str, Arra
         return join(*[limit(*at[:count]) for limit, count in design.soft])
 
     ends = np.nan_to_num([np.fmin.reduce(uy), np.fmax.reduce(uy)])[:, None].repeat(len(p), axis=1)
-    h = 1e-4 * np.where(ends.any(axis=(0, 1)), np.abs(ends).max(axis=(0, 1)), 1)
+    h = 1e-4 * np.abs(ends).max(
+        axis=(0, 1), initial=1e-3
+    )  # a variable may be zero but for rounding
     nudges = np.diag(h)
     depends = np.array([(np.abs(c(ends + e) - c(ends - e)) > 0).any(axis=(0, 1)) for e in nudges])
     low, high = soft = np.full(ends.shape, np.nan)
     for j, i in np.argwhere(depends & (depends.sum(axis=0) == 1)):
         at = ends + [[-nudges[j]], [nudges[j]]]
-        for _ in range(30):
+        for _ in range(60):
             slope = (c(at + nudges[j]) - c(at - nudges[j]))[..., i] / (2 * h[j])
             step = c(at)[..., i] / slope
             at[..., j] -= np.where(np.isfinite(step), step, 0)
