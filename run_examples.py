@@ -512,8 +512,8 @@ def pendulum_periodic(options: Options) -> Outcome:
     return outcome
 
 
-def cstr_tracking(*, preview: bool, S: float = 1) -> Run:
-    """Three periods of Section 8.2's oscillating setpoint, from rest at their mean.
+def cstr_tracking(*, preview: bool, S: float = 1, steps: int = 270) -> Run:
+    """Section 8.2's oscillating setpoint, from rest at its mean.
 
     The weights are the paper's. From there N = 60 and an EKF do as well as its long horizons.
     """
@@ -523,10 +523,11 @@ def cstr_tracking(*, preview: bool, S: float = 1) -> Run:
     controller = OffsetFreeMPC(
         model, estimator, horizon=60, Q=[1e-3, 1], R=1e-3, S=S, u0=rest.u, terminal_level=3e-4
     )
-    r_sp = 0.65 + 0.05 * np.sin(2 * PI * np.arange(270 + 60 * preview) / 90)
+    r_sp = 0.65 + 0.05 * np.sin(2 * PI * np.arange(steps + 60 * preview) / 90)
     return simulate(
-        plant, controller, x0=rest.x_plant, steps=270, setpoint=r_sp, disturbance=w, preview=preview
-    )
+        plant, controller, x0=rest.x_plant, steps=steps, setpoint=r_sp, disturbance=w,
+        preview=preview,
+    )  # fmt: skip
 
 
 def cstr_preview(options: Options) -> Outcome:
