@@ -312,7 +312,7 @@ def _soft_limits(design: Design, u: Array, y: Array, p: Array) -> dict[str, Arra
     """The soft limits of "u" and "y", as (low, high) for each sample.
 
     A soft constraint is any function. Where one depends on a single variable, its limit is the
-    root in that variable, which Newton's method seeks from both ends of the run's range.
+    root in that variable, which Newton's method seeks from both sides of the run's range.
     """
     nu, uy = u.shape[1], join(u, y)
     p, when = np.unique(p, axis=0, return_inverse=True)
@@ -321,15 +321,16 @@ def _soft_limits(design: Design, u: Array, y: Array, p: Array) -> dict[str, Arra
         at = design.within_bounds(uy[..., :nu]), uy[..., nu:], p
         return join(*[limit(*at[:count]) for limit, count in design.soft])
 
-    ends = np.nan_to_num([np.fmin.reduce(uy), np.fmax.reduce(uy)])[:, None].repeat(len(p), axis=1)
-    h = 1e-4 * np.abs(ends).max(
-        axis=(0, 1), initial=1e-3
-    )  # a variable may be zero but for rounding
+    ends = np.nan_to_num([np.fmin.reduce(uy), np.fmax.reduce(uy)])
+    size = np.abs(ends).max(axis=0, initial=1e-3)  # a variable may be zero but for rounding
+    ends += np.outer([-0.1, 0.1], size)
+    ends[:, :nu] = design.within_bounds(ends[:, :nu])
+    ends, h = ends[:, None].repeat(len(p), axis=1), 1e-4 * size
     nudges = np.diag(h)
     depends = np.array([(np.abs(c(ends + e) - c(ends - e)) > 0).any(axis=(0, 1)) for e in nudges])
     low, high = soft = np.full(ends.shape, np.nan)
     for j, i in np.argwhere(depends & (depends.sum(axis=0) == 1)):
-        at = ends + [[-nudges[j]], [nudges[j]]]
+        at = ends.copy()
         for _ in range(60):
             slope = (c(at + nudges[j]) - c(at - nudges[j]))[..., i] / (2 * h[j])
             step = c(at)[..., i] / slope
