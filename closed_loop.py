@@ -116,9 +116,7 @@ class Run(Result):
         for (key, indices), column in zip(shown.items(), columns.flat, strict=True):
             stack = column.subplots(len(indices), sharex=True, squeeze=False)[:, 0]
             for i, axes in zip(indices, stack, strict=True):
-                _draw_panel(axes, self, key, i)
-                handles, labels = axes.get_legend_handles_labels()
-                legend.update(zip(labels, handles, strict=True))
+                legend |= _draw_panel(axes, self, key, i)
             share = f" ({len(indices)} of {len(self.names[key])})"
             stack[0].set_title(GROUPS[key] + share * (len(indices) < len(self.names[key])))
             stack[-1].set_xlabel("sample k" if self.dt is None else "time")
@@ -337,10 +335,9 @@ def _soft_limits(design: Design, u: Array, y: Array, p: Array) -> dict[str, Arra
             at[..., j] -= np.where(np.isfinite(step), step, 0)
             if np.all((found := np.abs(step) < h[j] / 10) | ~np.isfinite(step)):
                 break
-        low[:, j] = np.fmax.reduce([low[:, j], *np.where(found & (slope < 0), at[..., j], np.nan)])
-        high[:, j] = np.fmin.reduce(
-            [high[:, j], *np.where(found & (slope > 0), at[..., j], np.nan)]
-        )
+        roots = np.where(found, at[..., j], np.nan)
+        low[:, j] = np.fmax.reduce([low[:, j], *np.where(slope < 0, roots, np.nan)])
+        high[:, j] = np.fmin.reduce([high[:, j], *np.where(slope > 0, roots, np.nan)])
     return {"u": soft[:, when.ravel(), :nu], "y": soft[:, when.ravel(), nu:]}
 
 
@@ -365,8 +362,10 @@ def _choose_panels(run: Run, panels: Sequence[str] | None) -> dict[str, list[int
     return chosen
 
 
-def _draw_panel(axes: Any, run: Run, key: str, i: int) -> None:
-    """Variable i of the group `key`."""
+def _draw_panel(axes: Any, run: Run, key: str, i: int) -> dict[str, Any]:
+    """Variable i of the group `key`. Returns what the legend must show, by label."""
+    from matplotlib.patches import Patch
+
     dt, noisy = run.dt or 1, not np.array_equal(run.y, run.y_clean, equal_nan=True)
     lines: dict[str, list[tuple[str, Array, bool]]] = {
         "r": [("measured", run.r, True), ("before noise", run.r_clean, noisy)],
@@ -392,6 +391,7 @@ def _draw_panel(axes: Any, run: Run, key: str, i: int) -> None:
                 near += [*(close - reach / 40), *(close + reach / 40)]
     axes.set_ylim(min(near), max(near))
 
+    legend = {line.get_label(): line for line in axes.lines}
     marks: list[Any] = [
         ("flagged", ~run.ok, (0, 1), {"facecolor": "C3", "alpha": 0.15}),
         ("alert", [bool(some) for some in run.alerts], (0.96, 0.04), {"facecolor": "C8"}),
@@ -400,15 +400,19 @@ def _draw_panel(axes: Any, run: Run, key: str, i: int) -> None:
         edges = np.flatnonzero(np.diff(np.r_[0, marked, 0])).reshape(-1, 2)
         if spans := [(dt * (first - 0.5), dt * (end - first)) for first, end in edges]:
             across = axes.get_xaxis_transform()
-            axes.broken_barh(spans, height, transform=across, label=label, zorder=0, **style)
+            axes.broken_barh(spans, height, transform=across, zorder=0, **style)
+            legend[label] = Patch(**style)
     axes.set_ylabel(run.names[key][i], parse_math=_is_mathtext(run.names[key][i]))
     axes.ticklabel_format(useOffset=False)
+    return legend
 
 
 def _is_mathtext(name: str) -> bool:
     """Whether matplotlib can parse it. Two dollar signs may be just that."""
     from matplotlib.mathtext import MathTextParser
 
+    if "%" in "".join(name.replace(r"\%", "").split("$")[1::2]):
+        return False  # matplotlib 3.7 accepts this, and drops text
     try:
         return "$" in name and bool(MathTextParser("path").parse(name))
     except ValueError:
