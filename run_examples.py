@@ -580,10 +580,7 @@ def room_loop(*, preview: bool) -> Run:
     margin = 0.5  # the plan runs right up to its limit, and the plant loses 5% more heat
     comfort = SoftConstraint(lambda u, y, p: p[1] + margin - y, weight=100, backoff=0.1)
     estimator = EKF(model, x0=[19, 19], Qw=1e-4, Qd=1e-2, Rv=1e-2)
-    # A terminal set is a hard constraint: about a night's target, it would forbid warm walls.
-    controller = OffsetFreeMPC(
-        model, estimator, horizon=24, Q=[1, 0], R=0.1, u_sp=0, soft=comfort, terminal_level=None
-    )
+    controller = OffsetFreeMPC(model, estimator, horizon=24, Q=[1, 0], R=0.1, u_sp=0, soft=comfort)
     plant = Plant.from_ode(
         lambda x, u, w: room_equations(x, u, [0], w, 1.05 * LOSS), lambda x, u, w: x[:1], dt=1
     )
