@@ -762,22 +762,26 @@ class Gate(NamedTuple):
     wild: Array
     size: Array  # of y at the start
     usual: Array  # the recent RMS of the innovations
-    skipped: Mask  # the readings held back at the last sample
-    lone: Mask  # those held back before, which the last sample did not bear out
+    last: Array  # the last readings
+    skipped: Mask  # those of them that were held back
+    lone: Mask  # those held back before, which the last readings did not bear out
 
     @classmethod
     def opened(cls, wild: Any, size: Array) -> Gate:
         wild = as_sizes("wild", np.inf if wild is None else wild, size.size, allow=np.inf)
-        return cls(wild, size, np.where(wild < np.inf, wild / 3, 0), size < 0, size < 0)
+        usual = np.where(wild < np.inf, wild / 3, 0)
+        return cls(wild, size, usual, np.nan * size, size < 0, size < 0)
 
     def screen(self, y: Array, predicted: Array) -> Screened:
-        miss = np.abs(y - predicted)
+        miss, limit = np.abs(y - predicted), self.wild + 5 * self.usual
         absurd = miss > 1e4 * (self.size + np.minimum(np.abs(y), np.abs(predicted)))
-        far = absurd | (miss > self.wild + 5 * self.usual)
-        # About the last ten samples count.
-        usual = np.hypot(0.95 * self.usual, 0.3 * miss)
-        usual = np.where(np.isfinite(miss) & ~absurd & (self.skipped | ~far), usual, self.usual)
-        gate = Gate(self.wild, self.size, usual, far & ~self.skipped, self.skipped & ~far)
+        # If a reading is close to the last one, it is the prediction that is wrong.
+        far, close = absurd | (miss > limit), np.abs(y - self.last) < limit / 2
+        skipped = (absurd | far & ~close) & ~self.skipped
+        lone = self.skipped & ~far & (~close | np.isinf(limit))
+        usual = np.hypot(0.95 * self.usual, 0.3 * miss)  # about the last ten samples count
+        usual = np.where(np.isfinite(miss) & ~absurd & ~skipped, usual, self.usual)
+        gate = Gate(self.wild, self.size, usual, y.copy(), skipped, lone)
         return Screened(gate, bool((absurd & self.skipped).any()))
 
     def alerts(self, model: System) -> list[str]:

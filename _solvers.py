@@ -562,7 +562,9 @@ class Shooting:
             values = np.append(J[0] @ s + s @ s / 2, at[1:] + J[1:] @ s)
             return values, lambda: np.vstack([J[0] + s, J[1:]])
 
-        step, _ = slsqp(quadratic_model, 0 * self.start, tolerance=1e-8, iterations=1)  # it is exact
+        step, _ = slsqp(
+            quadratic_model, 0 * self.start, tolerance=1e-8, iterations=1
+        )  # it is exact
         gain = -J[0] @ step * self.scale
         if not gain > 1e-3 * V:
             return None

@@ -11,6 +11,8 @@ import dataclasses
 import functools
 import importlib
 import inspect
+import io
+import itertools
 import math
 import os
 import pickle
@@ -36,6 +38,7 @@ from scipy.optimize import least_squares, lsq_linear, minimize
 
 import _numerics
 import _solvers
+import closed_loop
 import estimators
 import ofmpc
 import plants
@@ -1825,6 +1828,185 @@ def test_plot_uses_the_names_and_marks_flagged_samples(tmp_path):
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
 
 
+def lag_run(controller=None, plant=EXACT_LAG, **options):
+    options = {"x0": 0, "steps": 3, "setpoint": 1} | options
+    return simulate(plant, controller or controller_of(lag_model()), **options)
+
+
+def test_alerts_alone_warn_once_and_are_kept_for_each_sample():
+    blind = Plant(lambda x, u, w: lag(x, u, 0), lambda x, u, w: [NAN])
+    pattern = r"^0 of 20 samples are flagged, but 5 have alerts, most often \"y1: .* missing"
+    with pytest.warns(UserWarning, match=pattern) as caught:
+        run = lag_run(plant=blind, steps=20)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert [len(alerts) for alerts in run.alerts] == [0] * 15 + [1] * 5
+    with pytest.warns(UserWarning, match="^20 of 20 samples are flagged, most .* Also, 5 have"):
+        run = lag_run(controller_of(lag_model(u_bounds=(0, 0.5))), blind, steps=20)
+    assert {"flagged", "alert"} <= set(legend_of(run))
+
+
+@pytest.mark.parametrize("current", [False, True])
+def test_noise_is_seeded_and_is_what_the_plants_own_noise_would_be(current):
+    def run(h, **options):
+        controller = controller_of(lag_model(2), current_measurement=current)
+        plant = Plant(lambda x, u, w: lag(x, u, 0), h)
+        return lag_run(controller, plant, x0=[0, 0], setpoint=[1, 2], **options)
+
+    noisy = run(state, noise=[0.1, 0], seed=7)
+    v = np.random.default_rng(7).normal(size=(3, 2)) * [0.1, 0]
+    own = run(lambda x, u, w: x + w, disturbance=v)
+    assert_array_equal([noisy.u, noisy.y, noisy.r], [own.u, own.y, own.r])
+    assert_array_equal([noisy.y_clean, noisy.r_clean], [noisy.x, noisy.x])
+
+
+@pytest.mark.parametrize("rows", [6, 9])
+def test_preview_shows_the_coming_rows_and_holds_the_last(rows):
+    def controller():
+        model = Model(lambda x, u, d, p: lag(x, u + p, d), state, nx=1, nu=1, nd=1, p0=[0])
+        return controller_of(model, horizon=3)
+
+    r_sp, p = np.random.default_rng(0).normal(size=(2, rows))
+    run, by_hand = (
+        lag_run(controller(), steps=6, setpoint=r_sp, measured=p, preview=True),
+        controller(),
+    )
+    for k in range(6):
+        assert_allclose(by_hand.control(r_sp[k:], p=p[k:]).u, run.u[k], 1e-9)
+        by_hand.observe(run.u[k], run.y[k])
+    assert_array_equal(np.c_[run.r_sp, run.p], np.c_[r_sp, p][:6])
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"setpoint": ()}, "setpoint must be a constant of length 1, .* got none"),
+        ({"setpoint": [1] * 4}, r"setpoint must be .* 3 rows .* got shape \(4,\)"),
+        ({"noise": -1}, "noise must not be negative"),
+        ({"noise": [1, 1]}, r"noise must be a vector of length 1; got shape \(2,\)"),
+        ({"seed": 0.5}, "seed must be an integer, at least 0; got 0.5"),
+        ({"preview": 5}, "preview must be True or False; got 5"),
+    ],
+)
+def test_simulate_names_a_bad_argument(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        lag_run(**options)
+
+
+def test_different_sample_times_warn():
+    plant = Plant.from_ode(lambda x, u, w: u - x, state, dt=0.1)
+    assert lag_run(controller_of(lag_model(dt=0.3 / 3)), plant).dt == 0.1
+    with pytest.warns(UserWarning, match="model has dt = 0.2 and the plant dt = 0.1"):
+        lag_run(controller_of(lag_model(dt=0.2)), plant)
+
+
+def test_seconds_count_the_controller_and_not_the_plant(monkeypatch):
+    clock = [0]
+
+    def wait(seconds, result=None):
+        clock[0] += seconds
+        return result
+
+    controller = OffsetFreeMPC(lag_model(), Told(0, 0), horizon=3)
+    control = controller.control
+    controller.control = lambda *args, **options: wait(2, control(*args, **options))
+    controller.estimator.update = lambda u, y: wait(1)
+    monkeypatch.setattr(closed_loop.time, "perf_counter", lambda: clock[0])
+    slow = Plant(lambda x, u, w: wait(50, x), lambda x, u, w: wait(50, x))
+    assert_array_equal(lag_run(controller, slow).seconds, [3, 3, 3])
+
+
+@pytest.mark.parametrize(
+    "terminal, tick, shown", [(True, 1, True), (True, 0, False), (False, 1, False)]
+)
+def test_progress_shows_only_in_a_long_run_on_a_terminal(terminal, tick, shown, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stderr := io.StringIO())
+    monkeypatch.setattr(closed_loop.time, "monotonic", itertools.count(0, tick).__next__)
+    stderr.isatty = lambda: terminal
+    lag_run()
+    line = "simulate: 3 of 3 samples"
+    assert stderr.getvalue() == f"{line}\r{' ' * len(line)}\r" * shown
+
+
+def test_further_csv_columns_come_last_and_only_on_request(tmp_path):
+    run = dataclasses.replace(lag_run(noise=1), alerts=((), ("a", "b, c"), ()))
+    run.to_csv(tmp_path / "run.csv", extra=["y_clean", "seconds", "alerts"])
+    header, *rows = csv.reader((tmp_path / "run.csv").read_text().splitlines())
+    assert header[-5:] == ["ok", "status", "y_clean1", "seconds", "alerts"]
+    assert rows[1][-3:] == [str(run.x[1, 0]), str(run.seconds[1]), "a; b, c"]
+    with pytest.raises(ValueError, match=r"extra must list any of w, .*; got \['time'\]"):
+        run.to_csv(tmp_path / "run.csv", extra=["time"])
+
+
+def figure_of(run, **options):
+    from matplotlib import pyplot
+
+    pyplot.close(figure := run.plot(**options))
+    return figure
+
+
+def legend_of(run):
+    return [text.get_text() for text in figure_of(run).legends[0].texts]
+
+
+def lines_of(axes, label):
+    return [line.get_ydata() for line in axes.lines if line.get_label() == label]
+
+
+@may_flag
+def test_plot_of_zone_control_shows_time_bounds_and_limits_on_single_variables():
+    options = {"nx": 2, "nu": 2, "nd": 2, "p0": [0], "u_bounds": (-2, [3, INF]), "dt": 0.5}
+    model = Model(lambda x, u, d, p: lag(x, u, d), state, g=lambda u, y: [], **options)
+
+    def c(u, y, p):  # scheduled, curved, on an input, and on two variables
+        return [p[0] - y[0], y[1] ** 2 - 4, u[1] - 1.5, y[0] + y[1] - 3]
+
+    soft = [SoftConstraint(c, weight=1, backoff=0.1)]
+    soft += [SoftConstraint.on_outputs(model, (-INF, [1e6, INF]), weight=1, backoff=0.1)]
+    plant, schedule = Plant(lambda x, u, w: lag(x, u, 0), state), [0.5, -1, 0.5]
+    run = simulate(plant, controller_of(model, soft=soft), x0=[1, 0], steps=3, measured=schedule)
+    y1, y2, u1, u2, *_ = figure_of(pickle.loads(pickle.dumps(run))).axes
+    assert_allclose(lines_of(y1, "soft limit"), [schedule, [1e6] * 3], 1e-6)
+    assert_allclose(lines_of(y2, "soft limit"), [[-2] * 3, [2] * 3], 1e-6)
+    assert_allclose(lines_of(u1, "bound") + lines_of(u1, "soft limit"), [[-2] * 3, [3] * 3])
+    assert_allclose(lines_of(u2, "bound") + lines_of(u2, "soft limit"), [[-2] * 3, [1.5] * 3])
+    assert y2.get_xlabel() == "time" and list(y1.lines[0].get_xdata()) == [0, 0.5, 1]
+    assert y1.get_ylim()[1] < 10  # a far limit does not flatten the curve
+
+
+def test_plot_never_calls_a_measurement_the_plant():
+    run = lag_run(plant=WRONG_LAG, noise=0.1)
+    r, _, x, _ = figure_of(run).axes
+    assert not lines_of(r, "plant")
+    assert_array_equal(lines_of(r, "measured"), run.y.T)
+    assert_array_equal(lines_of(r, "before noise") + lines_of(x, "plant"), [run.x[:, 0]] * 2)
+
+
+def test_plot_shows_five_of_41_states_or_the_chosen_panels():
+    run, x = lag_run(), np.zeros((3, 41))
+    names = run.names | {"x": [f"x{i + 1}" for i in range(41)]}
+    run = dataclasses.replace(run, x=x, x_hat=x, names=names)
+
+    def labels(**options):
+        return " ".join(axes.get_ylabel() for axes in figure_of(run, **options).axes)
+
+    assert labels() == "y1 u1 x1 x11 x21 x31 x41 d1"
+    assert labels(panels=["x7", "u", "y1"]) == "y1 u1 x7"
+    with pytest.raises(ValueError, match=r"panels must list any of r, y, u, .*; got \['z'\]"):
+        run.plot(panels=["z"])
+
+
+def test_a_name_is_drawn_as_typed_unless_it_is_valid_mathtext(tmp_path):
+    model = lag_model(names={"y": "$/h (50% of $)", "u": r"$\alpha$"})
+    r, u = lag_run(controller_of(model)).plot(tmp_path / "run.png", panels=["r", "u"]).axes
+    assert r.get_ylabel() == "$/h (50% of $)" and not r.yaxis.label.get_parse_math()
+    assert u.yaxis.label.get_parse_math()
+
+
+def test_a_run_needs_only_its_first_thirteen_fields():
+    run = closed_loop.Run(*dataclasses.astuple(lag_run())[:13])
+    assert legend_of(run) == ["measured", "setpoint", "input", "plant", "estimate"]
+
+
 def test_only_plotting_imports_matplotlib():
     program = "import sys, run_examples; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
@@ -2079,6 +2261,61 @@ def test_cstr_at_full_size_spikes_and_ends_without_offset():
     assert run.ok.all() and abs(run.y.argmax() - 170) <= 10
     assert run.y[-1] == pytest.approx(0.65, abs=1e-4)
     assert run.d_hat[-1] == pytest.approx(-0.0882677, abs=1e-4)
+
+
+def pendulum_errors(steps, torque=0, setpoint=PI, preview=False, Qd=1, **options):
+    """Of the mismatched pendulum, under the paper's regulator and an EKF with its covariances."""
+    model, plant = pendulum()
+    estimator = EKF(model, x0=[PI, 0], Qw=[1e-3, 1e-6], Qd=Qd, Rv=1, **options)
+    controller = OffsetFreeMPC(
+        model, estimator, horizon=20, Q=1, R=1e-2, S=1e2, terminal_level=0.4364
+    )
+    w = np.tile([1.0, 2, 0, 0], (steps, 1))
+    w[:, 2] = torque
+    signals = {"setpoint": setpoint, "disturbance": w, "preview": preview}
+    return examples.error(simulate(plant, controller, x0=[PI, 0], steps=steps, **signals))
+
+
+def rms(errors):
+    return np.sqrt(np.mean(errors**2))
+
+
+# Here and below, the expected values are IPOPT's.
+
+
+@may_flag
+def test_a_periodic_disturbance_model_removes_the_oscillating_torque():
+    torque = 1 - np.cos(2 * PI * np.arange(700) / 50)
+    assert rms(pendulum_errors(360, torque[:360])[260:]) == pytest.approx(0.28, 0.1)
+    assert rms(pendulum_errors(700, torque, periods=[50])[600:]) == pytest.approx(1.3e-5, 0.1)
+
+
+@may_flag
+def test_a_ramp_model_removes_the_growing_torque():
+    torque = 0.01 * np.arange(361)
+    assert pendulum_errors(361, torque)[-1] == pytest.approx(0.12, 0.1)
+    # IPOPT's value has one digit.
+    assert pendulum_errors(361, torque, ramp=True, Qd=[1, 0.01])[-1] < 1.5e-4
+
+
+@pytest.mark.parametrize("preview, step, ramp", [(False, 0.327, 0.067), (True, 0.177, 0.0055)])
+def test_preview_helps_the_pendulum_follow_a_step_and_a_ramp(preview, step, ramp):
+    errors = pendulum_errors(120, setpoint=lambda k: PI - (k >= 40), preview=preview)
+    assert rms(errors) == pytest.approx(step, 0.1)
+    errors = pendulum_errors(
+        251, setpoint=PI - 0.005 * np.arange(251 + 20 * preview), preview=preview
+    )
+    assert errors[-1] == pytest.approx(ramp, 0.1)
+
+
+@pytest.mark.parametrize(
+    "preview, S, low, high",
+    [(False, 1, 0.026, 0.032), (True, 1, 0, 0.011), (True, 0.01, 0, 0.0035)],
+)
+def test_preview_helps_the_cstr_follow_its_oscillating_setpoint(preview, S, low, high):
+    """IPOPT has 0.029, 0.011 and 0.0032. Here one period is measured, after half of one."""
+    run = examples.cstr_tracking(preview=preview, S=S, steps=135)
+    assert run.ok.all() and low < examples.rms(run, 90) < high
 
 
 def command(*args):
