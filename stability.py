@@ -12,7 +12,7 @@ All of it is local: it holds near the steady states examined. Nothing here chang
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -24,6 +24,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+import _checks as checks
+import estimators
 from _checks import as_count, as_floats, as_instance, as_list, as_positive, as_vector
 from _numerics import (
     SINGULAR,
@@ -38,13 +40,13 @@ from _numerics import (
     join,
     quietly,
     rank_margin,
+    root,
     steady_kalman,
     typical_ranges,
 )
 from _solvers import unit_set
 from closed_loop import Run
 from ofmpc import (
-    Description,
     Design,
     OffsetFreeMPC,
     Target,
@@ -144,6 +146,7 @@ class Loop:
         self.f_P, self.h_P = plant_functions(plant, x_P.size, model.ny)
         self.start = join(x_P, target.x, target.u, d)
         self.cuts = np.cumsum([x_P.size, model.nx, model.nu])
+        self.spare_inputs = np.less(*self.design.u_bounds).sum() > model.nr
 
         # Bounds keep differences where the functions are defined; `match` itself may pass them.
         on_model, free = self.design.all_ranges, np.full(x_P.size, np.inf)
@@ -183,7 +186,7 @@ class Loop:
             return goals.errors, join(goals.drift, goals.offset)
 
         errors, zero = problem(xu)
-        if model.nu == model.nr:
+        if not self.spare_inputs:
             return zero
         # With inputs to spare, the gradient of l_s has no part along the equalities.
         J = finite(jacobian(lambda xu: join(*problem(xu)), xu, ranges)) * ranges.size
@@ -195,7 +198,7 @@ class Loop:
     def units(self, J: Array, size: Array) -> Array:
         """The size of each equation, from its derivatives J."""
         unit, model = np.abs(finite(J)) @ size, self.design.model
-        if model.nu > model.nr:  # the rows of that projected gradient share one: some are noise
+        if self.spare_inputs:  # the rows of that projected gradient share one: some are noise
             unit[-model.nx - model.nu :] = unit[-model.nx - model.nu :].max()
         return np.where(unit > 0, unit, 1)
 
@@ -207,6 +210,7 @@ class Loop:
     def match(self, w: Array, v: Array | None = None) -> Array:
         """Solve `residuals` = 0 by Newton's method, from `v` or the model's own target."""
         v, residuals = self.start if v is None else v, partial(self.residuals, w)
+        resolution = _resolution(self.ranges)
         with suppress(Failure):
             for _ in range(60):
                 size, error = self.ranges.size_at(v), finite(residuals(v))
@@ -214,8 +218,8 @@ class Loop:
                 newton = partial(self.solve, J, size=size)
                 step = -newton(error[:, None])[:, 0]
                 length = np.linalg.norm(step / size)
-                if length < 1e-8:  # converged, unless some equation cannot be met
-                    if np.any(np.abs(error) > 1e-6 * self.units(J, size)):
+                if length < resolution:  # converged, unless some equation cannot be met
+                    if np.any(np.abs(error) > max(1e-6, resolution) * self.units(J, size)):
                         break
                     return v + step
                 for share in 0.5 ** np.arange(14):  # until the next step would be shorter
@@ -231,15 +235,19 @@ class Loop:
             "may be too few disturbances, or x0= may be needed as a guess of the plant's state",
         )
 
+    def room(self, v: Array) -> tuple[float, str]:
+        """`_room` at a solution of `match`, with the bounds on d as well."""
+        _, x, u, d = np.split(v, self.cuts)
+        for_d = _room_within(d, self.ranges[self.cuts[-1] :])
+        return _room(self.design, x, u, join(d, self.p), for_d)
+
     def steady_state(self, v: Array, w: Array) -> SteadyState:
         """The solution of `match`, if it leaves every limit inactive."""
         model, (x_P, x, u, d) = self.design.model, np.split(v, self.cuts)
-        room = _room(self.design, x, u, join(d, self.p))
-        room["disturbance bound"] = _room_within(d, self.ranges[self.cuts[-1] :])
-        for kind, value in room.items():
-            if not value > ACTIVE:
-                where = f"for w = {w} the steady state needs x = {x}, u = {u}, d = {d}"
-                raise Obstacle(kind, f"{where}, where that constraint is active")
+        if limit := self.room(v)[1]:
+            where = f"for w = {w} the steady state needs x = {x}, u = {u}, d = {d}"
+            zone = "" if model.nr else f". {ZONE.capitalize()}"
+            raise Obstacle(limit, f"{where}, where that constraint is active{zone}")
         return SteadyState(x_P, x, u, d, model.output(x, u, join(d, self.p)))
 
     def radius(self, v: Array, w: Array) -> float:
@@ -251,19 +259,31 @@ class Loop:
             raise Obstacle("singular design", f"{failure}; see `check`") from None
 
 
-ACTIVE = 1e-8  # a limit is active with less room than this, as a share of its variable's size
+ZONE = (
+    "zone control rests on a limit, where the theory does not apply; to study the loop there, "
+    "make the limited output a reference"
+)
 
 
-def _room(design: Design, x: Array, u: Array, d: Array) -> dict[str, float]:
-    """The least distance to each kind of limit on a target, as a share of the sizes involved."""
+def _resolution(ranges: Ranges) -> float:
+    """The share of its size to which a steady state is known: about 1e-8, or 1e-4 in float32."""
+    return ranges.precision**0.5
+
+
+def _room(design: Design, x: Array, u: Array, d: Array, for_d: float = np.inf) -> tuple[float, str]:
+    """A target's least distance to a limit, as a share of the sizes; and the limit, if active."""
     nx, size = design.model.nx, design.ranges.size_at(join(x, u))
     slopes = jacobian(lambda xu: design.c(xu[..., :nx], xu[..., nx:], d), join(x, u), design.ranges)
-    to_soft = -(design.c(x, u, d) + design.backoff) / (np.abs(slopes) @ size)
-    return {
-        "saturated input": _room_within(u, design.ranges[nx:]),
+    to_soft = -(design.c(x, u, d) + design.backoff) / (np.abs(slopes) @ size + 1e-300)
+    free = np.less(*design.u_bounds)  # a locked input is a constant of the model
+    room = {
+        "saturated input": _room_within(u[free], design.ranges[nx:][free]),
         "state bound": _room_within(x, design.ranges[:nx]),
         "soft constraint": float(to_soft.min(initial=np.inf)),
+        "disturbance bound": for_d,
     }
+    active = [limit for limit, value in room.items() if not value > _resolution(design.ranges)]
+    return min(room.values()), active[0] if active else ""
 
 
 def _room_within(z: Array, ranges: Ranges) -> float:
@@ -340,17 +360,19 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     linear = Linearisation(model, steady.x, steady.u, d, design.all_ranges)
     J = finite(jacobian(partial(loop.plant, w), join(steady.x_plant, steady.u), loop.plant_ranges))
     (A_P, B_P), (C_P, D_P) = (np.split(rows, [n_P], axis=1) for rows in np.split(J, [n_P]))
-    estimator = linear_estimator(loop.described, linear)
+    facts, xud = loop.described.estimator, join(steady.x, steady.u, steady.d)
+    assert facts
+    if checks.disagreement(model, facts.noisy.model, xud, design.all_ranges) > checks.SAME_MODEL:
+        raise Failure("the estimator's model is not the controller's")
+    estimator = linear_estimator(facts, linear, design.current_measurement)
 
     # The target moves with d as the implicit function theorem says.
-    xud = join(steady.x, steady.u, steady.d)
     J = jacobian(loop.target_conditions, xud, design.all_ranges)
     target_gain = -loop.solve(J[:, : nx + nu], J[:, nx + nu :], design.ranges.size)
 
     # The regulator's gain is N Riccati steps back from P_f.
     P_f = terminal_law(design, Target(steady.x, steady.u, steady.y, loop.r_sp, d, True)).P_f
-    assert loop.described.estimator
-    K = linear.feedback(design.W, P_f, design.N, target_gain, loop.described.estimator.noisy.A_d)
+    K = linear.feedback(design.W, P_f, design.N, target_gain, facts.noisy.A_d)
 
     # Each name below is the matrix that maps the loop's state to that signal.
     x_P, u_prev, memory = np.split(np.eye(n_P + nu + len(estimator.A)), [n_P, n_P + nu])
@@ -361,11 +383,11 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     return np.vstack([A_P @ x_P + B_P @ u, u, memory_next])
 
 
-def linear_estimator(described: Description, linear: Linearisation) -> LinearEstimator:
+def linear_estimator(
+    estimator: estimators.Description, linear: Linearisation, current: bool
+) -> LinearEstimator:
     """The estimator near a steady state, for the joint model s+ = A s + B u, y = C s + D u."""
-    design, estimator, nu = described.design, described.estimator, described.design.model.nu
-    assert estimator
-    noisy, current = estimator.noisy, design.current_measurement
+    noisy, nu = estimator.noisy, linear.B.shape[1]
     if min(rank_margin(linear.M2), linear.detectability(linear.C)) < SINGULAR:
         raise Failure("the model is undetectable")
     # In units of each variable's size, the linear algebra below is well scaled.
@@ -377,11 +399,32 @@ def linear_estimator(described: Description, linear: Linearisation) -> LinearEst
         if linear.observability(estimator.window, noisy.A_d) < SINGULAR:
             raise Failure("the MHE's window does not determine the state")
         scaled = _linear_mhe(*system, estimator.window, current)
+    elif _excitation(estimator, linear) < SINGULAR:
+        raise Failure("no noise reaches an unstable or integrating mode, so the EKF ignores it")
     else:
         scaled = _steady_kalman_filter(*system, current)
     return LinearEstimator(
         scaled.A, scaled.B / join(np.ones(nu), y[:, 0]), s * scaled.C, s * scaled.D / y.T
     )
+
+
+def _excitation(estimator: estimators.Description, linear: Linearisation) -> float:
+    """Hautus's test of whether the filter's gain becomes the steady one that makes it stable.
+
+    A mode that neither Q nor P0 reaches gets no gain. On the unit circle, P0's share dies away.
+    """
+    A, Q, P0, margins = linear.joint(estimator.noisy.A_d)[0], estimator.noisy.Q, estimator.P0, [1.0]
+    for pole in np.linalg.eigvals(A) if _semidefinite(Q) else ():
+        if abs(pole) > 1 - 1e-6:
+            M = A - pole * np.eye(len(A))
+            M[np.diag(np.abs(M.diagonal()) < 1e-6)] = 0  # or scaling would make rank of rounding
+            noise = Q + P0 if P0 is not None and abs(pole) > 1 + 1e-6 else Q
+            margins.append(rank_margin(join(M, noise).T))
+    return min(margins)
+
+
+def _semidefinite(Q: Array) -> bool:
+    return root(Q).shape[1] < len(Q)
 
 
 def _steady_kalman_filter(
@@ -518,23 +561,21 @@ def _sweep(function: Callable[[Any], Any], items: Iterable[Any], workers: Worker
 
 # The conditions of the theory --------------------------------------------------------------------
 
-# For each line of a report: the condition, what its number is, and the remedy.
+# For each line of a report: the condition, what its number is, and the usual remedy.
 CONDITIONS = {
-    "target": (
-        "The target exists (Assumptions 3, 7)", "points without one",
-        "move the setpoint, or widen the bounds",
+    "rk4": ("RK4 is stable", "growth in a step", "give from_ode more substeps"),
+    "model": (
+        "The estimator has the same model", "relative difference", "build both on the same model",
     ),
-    "room": (
-        "It has room to bounds and back-offs", "least relative room",
-        "the theory needs room: move r_sp or u_sp away from the limit, or widen it",
-    ),
+    "target": ("The target exists (Assumptions 3, 7)", "points without one", "move the setpoint"),
+    "room": ("It has room to its limits", "least relative room", "move r_sp or u_sp"),
     "M1": (
         "M1 has full row rank (Lemma 1)", "rank margin",
         "choose references that steady inputs can move independently",
     ),
     "M2": (
         "M2 is invertible (Lemma 2)", "rank margin",
-        "estimate one disturbance for each measurement; see Model.with_disturbances(at=)",
+        "put the disturbances elsewhere; see Model.with_disturbances(at=)",
     ),
     "stabilisable": (
         "(A, B) is stabilisable", "rank margin", "add an input that reaches the unstable state",
@@ -546,17 +587,18 @@ CONDITIONS = {
         "(A, Q) is detectable (Assumption 5)", "rank margin",
         "weigh the unstable or integrating state in Q",
     ),
-    "window": (
-        "The MHE's window determines (x, d)", "rank margin",
-        "lengthen the MHE's horizon, or give it P0",
+    "periods": ("Each period shows in y", "rank margin", "take it out of periods="),
+    "noise": (
+        "Noise reaches each unstable mode", "rank margin",
+        "give that state or disturbance a variance in Qw or Qd",
     ),
+    "window": ("The MHE's window determines (x, d)", "rank margin", "give the MHE P0"),
     "terminal": (
         "Assumption 4 holds in the terminal set", "largest level / c_f",
-        "take terminal_level from sampled_level, and give soft constraints a back-off",
+        "take terminal_level from sampled_level",
     ),
     "matching": (
-        "Plant and model match (Assumption 8)", "least relative room",
-        "widen the bounds on d and u, or correct the model",
+        "Plant and model match (Assumption 8)", "least relative room", "correct the model",
     ),
     "stable": (
         "The loop is locally stable", "spectral radius",
@@ -564,9 +606,19 @@ CONDITIONS = {
     ),
 }  # fmt: skip
 
+WIDEN = {
+    "saturated input": "widen u_bounds",
+    "state bound": "widen x_bounds",
+    "soft constraint": "widen the soft constraint",
+    "disturbance bound": "widen d_bounds",
+}
+
 
 class Condition(NamedTuple):
-    """A line of a `Report`, with its worst `number`. `holds` is None if it could not be tested."""
+    """A line of a `Report`, with its worst `number`.
+
+    `holds` is None if it failed nowhere but could not be tested everywhere; `remedy` then says why.
+    """
 
     text: str
     measure: str
@@ -577,10 +629,11 @@ class Condition(NamedTuple):
 
 @dataclass(frozen=True)
 class Report:
-    """The result of `check`: `conditions` by their keys. It prints as a table."""
+    """The result of `check`: `conditions` by their keys, and `notes`. It prints as a table."""
 
     conditions: dict[str, Condition]
     points: int
+    notes: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -590,13 +643,22 @@ class Report:
     def __str__(self) -> str:
         lines = []
         for text, measure, number, holds, remedy in self.conditions.values():
-            verdict = "not tested" if holds is None else "holds" if holds else f"FAILS: {remedy}"
+            verdict = (
+                "holds" if holds else f"{'not tested' if holds is None else 'FAILS'}: {remedy}"
+            )
             lines.append(f"{text:<39} {measure:>19} = {number:<9.4g} {verdict}")
         return "\n".join([
             *lines,
             f"Sampled, not proved: {self.points} operating point(s), 2000 states about each.",
             "Not checked: Assumption 6 (estimator stability), which is unproved for the MHE.",
+            *self.notes,
         ])  # fmt: skip
+
+
+MOVING = (
+    "Theorems 4 to 6 do not apply: they hold d constant over the horizon, and with ramp= or "
+    "periods= it moves. The spectral radius does apply."
+)
 
 
 def check(
@@ -617,80 +679,166 @@ def check(
     """
     points = operating_points(controller, setpoints, disturbances)
     found = _sweep(partial(_check_design, controller, p), points, workers)
-    estimator, keys = describe(controller).estimator, list(CONDITIONS)
-    if not (estimator and estimator.window):
-        keys.remove("window")
-    if plant is None:
-        keys = keys[: keys.index("matching")]
-    else:
+    places = [f"r_sp = {r_sp}, d = {d}" for r_sp, d in points]
+    if plant is not None:
+        distinct = list({r_sp.tobytes(): r_sp for r_sp, _ in points}.values())
         at_plant = partial(_check_plant, plant, controller, as_vector("w", w), x0, p)
-        found += _sweep(at_plant, np.unique([r_sp for r_sp, _ in points], axis=0), workers)
+        found += _sweep(at_plant, distinct, workers)
+        places += [f"r_sp = {r_sp}" for r_sp in distinct]
 
     conditions = {}
-    for key in keys:
-        numbers = [numbers[key] for numbers in found if key in numbers] or [np.nan]
-        if key == "target":
-            number, holds = sum(numbers), not any(numbers)
-        elif key == "stable":
-            number, holds = max(numbers), max(numbers) < 1
-        else:
-            least = {"room": ACTIVE, "matching": ACTIVE, "terminal": 1 - 1e-9}.get(key, SINGULAR)
-            number, holds = min(numbers), min(numbers) > least
-        text, measure, remedy = CONDITIONS[key]
-        verdict = None if np.isnan(number) else bool(holds)
-        conditions[key] = Condition(text, measure, float(number), verdict, remedy)
-    return Report(conditions, len(points))
+    for key in CONDITIONS:
+        if lines := [
+            (at[key], place) for at, place in zip(found, places, strict=True) if key in at
+        ]:
+            conditions[key] = _worst(key, lines)
+    facts = describe(controller).estimator
+    return Report(conditions, len(points), (MOVING,) if facts and _moves(facts) else ())
+
+
+def _moves(estimator: estimators.Description) -> bool:
+    return len(estimator.noisy.A_d) > estimator.noisy.model.nd
+
+
+class Finding(NamedTuple):
+    """A condition at one point. Without a `remedy` of its own, the usual one applies."""
+
+    number: float
+    holds: bool | None
+    remedy: str = ""
+
+
+def _worst(key: str, lines: list[tuple[Finding, str]]) -> Condition:
+    """One line for all the points: the worst failure, and the first point that went untested."""
+    (text, measure, usual), remarks = CONDITIONS[key], []
+    sign = -1 if key in ("rk4", "model", "target", "stable") else 1  # there, less is better
+    tested = [line for line in lines if line[0].holds is not None]
+    skipped = [line for line in lines if line[0].holds is None]
+    worst, place = min(tested or skipped, key=lambda line: (line[0].holds, sign * line[0].number))
+    if tested and not worst.holds:
+        remarks.append((worst.remedy or usual) + f" (at {place})" * (len(lines) > 1))
+    if skipped:
+        share = f" (at {len(skipped)} of {len(lines)} points, first {skipped[0][1]})"
+        why = "also not tested: " * bool(remarks) + skipped[0][0].remedy
+        remarks.append(why + share * (len(lines) > 1))
+    number = sum(line[0].number for line in tested) if tested and key == "target" else worst.number
+    holds = False if tested and not worst.holds else None if skipped else True
+    return Condition(text, measure, float(number), holds, "; ".join(remarks) or usual)
 
 
 @quietly
-def _check_design(controller: OffsetFreeMPC, p: Any, point: Any) -> dict[str, float]:
-    """The numbers at one (r_sp, d). Without a target, the ranks are those at the estimate."""
-    (design, estimator, u_prev, last_p), model = describe(controller), controller.model
-    r_sp, d = point
+def _check_design(controller: OffsetFreeMPC, p: Any, point: Any) -> dict[str, Finding]:
+    """Every condition that applies to this design, at one (r_sp, d)."""
+    (design, facts, u, last_p), model, (r_sp, d) = describe(controller), controller.model, point
+    d_p = join(d, last_p if p is None else as_vector("p", p))
     try:
-        target: Target | None = controller.solve_target(r_sp, d, p=p)
-    except RuntimeError:
-        target = None
-    numbers = {"target": 0.0 if target and target.reachable else 1.0}
-    x, u = (target.x, target.u) if target else (as_vector("x", controller.estimator.x), u_prev)
-    d = join(d, last_p if p is None else as_vector("p", p))
-    with suppress(Failure):
-        linear = Linearisation(model, x, u, d, design.all_ranges)
-        estimated = model.nd - (estimator.fixed_d.size if estimator else 0)
-        numbers |= {
-            "M1": rank_margin(linear.M1.T),
-            "M2": rank_margin(linear.M2) if estimated == model.ny else 0,
-            "stabilisable": linear.stabilisability(),
-            "detectable": linear.detectability(linear.C),
-            "cost": linear.detectability(design.Q),
-        }
-        if estimator and estimator.window:
-            numbers["window"] = linear.observability(estimator.window, estimator.noisy.A_d)
-    if target:
-        numbers |= {"room": min(_room(design, x, u, d).values()), "terminal": 0}
-        with suppress(Failure, RuntimeError):
-            free = replace(design, level=None)
-            largest = largest_level(free, target, terminal_law(free, target))
-            c_f = controller.terminal_ingredients(target).c_f
-            numbers["terminal"] = 0 if c_f == 0 else 1 if largest == c_f else largest / c_f
-    return numbers
+        target = controller.solve_target(r_sp, d, p=p)
+        x, u = target.x, target.u
+    except RuntimeError:  # the next two tests may say why
+        target, x = None, as_vector("x", controller.estimator.x)
+
+    found, unstable = {}, checks.unstable_rk4(model, x, u, d_p).rpartition(": ")[2]
+    if growth := checks.rk4_growth(model, x, u, d_p):
+        found["rk4"] = Finding(growth, not unstable, unstable)
+    keys = ["target", "room", "M1", "M2", "stabilisable", "detectable", "cost", "terminal"]
+    if facts:
+        gap = checks.disagreement(model, facts.noisy.model, join(x, u, d), design.all_ranges)
+        found["model"] = Finding(gap, gap <= checks.SAME_MODEL)
+        keys += ["window"] * bool(facts.window) + ["periods"] * bool(facts.periods)
+        keys += ["noise"] * _semidefinite(facts.noisy.Q)
+
+    why = "RK4 is unstable" if unstable else "the model is not finite near the target"
+    if target and not unstable:
+        room, limit = _room(design, x, u, d_p)
+        widen = f", or {WIDEN[limit]}" if limit else ""
+        found["target"] = Finding(not target.reachable, target.reachable, f"move r_sp or d{widen}")
+        found["room"] = Finding(room, not limit, f"move r_sp or u_sp{widen}" if model.nr else ZONE)
+        with suppress(Failure):
+            found.update(_ranks(design, facts, Linearisation(model, x, u, d_p, design.all_ranges)))
+            found["terminal"] = _terminal(controller, design, target, limit)
+    elif not unstable:
+        found["target"] = Finding(1, False, "keep r_sp and d to where the model is finite")
+    return dict.fromkeys(keys, Finding(np.nan, None, why)) | found
+
+
+def _ranks(
+    design: Design, facts: estimators.Description | None, linear: Linearisation
+) -> Iterator[tuple[str, Finding]]:
+    """The conditions of Section 7, and those that the estimator adds."""
+    model, noise = design.model, 10 * design.ranges.precision ** (2 / 3)  # of a derivative
+
+    def rank(margin: float, remedy: str = "") -> Finding:
+        if SINGULAR < margin < noise:
+            return Finding(margin, None, "the model's rounding hides the rank; use float64")
+        return Finding(margin, margin > SINGULAR, remedy)
+
+    seen, M2 = linear.detectability(linear.C), rank_margin(linear.M2)
+    yield "M1", rank(rank_margin(linear.M1.T))
+    if facts and facts.fixed_d.size:
+        yield "M2", rank(0, "estimate d: drop state_only")
+    elif model.nd < model.ny:
+        yield "M2", rank(0, "estimate one disturbance for each measurement")
+    else:
+        yield "M2", rank(M2)
+    yield "stabilisable", rank(linear.stabilisability())
+    yield "detectable", rank(seen)
+    yield "cost", rank(linear.detectability(design.Q))
+    if not facts:
+        return
+    if facts.periods:
+        shows, period = min((linear.visibility(period), period) for period in facts.periods)
+        yield "periods", rank(shows, f"take {period:g} out of periods=, or put d elsewhere")
+        seen = min(seen, shows)
+    if _semidefinite(facts.noisy.Q):
+        yield "noise", rank(_excitation(facts, linear))
+    if facts.window:
+        window = facts.window, facts.noisy.A_d
+        hidden = "first make the model detectable, as above" * (min(seen, M2) < SINGULAR)
+        remedy = hidden or checks.short_window(linear, *window)
+        yield "window", rank(linear.observability(*window), remedy)
+
+
+def _terminal(controller: OffsetFreeMPC, design: Design, target: Target, limit: str) -> Finding:
+    """The largest level at which the controller's own law meets Assumption 4, beside its c_f."""
+    free = replace(design, level=None)
+    try:
+        law, cap = controller.terminal_ingredients(target), terminal_law(free, target).c_f
+    except (RuntimeError, Failure):
+        return Finding(0, False, "there is no stabilising law: see (A, B) and (A, Q) above")
+    largest = largest_level(free, target, replace(law, c_f=cap))
+    if largest > 0:
+        ratio = 0 if law.c_f == 0 else 1 if largest == law.c_f else largest / law.c_f
+        return Finding(ratio, ratio > 1 - 1e-9, f"set terminal_level to less than {largest:.3g}")
+    if cap > 0:
+        return Finding(0, False, "weigh every state in Q, and make the model smooth at the target")
+    if limit == "soft constraint" and target.reachable:
+        return Finding(0, False, "give the soft constraint a back-off (Example 2)")
+    return Finding(0, False, "move the target off its limit")
 
 
 @quietly
 def _check_plant(
     plant: Plant, controller: OffsetFreeMPC, w: Array, x0: Any, p: Any, r_sp: Array
-) -> dict[str, float]:
-    numbers = {"matching": -np.inf}
-    with suppress(Obstacle):
+) -> dict[str, Finding]:
+    try:
         loop = Loop(plant, controller, r_sp, w, x0, p)
         v = loop.match(w)
-        _, x, u, d = np.split(v, loop.cuts)
-        room = _room(loop.design, x, u, join(d, loop.p)).values()
-        numbers["matching"] = min(*room, _room_within(d, loop.ranges[loop.cuts[-1] :]))
-        estimator = loop.described.estimator
-        if estimator and not estimator.fixed_d.size:
-            numbers["stable"] = loop.radius(v, w)
-    return numbers
+    except Obstacle as obstacle:
+        stable = Finding(np.nan, None, "there is no matching steady state")
+        return {"matching": Finding(-np.inf, False, obstacle.args[1]), "stable": stable}
+    (room, limit), facts = loop.room(v), loop.described.estimator
+    remedy = f"{WIDEN.get(limit)}, or correct the model" if r_sp.size else ZONE
+    if not facts or facts.fixed_d.size:
+        stable = Finding(np.nan, None, "it takes an MHE or an EKF that estimates d")
+    else:
+        try:
+            # A short window extrapolates a slope or a sinusoid wildly.
+            short = "give the MHE P0 or a longer horizon" if facts.window and _moves(facts) else ""
+            stable = Finding(radius := loop.radius(v, w), radius < 1, short)
+        except Obstacle as obstacle:
+            why = f"a limit is active ({limit})" if limit else obstacle.args[1].split(";")[0]
+            stable = Finding(np.nan, None, why)
+    return {"matching": Finding(room, not limit, remedy), "stable": stable}
 
 
 # Appendix D's terminal level ---------------------------------------------------------------------
