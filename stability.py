@@ -686,12 +686,11 @@ def check(
         found += _sweep(at_plant, distinct, workers)
         places += [f"r_sp = {r_sp}" for r_sp in distinct]
 
-    conditions = {}
-    for key in CONDITIONS:
-        if lines := [
-            (at[key], place) for at, place in zip(found, places, strict=True) if key in at
-        ]:
-            conditions[key] = _worst(key, lines)
+    lines: dict[str, list[tuple[Finding, str]]] = {key: [] for key in CONDITIONS}
+    for findings, place in zip(found, places, strict=True):
+        for key, finding in findings.items():
+            lines[key].append((finding, place))
+    conditions = {key: _worst(key, some) for key, some in lines.items() if some}
     facts = describe(controller).estimator
     return Report(conditions, len(points), (MOVING,) if facts and _moves(facts) else ())
 
@@ -828,16 +827,17 @@ def _check_plant(
         return {"matching": Finding(-np.inf, False, obstacle.args[1]), "stable": stable}
     (room, limit), facts = loop.room(v), loop.described.estimator
     remedy = f"{WIDEN.get(limit)}, or correct the model" if r_sp.size else ZONE
-    if not facts or facts.fixed_d.size:
+    if limit:
+        stable = Finding(np.nan, None, f"a limit is active ({limit})")
+    elif not facts or facts.fixed_d.size:
         stable = Finding(np.nan, None, "it takes an MHE or an EKF that estimates d")
     else:
+        short = facts.window and _moves(facts)  # which extrapolates a slope or a sinusoid wildly
+        cure = "give the MHE P0 or a longer horizon, or " * bool(short) + CONDITIONS["stable"][2]
         try:
-            # A short window extrapolates a slope or a sinusoid wildly.
-            short = "give the MHE P0 or a longer horizon" if facts.window and _moves(facts) else ""
-            stable = Finding(radius := loop.radius(v, w), radius < 1, short)
+            stable = Finding(radius := loop.radius(v, w), radius < 1, cure)
         except Obstacle as obstacle:
-            why = f"a limit is active ({limit})" if limit else obstacle.args[1].split(";")[0]
-            stable = Finding(np.nan, None, why)
+            stable = Finding(np.nan, None, obstacle.args[1].removesuffix("; see `check`"))
     return {"matching": Finding(room, not limit, remedy), "stable": stable}
 
 
