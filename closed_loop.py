@@ -149,8 +149,8 @@ def simulate(
     the plant's w (empty by default), and `measured` the model's p. Each signal is a constant, an
     array with one row for each sample, or a function of k.
 
-    With `preview`, the controller sees the coming rows of `setpoint` and `measured`. Their last row
-    is held; to show what comes after the run, give arrays with more than `steps` rows.
+    With `preview`, the controller sees the coming rows of `setpoint` and `measured`. A function is
+    asked beyond the run's end, and an array may have more than `steps` rows; its last is held.
 
     `noise` is the standard deviation, for all sensors or for each, of Gaussian noise that is added
     to the plant's y. The same `seed` gives the same noise.
@@ -162,14 +162,15 @@ def simulate(
     model, x, steps = controller.model, as_vector("x0", x0), as_count("steps", steps)
     if not isinstance(preview, bool | np.bool_):
         raise TypeError(f"preview must be True or False; got {preview!r}.")
-    r_sp = _as_signal("setpoint", setpoint, steps, model.nr, preview)
+    ahead = design.N * bool(preview)
+    r_sp = _as_signal("setpoint", setpoint, steps, model.nr, ahead)
     w = _as_signal("disturbance", () if disturbance is None else disturbance, steps, None)
     if (measured is None) == bool(model.p0.size):
         raise ValueError(
             "measured must be given exactly when the model has p0=; got "
             f"{'none' if measured is None else 'one'} for a model with p0 = {model.p0}."
         )
-    p = _as_signal("measured", () if measured is None else measured, steps, model.p0.size, preview)
+    p = _as_signal("measured", () if measured is None else measured, steps, model.p0.size, ahead)
     rng = np.random.default_rng(as_count("seed", seed, 0))
     v = as_sizes("noise", noise, model.ny, zero=True) * rng.normal(size=(steps, model.ny))
     if model.dt and plant.dt and abs(model.dt / plant.dt - 1) > 1e-9:
@@ -189,7 +190,7 @@ def simulate(
             y_now = h_P(x, u, w[k]) if design.current_measurement else None
             if not np.isfinite(x).all() or (y_now is not None and np.isinf(y_now).any()):
                 break
-            seen, reading = slice(k, k + 1 + design.N * preview), y_now
+            seen, reading = slice(k, k + 1 + ahead), y_now
             if y_now is not None:
                 reading = y_now + v[k]
             move, to_control = _timed(controller.control, r_sp[seen], y=reading, p=p[seen])
@@ -269,15 +270,18 @@ def _as_choice(name: str, value: Any, allowed: list[str]) -> list[str]:
     return chosen
 
 
-def _as_signal(name: str, signal: Any, steps: int, n: int | None, longer: bool = False) -> Array:
-    """A signal as a (steps, n) array, or a `longer` one. With n = None, it sets its own width."""
+def _as_signal(name: str, signal: Any, steps: int, n: int | None, ahead: int = 0) -> Array:
+    """A signal as a (steps, n) array, or longer to look `ahead`. With n = None, of any width."""
     if callable(signal):
         first = as_vector(f"{name}(0)", signal(0), n)
         rest = [as_vector(f"{name}({k})", signal(k), first.size) for k in range(1, steps)]
+        with suppress(LookupError, ValueError):  # it need not be defined beyond the run
+            for k in range(steps, steps + ahead):
+                rest.append(as_vector(name, signal(k), first.size))
         return np.array([first, *rest])
     array = as_floats(name, signal)
     fits = array.ndim in (1, 2) and (n in (None, 1) or array.shape[1:] == (n,))
-    if fits and (len(array) >= steps if longer else len(array) == steps):
+    if fits and (len(array) >= steps if ahead else len(array) == steps):
         return np.array([as_vector(f"{name}[{k}]", row, n) for k, row in enumerate(array)])
     # A long vector of unknown width is far more likely a series of the wrong length.
     if array.squeeze().ndim > 1 or (array.size > 20 if n is None else array.size != n):

@@ -32,9 +32,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal as systems
+from scipy.integrate import solve_ivp
 from scipy.interpolate import interp1d
 from scipy.linalg import block_diag, expm, solve_discrete_are
-from scipy.optimize import least_squares, lsq_linear, minimize
+from scipy.optimize import brentq, least_squares, linprog, lsq_linear, minimize
 
 import _numerics
 import _solvers
@@ -289,6 +290,41 @@ def test_dead_time_delays_each_input_and_the_loop_is_offset_free():
         bare.with_delay([1, 2, 3])
 
 
+def test_the_papers_plants_obey_their_printed_equations():
+    def swing(t, x):  # w = (2, 1, 0.5), u = 0.3
+        return [x[1], np.sin(x[0]) - 2**2 * x[1] + (5 + 1) * 0.3 + 0.5]
+
+    def react(t, x):  # w = (0.04, 0.03, 0.02), u = 0.3
+        rate = 300 * np.exp((0.03 - 5) / x[1]) * x[0]
+        cooling = 0.117 * 0.3 * (x[1] - 0.3816 - 0.02)
+        return [(1.04 - x[0]) / 20 - rate, (0.3947 - x[1]) / 20 + rate - cooling]
+
+    x, u = np.array([0.5, 0.6]), np.array([0.3])
+    for system, F, w, y in [
+        (pendulum, swing, [2, 1, 0.5], 0.5),
+        (cstr, react, [0.04, 0.03, 0.02], 0.6),
+    ]:
+        plant, w = system()[1], np.r_[w, 0.01]
+        exact = solve_ivp(F, (0, plant.dt), x, rtol=1e-10, atol=1e-12).y[:, -1]
+        assert_allclose(plant._f(x, u, w), exact, 1e-6)
+        assert plant._h(x, u, w) == pytest.approx(y + 0.01)
+
+
+def test_an_input_disturbance_feeds_through_as_the_input_does():
+    model = Model.from_matrices(0.5, 1, 1, 2).with_disturbances(inputs=[0])
+    assert model.output(np.array([1.0]), np.array([3.0]), np.array([4.0])) == 1 + 2 * (3 + 4)
+
+
+def test_m1_and_m2_are_the_matrices_of_lemmas_1_and_2():
+    model = Model(
+        lambda x, u, d: 0.5 * x + 2 * u + 3 * d, lambda x, u, d: 5 * x + 7 * u + 11 * d,
+        g=lambda u, y: 13 * u + 17 * y, nx=1, nu=1, nd=1,
+    )  # fmt: skip
+    linear = linearised(model, [1], [1], [1])
+    assert_allclose(linear.M1, [[-0.5, 2], [17 * 5, 17 * 7 + 13]])
+    assert_allclose(linear.M2, [[-0.5, 3], [5, 11]])
+
+
 # estimators ======================================================================================
 
 
@@ -474,6 +510,13 @@ def test_nearest_target_is_not_a_distant_local_one():
     assert min(abs(controller.solve_target(1.5, 5).r - [0, PI])) < 1e-5
 
 
+def test_target_weighs_outputs_by_qs_against_inputs_by_rs():
+    """At rest y = u, so u_i is the mean of y_sp and u_sp weighted by Qs and Rs, if r allows it."""
+    model = lag_model(2, g=lambda u, y: y[0])
+    controller = controller_of(model, y_sp=[0, 3], Qs=4, u_sp=[0, -1], Rs=9)
+    assert_allclose(controller.solve_target(1).u, [1, (4 * 3 - 9) / 13], 1e-6)
+
+
 # ofmpc: the terminal ingredients =================================================================
 
 
@@ -524,6 +567,14 @@ def test_auto_level_lies_within_the_sampled_one():
     for r in (0.6, 0.65, 0.7):
         auto = controller.terminal_ingredients(controller.solve_target(r, 0)).c_f
         assert 0.3 < auto / sampled_level(controller, [r], [0]) <= 1
+
+
+def test_a_soft_limit_on_input_and_output_caps_the_level():
+    """Under the law u = -K x, the limit y + 2 u <= 1 is met at x = 1 / (1 - 2 K)."""
+    model, P = linear_model(1, 1, 1).with_disturbances(inputs=[0]), (1 + np.sqrt(5)) / 2
+    soft = SoftConstraint(lambda u, y: y + 2 * u - 1, weight=1, backoff=0.1)
+    level = sampled_level(controller_of(model, soft=soft), [0])
+    assert level == pytest.approx(2 * P / (1 - 2 * P / (1 + P)) ** 2, 1e-6)
 
 
 # ofmpc: the regulator ============================================================================
@@ -626,15 +677,49 @@ def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
     assert_allclose(move.plan.u, unpack(best)[1], atol=1e-3)
 
 
+def test_v_n_is_the_sum_of_the_stage_costs_and_v_f():
+    controller = controller_of(lag_model(), horizon=1, Q=2, R=3, S=5)
+    design, law = (
+        ofmpc.describe(controller).design,
+        ofmpc.Terminal(np.diag([7, 11]), np.zeros((1, 2)), INF),
+    )
+    zero, one = np.zeros((1, 2)), np.ones(1)
+    problem = ofmpc.regulator_problem(design, zero, 0, zero[:, :1], law, one, -one)
+    path = problem.rollout(problem.aim._replace(u=2 * one[None]), clip=False)  # to x = 1.1
+    assert problem.V_N(path) == pytest.approx(2 + 3 * 2**2 + 5 * 3**2 + 7 * 1.1**2 + 11 * 2**2)
+
+
 @pytest.mark.parametrize("weight", [1e2, 1e5, 1e8])
 @pytest.mark.parametrize("seed", range(3, 8))
-def test_heavy_soft_limits_are_solved_from_far_outside(seed, weight):
-    rng = np.random.default_rng(seed)
+def test_no_linear_program_improves_on_a_plan_far_outside_heavy_soft_limits(seed, weight):
+    rng, N = np.random.default_rng(seed), 10
     A, B, x0 = rng.normal(size=(2, 2)), rng.normal(size=(2, 2)), rng.normal(0, 2, 2)
     A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
     model = linear_model(A, B, np.eye(2), u_bounds=(-1, 1)).with_disturbances(inputs=[0, 1])
     soft = SoftConstraint.on_outputs(model, (-0.3, 0.3), weight=weight, backoff=0.1)
     controller = controller_of(model, x0, soft=soft, terminal_level=None)
+    move = controller.control([0, 0])
+
+    free, forced = [x0], [np.zeros((2, 2 * N))]  # x(k) = free(k) + forced(k) u
+    for k in range(N):
+        free.append(A @ free[-1])
+        forced.append(A @ forced[-1] + B @ np.eye(2, 2 * N, 2 * k))
+    x, G, slack = np.ravel(free[:-1]), np.vstack(forced[:-1]), -np.eye(2 * N)
+    rows, room = np.block([[G, slack], [-G, slack]]), np.r_[0.3 - x, 0.3 + x]
+    excess, bounds = np.repeat([0.0, 1], 2 * N), [(-1, 1)] * 2 * N + [(0, None)] * 2 * N
+    least = linprog(excess, rows, room, bounds=bounds)
+    P_f = 2 * solve_discrete_are(A, B, np.eye(2), np.eye(2))
+
+    def cost_and_slope(u):
+        path, end = x + G @ u, free[-1] + forced[-1] @ u
+        return path @ path + u @ u + end @ P_f @ end, 2 * (path @ G + u + end @ P_f @ forced[-1])
+
+    u = move.plan.u.ravel()
+    (cost, slope), ours = cost_and_slope(u), np.maximum(abs(x + G @ u) - 0.3, 0).sum()
+    assert ours <= least.fun + (cost_and_slope(least.x[: 2 * N])[0] - cost) / weight + 1e-5
+    # The cost is convex, so its tangent bounds what any plan with no more excess could save.
+    rows, room = np.vstack([rows, excess]), np.r_[room, ours + 1e-9]
+    assert slope @ u - linprog(np.r_[slope, 0 * slope], rows, room, bounds=bounds).fun < 5e-3 * cost
     plant = Plant(lambda x, u, w: A @ x + B @ u, state)
     assert simulate(plant, controller, x0=x0, steps=5, setpoint=[0, 0]).ok.all()
 
@@ -1876,6 +1961,14 @@ def test_preview_shows_the_coming_rows_and_holds_the_last(rows):
     assert_array_equal(np.c_[run.r_sp, run.p], np.c_[r_sp, p][:6])
 
 
+def test_preview_asks_a_function_beyond_the_run_as_far_as_it_goes():
+    def u(setpoint):
+        return lag_run(steps=3, setpoint=setpoint, preview=True).u
+
+    assert_array_equal(u(lambda k: 0.1 * k), u(0.1 * np.arange(13)))
+    assert_array_equal(u(lambda k: [1, 2, 3, 4][k]), u([1, 2, 3, 4]))
+
+
 @pytest.mark.parametrize(
     "options, message",
     [
@@ -2128,11 +2221,83 @@ def test_sweeps_give_the_same_for_any_workers():
     assert check(controller, [0, 1], workers=2) == check(controller, [0, 1])
 
 
+def moving(kind=EKF, **motion):
+    return functools.partial(kind, **motion)
+
+
+@pytest.mark.parametrize("motion", [{"periods": [8]}, {"ramp": True}], ids=["periods", "ramp"])
+@pytest.mark.parametrize(
+    "kind, options",
+    [
+        (EKF, {"S": 0}),
+        (MHE_PRIOR, {"S": 3}),
+        (functools.partial(MHE, horizon=8), {"S": 3, "current_measurement": True}),
+    ],
+    ids=["ekf", "prior", "mhe"],
+)
+def test_radius_predicts_the_decay_with_a_moving_disturbance(kind, options, motion):
+    """The horizon is short, so that the terminal cost counts too."""
+    controller = controller_of(lag_model(), 0, moving(kind, **motion), horizon=2, **options)
+    plant = Plant(lambda x, u, w: lag(x, 1.5 * u, 0.5), state)
+    radius = spectral_radius(plant, controller, 1, [])
+    run = simulate(plant, controller, x0=0, steps=90, setpoint=1)
+    assert decay_rate(run.y[55:, 0] - 1, 6) == pytest.approx(radius, abs=2e-4)
+
+
+def test_margin_with_a_period_is_where_the_real_loop_stops_decaying():
+    def design():
+        return controller_of(lag_model(), 0, moving(periods=[12]), horizon=2, S=3)
+
+    plant = Plant(lambda x, u, w: lag(x, w * u, 0), state)
+    margin = mismatch_margin(plant, design(), 0, [1], [1])
+    run = simulate(plant, design(), x0=1e-3, steps=100, setpoint=0, disturbance=1 + margin.high)
+    assert margin.high_reason == "instability"
+    assert decay_rate(run.y[70:, 0], 6) == pytest.approx(1, abs=2e-4)
+
+
+def test_check_says_that_the_theorems_do_not_cover_a_moving_disturbance():
+    for motion in [{}, {"ramp": True}, {"periods": [12]}]:
+        report = check(controller_of(lag_model(), 0, moving(**motion)), [1], plant=WRONG_LAG)
+        assert report.ok and ("Theorems 4 to 6 do not apply" in str(report)) == bool(motion)
+        assert ("periods" in report.conditions) == ("periods" in motion)
+
+
 def test_the_papers_designs_pass_the_check():
     report = check(pendulum_design(), [0, PI / 2], [0, 3], plant=pendulum()[1], w=[1, 2, 3, 0])
-    assert report.ok and set(report.conditions) == set(stability.CONDITIONS)
+    assert report.ok
+    assert set(stability.CONDITIONS) - set(report.conditions) == {"rk4", "periods", "noise"}
     assert "Sampled, not proved" in str(report) and "Assumption 6" in str(report)
     assert check(cstr_design(), [0.6, 0.7], [-0.1, 0.1], plant=cstr()[1], w=[0] * 4).ok
+
+
+def stiff(fast=0.35, **options):
+    def F(x, u, d):
+        return [(u[0] + d[0] - x[0]) / fast, (x[0] - x[1]) / 10]
+
+    return controller_of(
+        Model.from_ode(F, lambda x, u, d: x[1:], dt=1, nx=2, nu=1, nd=1, **options)
+    )
+
+
+def on_another_model(other):
+    return OffsetFreeMPC(lag_model(), EKF(other, x0=0), horizon=5)
+
+
+def on_a_different_model():
+    with pytest.warns(UserWarning, match="model differs"):
+        return on_another_model(linear_model(0.9, 0.1, 1).with_disturbances(outputs=[0]))
+
+
+def notch(estimator):
+    """Its zeros are at +-i, so an input of period 4 does not show in y."""
+    model = linear_model(np.eye(3, k=-1), np.eye(3, 1), [[1, 0, 1]]).with_disturbances(inputs=[0])
+    return controller_of(model, 0, estimator)
+
+
+def noiseless_pole(**options):
+    model = linear_model(1.05, 1, 1).with_disturbances(outputs=[0])
+    estimator = EKF(model, x0=0, **{"Qw": 0, "Qd": 1, "Rv": 1} | options)
+    return OffsetFreeMPC(model, estimator, horizon=3, Q=1, R=1)
 
 
 def two_modes(B=(1, 1), C=(1, 1), **options):
@@ -2141,6 +2306,10 @@ def two_modes(B=(1, 1), C=(1, 1), **options):
 
 
 FAILING = {
+    "rk4": lambda: check(stiff(), [2]),
+    "model": lambda: check(on_a_different_model(), [1]),
+    "periods": lambda: check(notch(moving(periods=[9, 4])), [0]),
+    "noise": lambda: check(noiseless_pole(), [0]),
     "target": lambda: check(controller_of(lag_model(u_bounds=(0, 1))), [0.5, 2]),
     "room": lambda: check(controller_of(lag_model(u_bounds=(0, 1))), [0.5, 1]),
     "M1": lambda: check(two_modes(C=(0.5, 0.1)), [0]),  # a zero at 1
@@ -2228,6 +2397,254 @@ def test_noises_of_section_6_2_vanish_as_the_mismatched_loop_settles():
     assert_allclose([w_d, v], 0, atol=1e-10)
 
 
+@pytest.mark.parametrize("fast", [0.35, 0.001])
+def test_check_names_substeps_that_make_rk4_stable_and_blames_nothing_else(fast):
+    lines = check(stiff(fast), [2]).conditions
+    needed = int(re.search(r"substeps=(\d+)", lines["rk4"].remedy)[1])
+    assert 1 / 2.785 < needed * fast < 1  # RK4 is stable on the real axis down to -2.785
+    assert [key for key, line in lines.items() if line.holds is False] == ["rk4"]
+    assert (lines["M2"].holds, lines["M2"].remedy) == (None, "RK4 is unstable")
+    assert fast < 0.1 or check(stiff(fast, substeps=needed), [2]).ok
+
+
+def test_analysis_takes_an_equivalent_model_in_the_estimator_and_no_other():
+    same = on_another_model(linear_model(0.9, 0.1, 1).with_disturbances(inputs=[0]))
+    assert check(same, [1], plant=WRONG_LAG).ok
+    with pytest.raises(ValueError, match="estimator's model is not the controller's"):
+        spectral_radius(WRONG_LAG, on_a_different_model(), 1, [])
+
+
+def test_radius_is_refused_unless_the_filter_reaches_its_steady_gain():
+    plant = Plant(lambda x, u, w: 1.05 * x + u, state)
+
+    def real_rate(controller):
+        run = simulate(plant, controller, x0=1e-3, steps=100, setpoint=0)
+        return (run.y[-1, 0] / run.y[-11, 0]) ** 0.1
+
+    for options in [{}, {"Qw": 1, "Qd": 0, "P0": 1}]:  # the second one's gain on d dies away
+        with pytest.raises(ValueError, match="no noise reaches an unstable or integrating mode"):
+            spectral_radius(plant, noiseless_pole(**options), 0, [])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the alert that the error grows
+        assert real_rate(noiseless_pole()) == pytest.approx(1.05, abs=1e-3)
+    radius = spectral_radius(plant, noiseless_pole(P0=1), 0, [])
+    assert real_rate(noiseless_pole(P0=1)) == pytest.approx(radius, abs=1e-3)
+
+
+def test_check_passes_over_no_point_in_silence():
+    """At the second setpoint the input is saturated, so there is no radius."""
+    report = check(controller_of(lag_model(u_bounds=(0, 1))), [1, 1.9], [1], plant=WRONG_LAG)
+    text, measure, number, holds, why = report.conditions["stable"]
+    assert number < 1 and holds is None and f"not tested: {why}" in str(report)
+    assert why == "a limit is active (saturated input) (at 1 of 2 points, first r_sp = [1.9])"
+
+    model = lag_model(1, lambda x, u, d: lag(x, u, np.sqrt(d + 1)))
+    lines = check(controller_of(model), [1], [0, -2]).conditions
+    assert (
+        lines["target"].holds is False and "(at r_sp = [1.], d = [-2.])" in lines["target"].remedy
+    )
+    for key in ("room", "M1", "M2", "terminal"):
+        assert lines[key].holds is None and "not finite" in lines[key].remedy
+
+    own = OffsetFreeMPC(lag_model(), Told(0, 0), horizon=3)
+    assert "not tested: it takes an MHE or an EKF" in str(check(own, [1], plant=WRONG_LAG))
+
+
+def hidden_level():
+    """As in a pH tank, whose level settles by itself and does not show in y."""
+    model = linear_model(np.diag([0.9, 0.5]), [[1], [1]], [[1, 0]]).with_disturbances(outputs=[0])
+    return controller_of(model, 0, functools.partial(MHE, horizon=5))
+
+
+def short_sighted():
+    model, plant = pendulum()
+    estimator = MHE(model, x0=0, horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1, periods=[50])
+    controller = OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2)
+    return check(controller, [0], plant=plant, w=[0] * 4)
+
+
+def at_a_soft_limit():
+    soft = SoftConstraint(lambda u, y: y - 1, weight=1, backoff=0)
+    return check(controller_of(lag_model(), soft=soft), [1])
+
+
+@pytest.mark.parametrize(
+    "report, key, offered, withheld",
+    [
+        (lambda: check(hidden_level(), [0]), "window", "Give it P0", "Raise"),
+        (FAILING["window"], "window", "Raise it to 3", "No horizon"),
+        (lambda: check(two_modes(C=(1, 0), estimator=MHE_3), [0]), "window", "detectable", "P0"),
+        (FAILING["room"], "terminal", "off its limit", "back-off"),
+        (FAILING["room"], "room", "widen u_bounds", "soft"),
+        (FAILING["terminal"], "terminal", "terminal_level to less than 60.5", "back-off"),
+        (FAILING["stabilisable"], "terminal", "no stabilising law", "terminal_level"),
+        (at_a_soft_limit, "terminal", "back-off", "terminal_level"),
+        (FAILING["matching"], "matching", "widen d_bounds", "u_bounds"),
+        (FAILING["M2"], "M2", "elsewhere", "for each measurement"),
+        (lambda: check(pendulum_design(state_only=True), [0]), "M2", "state_only", "elsewhere"),
+        (FAILING["periods"], "periods", "take 4 out", "9"),
+        (short_sighted, "stable", "give the MHE P0", "widen"),
+        (FAILING["stable"], "stable", "detune", "P0"),
+    ],
+)
+def test_check_offers_only_remedies_that_apply(report, key, offered, withheld):
+    line = report().conditions[key]
+    assert line.holds is False and offered in line.remedy and withheld not in line.remedy
+
+
+def test_a_locked_input_is_no_active_constraint():
+    plant = Plant(lambda x, u, w: 0.9 * x + 0.12 * u[0] + 0.2 * u[1:].sum(), state)
+    locked = controller_of(two_inputs(u_bounds=([-5, 0.3], [5, 0.3])), S=1, du_max=1)
+    alone = controller_of(linear_model(0.9, 0.1, 1).with_disturbances(outputs=[0]), S=1, du_max=1)
+    assert check(locked, [1], plant=plant).ok
+    assert_allclose(matching_steady_state(plant, locked, 1, []).u, [1 / 3, 0.3])
+    radii = [spectral_radius(plant, controller, 1, []) for controller in (locked, alone)]
+    assert radii[0] == pytest.approx(radii[1], 1e-8)
+
+
+def test_zone_control_is_analysed_inside_its_band_and_explained_on_its_edge():
+    def room(u_sp):
+        model = Model(
+            lambda x, u, d: lag(x, 10 * u, d + 5), state, g=lambda u, y: [], nx=1, nu=1, nd=1
+        )
+        band = SoftConstraint.on_outputs(model, (20, 24), weight=100, backoff=0.2)
+        return controller_of(model, 22, soft=band, u0=1.6, u_sp=u_sp, horizon=3)
+
+    plant = Plant(lambda x, u, w: lag(x, 11 * u, 5), state)
+    report = check(room(1.6), [[]], plant=plant)
+    run = simulate(plant, room(1.6), x0=22, steps=40, setpoint=())
+    rate = decay_rate(run.y[20:, 0] - 22.6, 3)
+    assert report.ok and report.conditions["stable"].number == pytest.approx(rate, abs=1e-3)
+    assert "FAILS: zone control rests on a limit" in str(check(room(0), ()))
+    with pytest.raises(ValueError, match="Zone control rests on a limit"):
+        spectral_radius(plant, room(0), (), [])
+
+
+def in_float32(function):
+    return lambda *arguments: function(*map(np.float32, arguments))
+
+
+def test_a_model_in_float32_is_analysed_as_far_as_its_rounding_allows():
+    base, plant = pendulum()
+    model = Model(in_float32(base._f), base._h, nx=2, nu=1, nd=1, u_bounds=(-1, 1))
+    report = check(examples.pendulum_controller(model), [PI / 2], plant=plant, w=[1, 2, 3, 0])
+    assert report.ok and report.conditions["stable"].number == pytest.approx(0.9368, abs=1e-3)
+
+    def f(x, u, d):  # a zero at 1
+        return [x[0] / 2 + u[0], x[1] * np.float32(0.7) + u[0]]
+
+    model = Model(in_float32(f), lambda x, u, d: 5 * x[0] - 3 * x[1] + d, nx=2, nu=1, nd=1)
+    lines = [
+        check(controller_of(model, [u / 0.5, u / 0.3], u0=u), [0]).conditions["M1"]
+        for u in (1, 2, 7)
+    ]
+    assert not any(line.holds for line in lines) and any("float64" in line.remedy for line in lines)
+
+
+def test_level_is_where_assumption_4_first_fails_though_it_holds_far_out():
+    """A bump in f near the target, beyond which the model is linear again."""
+
+    def f(x, u, d):
+        return 0.5 * x + u + d + 30 * x**3 * np.exp(-((x / 0.4) ** 2))
+
+    P = solve_discrete_are(0.5, 1, 1, 1).item()
+    K = 0.5 * P / (1 + P)
+    edge = brentq(lambda x: 2 * P * (f(x, -K * x, 0) ** 2 - x**2) + (1 + K**2) * x**2, 1e-3, 0.2)
+    controller = controller_of(lag_model(1, f), terminal_level=None)
+    assert sampled_level(controller, [0]) == pytest.approx(2 * P * edge**2, rel=0.04)
+    assert check(controller, [0]).conditions["terminal"].holds is False
+
+
+def test_level_is_finite_where_assumption_4_fails_only_very_near_the_target():
+    def f(x, u, d):
+        return 0.5 * x + u + d + 4.8 * x**3 / 4e-4**2 * np.exp(-((x / 4e-4) ** 2))
+
+    assert 0 < sampled_level(controller_of(lag_model(1, f)), [0]) < 4e-4**2
+
+
+def glucose():
+    """Bergman's minimal model, with Lynch and Bequette's numbers (2002)."""
+
+    def F(x, u, d):
+        G, X, insulin = x
+        dX = -0.028344 * X + 5.035e-5 * (insulin - 15)
+        return [-0.028735 * (G - 81) - X * G, dX, (u[0] + d[0]) / 12 - 5 / 54 * insulin]
+
+    model = Model.from_ode(F, lambda x, u, d: x[:1], dt=5, nx=3, nu=1, nd=1, u_bounds=(0, 100))
+    return model, [81, 0, 15], [16.667], [1e-2, 0, 0]
+
+
+def column():
+    """Skogestad's column A: 41 stages, with the feed on the middle one."""
+
+    def F(x, u, d):
+        (L, V), y = u + d, 1.5 * x / (1 + 0.5 * x)
+        down = np.concatenate([(L + 1) * x[1:21], L * x[21:]]) - V * y[:-1]  # net, between stages
+        flows = np.concatenate([(L + 1 - V) * x[:1], down, (L - V) * x[-1:]])
+        change = np.diff(flows, axis=0)
+        change[20] += 0.5
+        return change / 0.5
+
+    options = {"nx": 41, "nu": 2, "nd": 2, "u_bounds": ([1.5, 2], [4.5, 5]), "x_bounds": (0, 1)}
+    model = Model.from_ode(F, lambda x, u, d: x[[0, 40]], dt=2, substeps=33, **options)
+    u0 = np.array([2.70629, 3.20629])
+    x0 = least_squares(F, np.linspace(0.01, 0.99, 41), args=(u0, np.zeros(2))).x
+    return model, x0, u0, 2.5e5 * np.isin(range(41), [0, 40])
+
+
+@pytest.mark.parametrize("system", [glucose, column])
+def test_check_passes_our_own_level_with_q_on_the_outputs_alone(system):
+    model, x0, u0, Q = system()
+    controller = OffsetFreeMPC(model, EKF(model, x0=x0), horizon=10, Q=Q, u0=u0)
+    r_sp = np.array(x0)[np.nonzero(Q)]
+    assert check(controller, [r_sp]).ok and controller.control(1.001 * r_sp).ok
+
+
+def test_appendix_d_level_equals_a_calculation_by_hand():
+    """For x+ = 1.2 x + u + 0.3 x^2 + 0.1 u^2, whose Hessian has norm 0.6."""
+    model = lag_model(1, lambda x, u, d: 1.2 * x + u + d + 0.3 * x**2 + 0.1 * u**2)
+    P = np.roots([1, -1.44, -1]).max()  # P = 1 + 1.44 P / (1 + P)
+    K = 1.2 * P / (1 + P)
+
+    def shortfall(s):  # of the decrease, if the remainder pushes straight outward
+        x_next = (1.2 - K) * s + 0.6 * (s**2 + (K * s) ** 2)
+        return 2 * P * (x_next**2 - s**2) + s**2 + (K * s) ** 2
+
+    level = 2 * P * brentq(shortfall, 1e-6, 10) ** 2
+    assert stability.appendix_d_level(controller_of(model), [0], c_x=0.6) == pytest.approx(level)
+    assert stability.appendix_d_level(controller_of(model), [0]) == pytest.approx(level, 1e-4)
+
+
+def test_appendix_d_sums_the_hessians_and_stops_at_the_input_bound():
+    def level(bound=INF, **options):
+        model = lag_model(
+            2, lambda x, u, d: x + u + d + [0.3, 0.2] * x**2, u_bounds=(-bound, bound)
+        )
+        return stability.appendix_d_level(controller_of(model), [[0, 0]], **options)
+
+    P = (1 + np.sqrt(5)) / 2
+    assert level() == pytest.approx(level(c_x=0.6 + 0.4), 1e-4)
+    assert level(0.01) == pytest.approx(2 * P * (0.01 * (1 + P) / P) ** 2)
+
+
+def test_cost_decrease_is_the_stage_cost_and_what_the_doubled_terminal_cost_gives_up():
+    """With N = 1 on x+ = x + u, the cost is V = (1 + K) x^2 and the input is -K x."""
+    controller = controller_of(linear_model(1, 1, 1).with_disturbances(inputs=[0]), 1, horizon=1)
+    run = simulate(Plant(lambda x, u, w: x + u, state), controller, x0=1, steps=2, setpoint=0)
+    K = (1 + np.sqrt(5)) / (2 + np.sqrt(5))
+    assert_allclose(
+        stability.cost_decrease(run), [[(1 + K) * (1 - (1 - K) ** 2)], [1 + K**2]], 1e-6
+    )
+
+
+def test_noises_of_section_6_2_equal_a_calculation_by_hand():
+    """The sensor reads 2 x, so the plant rests at x = 0.5, and the model at 1 with d = w + 0.5."""
+    plant, controller = Plant(lag, lambda x, u, w: 2 * x), controller_of(lag_model())
+    run = simulate(plant, controller, x0=0, steps=4, setpoint=1, disturbance=[0, 0, 0.3, 0.3])
+    w, w_d, v = stability.noises(plant, controller, run)
+    assert_allclose(np.c_[w, w_d, v], np.c_[[0, 0, 0], [0, 0.3, 0], run.x[:-1] - 0.5], atol=1e-9)
+
+
 # run_examples ====================================================================================
 
 # IPOPT: (k, y, u) of OFMPC on the pendulum.
@@ -2302,9 +2719,7 @@ def test_a_ramp_model_removes_the_growing_torque():
 def test_preview_helps_the_pendulum_follow_a_step_and_a_ramp(preview, step, ramp):
     errors = pendulum_errors(120, setpoint=lambda k: PI - (k >= 40), preview=preview)
     assert rms(errors) == pytest.approx(step, 0.1)
-    errors = pendulum_errors(
-        251, setpoint=PI - 0.005 * np.arange(251 + 20 * preview), preview=preview
-    )
+    errors = pendulum_errors(251, setpoint=lambda k: PI - 0.005 * k, preview=preview)
     assert errors[-1] == pytest.approx(ramp, 0.1)
 
 
