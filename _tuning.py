@@ -423,7 +423,8 @@ class _Scaled:
     ) -> None:  # fmt: skip
         A, B, C, D = plant = _Linear(linear.A, linear.B, linear.C, linear.D)
         self.model, self.linear = model, linear
-        self.A_d, self.T = np.kron(A_d, np.eye(model.nd)), np.kron(T, np.eye(model.nd))
+        self.A_d: Array = np.kron(A_d, np.eye(model.nd)).astype(float)
+        self.T = np.kron(T, np.eye(model.nd))
 
         # Zone control is tuned as if to hold the outputs on their limits.
         H_y, H_u = (linear.H_y, linear.H_u) if model.nr else (np.eye(model.ny), 0 * D)
@@ -596,7 +597,7 @@ def _sensitivities(scaled: _Scaled, frequencies: Array) -> Callable[[_Linear], _
 
     def sensitivities(controller: _Linear) -> _Sensitivities:
         feedback = controller.response(frequencies)
-        S = np.linalg.inv(I_u - feedback @ plant)
+        S: Any = np.linalg.inv(I_u - feedback @ plant)
         u = S @ feedback  # from the noise
         r = scaled.reference(u, plant @ u)
         return _Sensitivities(peaks(S), peaks(I_u - S), rms(move * u), rms(r))
@@ -702,7 +703,7 @@ def _search(scaled: _Scaled, ekf: Options, own: Options, speed: float) -> list[A
 
 def _margins(scaled: _Scaled, controller: _Linear) -> str:
     """What the loop tolerates, by the small gain theorem on S and on T."""
-    measured = _sensitivities(scaled, np.geomspace(*FREQUENCIES[[0, -1]], 600))(controller)
+    measured = _sensitivities(scaled, np.geomspace(FREQUENCIES[0], np.pi, 600))(controller)
     S, T = max(measured.S[0], 1.01), max(measured.T[0], 1)
     low, high = min(S / (S + 1), 1 - 1 / T), max(S / (S - 1), 1 + 1 / T)
     low, high = np.ceil(100 * low) / 100, np.floor(100 * high) / 100
