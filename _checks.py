@@ -874,10 +874,11 @@ def _diagnose(error: Array, tolerance: float, undisturbed: bool) -> str:
     size, mean = _rms(quarters), quarters.mean(axis=1)
     lasting = np.mean(quarters[:, 1:] * quarters[:, :-1], axis=1)  # white noise adds nothing
     begun = abs(lasting[1]) > 0.7 * size[1] ** 2  # or it is only noise, followed by a step
-    if begun and np.all(size[1:] > 1.3 * size[:-1]) and size[-1] > 3 * size[0]:
+    tolerated = size[-1] < tolerance < np.inf
+    if begun and not tolerated and np.all(size[1:] > 1.3 * size[:-1]) and size[-1] > 3 * size[0]:
         return (
             "the error grows. Check the sign of the model's gain, and whether the inputs are "
-            f"strong enough. {_DETUNE}"
+            f"strong enough. {_DETUNE}, unless the plant itself is unstable"
         )
     if np.all(lasting > tolerance**2) and size[-1] > 0.5 * size.max():
         return "it stays outside its tolerance. Check the limits, the model and the tuning"

@@ -547,8 +547,8 @@ def _estimators(scaled: _Scaled, given: Options) -> Callable[..., _Part]:
     # A state that hardly shows is not to wander far for that.
     each_state = scaled.plant._replace(B=np.eye(nx), D=np.zeros((ny, nx)))
     x = scaled.x * np.minimum(each_state.visible(), 1e-2)
-    # A slope or a sinusoid changes more slowly than a level.
-    parts = np.r_[1, [1e-3] * bool(given.get("ramp")), [3e-2] * nm][: nm // nd]
+    parts = np.ones(nm // nd)  # the variances of a disturbance's parts, beside its level's
+    parts[1 : 1 + bool(given.get("ramp"))] = 1e-2  # a slope is per sample, and adds up
     to_s = block_diag(np.eye(nx), scaled.T) / scaled.s[:, None]
     from_s = np.linalg.inv(to_s)
 

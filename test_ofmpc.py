@@ -45,6 +45,7 @@ import ofmpc
 import plants
 import run_examples as examples
 import stability
+from benchmarks import first_try
 from closed_loop import simulate
 from estimators import EKF, MHE
 from ofmpc import OffsetFreeMPC, SoftConstraint, sampled_level
@@ -1706,6 +1707,202 @@ def test_a_sample_leaves_the_hosts_warning_filters_and_floating_point_state_alon
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(samples, ["raise", "warn"]))
     assert [str(warning.message) for warning in caught] == ["the host's own"]
+
+
+# ofmpc: tuned ====================================================================================
+
+TOLD = {"x0": 0, "u0": 0, "tolerance": 0.05, "noise": 0.01}
+
+
+def two_lags(x, u, w=()):
+    """dx/dt of two lags in series. The plant's w is a gain, and a load at the input."""
+    gain, load = w if len(w) else (1, 0)
+    return [(gain * u[0] + load - x[0]) / 4, (x[0] - x[1]) / 10]
+
+
+def last_state(x, *others):
+    return x[-1:]
+
+
+TWO_LAGS = Plant.from_ode(two_lags, last_state, dt=1)
+
+
+def two_lags_model(**options):
+    return Model.from_ode(two_lags, last_state, dt=1, nx=2, nu=1, **{"u_bounds": (-3, 3)} | options)
+
+
+def tuned_two_lags(**options):
+    return OffsetFreeMPC.tuned(two_lags_model(), **TOLD | options)
+
+
+def two_lags_run(controller, steps=120, **scenario):
+    scenario = {"x0": [0, 0], "setpoint": 1, "disturbance": [1.15, 0.2]} | scenario
+    return simulate(TWO_LAGS, controller, steps=steps, **scenario)
+
+
+@pytest.mark.parametrize(
+    "name, noisy", [("wood_berry", True), ("aircraft", False), ("ph", True), ("glucose", True)]
+)
+def test_tuned_holds_a_published_plant_on_the_first_try(name, noisy):
+    trial = getattr(first_try, name)()
+    result = first_try.attempt(trial, OffsetFreeMPC.tuned(trial.model, **trial.told), noisy)
+    assert result.holds(noisy), result
+
+
+def test_the_printed_tuning_pasted_into_the_constructors_is_the_same_controller():
+    controller = tuned_two_lags(du_max=0.4, periods=[30])
+    names = {"model": two_lags_model(), "EKF": EKF, "OffsetFreeMPC": OffsetFreeMPC}
+    exec(str(controller), names)
+    ours, pasted = (two_lags_run(c, 20, noise=0.01).u for c in (controller, names["controller"]))
+    assert_array_equal(ours, pasted)
+    assert np.abs(np.diff(ours, axis=0)).max() == pytest.approx(0.4)
+
+
+def test_the_printed_margins_are_those_of_the_real_loop():
+    controller = tuned_two_lags()
+    numbers = re.findall(r"\d+\.\d+", " ".join(str(controller).splitlines()[:2]))
+    peak, low, high, jitter = map(float, numbers)
+    margin = mismatch_margin(TWO_LAGS, controller, 0, [1, 0], [1, 0])
+    assert margin.low <= low - 1 < -0.3 and 1 < high - 1 <= margin.high
+
+    # A small pulse of load: the plant's input, u + load, is the sensitivity's impulse response.
+    load = 1e-3 * (np.arange(200) == 60)  # once the filter's gain is steady
+    run = two_lags_run(controller.retuned(), 200, setpoint=0, disturbance=np.c_[1 + 0 * load, load])
+    S = np.fft.rfft((run.u[:, 0] + load)[60:], 1024) / 1e-3
+    assert np.abs([S, 1 - S]).max() == pytest.approx(peak, abs=0.01) and peak < 1.6
+
+    run = two_lags_run(controller, 300, setpoint=0, disturbance=[1, 0], noise=0.01)
+    assert 100 * np.diff(run.u[:, 0]).std() / 6 == pytest.approx(jitter, 0.15) and jitter < 1
+
+
+def test_speed_trades_a_smaller_error_for_a_busier_input():
+    scenario = {"setpoint": 0, "disturbance": [1, 1], "noise": 0.01}
+    runs = [two_lags_run(tuned_two_lags(speed=speed), **scenario) for speed in (0.5, 1, 2)]
+    errors = np.array([np.abs(run.r_clean).max() for run in runs])
+    moves = np.array([np.diff(run.u[60:, 0]).std() for run in runs])
+    assert np.all(errors[1:] < 0.9 * errors[:-1]) and np.all(moves[1:] > 1.3 * moves[:-1])
+
+
+def test_tuned_keeps_the_weights_and_limits_that_it_is_given():
+    soft = SoftConstraint(lambda u, y: y - 0.8, weight=1e5, backoff=0.1)
+    controller = tuned_two_lags(R=7.123456, horizon=12, Qd=0.00123456, soft=soft)
+    assert all(text in str(controller) for text in ["R=7.123456,", "Qd=0.00123456,"])
+    moves = drive(controller, lambda k, x, u: two_lags_model().step(x, u, u[:0]), [0, 0], 60, 1,
+                  lambda k, x: x[1])[2]  # fmt: skip
+    assert len(moves[-1].plan.u) == 12 and moves[-1].x_hat[1] == pytest.approx(0.7, 1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e5])
+def test_the_tuning_does_not_depend_on_units(unit):
+    def F(x, u, d):
+        return two_lags([x[0] * unit, x[1] / unit], u / unit) * np.array([1 / unit, unit])
+
+    model = Model.from_ode(F, last_state, dt=1, nx=2, nu=1, u_bounds=(-3 * unit, 3 * unit))
+    controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.05 * unit, noise=0.01 * unit)
+    plant = Plant.from_ode(
+        lambda x, u, w: two_lags(x, u / unit, w), lambda x, u, w: x[1:] * unit, dt=1
+    )
+    run = simulate(plant, controller, x0=[0, 0], steps=30, setpoint=unit, disturbance=[1.15, 0.2])
+    assert_allclose(run.u / unit, two_lags_run(tuned_two_lags(), 30).u, atol=0.02)
+
+
+def test_tuned_chooses_substeps_for_a_stiff_model_unless_they_were_given():
+    def stiff(**options):
+        options |= {"dt": 1, "nx": 2, "nu": 1}
+        return Model.from_ode(lambda x, u, d: two_lags(x, u) * np.r_[200, 1], last_state, **options)
+
+    model = OffsetFreeMPC.tuned(stiff(), **TOLD).model
+    exact = expm(np.array([[-50, 0, 50], [0.1, -0.1, 0], [0, 0, 0]]))[:2, 2]
+    assert_allclose(model.step(np.zeros(2), np.ones(1), np.zeros(1)), exact, 1e-2)
+    with pytest.raises(ValueError, match="substeps"):
+        OffsetFreeMPC.tuned(stiff(substeps=2), **TOLD)
+
+
+def test_tuned_skips_a_lone_wild_reading_but_follows_a_real_step():
+    def loop(error):
+        return drive(OffsetFreeMPC.tuned(lag_model(u_bounds=(-3, 3)), **TOLD),
+                     lambda k, x, u: lag(x, u, 0), 0, 60, 0, lambda k, x: x + error(k))  # fmt: skip
+
+    x, u, moves = loop(lambda k: 0.5 * (k == 10))
+    assert np.abs(u).max() < 1e-9
+    assert [k for k, move in enumerate(moves) if "wild" in str(move.alerts)] == [
+        12
+    ]  # once y(11) is in
+    x, u, moves = loop(lambda k: 0.5 * (k >= 10))
+    assert abs(u[11]) < 1e-9 < 0.1 < abs(u[12]) and x[-1] == pytest.approx(-0.5, 1e-3)
+
+
+@may_flag
+def test_tuned_alerts_when_a_reference_stays_outside_its_tolerance():
+    def alerts(size):  # of a load that wanders without a pattern
+        load = size * np.random.default_rng(0).normal(size=150)
+        return two_lags_run(tuned_two_lags(), 150, disturbance=np.c_[1 + 0 * load, load]).alerts
+
+    assert "outside its tolerance" in str(alerts(2)[-1]) and not any(alerts(0.05)[60:])
+
+
+def spare(x, u, w):
+    return two_lags(x, [u[0] - 3 * u[1]], w)
+
+
+def fed(x, u, d, p):
+    return two_lags(x, u + p)
+
+
+def through(x, u, w):
+    return x[1:] + 0.3 * u
+
+
+AWKWARD = {  # the model, the plant, and what else `tuned` and `simulate` are told
+    "unbounded": (two_lags_model(u_bounds=None), TWO_LAGS, {}, {}),
+    "perfect sensor": (two_lags_model(), TWO_LAGS, {"noise": 0}, {}),
+    "not at rest": (two_lags_model(), TWO_LAGS, {"x0": [2, -1], "u0": -3}, {"x0": [2, -1]}),
+    "dead time": (two_lags_model().with_delay(4), TWO_LAGS.with_delay(4), {}, {"x0": [0] * 6}),
+    "ramp": (two_lags_model(), TWO_LAGS, {"ramp": True},
+             {"disturbance": lambda k: [1.15, 0.01 * k]}),
+    "periods": (two_lags_model(), TWO_LAGS, {"periods": [25]},
+                {"disturbance": lambda k: [1.15, 0.3 * np.sin(2 * PI * k / 25)]}),
+    "measured": (Model.from_ode(fed, lambda x, u, d, p: x[1:], dt=1, nx=2, nu=1, p0=0), TWO_LAGS,
+                 {}, {"measured": 0.2}),
+    "feedthrough": (Model.from_ode(two_lags, through, dt=1, nx=2, nu=1),
+                    Plant.from_ode(two_lags, through, dt=1), {}, {}),
+    "spare input": (Model.from_ode(spare, last_state, dt=1, nx=2, nu=2, u_bounds=(-2, 2)),
+                    Plant.from_ode(spare, last_state, dt=1), {}, {}),
+    "locked": (Model.from_ode(spare, last_state, dt=1, nx=2, nu=2, u_bounds=([-2, 0], [2, 0])),
+               Plant.from_ode(spare, last_state, dt=1), {}, {}),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_tuned_is_offset_free_on_an_awkward_model(case):
+    model, plant, told, scenario = AWKWARD[case]
+    scenario = {"x0": [0, 0], "setpoint": 1, "disturbance": [1.15, 0.2]} | scenario
+    run = simulate(plant, OffsetFreeMPC.tuned(model, **TOLD | told), steps=150, **scenario)
+    assert run.ok.all() and np.abs(run.r[-20:] - 1).max() < 0.05 * TOLD["tolerance"]
+
+
+def test_tuned_keeps_a_zone():
+    model = two_lags_model(g=lambda u, y: [])
+    soft = SoftConstraint.on_outputs(model, (-1, 1), weight=1e4, backoff=0.1)
+    controller = OffsetFreeMPC.tuned(model, **TOLD, soft=soft)
+    run = simulate(TWO_LAGS, controller, x0=[0, 0], steps=80, disturbance=[1.15, 2])
+    assert run.y[-1] == pytest.approx(0.9, 1e-3)  # left alone, it would go to 2
+
+
+@pytest.mark.parametrize(
+    "A, B, C, told, reason",
+    [
+        ([1.1, 0.5], [0, 1], [1, 1], {}, "no input reaches an unstable or integrating state"),
+        ([1.0, 0.5], [1, 1], [0, 1], {}, "integrator that no output shows|cannot move the refer"),
+        ([0.5, 0.75], [2, -1], [1, 1], {}, "steady inputs cannot move the references"),
+        ([0.5, 0.6], [1, 1], [1, 1], {"tolerance": 0}, "tolerance must be positive.*got"),
+        ([0.5, 0.6], [1, 1], [1, 1], {"noise": [1, 1]}, "noise must.*got"),
+        ([0.5, 0.6], [1, 1], [1, 1], {"speed": -1}, "speed must be.*got -1"),
+    ],
+)
+def test_where_tuned_cannot_tune_it_says_why(A, B, C, told, reason):
+    with pytest.raises(ValueError, match=reason):
+        OffsetFreeMPC.tuned(linear_model(np.diag(A), np.c_[B], C), **TOLD | told)
 
 
 # ofmpc: targets that move ========================================================================
