@@ -559,7 +559,9 @@ def _estimators(scaled: _Scaled, given: Options) -> Callable[..., _Part]:
         Q = to_s @ block_diag(chosen["Qw"], chosen["Qd"]) @ to_s.T
         Rv = chosen["Rv"] / np.outer(scaled.y, scaled.y)
         P, L = steady_kalman(scaled.joint.A, scaled.joint.C, Q, Rv)
-        return _Part(chosen | {"P0": np.abs(np.diag(from_s @ P @ from_s.T))}, L)
+        P0 = np.abs(np.diag(from_s @ P @ from_s.T))
+        P0[nx:] *= 10  # at the start nothing is known yet of how wrong the model is
+        return _Part(chosen | {"P0": P0}, L)
 
     return estimator
 
