@@ -237,6 +237,7 @@ def reference_size(model: System, x: Array, u: Array, d: Array, ranges: Ranges) 
 PEAK = 1.5  # of the sensitivity and the complementary sensitivity, at the inputs
 JITTER = 0.008  # the RMS move that noise may cause in an input, as a share of its range
 WOBBLE = 0.2  # the RMS error that noise may cause in a reference, in tolerances
+DOUBT = 0.05  # the share by which a slope of the model may differ between x and its estimate
 PRICE = 8  # where the limits cannot be kept, 1% over one of them is as bad as 8% more error
 PACES = (1, 1.1, 1 / 1.1)  # of the plants on which a tuning is tried, beside the model's
 DOUBLINGS = 11  # each is followed for 2^11 samples
@@ -253,7 +254,7 @@ def tune(
     """The model to use, the arguments of an EKF and of a controller, and remarks on them as code.
 
     Among linear loops at the start, this seeks the one that best rejects steps on plants that
-    differ from the model, within the three limits above. `ekf` and `own` are the arguments that
+    differ from the model, within the four limits above. `ekf` and `own` are the arguments that
     the user gave, and A_d and T those of one disturbance.
     """
     ekf, own = _stated(ekf), _stated(own)
@@ -273,7 +274,7 @@ def tune(
         linear = Linearisation(model, x, u, join(d, model.p0), ranges)
         if flaw := checks.flaw(linear, np.eye(model.nx), checks.as_periods(ekf.get("periods", ()))):
             raise Failure(flaw.rstrip("."))
-        scaled = _Scaled(model, linear, ranges.size, tolerance, noise, A_d, T)
+        scaled = _Scaled(model, linear, join(x, u, d), ranges, tolerance, noise, A_d, T)
         regulator, estimator, controller = _search(scaled, ekf, own, speed)
     except (Failure, np.linalg.LinAlgError) as failure:
         raise ValueError(f"Cannot tune at x = {x}, u = {u}: {failure}.") from None
@@ -418,8 +419,8 @@ class _Scaled:
     """
 
     def __init__(
-        self, model: System, linear: Linearisation, size: Array, tolerance: Array, noise: Array,
-        A_d: Array, T: Array,
+        self, model: System, linear: Linearisation, z: Array, ranges: Ranges, tolerance: Array,
+        noise: Array, A_d: Array, T: Array,
     ) -> None:  # fmt: skip
         A, B, C, D = plant = _Linear(linear.A, linear.B, linear.C, linear.D)
         self.model, self.linear = model, linear
@@ -431,14 +432,15 @@ class _Scaled:
         self.H_y, self.H_u = H_y / tolerance[:, None], H_u / tolerance[:, None]
         self.C_r, self.D_r = self.H_y @ C, self.H_y @ D + self.H_u
 
-        self.u = self._input_ranges(size[model.nx : model.nx + model.nu])
-        self.x = self._state_spreads(size[: model.nx])
+        self.u = self._input_ranges(ranges.size[model.nx : model.nx + model.nu])
+        self.x = self._state_spreads(ranges.size[: model.nx])
         self.y = np.where(noise > 0, noise, self._resolutions())
         self.d = _Linear(A, linear.B_d, C, linear.C_d).in_units(self.x, ONE, self.y).visible()
         self.s = join(self.x, np.resize(self.d, len(self.T)))  # of the estimator's state (x, m)
 
         self.plant = plant.in_units(self.x, self.u, self.y)
         self.joint = _Linear(*linear.joint(self.A_d), D).in_units(self.s, self.u, self.y)
+        self.bend = self._bend(z, ranges)
 
     def reference(self, u: Array, y: Array) -> Array:
         return self.H_u * self.u @ u + self.H_y * self.y @ y
@@ -456,6 +458,22 @@ class _Scaled:
         A, B = self.linear.A * size / size[:, None], self.linear.B * self.u / size[:, None]
         variance = _spread(A, B).diagonal()
         return size * np.sqrt(np.where(variance > 1e-14 * variance.max(), variance, 1e-4))
+
+    def _bend(self, z: Array, ranges: Ranges) -> Array:
+        """The derivative of each column of A with respect to its own state."""
+        nx, each = self.model.nx, np.arange(self.model.nx)
+        towards_middle = np.where(ranges.high - z >= z - ranges.low, 1, -1)[:nx]
+        steps = 0.05 * towards_middle * np.minimum(self.x, ranges.size[:nx])
+        points = z + steps[:, None] * np.eye(nx, z.size)
+        J = jacobian(lambda z: next_state_and_output(self.model, self.model.p0, z), points, ranges)
+        return np.nan_to_num((J[each, :nx, each].T - self.linear.A) / steps, posinf=0, neginf=0)
+
+    def doubt(self, deviations: Array) -> float:
+        """The largest share by which a column of A - I changes over one deviation of its state."""
+        in_deviations = deviations / np.maximum(deviations, 1e-9 * self.x)[:, None]
+        change, slopes = self.bend * deviations, self.linear.A_minus(1)
+        change, slopes = (np.linalg.norm(M * in_deviations, axis=0) for M in (change, slopes))
+        return float(np.max(change / (slopes + 1e-3)))
 
     def _resolutions(self) -> Array:
         """A perfect sensor is taken to resolve a hundredth of what a tolerance is to r."""
@@ -476,6 +494,7 @@ class _Part(NamedTuple):
 
     options: Options
     gain: Array
+    doubt: float = 0  # an EKF linearises at its estimate; if that strays, noise leaves a bias
 
 
 def _regulators(scaled: _Scaled, given: Options) -> Callable[..., _Part]:
@@ -561,7 +580,7 @@ def _estimators(scaled: _Scaled, given: Options) -> Callable[..., _Part]:
         P, L = steady_kalman(scaled.joint.A, scaled.joint.C, Q, Rv)
         P0 = np.abs(np.diag(from_s @ P @ from_s.T))
         P0[nx:] *= 10  # at the start nothing is known yet of how wrong the model is
-        return _Part(chosen | {"P0": P0}, L)
+        return _Part(chosen | {"P0": P0}, L, scaled.doubt(np.sqrt(P0[:nx])))
 
     return estimator
 
@@ -639,7 +658,7 @@ def _step_errors(scaled: _Scaled, plants: _Linear, controller: _Linear) -> Array
     return np.abs((start * (sums @ start)).sum(axis=-2))
 
 
-def _cost(errors: Array, measured: _Sensitivities, speed: float) -> Array:
+def _cost(errors: Array, measured: _Sensitivities, doubt: float, speed: float) -> Array:
     """log(typical squared error * (10 + its duration)^6), plus a price on each broken limit.
 
     The high power is against slow tails, which add little to the squared error.
@@ -650,7 +669,7 @@ def _cost(errors: Array, measured: _Sensitivities, speed: float) -> Array:
     worse = logsumexp(costs - costs[0])
     performance = costs[0] + 3 * np.arcsinh(worse / 3)
 
-    def excess(values: Array, limit: float) -> Array:
+    def excess(values: Array | float, limit: float) -> Array:
         """max(0, log(values / limit)), with its corner rounded for the sake of the search."""
         return np.logaddexp(0, 50 * np.log(values / limit)) / 50
 
@@ -658,7 +677,8 @@ def _cost(errors: Array, measured: _Sensitivities, speed: float) -> Array:
     noise = join(excess(measured.jitter, JITTER * speed), excess(measured.wobble, WOBBLE))
     # Loops that do not interact are tuned as if each were alone.
     alone, together = peaks[1:].mean(), peaks[0] - peaks[1:].max()
-    return performance + PRICE / speed * (alone + together + noise.sum())
+    # Covariances far above Rv can shrink together and leave the gain as it is, so doubt is cheap.
+    return performance + PRICE / speed * (alone + together + noise.sum()) + excess(doubt, DOUBT)
 
 
 def _search(scaled: _Scaled, ekf: Options, own: Options, speed: float) -> list[Any]:
@@ -679,12 +699,11 @@ def _search(scaled: _Scaled, ekf: Options, own: Options, speed: float) -> list[A
     def cost(logs: Array) -> float:
         with suppress(Failure, np.linalg.LinAlgError):
             if tuple(logs) not in tried:
-                controller = candidate(logs)[-1]
+                _, estimator, controller = candidate(logs)
                 errors = _step_errors(scaled, plants, controller)
                 if errors[0, 0].max() < 1e100:  # or the model's own loop is unstable
-                    tried[tuple(logs)] = float(
-                        finite(_cost(errors, sensitivities(controller), speed))
-                    )
+                    value = _cost(errors, sensitivities(controller), estimator.doubt, speed)
+                    tried[tuple(logs)] = float(finite(value))
         return tried.get(tuple(logs), 1e3)
 
     counts = [nu, 1, nd, nu, 1]  # R, S / R, and the noises on d, on u and on x

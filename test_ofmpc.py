@@ -1740,13 +1740,11 @@ def two_lags_run(controller, steps=120, **scenario):
     return simulate(TWO_LAGS, controller, steps=steps, **scenario)
 
 
-@pytest.mark.parametrize(
-    "name, noisy", [("wood_berry", True), ("aircraft", False), ("ph", True), ("glucose", True)]
-)
-def test_tuned_holds_a_published_plant_on_the_first_try(name, noisy):
+@pytest.mark.parametrize("name", ["wood_berry", "aircraft", "ph", "glucose", "four_tanks"])
+def test_tuned_holds_a_noisy_published_plant_on_the_first_try(name):
     trial = getattr(first_try, name)()
-    result = first_try.attempt(trial, OffsetFreeMPC.tuned(trial.model, **trial.told), noisy)
-    assert result.holds(noisy), result
+    result = first_try.attempt(trial, OffsetFreeMPC.tuned(trial.model, **trial.told), noisy=True)
+    assert result.holds(noisy=True), result
 
 
 def test_the_printed_tuning_pasted_into_the_constructors_is_the_same_controller():

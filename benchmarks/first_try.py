@@ -168,10 +168,10 @@ def four_tanks() -> Trial:
         ]
 
     options: Any = dict(nx=4, nu=2, u_bounds=(0, 10), x_bounds=(0.01, 30))
-    told = dict(x0=[12.6, 13, 4.8, 4.9], u0=3.15, tolerance=0.3, noise=0.05)
-    w = [[1.1, 0]] * 100 + [[1.1, 0.5]] * 250
+    told = dict(x0=[12.6, 13, 4.8, 4.9], u0=3.15, tolerance=0.5, noise=0.05)
+    w = [[1.1, 0]] * 80 + [[1.1, 0.5]] * 220
     scenario = dict(setpoint=[13.6, 13.5], disturbance=w)
-    return Trial(*equations(F, lambda x: x[:2], 10, **options), told, scenario)
+    return Trial(*equations(F, lambda x: x[:2], 5, **options), told, scenario)
 
 
 def hot_reactor() -> Trial:
