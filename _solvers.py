@@ -19,7 +19,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import blas, solveh_banded
+from scipy.linalg import blas, lapack
 from scipy.optimize import lsq_linear, minimize
 
 from _numerics import (
@@ -807,8 +807,7 @@ def _solve_free(H: Array, right: Array, free: Mask) -> Array:
         band[1:] *= (free & free.take(rows, mode="clip"))[1:]
     for damping in (0, 1e-14, 1e-12, 1e-8):  # rounding can outweigh a faint prior
         band[0] = H[0] * (1 + damping)
-        try:
-            return finite(solveh_banded(band, right * free, lower=True, check_finite=False))
-        except np.linalg.LinAlgError:
-            continue
+        _, solution, error = lapack.dpbsv(band, right * free, lower=1)
+        if not error:
+            return finite(solution)
     raise Failure("singular linearisation")

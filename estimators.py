@@ -413,9 +413,11 @@ class MHE(Estimator):
         before, (s, status) = s[-1], gauss_newton(window, s)
         # Under a thrust (u + d)^2, two values of d fit equally well, and one reverses the input.
         # After a leap to that one, try again from d0.
-        leapt = np.any(np.abs(s[-1] - before) > 1e-2 * self._noisy.ranges.size)
-        home = join(s[:, : self.model.nx], self._s0[self.model.nx :])
-        if leapt and self._noisy.opposed(s[-1], home[-1], Data(*[a[-1] for a in data])):
+        nx = self.model.nx
+        if not np.any(np.abs(s[-1] - before)[nx:] > 1e-2 * self._noisy.ranges.size[nx:]):
+            return s, status
+        home = join(s[:, :nx], self._s0[nx:])
+        if self._noisy.opposed(s[-1], home[-1], Data(*[a[-1] for a in data])):
             other = gauss_newton(window, home)
             V, V_other = (window.cost(z, *window.noises(z)) for z in (s, other[0]))
             return other if V_other < 1.001 * V + 1e-6 else (s, status)

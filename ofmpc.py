@@ -251,7 +251,8 @@ class Targets(NamedTuple):
 
     def at(self, stage: int) -> Target:
         model, reachable = self.design.model, not self.missed[stage].any()
-        (x, u), d = np.split(self.xu[stage], [model.nx]), self.beta[stage, model.nr :]
+        x, u = self.xu[stage, : model.nx], self.xu[stage, model.nx :]
+        d = self.beta[stage, model.nr :]
         y = model.output(x, u, d)
         return Target(x, u, y, model.reference(u, y), d, reachable)
 
