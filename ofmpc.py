@@ -389,7 +389,8 @@ class Regulator:
 
         x(k+1) = f(x(k), u(k), d),    u(k) in U,    |u(k) - u(k-1)| <= du_max,    V_f(z(N)) <= c_f
 
-    `aim` holds each stage's z_s and u_s, and the terminal law's gain. `d` has a row for each stage.
+    Here z = (x, u_prev). `aim` holds each stage's z_s and u_s, and the terminal law's gain. `d` has
+    a row for each stage.
     """
 
     design: Design

@@ -1585,6 +1585,15 @@ def test_retuned_equals_a_controller_built_that_way():
         built.retuned(R=0)
 
 
+def test_a_new_estimator_can_be_assigned_without_a_bump():
+    controller = controller_of(lag_model())
+    x, u, _ = drive(controller, lambda k, x, u: wrong_lag(x, u, 0), 0, 100, 1)
+    old = controller.estimator
+    controller.estimator = EKF(controller.model, x0=old.x, d0=old.d, Qw=1, Qd=0, Rv=1)
+    x, after, _ = drive(controller, lambda k, x, u: wrong_lag(x, u + (k > 2), 0), x[-1], 40, 1)
+    assert after[0] == pytest.approx(u[-1]) and x[-1] > 1.1  # with Qd = 0, offset stays
+
+
 def test_an_assignment_is_obeyed_in_full_or_points_to_retuned():
     controller = controller_of(lag_model(u_bounds=(0, 5)))
     controller.control(1)
