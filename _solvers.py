@@ -293,8 +293,8 @@ class _Priorities:
             parts = E, (J / self.unit[..., None])[:, zero], (J / self.unit[..., None])[:, negative]
             return [_block_diagonal(part * self.size[:, None])[:, free] for part in parts]
 
-        (e0, _, _), (E, Z, _) = rows(self.value), slopes(self.value, self.J)
-        U, pivots, Vt = np.linalg.svd(Z) if Z.size else (np.eye(len(Z)), Z[:0], np.eye(free.sum()))
+        (e0, equal0, _), (E, Z, _) = rows(self.value), slopes(self.value, self.J)
+        U, pivots, Vt = np.linalg.svd(Z) if Z.size else (np.eye(len(Z)), e0[:0], np.eye(free.sum()))
         rank = int(np.sum(pivots > 1e3 * self.tolerance))  # SLSQP fails on dependent equalities
         independent, across, along = U[:, :rank].T, Vt[:rank].T, Vt[rank:].T
         # An error that stays curves the cost by about |e| |E|. Allowing for it keeps steps short.
@@ -324,10 +324,12 @@ class _Priorities:
 
         if not free.any():
             return self.z, True, True
+        # A tiny step onto the equalities is lost in the rounding of SLSQP's line search. Take it.
+        onto = join(-independent @ equal0 / pivots[:rank], np.zeros(len(T) - rank))
+        start = onto * (onto @ onto < 100 * self.tolerance)
         v, solved = slsqp(
-            evaluate, np.zeros(len(T)), equalities=rank, tolerance=self.tolerance,
-            iterations=GOAL_ITERATIONS,
-        )  # fmt: skip
+            evaluate, start, equalities=rank, tolerance=self.tolerance, iterations=GOAL_ITERATIONS
+        )
         e, equal, excess = rows(self.stacked(point(v)))
         violation = join(np.abs(equal), excess, 0 * e).max(initial=0)  # NaN if the cost is
         return point(v), solved, bool(violation <= min(1e4 * self.tolerance, self.tolerance**0.5))

@@ -416,11 +416,12 @@ class MHE(Estimator):
         nx = self.model.nx
         if not np.any(np.abs(s[-1] - before)[nx:] > 1e-2 * self._noisy.ranges.size[nx:]):
             return s, status
-        home = join(s[:, :nx], self._s0[nx:])
-        if self._noisy.opposed(s[-1], home[-1], Data(*[a[-1] for a in data])):
+        home, last = join(s[:, :nx], self._s0[nx:]), Data(*[a[-1] for a in data])
+        if self._noisy.opposed(s[-1], home[-1], last):
             other = gauss_newton(window, home)
             V, V_other = (window.cost(z, *window.noises(z)) for z in (s, other[0]))
-            return other if V_other < 1.001 * V + 1e-6 else (s, status)
+            if V_other < 1.001 * V + 1e-6 and self._noisy.opposed(s[-1], other[0][-1], last):
+                return other
         return s, status
 
 

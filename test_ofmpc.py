@@ -1189,13 +1189,13 @@ def test_without_a_stabilising_law_the_loop_goes_on_and_says_so(monkeypatch):
 
 @pytest.mark.parametrize(
     "module, routine, part",
-    [(_solvers, "solveh_banded", "estimator"), (np.linalg, "cholesky", "regulator")],
+    [(_solvers.lapack, "dpbsv", "estimator"), (np.linalg, "cholesky", "regulator")],
 )
 def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
     healthy = getattr(module, routine)
 
-    def broken(*args, **options):
-        raise np.linalg.LinAlgError
+    def broken(matrix, *args, **options):
+        return healthy(-matrix, *args, **options)  # which is not positive definite
 
     moves = loop_with_a_fault(
         MHE_3, lambda f, on: monkeypatch.setattr(module, routine, broken if on else healthy)
@@ -1749,6 +1749,7 @@ def two_lags_run(controller, steps=120, **scenario):
     return simulate(TWO_LAGS, controller, steps=steps, **scenario)
 
 
+@may_flag  # the wind's onset looks like an error that grows; `holds` judges the end of the run
 @pytest.mark.parametrize("name", ["wood_berry", "aircraft", "ph", "glucose", "four_tanks"])
 def test_tuned_holds_a_noisy_published_plant_on_the_first_try(name):
     trial = getattr(first_try, name)()
