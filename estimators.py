@@ -278,8 +278,9 @@ class Estimator:
 
     def _recover(self, data: Data, lost: bool, failed: Memory, why: str) -> tuple[Memory, str]:
         """Blame the reading, if all was well until it came. Otherwise blame the estimate."""
+        unread = data._replace(Rv_inv=0 * data.Rv_inv)
         if self.status in SOLVED and not lost:
-            memory, status = self._advance(self._memory, data._replace(Rv_inv=0 * data.Rv_inv))
+            memory, status = self._advance(self._memory, unread)
             if status in SOLVED:
                 return memory, f"{why}, so the reading was skipped"
         noisy, nx = self._noisy, self.model.nx
@@ -288,8 +289,9 @@ class Estimator:
         def misfit(x: Array) -> Array:
             return (noisy.measure(join(x, m), data) - data.y)[..., seen]
 
+        # The reading only places the new start. If no state fits it, it must not enter the prior.
         start = join(fit(misfit, self._s0[:nx], noisy.ranges[:nx]), m)
-        memory, status = self._advance(self._fresh(start), data)
+        memory, status = self._advance(self._fresh(start), unread)
         return (memory, f"{why}, so it was restarted") if status in SOLVED else (failed, why)
 
     def _fresh(self, s: Array) -> Memory:

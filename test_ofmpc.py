@@ -2060,7 +2060,8 @@ def faulty_nonlinear_loop(seed):
     return "returned" if settled else "said so" if move.alerts or not move.ok else "silent"
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("OFMPC_RANDOM_PLANTS", 12))))
+# In plant 177, three readings of 1e91 meet an MHE with a prior.
+@pytest.mark.parametrize("seed", sorted({*range(int(os.getenv("OFMPC_RANDOM_PLANTS", 12))), 177}))
 def test_after_any_fault_a_nonlinear_loop_returns_or_says_that_it_has_not(seed):
     unstable = seed % 3 == 2  # a fault can push such a plant beyond the reach of its input
     assert faulty_nonlinear_loop(seed) in ["returned", *["said so"] * unstable]
