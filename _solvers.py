@@ -324,9 +324,9 @@ class _Priorities:
 
         if not free.any():
             return self.z, True, True
-        # A tiny step onto the equalities is lost in the rounding of SLSQP's line search. Take it.
-        onto = join(-independent @ equal0 / pivots[:rank], np.zeros(len(T) - rank))
-        start = onto * (onto @ onto < 100 * self.tolerance)
+        # What is tiny in SLSQP's first step would be lost in its line search. So start from there.
+        step = -join(independent @ equal0 / pivots[:rank], e0 @ E @ T[:, rank:] / scale)
+        start = np.where(np.abs(step) < 1e-5, step, 0)
         v, solved = slsqp(
             evaluate, start, equalities=rank, tolerance=self.tolerance, iterations=GOAL_ITERATIONS
         )

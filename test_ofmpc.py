@@ -2739,12 +2739,13 @@ def test_a_model_in_float32_is_analysed_as_far_as_its_rounding_allows():
     def f(x, u, d):  # a zero at 1
         return [x[0] / 2 + u[0], x[1] * np.float32(0.7) + u[0]]
 
-    model = Model(in_float32(f), lambda x, u, d: 5 * x[0] - 3 * x[1] + d, nx=2, nu=1, nd=1)
-    lines = [
-        check(controller_of(model, [u / 0.5, u / 0.3], u0=u), [0]).conditions["M1"]
-        for u in (1, 2, 7)
-    ]
-    assert not any(line.holds for line in lines) and any("float64" in line.remedy for line in lines)
+    def line(u, c=3):
+        model = Model(in_float32(f), lambda x, u, d: 5 * x[0] - c * x[1] + d, nx=2, nu=1, nd=1)
+        return check(controller_of(model, [u / 0.5, u / 0.3], u0=u), [0]).conditions["M1"]
+
+    assert not any(line(u).holds for u in (1, 2, 7))
+    near = line(1, c=3.0003)  # a zero too near to 1 for float32 to tell
+    assert near.holds is None and "float64" in near.remedy
 
 
 def test_level_is_where_assumption_4_first_fails_though_it_holds_far_out():
