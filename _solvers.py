@@ -564,9 +564,8 @@ class Shooting:
             values = np.append(J[0] @ s + s @ s / 2, at[1:] + J[1:] @ s)
             return values, lambda: np.vstack([J[0] + s, J[1:]])
 
-        step, _ = slsqp(
-            quadratic_model, 0 * self.start, tolerance=1e-8, iterations=1
-        )  # it is exact
+        # The first step is exact, but older releases of SciPy take none if allowed only one.
+        step, _ = slsqp(quadratic_model, 0 * self.start, tolerance=1e-8, iterations=2)
         gain = -J[0] @ step * self.scale
         if not gain > 1e-3 * V:
             return None
