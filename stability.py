@@ -4,20 +4,25 @@
     `matching_steady_state`     where will the loop settle? (Assumption 8)
     `spectral_radius`           will it settle there, and how fast?
     `mismatch_margin`           how wrong may the model be before it does not?
+    `radius_map`                the spectral radius, for many plants at once
     `appendix_d_level`          a terminal level by the paper's Taylor bound
     `cost_decrease`, `noises`   Theorem 4 and Section 6.2, on the record of a run
 
 All of it is local: it holds near the steady states examined. Nothing here changes a controller.
+
+An argument `w` is the paper's w_P, which holds the plant's disturbances and its mismatch. The
+model's functions take d followed by the measured disturbances p; the two together are called `dp`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +37,7 @@ from _numerics import (
     Array,
     Failure,
     Linearisation,
+    Mask,
     Ranges,
     Result,
     finite,
@@ -39,6 +45,7 @@ from _numerics import (
     jacobian,
     join,
     quietly,
+    radius,
     rank_margin,
     root,
     steady_kalman,
@@ -59,7 +66,7 @@ from ofmpc import (
     target_problem,
     terminal_law,
 )
-from plants import Plant, plant_functions
+from plants import Model, Plant, plant_functions
 
 __all__ = [
     "Condition",
@@ -76,32 +83,472 @@ __all__ = [
     "spectral_radius",
 ]
 
+# A number of processes, or a function like `map`.
 Workers = int | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 
 
-# The matching steady state (Assumption 8) --------------------------------------------------------
+# The conditions of the theory --------------------------------------------------------------------
+
+
+def check(
+    controller: OffsetFreeMPC,
+    setpoints: Iterable[ArrayLike],
+    disturbances: Iterable[ArrayLike] | None = None,
+    *,
+    plant: Plant | None = None,
+    w: ArrayLike = (),
+    workers: Workers = map,
+    x0: ArrayLike | None = None,
+    p: ArrayLike | None = None,
+) -> Report:
+    """Test the paper's conditions at every listed setpoint and model disturbance d.
+
+    Without `disturbances`, d is the current estimate. With a `plant` and its `w`, the matching
+    steady state and the loop's stability are tested at each setpoint as well.
+    """
+    points = [Point(r_sp, d) for r_sp, d in operating_points(controller, setpoints, disturbances)]
+    results = _sweep(partial(_check_design, controller, p=p), points, workers)
+    places = [f"r_sp = {point.r_sp}, d = {point.d}" for point in points]
+
+    if plant is not None:
+        # The plant determines d, so each setpoint is tested only once.
+        distinct = list({point.r_sp.tobytes(): point.r_sp for point in points}.values())
+        check_plant = partial(_check_plant, plant, controller, w=as_vector("w", w), x0=x0, p=p)
+        results += _sweep(check_plant, distinct, workers)
+        places += [f"r_sp = {r_sp}" for r_sp in distinct]
+
+    conditions = {}
+    for key, criterion in CONDITIONS.items():
+        findings = [
+            result[key]._replace(place=place)
+            for result, place in zip(results, places, strict=True)
+            if key in result
+        ]
+        if findings:
+            conditions[key] = _summarise(criterion, findings)
+
+    estimator = describe(controller).estimator
+    notes = (MOVING_D_NOTE,) if estimator and _d_moves(estimator) else ()
+    return Report(conditions, len(points), notes)
 
 
 @dataclass(frozen=True)
-class SteadyState(Result):
-    """The plant's state x_Ps, and the model's (x_s, u_s, d_s, y_s), where the two agree."""
+class Report:
+    """The result of `check`: `conditions` by their keys, and `notes`. It prints as a table."""
 
-    x_plant: Array
-    x: Array
-    u: Array
-    d: Array
-    y: Array
+    conditions: dict[str, Condition]
+    points: int
+    notes: tuple[str, ...] = ()
 
-
-class Obstacle(ValueError):
-    """The loop has no offset-free steady state free of constraints. `kind` says why."""
-
-    def __init__(self, kind: str, detail: str) -> None:
-        super().__init__(kind, detail)
-        self.kind = kind
+    @property
+    def ok(self) -> bool:
+        """Whether every condition was tested and holds."""
+        return all(condition.holds for condition in self.conditions.values())
 
     def __str__(self) -> str:
-        return "The analysis does not apply ({}): {}.".format(*self.args)
+        lines = [
+            *map(_table_row, self.conditions.values()),
+            f"Sampled, not proved: {self.points} operating point(s), {SAMPLES} states about each.",
+            "Not checked: Assumption 6 (estimator stability), which is unproved for the MHE.",
+            *self.notes,
+        ]
+        return "\n".join(lines)
+
+
+class Condition(NamedTuple):
+    """A line of a `Report`, with its worst `number`.
+
+    `holds` is None if it failed nowhere but could not be tested everywhere; `remedy` then says why.
+    """
+
+    text: str
+    measure: str
+    number: float
+    holds: bool | None
+    remedy: str
+
+
+def _table_row(condition: Condition) -> str:
+    if condition.holds is None:
+        verdict = f"not tested: {condition.remedy}"
+    else:
+        verdict = "holds" if condition.holds else f"FAILS: {condition.remedy}"
+    return f"{condition.text:<39} {condition.measure:>19} = {condition.number:<9.4g} {verdict}"
+
+
+class Criterion(NamedTuple):
+    """What a line of the report says, and how its numbers from several points combine."""
+
+    text: str
+    remedy: str  # the usual one; a `Finding` may know better
+    measure: str = "rank margin"  # what the number is
+    larger_is_worse: bool = False
+    summed: bool = False  # the line gives the total over the points, rather than the worst
+
+
+CONDITIONS = {
+    "rk4": Criterion(
+        "RK4 is stable",
+        remedy="give from_ode more substeps",
+        measure="growth in a step",
+        larger_is_worse=True,
+    ),
+    "model": Criterion(
+        "The estimator has the same model",
+        remedy="build both on the same model",
+        measure="relative difference",
+        larger_is_worse=True,
+    ),
+    "target": Criterion(
+        "The target exists (Assumptions 3, 7)",
+        remedy="move the setpoint",
+        measure="points without one",
+        larger_is_worse=True,
+        summed=True,
+    ),
+    "room": Criterion(
+        "It has room to its limits", remedy="move r_sp or u_sp", measure="least relative room"
+    ),
+    "M1": Criterion(
+        "M1 has full row rank (Lemma 1)",
+        remedy="choose references that steady inputs can move independently",
+    ),
+    "M2": Criterion(
+        "M2 is invertible (Lemma 2)",
+        remedy="put the disturbances elsewhere; see Model.with_disturbances(at=)",
+    ),
+    "stabilisable": Criterion(
+        "(A, B) is stabilisable", remedy="add an input that reaches the unstable state"
+    ),
+    "detectable": Criterion(
+        "(A, C) is detectable", remedy="measure the unstable or integrating state"
+    ),
+    # Assumption 5 asks for a positive definite Q. Appendix D notes that its Riccati equation needs
+    # only this weaker condition.
+    "cost": Criterion(
+        "(A, Q) is detectable (Assumption 5)", remedy="weigh the unstable or integrating state in Q"
+    ),
+    "periods": Criterion("Each period shows in y", remedy="take it out of periods="),
+    "noise": Criterion(
+        "Noise reaches each unstable mode",
+        remedy="give that state or disturbance a variance in Qw or Qd",
+    ),
+    "window": Criterion("The MHE's window determines (x, d)", remedy="give the MHE P0"),
+    "terminal": Criterion(
+        "Assumption 4 holds in the terminal set",
+        remedy="take terminal_level from sampled_level",
+        measure="largest level / c_f",
+    ),
+    "matching": Criterion(
+        "Plant and model match (Assumption 8)",
+        remedy="correct the model",
+        measure="least relative room",
+    ),
+    "stable": Criterion(
+        "The loop is locally stable",
+        remedy="detune (raise R or S, lower Qd), or correct the model",
+        measure="spectral radius",
+        larger_is_worse=True,
+    ),
+}
+
+MOVING_D_NOTE = (
+    "Theorems 4 to 6 do not apply: they hold d constant over the horizon, and with ramp= or "
+    "periods= it moves. The spectral radius does apply."
+)
+ZONE_REMEDY = (
+    "zone control rests on a limit, where the theory does not apply; to study the loop there, "
+    "make the limited output a reference"
+)
+
+SAMPLES = 2000  # Assumption 4 is tested on as many states as in `sampled_level`, so the two agree.
+LEVEL_ROUNDING = 1e-9  # Two computations of the same level may differ by this share.
+RANK_SAFETY = 10  # A rank margin is trusted once it is this many times a derivative's error.
+
+
+class Point(NamedTuple):
+    """An operating point: a setpoint, and a disturbance of the model."""
+
+    r_sp: Array
+    d: Array
+
+
+class Finding(NamedTuple):
+    """A condition at one point. Without a `remedy` of its own, the usual one applies."""
+
+    number: float
+    holds: bool | None  # None if it could not be tested, and then `remedy` says why
+    remedy: str = ""
+    place: str = ""  # the point, as the report prints it
+
+
+def _untested(why: str) -> Finding:
+    return Finding(np.nan, None, why)
+
+
+def _summarise(criterion: Criterion, findings: list[Finding]) -> Condition:
+    """One line for all the points: the worst failure, and the first point that went untested."""
+    untested = [finding for finding in findings if finding.holds is None]
+    tested = [finding for finding in findings if finding.holds is not None]
+    failed = [finding for finding in tested if not finding.holds]
+
+    worst_of = max if criterion.larger_is_worse else min
+    worst = worst_of(failed or tested or untested, key=lambda finding: finding.number)
+    number = worst.number
+    if criterion.summed and tested:
+        number = sum(finding.number for finding in tested)
+
+    remarks = []
+    if failed:
+        remark = worst.remedy or criterion.remedy
+        if len(findings) > 1:
+            remark += f" (at {worst.place})"
+        remarks.append(remark)
+    if untested:
+        first = untested[0]
+        remark = f"also not tested: {first.remedy}" if failed else first.remedy
+        if len(findings) > 1:
+            remark += f" (at {len(untested)} of {len(findings)} points, first {first.place})"
+        remarks.append(remark)
+    remedy = "; ".join(remarks) or criterion.remedy
+
+    holds = None if untested and not failed else not failed
+    return Condition(criterion.text, criterion.measure, float(number), holds, remedy)
+
+
+@quietly
+def _check_design(
+    controller: OffsetFreeMPC, point: Point, *, p: ArrayLike | None
+) -> dict[str, Finding]:
+    """Every condition that applies to this design, at one operating point."""
+    described = describe(controller)
+    design, estimator = described.design, described.estimator
+    dp = join(point.d, described.p if p is None else as_vector("p", p))
+
+    try:
+        target = controller.solve_target(point.r_sp, point.d, p=p)
+        x, u = target.x, target.u
+    except RuntimeError:
+        # Testing the model at the present state may show why there is no target.
+        target = None
+        x = as_vector("x", controller.estimator.x)
+        u = described.u_prev
+
+    findings = {}
+    rk4 = _check_rk4(design.model, x, u, dp)
+    if rk4 is not None:
+        findings["rk4"] = rk4
+    if estimator:
+        xud = join(x, u, point.d)
+        gap = checks.disagreement(design.model, estimator.noisy.model, xud, design.all_ranges)
+        findings["model"] = Finding(gap, gap <= checks.SAME_MODEL)
+
+    # An unstable integration spoils every other test, and their remedies would mislead.
+    if rk4 is not None and not rk4.holds:
+        return _all_untested(estimator, "RK4 is unstable") | findings
+
+    if target is None:
+        findings["target"] = Finding(1, False, "keep r_sp and d to where the model is finite")
+    else:
+        findings |= _check_target(controller, target, dp)
+    return _all_untested(estimator, "the model is not finite near the target") | findings
+
+
+def _all_untested(estimator: estimators.Description | None, why: str) -> dict[str, Finding]:
+    """Each condition that `_check_target` tests, marked so that none is skipped in silence."""
+    keys = ["target", "room", "M1", "M2", "stabilisable", "detectable", "cost", "terminal"]
+    if estimator and estimator.periods:
+        keys.append("periods")
+    if estimator and _is_singular(estimator.noisy.Q):
+        keys.append("noise")
+    if estimator and estimator.window:
+        keys.append("window")
+    return dict.fromkeys(keys, _untested(why))
+
+
+def _check_rk4(model: Model, x: Array, u: Array, dp: Array) -> Finding | None:
+    """Whether the model's integration is stable at this point, or None if it has no ODE."""
+    growth = checks.rk4_growth(model, x, u, dp)
+    if growth == 0:
+        return None
+    if growth < checks.RK4_UNSTABLE:
+        return Finding(growth, True)
+
+    # RK4 is stable for a decaying mode if |pole * step| <= 2.6, so aiming at 2 leaves a reserve.
+    poles, _ = model._integration(x, u, dp)
+    substeps = math.ceil(np.abs(poles).max() / 2)
+    cause = "its step is too long for the model's fastest mode"
+    return Finding(growth, False, f"{cause}. Give from_ode substeps={substeps} or more.")
+
+
+def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[str, Finding]:
+    """The conditions at a target. Those at which the model is not finite are left out."""
+    described = describe(controller)
+    design = described.design
+
+    room = _room(design, target.x, target.u, dp)
+    or_widen = f", or {room.active.remedy}" if room.active else ""
+    room_remedy = f"move r_sp or u_sp{or_widen}" if design.model.nr else ZONE_REMEDY
+    points_without = 0 if target.reachable else 1
+    findings = {
+        "target": Finding(points_without, target.reachable, f"move r_sp or d{or_widen}"),
+        "room": Finding(room.least, room.active is None, room_remedy),
+    }
+
+    with suppress(Failure):
+        linear = Linearisation(design.model, target.x, target.u, dp, design.all_ranges)
+        findings |= _check_ranks(design, described.estimator, linear)
+        findings["terminal"] = _check_terminal(controller, design, target, room)
+    return findings
+
+
+def _check_ranks(
+    design: Design, estimator: estimators.Description | None, linear: Linearisation
+) -> dict[str, Finding]:
+    """The rank conditions of Section 7 and Appendix D, and those that the estimator adds."""
+    derivative_error = design.ranges.precision ** (2 / 3)  # that of a central difference
+
+    def judge(margin: float, remedy: str = "") -> Finding:
+        if SINGULAR < margin < RANK_SAFETY * derivative_error:
+            return Finding(margin, None, "the model's rounding hides the rank; use float64")
+        return Finding(margin, margin > SINGULAR, remedy)
+
+    M2_margin = rank_margin(linear.M2)
+    detectability = linear.detectability(linear.C)
+    findings = {
+        "M1": judge(rank_margin(linear.M1.T)),
+        "M2": judge(M2_margin),
+        "stabilisable": judge(linear.stabilisability()),
+        "detectable": judge(detectability),
+        "cost": judge(linear.detectability(design.Q)),
+    }
+    if estimator and estimator.fixed_d.size:
+        findings["M2"] = judge(0, "estimate d: drop state_only")
+    elif design.model.nd < design.model.ny:
+        findings["M2"] = judge(0, "estimate one disturbance for each measurement")
+    if estimator is None:
+        return findings
+
+    if estimator.periods:
+        period = min(sorted(estimator.periods), key=linear.visibility)
+        visibility = linear.visibility(period)
+        remedy = f"take {period:g} out of periods=, or put d elsewhere"
+        findings["periods"] = judge(visibility, remedy)
+        detectability = min(detectability, visibility)
+
+    if _is_singular(estimator.noisy.Q):
+        findings["noise"] = judge(_excitation(estimator, linear))
+
+    if estimator.window:
+        T, A_d = estimator.window, estimator.noisy.A_d
+        if min(detectability, M2_margin) < SINGULAR:
+            remedy = "first make the model detectable, as above"
+        else:
+            remedy = checks.short_window(linear, T, A_d)
+        findings["window"] = judge(linear.observability(T, A_d), remedy)
+    return findings
+
+
+def _check_terminal(
+    controller: OffsetFreeMPC, design: Design, target: Target, room: Room
+) -> Finding:
+    """The largest level at which the controller's own law meets Assumption 4, over its c_f."""
+    design = replace(design, level=None)  # so that `terminal_law` gives what the limits allow
+    try:
+        law = controller.terminal_ingredients(target)
+        allowed = terminal_law(design, target).c_f
+    except (RuntimeError, Failure):
+        return Finding(0, False, "there is no stabilising law: see (A, B) and (A, Q) above")
+
+    largest = largest_level(design, target, replace(law, c_f=allowed), SAMPLES)
+    if largest > 0:
+        if law.c_f == 0:
+            ratio = 0.0
+        elif law.c_f == largest:  # Both may be infinite.
+            ratio = 1.0
+        else:
+            ratio = largest / law.c_f
+        remedy = f"set terminal_level to less than {largest:.3g}"
+        return Finding(ratio, ratio > 1 - LEVEL_ROUNDING, remedy)
+
+    # No level will do. Either V_f does not decrease, or the limits leave the law no room.
+    if allowed > 0:
+        return Finding(0, False, "weigh every state in Q, and make the model smooth at the target")
+    if room.active == SOFT_CONSTRAINT and target.reachable:
+        return Finding(0, False, "give the soft constraint a back-off (Example 2)")
+    return Finding(0, False, "move the target off its limit")
+
+
+@quietly
+def _check_plant(
+    plant: Plant,
+    controller: OffsetFreeMPC,
+    r_sp: Array,
+    *,
+    w: Array,
+    x0: ArrayLike | None,
+    p: ArrayLike | None,
+) -> dict[str, Finding]:
+    """The two conditions that need a plant, at one setpoint."""
+    try:
+        loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
+        solution = loop.match(w)
+    except Obstacle as obstacle:
+        return {
+            "matching": Finding(-np.inf, False, obstacle.detail),
+            "stable": _untested("there is no matching steady state"),
+        }
+
+    room = loop.room(solution)
+    if room.active:
+        remedy = f"{room.active.remedy}, or correct the model" if r_sp.size else ZONE_REMEDY
+        return {
+            "matching": Finding(room.least, False, remedy),
+            "stable": _untested(f"a limit is active ({room.active.name})"),
+        }
+    return {"matching": Finding(room.least, True), "stable": _check_stability(loop, solution, w)}
+
+
+def _check_stability(loop: Loop, solution: Unknowns, w: Array) -> Finding:
+    """The spectral radius at a matching steady state where no limit is active."""
+    estimator = loop.estimator
+    if estimator is None or estimator.fixed_d.size:
+        return _untested("it takes an MHE or an EKF that estimates d")
+
+    steady = loop.steady_state(solution, w)
+    try:
+        rho = radius(loop_matrix(loop, steady, w))
+    except (Failure, np.linalg.LinAlgError) as failure:
+        return _untested(str(failure))
+
+    remedy = CONDITIONS["stable"].remedy
+    if estimator.window and _d_moves(estimator):
+        # A slope or a sinusoid that is fitted to a short window extrapolates badly.
+        remedy = f"give the MHE P0 or a longer horizon, or {remedy}"
+    return Finding(rho, rho < 1, remedy)
+
+
+def _d_moves(estimator: estimators.Description) -> bool:
+    """Whether the estimator gives d a slope or a sinusoid, where the paper holds it constant."""
+    return len(estimator.noisy.A_d) > estimator.noisy.model.nd
+
+
+def _sweep(
+    function: Callable[[Item], Answer], items: Iterable[Item], workers: Workers
+) -> list[Answer]:
+    """The function's answer for each item. With `workers=-1`, every processor is used."""
+    if callable(workers):
+        return list(workers(function, items))
+    if workers == 1:
+        return list(map(function, items))
+    processes = None if workers == -1 else as_count("workers", workers)
+    with ProcessPoolExecutor(processes) as pool:
+        return list(pool.map(function, items))
+
+
+# The matching steady state (Assumption 8) --------------------------------------------------------
 
 
 @quietly
@@ -122,183 +569,276 @@ def matching_steady_state(
     A ValueError says so if none is found, or if it lies on or beyond a limit.
     """
     w = as_vector("w", w)
-    loop = Loop(plant, controller, r_sp, w, x0, p)
+    loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
     return loop.steady_state(loop.match(w), w)
 
 
+@dataclass(frozen=True)
+class SteadyState(Result):
+    """The plant's state x_Ps, and the model's (x_s, u_s, d_s, y_s), where the two agree."""
+
+    x_plant: Array
+    x: Array
+    u: Array
+    d: Array
+    y: Array
+
+
+class Obstacle(ValueError):
+    """The loop has no offset-free steady state free of constraints. `kind` says why."""
+
+    def __init__(self, kind: str, detail: str) -> None:
+        super().__init__(kind, detail)
+        self.kind = kind
+        self.detail = detail
+
+    def __str__(self) -> str:
+        return f"The analysis does not apply ({self.kind}): {self.detail}."
+
+
+class Unknowns(NamedTuple):
+    """The parts of the vector v that `Loop.match` solves for."""
+
+    x_P: Array  # (n_P,), where the plant's n_P need not be the model's nx
+    x: Array  # (nx,)
+    u: Array  # (nu,)
+    d: Array  # (nd,)
+
+
+NEWTON_STEPS = 60  # Even at a double root, where a step only halves the error, these are enough.
+STEP_SHARES = 0.5 ** np.arange(14)  # A step cut to less than about 1e-4 makes no useful progress.
+RESIDUAL_TOLERANCE = 1e-6  # A converged equation that is off by more of its size cannot be met.
+RANK_CUTOFF = 1e-11  # Smaller relative singular values are below the error of a central difference.
+TINY = 1e-300  # This keeps a divisor from being zero, and is too small to change any other.
+EXTRA_STATES = 50  # The search for the plant's n_P must end, so a much larger plant needs `x0`.
+
+
 class Loop:
-    """A plant and a controller at one setpoint. Its steady unknowns are v = (x_P, x, u, d)."""
+    """A plant and a controller at one setpoint, and the equations of their steady state.
+
+    Assumption 8 asks for a d at which the plant, given the target's input, rests at the target's
+    output. The target is itself the solution of a problem in d. While no limit is active, that
+    problem's optimality conditions can take its place, which leaves one system of equations in
+    v = (x_P, x, u, d), with y = h(x, u, d):
+
+        f_P(x_P, u, w) - x_P = 0      n_P rows        the plant is at rest
+        h_P(x_P, u, w) - y   = 0      ny rows         its output is the model's
+        f(x, u, d) - x       = 0      nx rows         the model is at rest
+        g(u, y) - r_sp       = 0      nr rows         the references are on their setpoints
+        Z E' e               = 0      nx + nu rows    the target's cost l_s = |e|^2 is stationary
+
+    The first four are a square system if nd = ny and nu = nr. The last is added only if there are
+    inputs to spare. In it, E is the derivative of e in (x, u), so E' e is half the gradient of l_s.
+    The two equations above it have the derivative M1 of Lemma 1, and Z = I - pinv(M1) M1 projects
+    onto the directions that keep them true. Only nu - nr of these last rows are independent, so
+    Newton's steps are found by least squares. The limits are tested afterwards.
+    """
 
     def __init__(
-        self, plant: Plant, controller: OffsetFreeMPC, r_sp: Any, w: Array, x0: Any, p: Any
+        self,
+        plant: Plant,
+        controller: OffsetFreeMPC,
+        r_sp: ArrayLike,
+        w: Array,
+        *,
+        x0: ArrayLike | None,
+        p: ArrayLike | None,
     ) -> None:
         as_instance("plant", plant, Plant)
-        self.described = describe(controller)
-        self.design, model = self.described.design, controller.model
+        described = describe(controller)
+        self.design = described.design
+        self.estimator = described.estimator
+        model = self.design.model
         self.r_sp = as_vector("r_sp", r_sp, model.nr)
+        self.has_spare_inputs = _unlocked(self.design).sum() > model.nr
+
+        # The search starts from the model's target for the d that is nearest to zero.
         d = np.clip(0, *model.d_bounds)
         try:
             target = controller.solve_target(r_sp, d, p=p)
         except RuntimeError:
             raise Obstacle("no steady state", "the model has none") from None
+        x_P = _guess_plant_state(plant, target, w) if x0 is None else as_vector("x0", x0)
+        self.start = Unknowns(x_P, target.x, target.u, d)
         self.p = target.d[model.nd :]
-        x_P = _plant_guess(plant, target, w) if x0 is None else as_vector("x0", x0)
-        self.f_P, self.h_P = plant_functions(plant, x_P.size, model.ny)
-        self.start = join(x_P, target.x, target.u, d)
-        self.cuts = np.cumsum([x_P.size, model.nx, model.nu])
-        self.spare_inputs = np.less(*self.design.u_bounds).sum() > model.nr
 
-        # Bounds keep differences where the functions are defined; `match` itself may pass them.
-        on_model, free = self.design.all_ranges, np.full(x_P.size, np.inf)
-        on_u = on_model[model.nx : model.nx + model.nu]
-        hint = on_model.size[: model.nx] if x_P.size == model.nx else np.zeros(x_P.size)
-        self.plant_ranges = on_plant = typical_ranges(
-            partial(self.plant, w), join(x_P, target.u), join(-free, on_u.low),
-            join(free, on_u.high), x_P.size, join(hint, on_u.size),
-        )  # fmt: skip
-        size = join(on_plant.size[: x_P.size], on_model.size)
-        self.ranges = Ranges(
-            size,
-            join(-free, on_model.low),
-            join(free, on_model.high),
-            max(on_model.precision, on_plant.precision),
-        )
+        self.n_P = x_P.size
+        self.f_P, self.h_P = plant_functions(plant, self.n_P, model.ny)
+        self.plant_ranges = self._ranges_of_plant(w)
+        self.ranges = self._ranges_of_unknowns()
 
-    def plant(self, w: Array, xu: Array) -> Array:
-        x_P, u = np.split(xu, self.cuts[:1], axis=-1)
-        return join(self.f_P(x_P, u, w), self.h_P(x_P, u, w))
+    def match(self, w: Array, guess: Unknowns | None = None) -> Unknowns:
+        """Solve the equations above, from `guess` or from the model's own target."""
+        v = join(*(self.start if guess is None else guess))
+        try:
+            return self.split(self._newton(w, v))
+        except Failure:
+            raise Obstacle(
+                "no steady state",
+                f"none found at which plant and model agree, for r_sp = {self.r_sp} and w = {w}. "
+                "There may be too few disturbances, or x0= may be needed as a guess of the plant's "
+                "state",
+            ) from None
+
+    def steady_state(self, solution: Unknowns, w: Array) -> SteadyState:
+        """A solution of `match` with its output, or an `Obstacle` if a limit is active there."""
+        model = self.design.model
+        x, u, d = solution.x, solution.u, solution.d
+        active = self.room(solution).active
+        if active:
+            detail = (
+                f"for w = {w} the steady state needs x = {x}, u = {u}, d = {d}, "
+                "where that constraint is active"
+            )
+            if model.nr == 0:
+                detail += f". {ZONE_REMEDY.capitalize()}"
+            raise Obstacle(active.name, detail)
+        return SteadyState(solution.x_P, x, u, d, model.output(x, u, join(d, self.p)))
+
+    def room(self, solution: Unknowns) -> Room:
+        """The room of a solution of `match` to the target's limits and to the bounds on d."""
+        model = self.design.model
+        d_ranges = self.design.all_ranges[model.nx + model.nu :]
+        d_room = _room_to_bounds(solution.d, d_ranges)
+        return _room(self.design, solution.x, solution.u, join(solution.d, self.p), d_room)
+
+    # The equations. Each takes one point or a stack of points, as `jacobian` requires.
+
+    def split(self, v: Array) -> Unknowns:
+        model = self.design.model
+        ends = np.cumsum([self.n_P, model.nx, model.nu])
+        return Unknowns(*np.split(v, ends, axis=-1))
 
     def residuals(self, w: Array, v: Array) -> Array:
-        """Zero at the matching steady state: the plant's equations, then the target's."""
-        x_P, x, u, d = np.split(v, self.cuts, axis=-1)
+        """The left-hand sides of all the equations, in the order given above."""
+        x_P, x, u, d = self.split(v)
         y = self.design.model.output(x, u, join(d, self.p))
-        on_plant = self.plant(w, join(x_P, u)) - join(x_P, y)
-        return join(on_plant, self.target_conditions(v[..., x_P.shape[-1] :]))
+        of_plant = self.plant_response(w, join(x_P, u)) - join(x_P, y)
+        return join(of_plant, self.target_residuals(join(x, u, d)))
 
-    def target_conditions(self, xud: Array) -> Array:
-        """Zero where (x, u) is the target for d, with no limit active."""
+    def plant_response(self, w: Array, xu: Array) -> Array:
+        """The plant's next state and its output, at xu = (x_P, u)."""
+        x_P, u = np.split(xu, [self.n_P], axis=-1)
+        return join(self.f_P(x_P, u, w), self.h_P(x_P, u, w))
+
+    def target_residuals(self, xud: Array) -> Array:
+        """The last three equations: zero where (x, u) is the target for d, with no limit active."""
         model, ranges = self.design.model, self.design.ranges
         xu, d = np.split(xud, [model.nx + model.nu], axis=-1)
+        r_sp = np.broadcast_to(self.r_sp, (*d.shape[:-1], model.nr))
+        beta = join(r_sp, d, self.p)
 
-        def problem(xu: Array) -> tuple[Array, Array]:
-            r_sp = np.broadcast_to(self.r_sp, (*d.shape[:-1], model.nr))
-            goals = target_problem(self.design, xu, join(r_sp, d, self.p))
-            return goals.errors, join(goals.drift, goals.offset)
+        goals = target_problem(self.design, xu, beta)
+        equalities = join(goals.drift, goals.offset)
+        if not self.has_spare_inputs:
+            return equalities
 
-        errors, zero = problem(xu)
-        if not self.spare_inputs:
-            return zero
-        # With inputs to spare, the gradient of l_s has no part along the equalities.
-        J = finite(jacobian(lambda xu: join(*problem(xu)), xu, ranges)) * ranges.size
-        E, M1 = np.split(J, [errors.shape[-1]], axis=-2)
-        M1 = M1 / np.maximum(np.linalg.norm(M1, axis=-1, keepdims=True), 1e-300)
-        along = np.eye(xu.shape[-1]) - np.linalg.pinv(M1) @ M1
-        return join(zero, (errors[..., None, :] @ E @ along)[..., 0, :])
+        def errors_and_equalities(xu: Array) -> Array:
+            nearby = target_problem(self.design, xu, beta)
+            return join(nearby.errors, nearby.drift, nearby.offset)
 
-    def units(self, J: Array, size: Array) -> Array:
-        """The size of each equation, from its derivatives J."""
-        unit, model = np.abs(finite(J)) @ size, self.design.model
-        if self.spare_inputs:  # the rows of that projected gradient share one: some are noise
-            unit[-model.nx - model.nu :] = unit[-model.nx - model.nu :].max()
-        return np.where(unit > 0, unit, 1)
+        # The columns and the rows are scaled, so that the projection does not depend on units.
+        J = finite(jacobian(errors_and_equalities, xu, ranges)) * ranges.size
+        E, M1 = np.split(J, [goals.errors.shape[-1]], axis=-2)
+        M1 = M1 / np.maximum(np.linalg.norm(M1, axis=-1, keepdims=True), TINY)
+        Z = np.eye(model.nx + model.nu) - np.linalg.pinv(M1) @ M1
+        gradient = goals.errors[..., None, :] @ E @ Z  # Z E' e, as a row
+        return join(equalities, gradient[..., 0, :])
+
+    # Newton's method, with every variable and equation measured against its own size.
+
+    def _newton(self, w: Array, v: Array) -> Array:
+        """A zero of `residuals`, by damped Newton steps from v. A `Failure` if none is found."""
+        resolution = _resolution(self.ranges)
+        for _ in range(NEWTON_STEPS):
+            size = self.ranges.size_at(v)
+            residuals = finite(self.residuals(w, v))
+            J = jacobian(partial(self.residuals, w), v, self.ranges)
+            step = self._newton_step(J, residuals, size)
+
+            if np.linalg.norm(step / size) < resolution:
+                # A least-squares step also vanishes where the equations contradict each other.
+                tolerance = max(RESIDUAL_TOLERANCE, resolution) * self._equation_sizes(J, size)
+                if np.any(np.abs(residuals) > tolerance):
+                    raise Failure("the equations cannot all be met")
+                return v + step
+            v = self._line_search(w, v, step, J)
+        raise Failure("Newton's method did not converge")
+
+    def _line_search(self, w: Array, v: Array, step: Array, J: Array) -> Array:
+        """The point along `step` from which the next step, taken with the same J, is shorter.
+
+        Comparing steps, rather than residuals, makes the test independent of the equations' units.
+        """
+        size = self.ranges.size_at(v)
+        for share in STEP_SHARES:
+            trial = v + share * step
+            residuals = self.residuals(w, trial)
+            if np.isfinite(residuals).all():
+                next_step = self._newton_step(J, residuals, size)
+                if np.linalg.norm(next_step / size) < np.linalg.norm(step / size):
+                    return trial
+        raise Failure("the line search found no better point")
+
+    def _newton_step(self, J: Array, residuals: Array, size: Array) -> Array:
+        return -self.solve(J, residuals[:, None], size)[:, 0]
 
     def solve(self, J: Array, right: Array, size: Array) -> Array:
-        """The least-squares solution of J v = right, with variables and equations of size 1."""
-        unit = self.units(J, size)[:, None]
-        return size[:, None] * np.linalg.lstsq(J * size / unit, right / unit, rcond=1e-11)[0]
+        """The least-squares solution X of J X = right, for variables of the given `size`."""
+        row_size = self._equation_sizes(J, size)[:, None]
+        scaled, *_ = np.linalg.lstsq(J * size / row_size, right / row_size, rcond=RANK_CUTOFF)
+        return size[:, None] * scaled
 
-    def match(self, w: Array, v: Array | None = None) -> Array:
-        """Solve `residuals` = 0 by Newton's method, from `v` or the model's own target."""
-        v, residuals = self.start if v is None else v, partial(self.residuals, w)
-        resolution = _resolution(self.ranges)
-        with suppress(Failure):
-            for _ in range(60):
-                size, error = self.ranges.size_at(v), finite(residuals(v))
-                J = jacobian(residuals, v, self.ranges)
-                newton = partial(self.solve, J, size=size)
-                step = -newton(error[:, None])[:, 0]
-                length = np.linalg.norm(step / size)
-                if length < resolution:  # converged, unless some equation cannot be met
-                    if np.any(np.abs(error) > max(1e-6, resolution) * self.units(J, size)):
-                        break
-                    return v + step
-                for share in 0.5 ** np.arange(14):  # until the next step would be shorter
-                    error = residuals(v + share * step)[:, None]
-                    if np.isfinite(error).all() and np.linalg.norm(newton(error).T / size) < length:
-                        break
-                else:
-                    break
-                v = v + share * step
-        raise Obstacle(
-            "no steady state",
-            f"none found at which plant and model agree, for r_sp = {self.r_sp} and w = {w}. There "
-            "may be too few disturbances, or x0= may be needed as a guess of the plant's state",
+    def _equation_sizes(self, J: Array, size: Array) -> Array:
+        """How far each equation can move if each variable moves by its `size`."""
+        row_size = np.abs(finite(J)) @ size
+        if self.has_spare_inputs:
+            # Some rows of Z E' e are only rounding error, which a size of their own would magnify.
+            count = self.design.model.nx + self.design.model.nu
+            row_size[-count:] = row_size[-count:].max()
+        return np.where(row_size > 0, row_size, 1)
+
+    # The bounds in these ranges keep finite differences where the functions are defined. Newton's
+    # steps may cross them, which is how a steady state beyond a limit is found and reported.
+
+    def _ranges_of_plant(self, w: Array) -> Ranges:
+        """The sizes and bounds of (x_P, u). A plant with nx states takes the model's as a hint."""
+        nx = self.design.model.nx
+        x_ranges = self.design.ranges[:nx]
+        u_ranges = self.design.ranges[nx:]
+        x_hint = x_ranges.size if self.n_P == nx else np.zeros(self.n_P)
+        unbounded = np.full(self.n_P, np.inf)
+        return typical_ranges(
+            partial(self.plant_response, w),
+            join(self.start.x_P, self.start.u),
+            low=join(-unbounded, u_ranges.low),
+            high=join(unbounded, u_ranges.high),
+            nx=self.n_P,
+            hint=join(x_hint, u_ranges.size),
         )
 
-    def room(self, v: Array) -> tuple[float, str]:
-        """`_room` at a solution of `match`, with the bounds on d as well."""
-        _, x, u, d = np.split(v, self.cuts)
-        for_d = _room_within(d, self.ranges[self.cuts[-1] :])
-        return _room(self.design, x, u, join(d, self.p), for_d)
-
-    def steady_state(self, v: Array, w: Array) -> SteadyState:
-        """The solution of `match`, if it leaves every limit inactive."""
-        model, (x_P, x, u, d) = self.design.model, np.split(v, self.cuts)
-        if limit := self.room(v)[1]:
-            where = f"for w = {w} the steady state needs x = {x}, u = {u}, d = {d}"
-            zone = "" if model.nr else f". {ZONE.capitalize()}"
-            raise Obstacle(limit, f"{where}, where that constraint is active{zone}")
-        return SteadyState(x_P, x, u, d, model.output(x, u, join(d, self.p)))
-
-    def radius(self, v: Array, w: Array) -> float:
-        """The spectral radius of the whole loop at the solution `v` of `match`."""
-        steady = self.steady_state(v, w)
-        try:
-            return float(np.abs(np.linalg.eigvals(loop_matrix(self, steady, w))).max())
-        except (Failure, np.linalg.LinAlgError) as failure:
-            raise Obstacle("singular design", f"{failure}; see `check`") from None
+    def _ranges_of_unknowns(self) -> Ranges:
+        """The sizes and bounds of v: the plant's for x_P, and the model's for (x, u, d)."""
+        of_plant = self.plant_ranges[: self.n_P]
+        of_model = self.design.all_ranges
+        return Ranges(
+            size=join(of_plant.size, of_model.size),
+            low=join(of_plant.low, of_model.low),
+            high=join(of_plant.high, of_model.high),
+            precision=max(of_model.precision, of_plant.precision),
+        )
 
 
-ZONE = (
-    "zone control rests on a limit, where the theory does not apply; to study the loop there, "
-    "make the limited output a reference"
-)
-
-
-def _resolution(ranges: Ranges) -> float:
-    """The share of its size to which a steady state is known: about 1e-8, or 1e-4 in float32."""
-    return ranges.precision**0.5
-
-
-def _room(design: Design, x: Array, u: Array, d: Array, for_d: float = np.inf) -> tuple[float, str]:
-    """A target's least distance to a limit, as a share of the sizes; and the limit, if active."""
-    nx, size = design.model.nx, design.ranges.size_at(join(x, u))
-    slopes = jacobian(lambda xu: design.c(xu[..., :nx], xu[..., nx:], d), join(x, u), design.ranges)
-    to_soft = -(design.c(x, u, d) + design.backoff) / (np.abs(slopes) @ size + 1e-300)
-    free = np.less(*design.u_bounds)  # a locked input is a constant of the model
-    room = {
-        "saturated input": _room_within(u[free], design.ranges[nx:][free]),
-        "state bound": _room_within(x, design.ranges[:nx]),
-        "soft constraint": float(to_soft.min(initial=np.inf)),
-        "disturbance bound": for_d,
-    }
-    active = [limit for limit, value in room.items() if not value > _resolution(design.ranges)]
-    return min(room.values()), active[0] if active else ""
-
-
-def _room_within(z: Array, ranges: Ranges) -> float:
-    room = np.minimum(z - ranges.low, ranges.high - z) / ranges.size_at(z)
-    return float(room.min(initial=np.inf))
-
-
-def _plant_guess(plant: Plant, target: Target, w: Array) -> Array:
+def _guess_plant_state(plant: Plant, target: Target, w: Array) -> Array:
     """The model's state, padded or cut to the first length that the plant's equations accept."""
-    nx, errors = target.x.size, []
-    for n in [*range(nx, nx + 50), *range(nx - 1, 0, -1)]:
-        x_P = np.pad(target.x, (0, n))[:n]
+    nx = target.x.size
+    errors = []
+    for n_P in [*range(nx, nx + EXTRA_STATES), *range(nx - 1, 0, -1)]:
+        x_P = np.pad(target.x, (0, n_P))[:n_P]
         try:
-            for function in plant_functions(plant, n, target.y.size):
-                function(x_P, target.u, w)
+            f_P, h_P = plant_functions(plant, n_P, target.y.size)
+            f_P(x_P, target.u, w)
+            h_P(x_P, target.u, w)
             return x_P
         except (IndexError, ValueError) as error:
             errors.append(error)
@@ -306,6 +846,69 @@ def _plant_guess(plant: Plant, target: Target, w: Array) -> Array:
         f"The plant's equations accept no state with w = {w}; with one of length {nx} they raise "
         f"{errors[0]!r}. Check the length of w, or pass the plant's state as x0=."
     ) from errors[0]
+
+
+class Limit(NamedTuple):
+    """A kind of constraint that can be active at a steady state, and how to relieve it."""
+
+    name: str
+    remedy: str
+
+
+INPUT_BOUND = Limit("saturated input", "widen u_bounds")
+STATE_BOUND = Limit("state bound", "widen x_bounds")
+SOFT_CONSTRAINT = Limit("soft constraint", "widen the soft constraint")
+DISTURBANCE_BOUND = Limit("disturbance bound", "widen d_bounds")
+
+
+class Room(NamedTuple):
+    """How far a steady state lies inside its limits, as a share of the variables' sizes."""
+
+    least: float  # negative beyond a limit
+    active: Limit | None  # the first limit that it lies on or beyond
+
+
+def _room(design: Design, x: Array, u: Array, dp: Array, d_room: float = np.inf) -> Room:
+    """The room of the target (x, u). Where d is solved for too, `d_room` is that to its bounds."""
+    nx = design.model.nx
+    unlocked = _unlocked(design)
+    rooms = {
+        INPUT_BOUND: _room_to_bounds(u[unlocked], design.ranges[nx:][unlocked]),
+        STATE_BOUND: _room_to_bounds(x, design.ranges[:nx]),
+        SOFT_CONSTRAINT: _room_to_soft_constraints(design, x, u, dp),
+        DISTURBANCE_BOUND: d_room,
+    }
+    least = min(rooms.values())
+    for limit, room in rooms.items():
+        if np.isnan(room) or room <= _resolution(design.ranges):
+            return Room(least, limit)
+    return Room(least, None)
+
+
+def _room_to_bounds(values: Array, ranges: Ranges) -> float:
+    distance = np.minimum(values - ranges.low, ranges.high - values)
+    return float((distance / ranges.size_at(values)).min(initial=np.inf))
+
+
+def _room_to_soft_constraints(design: Design, x: Array, u: Array, dp: Array) -> float:
+    """The slack in c + backoff <= 0, over how far c moves if x and u move by their sizes."""
+    nx = design.model.nx
+    xu = join(x, u)
+    slopes = jacobian(lambda xu: design.c(xu[..., :nx], xu[..., nx:], dp), xu, design.ranges)
+    c_size = np.abs(slopes) @ design.ranges.size_at(xu)
+    slack = -(design.c(x, u, dp) + design.backoff)
+    return float((slack / (c_size + TINY)).min(initial=np.inf))
+
+
+def _unlocked(design: Design) -> Mask:
+    """Which inputs can move. One with equal bounds is a constant of the model, not saturated."""
+    low, high = design.u_bounds
+    return low < high
+
+
+def _resolution(ranges: Ranges) -> float:
+    """The share of its size to which a steady state is known: about 1e-8, or 1e-4 in float32."""
+    return ranges.precision**0.5
 
 
 # The whole loop, linearised ----------------------------------------------------------------------
@@ -327,149 +930,212 @@ def spectral_radius(
     each sample. A ValueError says why if there is no such steady state, or a constraint is active.
     """
     w = as_vector("w", w)
-    loop = Loop(plant, _analysable(controller), r_sp, w, x0, p)
-    return loop.radius(loop.match(w), w)
+    _require_known_estimator(controller)
+    loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
+    return _radius_at(loop, loop.match(w), w)
 
 
-def _analysable(controller: OffsetFreeMPC) -> OffsetFreeMPC:
-    if (estimator := describe(controller).estimator) is None:
+def _require_known_estimator(controller: OffsetFreeMPC) -> None:
+    estimator = describe(controller).estimator
+    if estimator is None:
         kind = type(controller.estimator).__name__
         raise TypeError(f"The controller's estimator must be an MHE or an EKF; got {kind}.")
     if estimator.fixed_d.size:
         raise ValueError("A state-only MHE does not estimate d, so its loop is not offset-free.")
-    return controller
+
+
+def _radius_at(loop: Loop, solution: Unknowns, w: Array) -> float:
+    steady = loop.steady_state(solution, w)
+    try:
+        return radius(loop_matrix(loop, steady, w))
+    except (Failure, np.linalg.LinAlgError) as failure:
+        raise Obstacle("singular design", f"{failure}; see `check`") from None
+
+
+def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
+    """The matrix that moves the loop's state (x_P, u_prev, memory) one sample on.
+
+    Every signal here is a deviation from the matching steady state. There the estimator's noises
+    and the regulator's errors vanish, so the second derivatives of f and h drop out of both, and
+    each acts as its linear-quadratic counterpart would:
+
+        estimate      (x_hat, m_hat) = C_e memory + D_e (C_P x_P + D_P u_prev)
+        regulator     u       = -K (x_hat, u_prev, m_hat)
+        measurement   y       = C_P x_P + D_P u
+        plant         x_P+    = A_P x_P + B_P u
+        last input    u_prev+ = u
+        estimator     memory+ = A_e memory + B_e (u, y)
+
+    m is the state of the disturbance model, of length n_m; in the paper it is d itself. K, of shape
+    (nu, nx + nu + n_m), includes the target's response to d. D_e is zero unless the controller
+    takes the current measurement; y is then read before u is applied, so it sees u_prev instead.
+    (A_e, B_e, C_e, D_e) is a `LinearEstimator`, whose memory has length n_e.
+
+    Substituting each line into those below it gives a square matrix of order n_P + nu + n_e.
+    """
+    design, model, estimator = loop.design, loop.design.model, loop.estimator
+    assert estimator is not None
+    nx, nu, n_P = model.nx, model.nu, loop.n_P
+    dp = join(steady.d, loop.p)
+    xud = join(steady.x, steady.u, steady.d)
+    linear = Linearisation(model, steady.x, steady.u, dp, design.all_ranges)
+
+    plant_point = join(steady.x_plant, steady.u)
+    J_P = finite(jacobian(partial(loop.plant_response, w), plant_point, loop.plant_ranges))
+    A_P, B_P = np.split(J_P[:n_P], [n_P], axis=1)
+    C_P, D_P = np.split(J_P[n_P:], [n_P], axis=1)
+
+    gap = checks.disagreement(model, estimator.noisy.model, xud, design.all_ranges)
+    if gap > checks.SAME_MODEL:
+        raise Failure("the estimator's model is not the controller's")
+    A_e, B_e, C_e, D_e = linear_estimator(estimator, linear, design.current_measurement)
+
+    # The target's residuals stay zero as d moves, so J_xu (x_s, u_s) + J_d d = 0.
+    J = jacobian(loop.target_residuals, xud, design.all_ranges)
+    J_xu, J_d = np.split(J, [nx + nu], axis=1)
+    target_gain = -loop.solve(J_xu, J_d, design.ranges.size)  # (nx + nu, nd)
+
+    # The regulator's gain is N Riccati steps back from P_f.
+    target = Target(steady.x, steady.u, steady.y, loop.r_sp, dp, reachable=True)
+    P_f = terminal_law(design, target).P_f
+    K = linear.feedback(design.W, P_f, design.N, target_gain, estimator.noisy.A_d)
+
+    # Each name below is the matrix that maps the loop's state to that signal.
+    x_P, u_prev, memory = np.split(np.eye(n_P + nu + len(A_e)), [n_P, n_P + nu])
+    y_before_move = C_P @ x_P + D_P @ u_prev
+    x_hat, m_hat = np.split(C_e @ memory + D_e @ y_before_move, [nx])
+    u = -K @ np.vstack([x_hat, u_prev, m_hat])
+    y = y_before_move if design.current_measurement else C_P @ x_P + D_P @ u
+    x_P_next = A_P @ x_P + B_P @ u
+    memory_next = A_e @ memory + B_e @ np.vstack([u, y])
+    return np.vstack([x_P_next, u, memory_next])
 
 
 class LinearEstimator(NamedTuple):
-    """m+ = A m + B (u, y),  (x_hat, d_hat) = C m + D y,  for a memory m."""
+    """memory+ = A memory + B (u, y),    (x_hat, m_hat) = C memory + D y."""
+
+    A: Array  # (n_e, n_e)
+    B: Array  # (n_e, nu + ny)
+    C: Array  # (nx + n_m, n_e)
+    D: Array  # (nx + n_m, ny)
+
+
+class JointModel(NamedTuple):
+    """s+ = A s + B u,  y = C s + D u,  for s = (x, m), with noises of covariance Q and Rv."""
 
     A: Array
     B: Array
     C: Array
     D: Array
-
-
-def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
-    """The matrix that moves the deviations of (x_P, u_prev, the estimator's memory) one sample on.
-
-    All noises and errors vanish at the steady state, so no second derivatives enter: each part
-    acts as its linear-quadratic counterpart would.
-    """
-    design, model, n_P = loop.design, loop.design.model, steady.x_plant.size
-    nx, nu, d = model.nx, model.nu, join(steady.d, loop.p)
-    linear = Linearisation(model, steady.x, steady.u, d, design.all_ranges)
-    J = finite(jacobian(partial(loop.plant, w), join(steady.x_plant, steady.u), loop.plant_ranges))
-    (A_P, B_P), (C_P, D_P) = (np.split(rows, [n_P], axis=1) for rows in np.split(J, [n_P]))
-    facts, xud = loop.described.estimator, join(steady.x, steady.u, steady.d)
-    assert facts
-    if checks.disagreement(model, facts.noisy.model, xud, design.all_ranges) > checks.SAME_MODEL:
-        raise Failure("the estimator's model is not the controller's")
-    estimator = linear_estimator(facts, linear, design.current_measurement)
-
-    # The target moves with d as the implicit function theorem says.
-    J = jacobian(loop.target_conditions, xud, design.all_ranges)
-    target_gain = -loop.solve(J[:, : nx + nu], J[:, nx + nu :], design.ranges.size)
-
-    # The regulator's gain is N Riccati steps back from P_f.
-    P_f = terminal_law(design, Target(steady.x, steady.u, steady.y, loop.r_sp, d, True)).P_f
-    K = linear.feedback(design.W, P_f, design.N, target_gain, facts.noisy.A_d)
-
-    # Each name below is the matrix that maps the loop's state to that signal.
-    x_P, u_prev, memory = np.split(np.eye(n_P + nu + len(estimator.A)), [n_P, n_P + nu])
-    x_hat, m_hat = np.split(estimator.C @ memory + estimator.D @ (C_P @ x_P + D_P @ u_prev), [nx])
-    u = -K @ np.vstack([x_hat, u_prev, m_hat])
-    y = C_P @ x_P + D_P @ (u_prev if design.current_measurement else u)
-    memory_next = estimator.A @ memory + estimator.B @ np.vstack([u, y])
-    return np.vstack([A_P @ x_P + B_P @ u, u, memory_next])
+    Q: Array
+    Rv: Array
 
 
 def linear_estimator(
     estimator: estimators.Description, linear: Linearisation, current: bool
 ) -> LinearEstimator:
-    """The estimator near a steady state, for the joint model s+ = A s + B u, y = C s + D u."""
-    noisy, nu = estimator.noisy, linear.B.shape[1]
+    """The estimator near a steady state. `current` says whether it takes y(k) as well."""
+    noisy = estimator.noisy
     if min(rank_margin(linear.M2), linear.detectability(linear.C)) < SINGULAR:
         raise Failure("the model is undetectable")
+
     # In units of each variable's size, the linear algebra below is well scaled.
-    s, y = noisy.ranges.size[:, None], linear.y_size[:, None]
+    s_size = noisy.ranges.size[:, None]
+    y_size = linear.y_size[:, None]
     A, B, C = linear.joint(noisy.A_d)
-    system = A * s.T / s, B / s, C * s.T / y, linear.D / y, noisy.Q / s / s.T, noisy.Rv / y / y.T
+    joint = JointModel(
+        A=A * s_size.T / s_size,
+        B=B / s_size,
+        C=C * s_size.T / y_size,
+        D=linear.D / y_size,
+        Q=noisy.Q / s_size / s_size.T,
+        Rv=noisy.Rv / y_size / y_size.T,
+    )
 
     if estimator.window:
         if linear.observability(estimator.window, noisy.A_d) < SINGULAR:
             raise Failure("the MHE's window does not determine the state")
-        scaled = _linear_mhe(*system, estimator.window, current)
+        scaled = _linear_mhe(joint, estimator.window, current)
     elif _excitation(estimator, linear) < SINGULAR:
         raise Failure("no noise reaches an unstable or integrating mode, so the EKF ignores it")
     else:
-        scaled = _steady_kalman_filter(*system, current)
+        scaled = _steady_kalman_filter(joint, current)
+
+    uy_size = join(np.ones(B.shape[1]), linear.y_size)
     return LinearEstimator(
-        scaled.A, scaled.B / join(np.ones(nu), y[:, 0]), s * scaled.C, s * scaled.D / y.T
+        scaled.A, scaled.B / uy_size, s_size * scaled.C, s_size * scaled.D / y_size.T
     )
 
 
-def _excitation(estimator: estimators.Description, linear: Linearisation) -> float:
-    """Hautus's test of whether the filter's gain becomes the steady one that makes it stable.
-
-    A mode that neither Q nor P0 reaches gets no gain. On the unit circle, P0's share dies away.
-    """
-    A, Q, P0, margins = linear.joint(estimator.noisy.A_d)[0], estimator.noisy.Q, estimator.P0, [1.0]
-    for pole in np.linalg.eigvals(A) if _semidefinite(Q) else ():
-        if abs(pole) > 1 - 1e-6:
-            M = A - pole * np.eye(len(A))
-            M[np.diag(np.abs(M.diagonal()) < 1e-6)] = 0  # or scaling would make rank of rounding
-            noise = Q + P0 if P0 is not None and abs(pole) > 1 + 1e-6 else Q
-            margins.append(rank_margin(join(M, noise).T))
-    return min(margins)
-
-
-def _semidefinite(Q: Array) -> bool:
-    return root(Q).shape[1] < len(Q)
-
-
-def _steady_kalman_filter(
-    A: Array, B: Array, C: Array, D: Array, Q: Array, Rv: Array, current: bool
-) -> LinearEstimator:
+def _steady_kalman_filter(joint: JointModel, current: bool) -> LinearEstimator:
     """What the EKF and the MHE with a prior settle into. The memory is the predicted estimate."""
+    A, B, C, D, Q, Rv = joint
     _, L = steady_kalman(A, C, Q, Rv)
-    L_now = L * current
+    L_now = L if current else np.zeros_like(L)
     return LinearEstimator(
         A - A @ L @ C, join(B - A @ L @ D, A @ L), np.eye(len(A)) - L_now @ C, L_now
     )
 
 
-def _linear_mhe(
-    A: Array, B: Array, C: Array, D: Array, Q: Array, Rv: Array, T: int, current: bool
-) -> LinearEstimator:
+def _linear_mhe(joint: JointModel, T: int, current: bool) -> LinearEstimator:
     """Without a prior the estimate is a weighted sum of the last T pairs (u, y): the memory."""
-    (n, nu), ny, m = B.shape, len(C), T + current
-    I_n, I_y, kron, eye = np.eye(n), np.eye(ny), sparse.kron, sparse.eye
-    # The noises are (w, v) = J s + E data, for the states s(0..T) and the pairs (u, y)(0..T).
-    now, after, measured = eye(T, T + 1), eye(T, T + 1, 1), eye(m, T + 1)
-    J = sparse.vstack([kron(after, I_n) - kron(now, A), kron(measured, -C)])
-    E = sparse.vstack([kron(now, join(-B, np.zeros(ny))), kron(measured, join(-D, I_y))])
-    W = sparse.block_diag([kron(eye(T), inverse(Q)), kron(eye(m), inverse(Rv))])
+    A, B, C, D, Q, Rv = joint
+    kron, eye = sparse.kron, sparse.eye
+    n, nu = B.shape
+    ny = len(C)
+    readings = T + 1 if current else T
+
+    # The noises are J s + E data, for the states s(0..T) and the pairs (u, y)(0..T).
+    now = eye(T, T + 1)
+    after = eye(T, T + 1, 1)
+    measured = eye(readings, T + 1)
+    J = sparse.vstack([kron(after, np.eye(n)) - kron(now, A), kron(measured, -C)])
+    E = sparse.vstack([kron(now, join(-B, np.zeros(ny))), kron(measured, join(-D, np.eye(ny)))])
+    W = sparse.block_diag([kron(eye(T), inverse(Q)), kron(eye(readings), inverse(Rv))])
     last = np.eye((T + 1) * n, n, -T * n)
     gain = -(E.T @ (W @ (J @ splu((J.T @ W @ J).tocsc()).solve(last)))).T
-    size = T * (nu + ny)
-    shift, newest = np.eye(size, k=nu + ny), np.eye(size, nu + ny, nu + ny - size)
-    return LinearEstimator(shift, newest, gain[:, :size], gain[:, -ny:])
+
+    n_e = T * (nu + ny)
+    shift = np.eye(n_e, k=nu + ny)
+    newest = np.eye(n_e, nu + ny, nu + ny - n_e)
+    return LinearEstimator(shift, newest, gain[:, :n_e], gain[:, -ny:])
+
+
+POLE_TOLERANCE = 1e-6  # Poles come from finite differences, so closer ones cannot be told apart.
+
+
+def _excitation(estimator: estimators.Description, linear: Linearisation) -> float:
+    """The rank margin by which noise reaches every mode on or outside the unit circle.
+
+    This is Hautus's test of [A - pole I, Q]. If it fails, the filter gives some such mode no gain,
+    and never becomes the steady Kalman filter. Outside the unit circle the prior covariance P0
+    serves as well as Q; on the circle, the gain that it gives dies away.
+    """
+    Q = estimator.noisy.Q
+    if not _is_singular(Q):
+        return 1.0
+
+    A, _, _ = linear.joint(estimator.noisy.A_d)
+    margin = 1.0
+    for pole in np.linalg.eigvals(A):
+        if abs(pole) <= 1 - POLE_TOLERANCE:
+            continue
+        covariance = Q
+        if estimator.P0 is not None and abs(pole) > 1 + POLE_TOLERANCE:
+            covariance = Q + estimator.P0
+
+        # `rank_margin` rescales rows and columns, so it would count rounding error as rank.
+        shifted = A - pole * np.eye(len(A))
+        shifted[np.diag(np.abs(shifted.diagonal()) < POLE_TOLERANCE)] = 0
+        margin = min(margin, rank_margin(join(shifted, covariance).T))
+    return margin
+
+
+def _is_singular(covariance: Array) -> bool:
+    return root(covariance).shape[1] < len(covariance)
 
 
 # How wrong may the model be? ---------------------------------------------------------------------
-
-
-class Margin(NamedTuple):
-    """The interval of t, and what ends it on each side.
-
-    A reason is "instability", "saturated input", "disturbance bound", "state bound",
-    "soft constraint", "no steady state", "singular design" or "search limit".
-    """
-
-    low: float
-    high: float
-    low_reason: str
-    high_reason: str
 
 
 @quietly
@@ -490,32 +1156,75 @@ def mismatch_margin(
     there from afar. The search goes outward in steps of half the distance covered, and then
     bisects to four digits, so it can miss a narrow band of instability.
     """
-    w, limit = as_vector("w", w), as_positive("limit", limit)
+    w = as_vector("w", w)
+    t_max = as_positive("limit", limit)
     direction = as_vector("direction", direction, w.size)
     if not direction.any():
         raise ValueError("direction must have a nonzero entry; got all zeros.")
-    loop = Loop(plant, _analysable(controller), r_sp, w, x0, p)
-    start = loop.match(w)
-    if (radius := loop.radius(start, w)) >= 1:
-        raise ValueError(f"The loop must be stable at w = {w}; got a radius of {radius:.4f}.")
+    _require_known_estimator(controller)
 
-    def edge(sign: int) -> tuple[float, str]:
-        good, bad, v, reason = 0.0, np.inf, start, "search limit"
-        while good < limit and bad - good > 1e-4 * good + 1e-10 * limit:
-            t = min(max(1.5 * good, 1e-4 * limit), limit) if bad == np.inf else (good + bad) / 2
-            w_t = w + sign * t * direction
-            try:
-                v_t = loop.match(w_t, v)
-                if loop.radius(v_t, w_t) < 1:
-                    good, v = t, v_t
-                else:
-                    bad, reason = t, "instability"
-            except Obstacle as obstacle:
-                bad, reason = t, obstacle.kind
-        return sign * good, reason
+    loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
+    solution = loop.match(w)
+    rho = _radius_at(loop, solution, w)
+    if rho >= 1:
+        raise ValueError(f"The loop must be stable at w = {w}; got a radius of {rho:.4f}.")
 
-    (low, low_reason), (high, high_reason) = edge(-1), edge(+1)
-    return Margin(low, high, low_reason, high_reason)
+    backward = _find_edge(loop, solution, w, -direction, t_max)
+    forward = _find_edge(loop, solution, w, direction, t_max)
+    return Margin(-backward.t, forward.t, backward.reason, forward.reason)
+
+
+class Margin(NamedTuple):
+    """The interval of t, and what ends it on each side.
+
+    A reason is "instability", "saturated input", "disturbance bound", "state bound",
+    "soft constraint", "no steady state", "singular design" or "search limit".
+    """
+
+    low: float
+    high: float
+    low_reason: str
+    high_reason: str
+
+
+class Edge(NamedTuple):
+    """The last t at which the loop was found stable, and what goes wrong beyond it."""
+
+    t: float
+    reason: str
+
+
+FIRST_STEP = 1e-4  # The first t is this small a share of t_max, as the margin's scale is unknown.
+GROWTH = 1.5  # Steps that grow slowly keep each steady state a good warm start for the next.
+EDGE_RTOL = 1e-4  # Four digits are more than a local result needs.
+EDGE_ATOL = 1e-10  # This share of t_max ends the bisection if the edge is at t = 0.
+
+
+def _find_edge(loop: Loop, solution: Unknowns, w: Array, direction: Array, t_max: float) -> Edge:
+    """Follow the steady state from `solution`, at t = 0, until the loop stops being stable."""
+    t_good = 0.0
+    t_bad = np.inf
+    reason = "search limit"
+    while t_good < t_max and t_bad - t_good > EDGE_RTOL * t_good + EDGE_ATOL * t_max:
+        if t_bad == np.inf:
+            t = max(GROWTH * t_good, FIRST_STEP * t_max)
+            t = min(t, t_max)
+        else:
+            t = (t_good + t_bad) / 2
+
+        w_t = w + t * direction
+        try:
+            trial = loop.match(w_t, solution)
+            rho = _radius_at(loop, trial, w_t)
+        except Obstacle as obstacle:
+            t_bad, reason = t, obstacle.kind
+            continue
+
+        if rho < 1:
+            t_good, solution = t, trial
+        else:
+            t_bad, reason = t, "instability"
+    return Edge(t_good, reason)
 
 
 @quietly
@@ -537,308 +1246,20 @@ def radius_map(
     w = as_floats("w", w)
     if w.ndim < 2:
         raise ValueError(f"w must hold vectors along its last axis; got shape {w.shape}.")
-    rows = as_list("w", w.reshape(-1, w.shape[-1]), w.shape[-1])
-    loop = Loop(plant, _analysable(controller), r_sp, rows[0], x0, p)
-    return np.reshape(_sweep(partial(_radius_or_nan, loop), rows, workers), w.shape[:-1])
+    vectors = as_list("w", w.reshape(-1, w.shape[-1]), w.shape[-1])
+    _require_known_estimator(controller)
+
+    loop = Loop(plant, controller, r_sp, vectors[0], x0=x0, p=p)
+    radii = _sweep(partial(_radius_or_nan, loop), vectors, workers)
+    return np.reshape(radii, w.shape[:-1])
 
 
 @quietly
 def _radius_or_nan(loop: Loop, w: Array) -> float:
     try:
-        return loop.radius(loop.match(w), w)
+        return _radius_at(loop, loop.match(w), w)
     except Obstacle:
         return np.nan
-
-
-def _sweep(function: Callable[[Any], Any], items: Iterable[Any], workers: Workers) -> list[Any]:
-    if callable(workers):
-        return list(workers(function, items))
-    if workers == 1:
-        return list(map(function, items))
-    with ProcessPoolExecutor(None if workers == -1 else as_count("workers", workers)) as pool:
-        return list(pool.map(function, items))
-
-
-# The conditions of the theory --------------------------------------------------------------------
-
-# For each line of a report: the condition, what its number is, and the usual remedy.
-CONDITIONS = {
-    "rk4": ("RK4 is stable", "growth in a step", "give from_ode more substeps"),
-    "model": (
-        "The estimator has the same model", "relative difference", "build both on the same model",
-    ),
-    "target": ("The target exists (Assumptions 3, 7)", "points without one", "move the setpoint"),
-    "room": ("It has room to its limits", "least relative room", "move r_sp or u_sp"),
-    "M1": (
-        "M1 has full row rank (Lemma 1)", "rank margin",
-        "choose references that steady inputs can move independently",
-    ),
-    "M2": (
-        "M2 is invertible (Lemma 2)", "rank margin",
-        "put the disturbances elsewhere; see Model.with_disturbances(at=)",
-    ),
-    "stabilisable": (
-        "(A, B) is stabilisable", "rank margin", "add an input that reaches the unstable state",
-    ),
-    "detectable": (
-        "(A, C) is detectable", "rank margin", "measure the unstable or integrating state",
-    ),
-    "cost": (
-        "(A, Q) is detectable (Assumption 5)", "rank margin",
-        "weigh the unstable or integrating state in Q",
-    ),
-    "periods": ("Each period shows in y", "rank margin", "take it out of periods="),
-    "noise": (
-        "Noise reaches each unstable mode", "rank margin",
-        "give that state or disturbance a variance in Qw or Qd",
-    ),
-    "window": ("The MHE's window determines (x, d)", "rank margin", "give the MHE P0"),
-    "terminal": (
-        "Assumption 4 holds in the terminal set", "largest level / c_f",
-        "take terminal_level from sampled_level",
-    ),
-    "matching": (
-        "Plant and model match (Assumption 8)", "least relative room", "correct the model",
-    ),
-    "stable": (
-        "The loop is locally stable", "spectral radius",
-        "detune (raise R or S, lower Qd), or correct the model",
-    ),
-}  # fmt: skip
-
-WIDEN = {
-    "saturated input": "widen u_bounds",
-    "state bound": "widen x_bounds",
-    "soft constraint": "widen the soft constraint",
-    "disturbance bound": "widen d_bounds",
-}
-
-
-class Condition(NamedTuple):
-    """A line of a `Report`, with its worst `number`.
-
-    `holds` is None if it failed nowhere but could not be tested everywhere; `remedy` then says why.
-    """
-
-    text: str
-    measure: str
-    number: float
-    holds: bool | None
-    remedy: str
-
-
-@dataclass(frozen=True)
-class Report:
-    """The result of `check`: `conditions` by their keys, and `notes`. It prints as a table."""
-
-    conditions: dict[str, Condition]
-    points: int
-    notes: tuple[str, ...] = ()
-
-    @property
-    def ok(self) -> bool:
-        """Whether every condition was tested and holds."""
-        return all(condition.holds for condition in self.conditions.values())
-
-    def __str__(self) -> str:
-        lines = []
-        for text, measure, number, holds, remedy in self.conditions.values():
-            verdict = (
-                "holds" if holds else f"{'not tested' if holds is None else 'FAILS'}: {remedy}"
-            )
-            lines.append(f"{text:<39} {measure:>19} = {number:<9.4g} {verdict}")
-        return "\n".join([
-            *lines,
-            f"Sampled, not proved: {self.points} operating point(s), 2000 states about each.",
-            "Not checked: Assumption 6 (estimator stability), which is unproved for the MHE.",
-            *self.notes,
-        ])  # fmt: skip
-
-
-MOVING = (
-    "Theorems 4 to 6 do not apply: they hold d constant over the horizon, and with ramp= or "
-    "periods= it moves. The spectral radius does apply."
-)
-
-
-def check(
-    controller: OffsetFreeMPC,
-    setpoints: Iterable[ArrayLike],
-    disturbances: Iterable[ArrayLike] | None = None,
-    *,
-    plant: Plant | None = None,
-    w: ArrayLike = (),
-    workers: Workers = map,
-    x0: ArrayLike | None = None,
-    p: ArrayLike | None = None,
-) -> Report:
-    """Test the paper's conditions at every listed setpoint and model disturbance d.
-
-    Without `disturbances`, d is the current estimate. With a `plant` and its `w`, the matching
-    steady state and the loop's stability are tested at each setpoint as well.
-    """
-    points = operating_points(controller, setpoints, disturbances)
-    found = _sweep(partial(_check_design, controller, p), points, workers)
-    places = [f"r_sp = {r_sp}, d = {d}" for r_sp, d in points]
-    if plant is not None:
-        distinct = list({r_sp.tobytes(): r_sp for r_sp, _ in points}.values())
-        at_plant = partial(_check_plant, plant, controller, as_vector("w", w), x0, p)
-        found += _sweep(at_plant, distinct, workers)
-        places += [f"r_sp = {r_sp}" for r_sp in distinct]
-
-    lines: dict[str, list[tuple[Finding, str]]] = {key: [] for key in CONDITIONS}
-    for findings, place in zip(found, places, strict=True):
-        for key, finding in findings.items():
-            lines[key].append((finding, place))
-    conditions = {key: _worst(key, some) for key, some in lines.items() if some}
-    facts = describe(controller).estimator
-    return Report(conditions, len(points), (MOVING,) if facts and _moves(facts) else ())
-
-
-def _moves(estimator: estimators.Description) -> bool:
-    return len(estimator.noisy.A_d) > estimator.noisy.model.nd
-
-
-class Finding(NamedTuple):
-    """A condition at one point. Without a `remedy` of its own, the usual one applies."""
-
-    number: float
-    holds: bool | None
-    remedy: str = ""
-
-
-def _worst(key: str, lines: list[tuple[Finding, str]]) -> Condition:
-    """One line for all the points: the worst failure, and the first point that went untested."""
-    (text, measure, usual), remarks = CONDITIONS[key], []
-    sign = -1 if key in ("rk4", "model", "target", "stable") else 1  # there, less is better
-    tested = [line for line in lines if line[0].holds is not None]
-    skipped = [line for line in lines if line[0].holds is None]
-    worst, place = min(tested or skipped, key=lambda line: (line[0].holds, sign * line[0].number))
-    if tested and not worst.holds:
-        remarks.append((worst.remedy or usual) + f" (at {place})" * (len(lines) > 1))
-    if skipped:
-        share = f" (at {len(skipped)} of {len(lines)} points, first {skipped[0][1]})"
-        why = "also not tested: " * bool(remarks) + skipped[0][0].remedy
-        remarks.append(why + share * (len(lines) > 1))
-    number = sum(line[0].number for line in tested) if tested and key == "target" else worst.number
-    holds = False if tested and not worst.holds else None if skipped else True
-    return Condition(text, measure, float(number), holds, "; ".join(remarks) or usual)
-
-
-@quietly
-def _check_design(controller: OffsetFreeMPC, p: Any, point: Any) -> dict[str, Finding]:
-    """Every condition that applies to this design, at one (r_sp, d)."""
-    (design, facts, u, last_p), model, (r_sp, d) = describe(controller), controller.model, point
-    d_p = join(d, last_p if p is None else as_vector("p", p))
-    try:
-        target = controller.solve_target(r_sp, d, p=p)
-        x, u = target.x, target.u
-    except RuntimeError:  # the next two tests may say why
-        target, x = None, as_vector("x", controller.estimator.x)
-
-    found, unstable = {}, checks.unstable_rk4(model, x, u, d_p).rpartition(": ")[2]
-    if growth := checks.rk4_growth(model, x, u, d_p):
-        found["rk4"] = Finding(growth, not unstable, unstable)
-    keys = ["target", "room", "M1", "M2", "stabilisable", "detectable", "cost", "terminal"]
-    if facts:
-        gap = checks.disagreement(model, facts.noisy.model, join(x, u, d), design.all_ranges)
-        found["model"] = Finding(gap, gap <= checks.SAME_MODEL)
-        keys += ["window"] * bool(facts.window) + ["periods"] * bool(facts.periods)
-        keys += ["noise"] * _semidefinite(facts.noisy.Q)
-
-    why = "RK4 is unstable" if unstable else "the model is not finite near the target"
-    if target and not unstable:
-        room, limit = _room(design, x, u, d_p)
-        widen = f", or {WIDEN[limit]}" if limit else ""
-        found["target"] = Finding(not target.reachable, target.reachable, f"move r_sp or d{widen}")
-        found["room"] = Finding(room, not limit, f"move r_sp or u_sp{widen}" if model.nr else ZONE)
-        with suppress(Failure):
-            found.update(_ranks(design, facts, Linearisation(model, x, u, d_p, design.all_ranges)))
-            found["terminal"] = _terminal(controller, design, target, limit)
-    elif not unstable:
-        found["target"] = Finding(1, False, "keep r_sp and d to where the model is finite")
-    return dict.fromkeys(keys, Finding(np.nan, None, why)) | found
-
-
-def _ranks(
-    design: Design, facts: estimators.Description | None, linear: Linearisation
-) -> Iterator[tuple[str, Finding]]:
-    """The conditions of Section 7, and those that the estimator adds."""
-    model, noise = design.model, 10 * design.ranges.precision ** (2 / 3)  # of a derivative
-
-    def rank(margin: float, remedy: str = "") -> Finding:
-        if SINGULAR < margin < noise:
-            return Finding(margin, None, "the model's rounding hides the rank; use float64")
-        return Finding(margin, margin > SINGULAR, remedy)
-
-    seen, M2 = linear.detectability(linear.C), rank_margin(linear.M2)
-    yield "M1", rank(rank_margin(linear.M1.T))
-    if facts and facts.fixed_d.size:
-        yield "M2", rank(0, "estimate d: drop state_only")
-    elif model.nd < model.ny:
-        yield "M2", rank(0, "estimate one disturbance for each measurement")
-    else:
-        yield "M2", rank(M2)
-    yield "stabilisable", rank(linear.stabilisability())
-    yield "detectable", rank(seen)
-    yield "cost", rank(linear.detectability(design.Q))
-    if not facts:
-        return
-    if facts.periods:
-        shows, period = min((linear.visibility(period), period) for period in facts.periods)
-        yield "periods", rank(shows, f"take {period:g} out of periods=, or put d elsewhere")
-        seen = min(seen, shows)
-    if _semidefinite(facts.noisy.Q):
-        yield "noise", rank(_excitation(facts, linear))
-    if facts.window:
-        window = facts.window, facts.noisy.A_d
-        hidden = "first make the model detectable, as above" * (min(seen, M2) < SINGULAR)
-        remedy = hidden or checks.short_window(linear, *window)
-        yield "window", rank(linear.observability(*window), remedy)
-
-
-def _terminal(controller: OffsetFreeMPC, design: Design, target: Target, limit: str) -> Finding:
-    """The largest level at which the controller's own law meets Assumption 4, beside its c_f."""
-    free = replace(design, level=None)
-    try:
-        law, cap = controller.terminal_ingredients(target), terminal_law(free, target).c_f
-    except (RuntimeError, Failure):
-        return Finding(0, False, "there is no stabilising law: see (A, B) and (A, Q) above")
-    largest = largest_level(free, target, replace(law, c_f=cap))
-    if largest > 0:
-        ratio = 0 if law.c_f == 0 else 1 if largest == law.c_f else largest / law.c_f
-        return Finding(ratio, ratio > 1 - 1e-9, f"set terminal_level to less than {largest:.3g}")
-    if cap > 0:
-        return Finding(0, False, "weigh every state in Q, and make the model smooth at the target")
-    if limit == "soft constraint" and target.reachable:
-        return Finding(0, False, "give the soft constraint a back-off (Example 2)")
-    return Finding(0, False, "move the target off its limit")
-
-
-@quietly
-def _check_plant(
-    plant: Plant, controller: OffsetFreeMPC, w: Array, x0: Any, p: Any, r_sp: Array
-) -> dict[str, Finding]:
-    try:
-        loop = Loop(plant, controller, r_sp, w, x0, p)
-        v = loop.match(w)
-    except Obstacle as obstacle:
-        stable = Finding(np.nan, None, "there is no matching steady state")
-        return {"matching": Finding(-np.inf, False, obstacle.args[1]), "stable": stable}
-    (room, limit), facts = loop.room(v), loop.described.estimator
-    remedy = f"{WIDEN.get(limit)}, or correct the model" if r_sp.size else ZONE
-    if limit:
-        stable = Finding(np.nan, None, f"a limit is active ({limit})")
-    elif not facts or facts.fixed_d.size:
-        stable = Finding(np.nan, None, "it takes an MHE or an EKF that estimates d")
-    else:
-        short = facts.window and _moves(facts)  # which extrapolates a slope or a sinusoid wildly
-        cure = "give the MHE P0 or a longer horizon, or " * bool(short) + CONDITIONS["stable"][2]
-        try:
-            stable = Finding(radius := loop.radius(v, w), radius < 1, cure)
-        except Obstacle as obstacle:
-            stable = Finding(np.nan, None, obstacle.args[1].removesuffix("; see `check`"))
-    return {"matching": Finding(room, not limit, remedy), "stable": stable}
 
 
 # Appendix D's terminal level ---------------------------------------------------------------------
@@ -859,56 +1280,86 @@ def appendix_d_level(
 
     `c_x` bounds sum_i |Hessian of f_i|. With a true bound the level is proved at the listed
     targets. By default it is sampled over their terminal sets.
+
+    The paper prints the polynomial with a and b exchanged. Its bound also leaves out the input's
+    share of the Taylor remainder, and the limits that the terminal law must keep.
     """
     targets = reachable_targets(controller, setpoints, disturbances, p)
     design = replace(describe(controller).design, level=None)
     with raising():
         laws = [terminal_law(design, target) for target in targets]
         if c_x is None:
-            c_x = max(map(partial(_curvature, design), targets, laws))
+            c_x = max(map(partial(_sampled_c_x, design), targets, laws))
         else:
             c_x = as_positive("c_x", c_x)
+
     levels = []
     for target, law in zip(targets, laws, strict=True):
-        # The Hessians are in (x, u), and |(dx, du)|^2 <= (1 + |K|^2) |dx|^2.
+        # The Hessians are in (x, u), and |(dx, du)|^2 <= (1 + |K|^2) |dz|^2.
         remainder = c_x * (1 + np.linalg.norm(law.K, 2) ** 2)
-        a, b, c, least = taylor_terms(design, target, law, remainder)
+        a, b, c, least_P_f = taylor_terms(design, target, law, remainder)
+
+        # This form of the root also serves a linear model, for which a = b = 0 and s is infinite.
         s = 2 * c / (a + np.sqrt(a**2 + 4 * b * c))
-        levels.append(min(least * s**2 if least * c > 0 else 0, law.c_f))
+        level = least_P_f * s**2 if least_P_f * c > 0 else 0
+        levels.append(min(level, law.c_f))  # The law's own c_f is what the limits allow.
     return float(min(levels))
 
 
-def taylor_terms(
-    design: Design, target: Target, law: Terminal, c_x: float
-) -> tuple[float, float, float, float]:
-    """Appendix D's a, b and c, and the least eigenvalue of P_f.
+class TaylorTerms(NamedTuple):
+    """Under the terminal law,  V_f(z+) - V_f(z) + l  <=  -c |dz|^2 + a |dz|^3 + b |dz|^4."""
 
-    V_f(z+) - V_f(z) + l  <=  -c |dz|^2 + a |dz|^3 + b |dz|^4
-    """
-    n = len(law.P_f) if design.S.any() else design.model.nx  # without S, z is x alone
-    closed = np.vstack([np.eye(len(law.P_f)), -law.K])[:, :n]
-    A_K = design.linearise(target.x, target.u, target.d)[0][:n] @ closed
-    P_f, Q_K = law.P_f[:n, :n], closed.T @ design.W @ closed
-    a = 2 * c_x * np.linalg.norm(A_K.T @ P_f, 2)
-    b = c_x**2 * np.linalg.norm(P_f, 2)
-    c, least = (max(np.linalg.eigvalsh(M)[0], 0) for M in (Q_K, P_f))
-    return float(a), float(b), c, least
+    a: float
+    b: float
+    c: float
+    least_P_f: float  # the least eigenvalue of P_f
 
 
-def _curvature(design: Design, target: Target, law: Terminal) -> float:
-    """c_x: the largest sum of the norms of the Hessians of f, on the sampled terminal set."""
-    nx = design.model.nx
+def taylor_terms(design: Design, target: Target, law: Terminal, c_x: float) -> TaylorTerms:
+    """Appendix D's terms, for a model that is within c_x |dz|^2 of its linearisation."""
+    nz = len(law.P_f)
+    n = nz if design.S.any() else design.model.nx  # Without S, the state is x alone.
+    P_f = law.P_f[:n, :n]
+    AB, _ = design.linearise(target.x, target.u, target.d)
+
+    under_law = np.vstack([np.eye(nz), -law.K])[:, :n]  # (dz, du) = under_law dz
+    A_K = AB[:n] @ under_law  # A - BK
+    Q_K = under_law.T @ design.W @ under_law  # Q + K'RK, with the move penalty if there is one
+    return TaylorTerms(
+        a=float(2 * c_x * np.linalg.norm(A_K.T @ P_f, 2)),
+        b=float(c_x**2 * np.linalg.norm(P_f, 2)),
+        c=max(np.linalg.eigvalsh(Q_K).min(), 0),
+        least_P_f=max(np.linalg.eigvalsh(P_f).min(), 0),
+    )
+
+
+HESSIAN_SAMPLES = 200  # These are fewer than `SAMPLES`, as each takes a full set of Hessians.
+HESSIAN_STEP_FACTOR = 20  # Rounding harms second differences more, so they need longer steps.
+
+
+def _sampled_c_x(design: Design, target: Target, law: Terminal) -> float:
+    """The largest sum of the norms of the Hessians of f, on the sampled terminal set."""
+    nx, nu = design.model.nx, design.model.nu
     level = largest_level(design, target, law)
-    dz = np.sqrt(level if level < np.inf else 1) * unit_set(law.P_f, law.K, design.W, 200)
-    points = design.ranges.clip(join(target.x + dz[:, :nx], target.u - dz @ law.K.T))
-    wide = replace(design.ranges, size=20 * design.ranges.size)  # second differences need room
+    if level == np.inf:
+        level = 1  # Only a bounded set can be sampled.
+    dz = np.sqrt(level) * unit_set(law.P_f, law.K, design.W, HESSIAN_SAMPLES)
+    x = target.x + dz[:, :nx]
+    u = target.u - dz @ law.K.T
+    points = design.ranges.clip(join(x, u))
 
-    def slopes(xu: Array) -> Array:
-        J = jacobian(lambda v: design.model.step(v[..., :nx], v[..., nx:], target.d), xu, wide)
-        return J.reshape(*xu.shape[:-1], -1)
+    wide = replace(design.ranges, size=HESSIAN_STEP_FACTOR * design.ranges.size)
 
-    hessians = finite(jacobian(slopes, points, wide)).reshape(len(points), nx, points.shape[1], -1)
-    return float(np.linalg.norm(hessians, 2, axis=(2, 3)).sum(axis=1).max())
+    def f(xu: Array) -> Array:
+        return design.model.step(xu[..., :nx], xu[..., nx:], target.d)
+
+    def gradients(xu: Array) -> Array:
+        return jacobian(f, xu, wide).reshape(*xu.shape[:-1], -1)
+
+    hessians = finite(jacobian(gradients, points, wide))
+    hessians = hessians.reshape(len(points), nx, nx + nu, nx + nu)
+    norms = np.linalg.norm(hessians, 2, axis=(2, 3))  # (points, nx)
+    return float(norms.sum(axis=1).max())
 
 
 # The theorems, on a run --------------------------------------------------------------------------
@@ -917,8 +1368,9 @@ def _curvature(design: Design, target: Target, law: Terminal) -> float:
 def cost_decrease(run: Run) -> tuple[Array, Array]:
     """V_N(k) - V_N(k+1), and the stage cost l(k), for each sample but the last.
 
-    Theorem 4: with an exact model and estimate, and a constant setpoint and d, the first is at
-    least the second. Under mismatch it falls short by an amount that vanishes with the `noises`.
+    The proof of Theorem 4 shows that the first is at least the second, given an exact model and
+    estimate, and a constant setpoint and d. Under mismatch it falls short by an amount that
+    vanishes with the `noises`.
     """
     as_instance("run", run, Run)
     return -np.diff(run.cost), run.stage_cost[:-1].copy()
@@ -930,7 +1382,7 @@ def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Ar
 
         w = x+ - f(x, u, d_s),    w_d = d_s+ - d_s,    v = y - h(x, u, d_s)
 
-    where x = x_P - (x_Ps - x_s), with the matching steady state for each sample's setpoint and w.
+    where x = x_P - (x_Ps - x_s), with the matching steady state for each sample's setpoint and w_P.
     They vanish as the loop settles, although the model stays wrong.
     """
     as_instance("run", run, Run)
@@ -938,24 +1390,40 @@ def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Ar
     model = controller.model
     if run.x.shape[1] != model.nx:
         raise ValueError(f"The plant must have the model's nx = {model.nx}; got {run.x.shape[1]}.")
+
     steady = intended(plant, controller, run)
-    x, d = run.x - (steady.x_plant - steady.x), join(steady.d, run.p)
-    w = x[1:] - model.step(x, run.u, d)[:-1]
-    return w, np.diff(steady.d, axis=0), (run.y - model.output(x, run.u, d))[:-1]
+    x = run.x - (steady.x_plant - steady.x)
+    dp = join(steady.d, run.p)
+
+    w = x[1:] - model.step(x, run.u, dp)[:-1]
+    w_d = np.diff(steady.d, axis=0)
+    v = run.y[:-1] - model.output(x, run.u, dp)[:-1]
+    return w, w_d, v
 
 
 def intended(plant: Plant, controller: OffsetFreeMPC, run: Run) -> SteadyState:
     """The matching steady state at each sample of a run, with time first; NaN where none is."""
-    found: dict[bytes, Array] = {}
-    rows: list[Array] = []
-    sizes = [a.shape[1] for a in (run.x, run.x_hat, run.u, run.d_hat, run.y)]
-    for r_sp, w, p, x in zip(run.r_sp, run.w, run.p, run.x, strict=True):
+    signals = [run.x, run.x_hat, run.u, run.d_hat, run.y]
+    missing = SteadyState(*[np.full(signal.shape[1], np.nan) for signal in signals])
+
+    solved: dict[bytes, SteadyState] = {}  # Most samples repeat an earlier (r_sp, w, p).
+    states = []
+    guess = None
+    for r_sp, w, p in zip(run.r_sp, run.w, run.p, strict=True):
         key = join(r_sp, w, p).tobytes()
-        if key not in found:
-            found[key] = np.full(sum(sizes), np.nan)
-            guess = rows[-1][: x.size] if rows and np.isfinite(rows[-1]).all() else None
-            with suppress(Obstacle):
-                steady = matching_steady_state(plant, controller, r_sp, w, x0=guess, p=p)
-                found[key] = join(*vars(steady).values())
-        rows.append(found[key])
-    return SteadyState(*np.split(np.array(rows), np.cumsum(sizes)[:-1], axis=1))
+        if key not in solved:
+            try:
+                solved[key] = matching_steady_state(plant, controller, r_sp, w, x0=guess, p=p)
+            except Obstacle:
+                solved[key] = missing
+        steady = solved[key]
+        states.append(steady)
+        guess = None if steady is missing else steady.x_plant
+
+    return SteadyState(
+        x_plant=np.array([steady.x_plant for steady in states]),
+        x=np.array([steady.x for steady in states]),
+        u=np.array([steady.u for steady in states]),
+        d=np.array([steady.d for steady in states]),
+        y=np.array([steady.y for steady in states]),
+    )
