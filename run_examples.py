@@ -2,8 +2,15 @@
 
     python run_examples.py [NAME ...] [--out DIR] [--seed N] [--jobs N] [--list]
 
-To control a plant of your own, copy `tclab_equations` and `tclab_loop`. To tune by hand, see
-`reactor_controller`.
+An example is a function that sets up a closed loop, runs it, and lists its claims. The paper's
+experiments compare two controllers. OFMPC is the offset-free MPC. TMPC, the tracking MPC, has the
+same target problem and regulator, but it estimates no disturbance and takes d = 0.
+
+In order: the paper's pendulum and CSTR, the parts that all examples share, the examples that go
+beyond the paper, and the command line.
+
+To control a plant of your own, copy the section of `tclab_tuned`. To tune by hand, see
+`reactor_controller`. To add an example to the command line, list it in `EXAMPLES`.
 """
 
 from __future__ import annotations
@@ -20,16 +27,17 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, SupportsFloat
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from _numerics import Array
-from closed_loop import Run, simulate
+from _numerics import Array, Mask
+from closed_loop import Run, has_alerts, simulate
 from estimators import EKF, MHE
 from ofmpc import OffsetFreeMPC, SoftConstraint, sampled_level
 from plants import Model, Plant, cstr, pendulum
@@ -43,117 +51,461 @@ from stability import (
 )
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 __all__ = ["main"]
 
 PI = np.pi
-CSTR_START = (0.9831, 0.3918)
+
+
+# The pendulum (Section 8.1) ----------------------------------------------------------------------
+
+HANGING = (PI, 0)  # the angle is 0 when the pendulum is upright
+PENDULUM_STEPS = 360
+
+
+def pendulum_nominal(options: Options) -> Outcome:
+    """The first experiment of Section 8.1: the plant has the model's parameters.
+
+    The pendulum swings up, goes to the horizontal at k = 120, and meets a torque at k = 240. Both
+    controllers reach both setpoints, but only OFMPC comes back after the torque. TMPC comes to rest
+    far away, and there its estimate of the velocity is not zero.
+    """
+    scenario = pendulum_scenario(air_resistance=0, gain_error=0)
+
+    runs = compare_on_pendulum(scenario)
+
+    claims = [
+        below("OFMPC has no offset after the torque", error(runs.ofmpc)[-1], 1e-3),
+        below("TMPC has no offset before the torque", error(runs.tmpc)[239], 1e-3),
+        near("TMPC ends far from pi/2, at angle", runs.tmpc.y[-1, 0], 4.869, 1e-3),
+        near("TMPC estimates, at rest, a velocity", runs.tmpc.x_hat[-1, 1], -1.05, 5e-3),
+    ]
+    return runs.outcome(claims)
+
+
+def pendulum_mismatch(options: Options) -> Outcome:
+    """The second experiment of Section 8.1: the same setpoints and torque, with a wrong model.
+
+    The plant has air resistance, which the model lacks, and a motor gain of 7 where the model has
+    5. TMPC now misses the horizontal even before the torque. OFMPC has no offset, and its estimate
+    of d goes to d_s = 13/7 and not to the true torque of 3, since d also makes up for the gain.
+    """
+    scenario = pendulum_scenario(air_resistance=1, gain_error=2)
+
+    runs = compare_on_pendulum(scenario)
+
+    claims = [
+        below("OFMPC has no offset at the end", error(runs.ofmpc)[-1], 1e-3),
+        near("d_s = -2/7 before the torque", runs.steady.d[239, 0], -2 / 7, 1e-7),
+        near("d_s = 13/7 after it", runs.steady.d[-1, 0], 13 / 7, 1e-7),
+        near("OFMPC's estimate goes to d_s", runs.ofmpc.d_hat[-1, 0], 13 / 7, 1e-3),
+        near("TMPC misses pi/2 before the torque", runs.tmpc.y[239, 0], 1.192, 1e-3),
+        near("TMPC ends at angle", runs.tmpc.y[-1, 0], 4.121, 1e-3),
+    ]
+    return runs.outcome(claims)
+
+
+def pendulum_noise(options: Options) -> Outcome:
+    """The third experiment of Section 8.1: the torque is a random walk, and the sensor is noisy.
+
+    The model lacks the air resistance and has too small a motor gain, as in the second. OFMPC's
+    estimate of d follows the drifting d_s, so the angle stays near its setpoint. TMPC wanders off.
+    """
+    rng = np.random.default_rng(options.seed)
+    torque = random_walk(rng, deviation=0.1, limit=3, steps=PENDULUM_STEPS)
+    noise = rng.normal(0, 0.01, PENDULUM_STEPS)
+    scenario = pendulum_scenario(air_resistance=1, gain_error=2, torque=torque, noise=noise)
+
+    runs = compare_on_pendulum(scenario)
+
+    claims = [
+        below("OFMPC tracks: RMS error, last 200", rms(runs.ofmpc, 200), 0.1),
+        above("TMPC wanders: RMS error, last 200", rms(runs.tmpc, 200), rms(runs.ofmpc, 200)),
+    ]
+    return runs.outcome(claims)
+
+
+def pendulum_oscillating(options: Options) -> Outcome:
+    """The fourth experiment of Section 8.1: the pendulum is to hang still under a periodic torque.
+
+    The model lacks the air resistance and has too small a motor gain, as in the second. OFMPC
+    swings about the setpoint, and TMPC about an angle far from it. The estimate of d always lags
+    behind d_s, because the model takes d to be constant; `pendulum_periodic` mends that.
+    """
+    torque = oscillating_torque(PENDULUM_STEPS)
+    scenario = pendulum_scenario(air_resistance=1, gain_error=2, torque=torque, setpoint=PI)
+
+    runs = compare_on_pendulum(scenario)
+
+    claims = [
+        near("OFMPC stays close: RMS error, last 100", rms(runs.ofmpc, 100), 0.168, 1e-3),
+        near("TMPC wanders: RMS error, last 100", rms(runs.tmpc, 100), 1.23, 5e-3),
+    ]
+    return runs.outcome(claims)
+
+
+def pendulum_controller(
+    model: Model, *, x0: Sequence[float] = HANGING, **options: Any
+) -> OffsetFreeMPC:
+    """The paper's OFMPC. The `options` go to its estimator, and `state_only=True` gives TMPC."""
+    estimator = MHE(model, x0=x0, horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1, **options)
+    return OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2, terminal_level=0.4364)
+
+
+def pendulum_scenario(
+    *,
+    air_resistance: float,
+    gain_error: float,
+    torque: ArrayLike | None = None,
+    noise: ArrayLike = 0,
+    setpoint: ArrayLike | None = None,
+) -> Scenario:
+    """The pendulum from hanging. The setpoint and the torque are the paper's, unless given."""
+    k = np.arange(PENDULUM_STEPS)
+    if setpoint is None:
+        setpoint = np.select([k < 5, k < 120], [PI, 0], PI / 2)  # hanging, upright, horizontal
+    if torque is None:
+        torque = np.where(k < 240, 0, 3)
+
+    w = pendulum_w(air_resistance=air_resistance, gain_error=gain_error, torque=torque, noise=noise)
+    return Scenario(x0=HANGING, steps=PENDULUM_STEPS, setpoint=setpoint, w=w)
+
+
+def pendulum_w(
+    *,
+    air_resistance: ArrayLike = 0,
+    gain_error: ArrayLike = 0,
+    torque: ArrayLike = 0,
+    noise: ArrayLike = 0,
+) -> Array:
+    """The plant's w = (w1, w2, w3, w4)."""
+    return side_by_side(air_resistance, gain_error, torque, noise)
+
+
+def oscillating_torque(steps: int) -> Array:
+    k = np.arange(steps)
+    return 1 - np.cos(2 * PI * k / 50)
+
+
+def compare_on_pendulum(scenario: Scenario) -> Comparison:
+    model, plant = pendulum()
+    return compare(plant, partial(pendulum_controller, model), scenario)
+
+
+# The CSTR (Section 8.2) --------------------------------------------------------------------------
+
+CSTR_START = (0.9831, 0.3918)  # a cold steady state, at which hardly anything reacts
+CSTR_STEPS = 600
 PRINTED_CSTR_LEVEL = 6.5154e-16
 
 
+def cstr_nominal(options: Options) -> Outcome:
+    """The first experiment of Section 8.2: the plant has the model's parameters.
+
+    The reactor goes from a cold start to an unstable steady state at temperature 0.65, and the
+    coolant turns colder at k = 300. Both controllers reach the setpoint, but only OFMPC comes back
+    to it. Without mismatch, its estimate of d goes to the coolant's true change.
+    """
+    scenario = cstr_scenario(feed_error=0, activation_error=0)
+
+    runs = compare_on_cstr(scenario, options)
+
+    claims = [
+        below("OFMPC has no offset after the step", error(runs.ofmpc)[-1], 1e-5),
+        near("OFMPC finds the coolant's change", runs.ofmpc.d_hat[-1, 0], -0.05, 1e-5),
+        below("TMPC has no offset before the step", error(runs.tmpc)[299], 1e-4),
+        near("TMPC ends low by", 0.65 - runs.tmpc.y[-1, 0], 0.16, 5e-3),
+    ]
+    return runs.outcome(claims)
+
+
+def cstr_mismatch(options: Options) -> Outcome:
+    """The second experiment of Section 8.2: the same start-up and step, with a wrong model.
+
+    The plant's feed is 5% leaner than the model's, and its activation energy is 5.05 in place of 5.
+    OFMPC still ends without offset, at the price of a spike in temperature near k = 170. TMPC gets
+    the temperature no higher than about 0.5.
+    """
+    scenario = cstr_scenario(feed_error=-0.05, activation_error=-0.05)
+
+    runs = compare_on_cstr(scenario, options)
+
+    claims = [
+        below("OFMPC has no offset at the end", error(runs.ofmpc)[-1], 1e-4),
+        near("d_s before the step", runs.steady.d[299, 0], -0.0322583, 1e-7),
+        near("d_s after it", runs.steady.d[-1, 0], -0.0882677, 1e-7),
+        near("OFMPC's temperature spikes around k =", runs.ofmpc.y.argmax(), 170, 10),
+        near("TMPC's temperature peaks at", peak_temperature(runs.tmpc), 0.5, 1e-3),
+    ]
+    return runs.outcome(claims)
+
+
+def cstr_noise(options: Options) -> Outcome:
+    """The third experiment of Section 8.2: the coolant drifts at random, and the sensor is noisy.
+
+    The plant has a leaner feed and a higher activation energy than the model, as in the second.
+    After the start-up, OFMPC holds the temperature near its setpoint. TMPC stays far below it.
+    """
+    rng = np.random.default_rng(options.seed)
+    coolant = random_walk(rng, deviation=1e-3, limit=0.05, steps=CSTR_STEPS)
+    noise = rng.normal(0, 1e-3, CSTR_STEPS)
+    scenario = cstr_scenario(feed_error=-0.05, activation_error=-0.05, coolant=coolant, noise=noise)
+
+    runs = compare_on_cstr(scenario, options)
+
+    claims = [
+        below("OFMPC tracks: RMS error, last 200", rms(runs.ofmpc, 200), 0.03),
+        above("TMPC does not: RMS error, last 200", rms(runs.tmpc, 200), rms(runs.ofmpc, 200)),
+    ]
+    return runs.outcome(claims)
+
+
+def cstr_oscillating(options: Options) -> Outcome:
+    """The fourth experiment of Section 8.2: the setpoint is a sinusoid between 0.6 and 0.7.
+
+    The leaner feed, the higher activation energy and the coolant's step are those of the second.
+    TMPC again stays cold. OFMPC follows the setpoint, but late, because it takes each value to last
+    for ever; `cstr_preview` mends that.
+    """
+    setpoint = oscillating_setpoint(CSTR_STEPS)
+    scenario = cstr_scenario(feed_error=-0.05, activation_error=-0.05, setpoint=setpoint)
+
+    runs = compare_on_cstr(scenario, options)
+
+    claims = [
+        near("OFMPC follows: RMS error, last 200", rms(runs.ofmpc, 200), 0.028, 1e-3),
+        below("TMPC's temperature stays low", peak_temperature(runs.tmpc), 0.52),
+    ]
+    return runs.outcome(claims)
+
+
+def cstr_controller(
+    model: Model, *, state_only: bool = False, printed_level: bool = False
+) -> OffsetFreeMPC:
+    """The paper's OFMPC, or with `state_only` its TMPC.
+
+    The terminal level that the paper prints is at machine precision. Unless that one is asked for,
+    the level is sampled over the paper's ranges of the setpoint and of d.
+    """
+    estimator = MHE(
+        model, x0=CSTR_START, horizon=150, Qw=1e-4, Qd=1e-2, Rv=1, state_only=state_only
+    )
+    new_controller = partial(
+        OffsetFreeMPC, model, estimator, horizon=150, Q=[1e-3, 1], R=1e-3, S=1, u0=0.8305
+    )
+    if printed_level:
+        return new_controller(terminal_level=PRINTED_CSTR_LEVEL)
+
+    setpoints = np.linspace(0.6, 0.7, 3)
+    disturbances = np.linspace(-0.1, 0.1, 3)
+    level = sampled_level(new_controller(), setpoints, disturbances)
+    return new_controller(terminal_level=2 / 3 * level)  # it may be lower between those points
+
+
+def cstr_scenario(
+    *,
+    feed_error: float,
+    activation_error: float,
+    coolant: ArrayLike | None = None,
+    noise: ArrayLike = 0,
+    setpoint: ArrayLike = 0.65,
+) -> Scenario:
+    """The CSTR from its cold start. The coolant takes the paper's step, unless it is given."""
+    k = np.arange(CSTR_STEPS)
+    if coolant is None:
+        coolant = np.where(k < 300, 0, -0.05)
+
+    w = cstr_w(
+        feed_error=feed_error, activation_error=activation_error, coolant=coolant, noise=noise
+    )
+    return Scenario(x0=CSTR_START, steps=CSTR_STEPS, setpoint=setpoint, w=w)
+
+
+def cstr_w(
+    *,
+    feed_error: ArrayLike = 0,
+    activation_error: ArrayLike = 0,
+    coolant: ArrayLike = 0,
+    noise: ArrayLike = 0,
+) -> Array:
+    """The plant's w = (w1, w2, w3, w4).
+
+    Its feed concentration is 1 + w1, its activation energy M - w2, and its coolant's temperature
+    x_c + w3.
+    """
+    return side_by_side(feed_error, activation_error, coolant, noise)
+
+
+def oscillating_setpoint(steps: int) -> Array:
+    k = np.arange(steps)
+    return 0.65 + 0.05 * np.sin(2 * PI * k / 90)
+
+
+def peak_temperature(run: Run) -> float:
+    _, temperature = run.x.T
+    return temperature.max()
+
+
+def compare_on_cstr(scenario: Scenario, options: Options) -> Comparison:
+    model, plant = cstr()
+    new_controller = partial(cstr_controller, model, printed_level=options.printed_level)
+    return compare(plant, new_controller, scenario)
+
+
+# OFMPC and TMPC on the same signals --------------------------------------------------------------
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """All that happens to a plant. Each signal is a constant, or has one row for each sample."""
+
+    x0: ArrayLike
+    steps: int
+    setpoint: ArrayLike
+    w: Array
+
+    def simulate(self, plant: Plant, controller: OffsetFreeMPC, *, preview: bool = False) -> Run:
+        """Close the loop on this scenario."""
+        return simulate(
+            plant,
+            controller,
+            x0=self.x0,
+            steps=self.steps,
+            setpoint=self.setpoint,
+            disturbance=self.w,
+            preview=preview,
+        )
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The two runs of an experiment, and the steady state that is intended at each sample."""
+
+    ofmpc: Run
+    tmpc: Run
+    steady: SteadyState
+
+    def outcome(self, claims: list[Claim]) -> Outcome:
+        """Every experiment also claims that OFMPC's problems were solved as posed."""
+        solved = rarely_flagged("OFMPC's share of flagged samples", self.ofmpc)
+        runs = {"ofmpc": self.ofmpc, "tmpc": self.tmpc}
+        return Outcome(runs, [*claims, solved], partial(draw_comparison, self))
+
+
+def compare(
+    plant: Plant, new_controller: Callable[..., OffsetFreeMPC], scenario: Scenario
+) -> Comparison:
+    """Run OFMPC and TMPC. A run changes its controller, so each use gets a new one."""
+    with quiet_simulation():
+        ofmpc = scenario.simulate(plant, new_controller())
+        tmpc = scenario.simulate(plant, new_controller(state_only=True))
+    steady = intended(plant, new_controller(), ofmpc)
+    return Comparison(ofmpc, tmpc, steady)
+
+
+def draw_comparison(runs: Comparison, figure: Figure) -> None:
+    """The panels and line styles that the captions of the paper's figures describe."""
+    figure.set_size_inches(8, 8)
+    panels = figure.subplots(4, sharex=True)
+    x1_axes, x2_axes, d_axes, u_axes = panels
+
+    def draw_run(run: Run, name: str, *, color: str, own_style: str, plant_style: str) -> None:
+        for i, axes in enumerate([x1_axes, x2_axes]):
+            axes.plot(run.x_hat[:, i], own_style, color=color, label=f"{name} estimate, input")
+            axes.plot(run.x[:, i], plant_style, color=color, label=f"{name} plant")
+        d_axes.plot(run.d_hat, own_style, color=color)
+        u_axes.plot(run.u, own_style, color=color, drawstyle="steps-post")
+
+    draw_run(runs.ofmpc, "OFMPC", color="C0", own_style="-", plant_style="--")
+    draw_run(runs.tmpc, "TMPC", color="C1", own_style="-.", plant_style=":")
+
+    steady_values = [*runs.steady.x_plant.T, runs.steady.d, runs.steady.u]
+    for axes, values in zip(panels, steady_values, strict=True):
+        axes.plot(values, "k:", linewidth=1.2, label="intended steady state")
+
+    names = runs.ofmpc.names
+    x1_axes.set_ylabel(f"{names['x'][0]} $x_1$")
+    x2_axes.set_ylabel(f"{names['x'][1]} $x_2$")
+    d_axes.set_ylabel(f"{names['d'][0]} $d$")
+    u_axes.set_ylabel(f"{names['u'][0]} $u$")
+    u_axes.set_xlabel("sample $k$")
+    legend_below(figure, x1_axes, ncols=3)
+
+
+# What all examples share -------------------------------------------------------------------------
+
+RARELY = 0.02  # a share of the samples; a solver may miss a few, as just after a disturbance
+
+
 class Options(NamedTuple):
+    """What the command line passes to every example."""
+
     seed: int = 0
     printed_level: bool = False
 
 
+class Outcome(NamedTuple):
+    """What an example returns. Each run's label goes into the name of its CSV file."""
+
+    runs: dict[str, Run]
+    claims: list[Claim]
+    draw: Callable[[Figure], None]
+
+
 class Claim(NamedTuple):
+    """One line of the printed table."""
+
     text: str
     expected: str
     measured: float
     holds: bool
 
 
-def near(text: str, measured: Any, expected: float, tolerance: float) -> Claim:
-    holds = bool(abs(measured - expected) <= tolerance)
-    return Claim(text, f"{expected:.6g} +- {tolerance:g}", float(measured), holds)
+def near(text: str, measured: SupportsFloat, expected: float, tolerance: float) -> Claim:
+    value = float(measured)
+    holds = bool(abs(value - expected) <= tolerance)
+    return Claim(text, f"{expected:.6g} +- {tolerance:g}", value, holds)
 
 
-def below(text: str, measured: Any, limit: float) -> Claim:
-    return Claim(text, f"< {limit:.4g}", float(measured), bool(measured < limit))
+def below(text: str, measured: SupportsFloat, limit: float) -> Claim:
+    value = float(measured)
+    return Claim(text, f"< {limit:.4g}", value, bool(value < limit))
 
 
-def above(text: str, measured: Any, limit: float) -> Claim:
-    return Claim(text, f"> {limit:.4g}", float(measured), bool(measured > limit))
+def above(text: str, measured: SupportsFloat, limit: float) -> Claim:
+    value = float(measured)
+    return Claim(text, f"> {limit:.4g}", value, bool(value > limit))
+
+
+def is_true(text: str, fact: bool) -> Claim:
+    """The table holds numbers, so it shows true as 1 and false as 0."""
+    return near(text, fact, expected=1, tolerance=0)
+
+
+def rarely_flagged(text: str, run: Run) -> Claim:
+    return below(text, np.mean(~run.ok), RARELY)
 
 
 def error(run: Run) -> Array:
+    """|r - r_sp| of the first reference, at each sample."""
     return np.abs(run.r - run.r_sp)[:, 0]
 
 
 def rms(run: Run, last: int) -> float:
-    return float(np.sqrt(np.mean(error(run)[-last:] ** 2)))
+    """The root mean square of the error over the `last` samples."""
+    return worst_rms(error(run)[-last:])
 
 
-@dataclass
-class Outcome:
-    """What an example leaves: closed loops by label, claims, and how to draw it."""
-
-    runs: dict[str, Run] = field(default_factory=dict)
-    claims: list[Claim] = field(default_factory=list)
-    draw: Callable[[Figure], None] = field(init=False)
-
-    def record(self, label: str, loop: Callable[[], Run]) -> Run:
-        # Off the terminal, or the progress lines of parallel loops would overwrite each other.
-        with warnings.catch_warnings(), redirect_stderr(io.StringIO()) as other_warnings:
-            warnings.filterwarnings("ignore", r"\d+ of \d+ samples are flagged")  # see the table
-            self.runs[label] = loop()
-        sys.stderr.write(other_warnings.getvalue())
-        return self.runs[label]
+def worst_rms(values: Array) -> float:
+    """The root mean square over time, which is the first axis; of several columns, the largest."""
+    return float(np.sqrt(np.mean(values**2, axis=0)).max())
 
 
-# The pendulum (Section 8.1) ----------------------------------------------------------------------
-
-
-def pendulum_controller(
-    model: Model, *, x0: Sequence[float] = (PI, 0), **options: Any
-) -> OffsetFreeMPC:
-    """OFMPC; or, with `state_only=True` among the estimator's `options`, TMPC."""
-    estimator = MHE(model, x0=x0, horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1, **options)
-    return OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2, terminal_level=0.4364)
-
-
-def pendulum_scenario(case: str, seed: int) -> dict[str, Any]:
-    """The arguments of `simulate`. Columns of w: air resistance, gain error, torque, noise."""
-    k, rng = np.arange(360), np.random.default_rng(seed)
-    r_sp = np.select([k < 5, k < 120], [PI, 0], PI / 2)
-    w = np.zeros((k.size, 4))
-    w[:, :2] = (0, 0) if case == "nominal" else (1, 2)
-    w[:, 2] = 3 * (k >= 240)
-    if case == "noise":
-        w[:, 2], w[:, 3] = random_walk(rng, 0.1, 3, k.size), rng.normal(0, 0.01, k.size)
-    if case == "oscillating":
-        r_sp[:], w[:, 2] = PI, 1 - np.cos(2 * PI * k / 50)
-    return {"x0": [PI, 0], "steps": k.size, "setpoint": r_sp, "disturbance": w}
-
-
-def pendulum_claims(case: str, of: Run, tr: Run, steady: SteadyState) -> list[Claim]:
-    """The paper's statements in numbers, for OFMPC's run `of` and TMPC's run `tr`."""
-    if case == "nominal":
-        return [
-            below("OFMPC has no offset after the torque", error(of)[-1], 1e-3),
-            below("TMPC has no offset before the torque", error(tr)[239], 1e-3),
-            near("TMPC ends far from pi/2, at angle", tr.y[-1, 0], 4.869, 1e-3),
-            near("TMPC estimates, at rest, a velocity", tr.x_hat[-1, 1], -1.05, 5e-3),
-        ]
-    if case == "mismatch":
-        return [
-            below("OFMPC has no offset at the end", error(of)[-1], 1e-3),
-            near("d_s = -2/7 before the torque", steady.d[239, 0], -2 / 7, 1e-7),
-            near("d_s = 13/7 after it", steady.d[-1, 0], 13 / 7, 1e-7),
-            near("OFMPC's estimate goes to d_s", of.d_hat[-1, 0], 13 / 7, 1e-3),
-            near("TMPC misses pi/2 before the torque", tr.y[239, 0], 1.192, 1e-3),
-            near("TMPC ends at angle", tr.y[-1, 0], 4.121, 1e-3),
-        ]
-    if case == "noise":
-        return [
-            below("OFMPC tracks: RMS error, last 200", rms(of, 200), 0.1),
-            above("TMPC wanders: RMS error, last 200", rms(tr, 200), rms(of, 200)),
-        ]
-    return [
-        near("OFMPC stays close: RMS error, last 100", rms(of, 100), 0.168, 1e-3),
-        near("TMPC wanders: RMS error, last 100", rms(tr, 100), 1.23, 5e-3),
-    ]
+def side_by_side(*signals: ArrayLike) -> Array:
+    """The signals as the entries of a vector, along a new last axis. Constants are repeated."""
+    return np.stack(np.broadcast_arrays(*signals), axis=-1).astype(float)
 
 
 def random_walk(rng: np.random.Generator, deviation: float, limit: float, steps: int) -> Array:
@@ -164,687 +516,917 @@ def random_walk(rng: np.random.Generator, deviation: float, limit: float, steps:
     return np.array(walk)
 
 
-# The CSTR (Section 8.2) --------------------------------------------------------------------------
+@contextmanager
+def quiet_simulation() -> Iterator[None]:
+    """Silence what `simulate` says of its progress and of flagged samples.
+
+    The progress lines of parallel examples would overwrite each other, and the printed table counts
+    the flagged samples. Any other warning is shown afterwards.
+    """
+    with warnings.catch_warnings(), redirect_stderr(io.StringIO()) as other_warnings:
+        warnings.filterwarnings("ignore", r"\d+ of \d+ samples are flagged")
+        yield
+    sys.stderr.write(other_warnings.getvalue())
 
 
-def cstr_controller(
-    model: Model, *, state_only: bool = False, printed_level: bool = False
-) -> OffsetFreeMPC:
-    estimator = MHE(
-        model, x0=CSTR_START, horizon=150, Qw=1e-4, Qd=1e-2, Rv=1, state_only=state_only
-    )
-    tuning: dict[str, Any] = {"horizon": 150, "Q": [1e-3, 1], "R": 1e-3, "S": 1, "u0": 0.8305}
-    design = partial(OffsetFreeMPC, model, estimator, **tuning)
-    if printed_level:
-        return design(terminal_level=PRINTED_CSTR_LEVEL)
-    level = sampled_level(design(), np.linspace(0.6, 0.7, 3), np.linspace(-0.1, 0.1, 3))
-    return design(terminal_level=2 / 3 * level)  # with a margin for what lies between the samples
+def legend_below(figure: Figure, axes: Axes, ncols: int) -> None:
+    """One legend for the whole figure, from the labels in one of its panels."""
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=ncols)
 
 
-def cstr_scenario(case: str, seed: int) -> dict[str, Any]:
-    """Columns of w: feed concentration, activation energy, coolant temperature, noise."""
-    k, rng = np.arange(600), np.random.default_rng(seed)
-    r_sp = 0.65 + 0.05 * np.sin(2 * PI * k / 90) * (case == "oscillating")
-    w = np.zeros((k.size, 4))
-    w[:, :2] = 0 if case == "nominal" else -0.05
-    w[:, 2] = -0.05 * (k >= 300)
-    if case == "noise":
-        w[:, 2], w[:, 3] = random_walk(rng, 1e-3, 0.05, k.size), rng.normal(0, 1e-3, k.size)
-    return {"x0": CSTR_START, "steps": k.size, "setpoint": r_sp, "disturbance": w}
+# The CSTR's steady states (Section 8.2) ----------------------------------------------------------
 
-
-def cstr_claims(case: str, of: Run, tr: Run, steady: SteadyState) -> list[Claim]:
-    hottest = tr.x[:, 1].max()
-    if case == "nominal":
-        return [
-            below("OFMPC has no offset after the step", error(of)[-1], 1e-5),
-            near("OFMPC finds the coolant's change", of.d_hat[-1, 0], -0.05, 1e-5),
-            below("TMPC has no offset before the step", error(tr)[299], 1e-4),
-            near("TMPC ends low by", 0.65 - tr.y[-1, 0], 0.16, 5e-3),
-        ]
-    if case == "mismatch":
-        return [
-            below("OFMPC has no offset at the end", error(of)[-1], 1e-4),
-            near("d_s before the step", steady.d[299, 0], -0.0322583, 1e-7),
-            near("d_s after it", steady.d[-1, 0], -0.0882677, 1e-7),
-            near("OFMPC's temperature spikes around k =", of.y.argmax(), 170, 10),
-            near("TMPC's temperature peaks at", hottest, 0.5, 1e-3),
-        ]
-    if case == "noise":
-        return [
-            below("OFMPC tracks: RMS error, last 200", rms(of, 200), 0.03),
-            above("TMPC does not: RMS error, last 200", rms(tr, 200), rms(of, 200)),
-        ]
-    return [
-        near("OFMPC follows: RMS error, last 200", rms(of, 200), 0.028, 1e-3),
-        below("TMPC's temperature stays low", hottest, 0.52),
-    ]
-
-
-def experiment(system: str, case: str, options: Options) -> Outcome:
-    """One of the paper's eight experiments: both controllers on the same signals."""
-    build: Callable[..., OffsetFreeMPC]
-    if system == "pendulum":
-        (model, plant), build = pendulum(), pendulum_controller
-        scenario, claims = pendulum_scenario(case, options.seed), pendulum_claims
-    else:
-        model, plant = cstr()
-        build = partial(cstr_controller, printed_level=options.printed_level)
-        scenario, claims = cstr_scenario(case, options.seed), cstr_claims
-
-    outcome = Outcome()
-    of = outcome.record("ofmpc", partial(simulate, plant, build(model), **scenario))
-    tr = outcome.record("tmpc", partial(simulate, plant, build(model, state_only=True), **scenario))
-    steady = intended(plant, build(model), of)
-    flagged = below("OFMPC's share of flagged samples", (~of.ok).mean(), 0.02)
-    outcome.claims = [*claims(case, of, tr, steady), flagged]
-    outcome.draw = partial(draw_experiment, of, tr, steady)
-    return outcome
-
-
-def draw_experiment(of: Run, tr: Run, steady: SteadyState, figure: Figure) -> None:
-    """As the paper's captions describe its figures."""
-    figure.set_size_inches(8, 8)
-    x1, x2, d, u = panels = figure.subplots(4, sharex=True)
-    styles = [(of, "OFMPC", "C0", "-", "--"), (tr, "TMPC", "C1", "-.", ":")]
-    for run, name, color, estimate, plant in styles:
-        for i, axes in enumerate([x1, x2]):
-            axes.plot(run.x_hat[:, i], estimate, color=color, label=f"{name} estimate, input")
-            axes.plot(run.x[:, i], plant, color=color, label=f"{name} plant")
-        d.plot(run.d_hat, estimate, color=color)
-        u.plot(run.u, estimate, color=color, drawstyle="steps-post")
-    names, symbols = [*of.names["x"], *of.names["d"], *of.names["u"]], ("x_1", "x_2", "d", "u")
-    values = [*steady.x_plant.T, steady.d, steady.u]
-    for axes, value, name, symbol in zip(panels, values, names, symbols, strict=True):
-        axes.plot(value, "k:", linewidth=1.2, label="intended steady state")
-        axes.set_ylabel(f"{name} ${symbol}$")
-    u.set_xlabel("sample $k$")
-    figure.legend(*x1.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+JACOBIAN_STEP = 1e-6  # for states of size 1, a central difference is then good to about ten digits
 
 
 def cstr_steady_states(options: Options) -> Outcome:
-    """The nominal CSTR's steady states by temperature, and their stability in continuous time."""
+    """The figure of the nominal steady states in Section 8.2. There is no controller or mismatch.
+
+    Each temperature has one steady state, but one coolant flow can have three. Look for the
+    unstable branch: it holds all the setpoints, from 0.6 to 0.7, and ends at the Hopf point just
+    above them. Stability here is that of the differential equation.
+    """
     model, _ = cstr()
+    steady_at = partial(cstr_equilibrium, model)
 
-    def slope(x: Any, u: Any) -> Array:
-        """dx/dt, of which the model is one Euler step of length 1."""
-        return model.step(np.array(x, float), np.array(u, float), np.zeros(1)) - x
+    curve = [steady_at(temperature) for temperature in np.linspace(0.386, 0.95, 2000)]
+    start = steady_at(CSTR_START[1])
 
-    def steady(x2: float) -> tuple[Array, Array, Array]:
-        """(x, u) and the Jacobian of dx/dt there. That slope is affine in x1 and in u."""
-        lean, rich = slope([0, x2], [0])[0], slope([1, x2], [0])[0]
-        x = np.array([lean / (lean - rich), x2])
-        off, on = slope(x, [0])[1], slope(x, [1])[1]
-        u = np.array([off / (off - on)])
-        A = np.transpose([(slope(x + dx, u) - slope(x - dx, u)) / 2e-6 for dx in 1e-6 * np.eye(2)])
-        return x, u, A
-
-    x, u, A = map(np.array, zip(*map(steady, np.linspace(0.386, 0.95, 2000)), strict=True))
-    stable = np.linalg.eigvals(A).real.max(axis=1) < 0
     # A pair of poles crosses the imaginary axis where the trace is 0 and the determinant positive.
-    x_hopf, u_hopf, A_hopf = steady(brentq(lambda x2: np.trace(steady(x2)[2]), 0.65, 0.8))
-    x_start, u_start, _ = steady(CSTR_START[1])
+    hopf_temperature = brentq(lambda temperature: np.trace(steady_at(temperature).A), 0.65, 0.8)
+    hopf = steady_at(hopf_temperature)
 
-    def draw(figure: Figure) -> None:
-        figure.set_size_inches(8, 4)
-        for i, axes in enumerate(figure.subplots(1, 2)):
-            axes.plot(u, np.where(stable, x[:, i], np.nan), "C0-", label="stable")
-            axes.plot(u, np.where(stable, np.nan, x[:, i]), "C3--", label="unstable")
-            axes.plot(u_start, x_start[i], "ko", label="start")
-            axes.plot(u_hopf, x_hopf[i], "ks", fillstyle="none", label="Hopf point")
-            axes.set(xlabel="coolant flow $u$", xlim=(0.3, 1.1))
-            axes.set_ylabel(["concentration $x_1$", "temperature $x_2$"][i])
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
-
-    outcome, in_range = Outcome(), abs(x[:, 1] - 0.65) <= 0.05
-    outcome.draw = draw
-    outcome.claims = [
-        near("Hopf point: concentration", x_hopf[0], 0.1728, 1e-4),
-        near("Hopf point: temperature", x_hopf[1], 0.7009, 1e-4),
-        near("Hopf point: coolant flow", u_hopf[0], 0.6973, 1e-4),
-        above("Hopf point: the poles' frequency", np.linalg.eigvals(A_hopf).imag.max(), 0),
-        near("Stable states at temperatures 0.6 to 0.7", stable[in_range].sum(), 0, 0),
+    stable_setpoints = [point for point in curve if point.stable and 0.6 <= point.x2 <= 0.7]
+    claims = [
+        near("Hopf point: concentration", hopf.x1, 0.1728, 1e-4),
+        near("Hopf point: temperature", hopf.x2, 0.7009, 1e-4),
+        near("Hopf point: coolant flow", hopf.u, 0.6973, 1e-4),
+        above("Hopf point: the poles' frequency", np.linalg.eigvals(hopf.A).imag.max(), 0),
+        near("Stable states at temperatures 0.6 to 0.7", len(stable_setpoints), 0, 0),
     ]
-    return outcome
+    return Outcome({}, claims, partial(draw_steady_states, curve, start, hopf))
 
 
-# A plant of one's own: the textbook reactor ------------------------------------------------------
-# Pannocchia and Rawlings (2003); Example 1.11 of Rawlings, Mayne and Diehl.
+class Equilibrium(NamedTuple):
+    """A steady state of the CSTR, and the Jacobian A of dx/dt there."""
+
+    x1: float
+    x2: float
+    u: float
+    A: Array
+
+    @property
+    def stable(self) -> bool:
+        return bool(np.linalg.eigvals(self.A).real.max() < 0)
+
+
+def cstr_equilibrium(model: Model, x2: float) -> Equilibrium:
+    """The steady state at the temperature x2."""
+
+    def dx_dt(x1: float, x2: float, u: float) -> Array:
+        """The model is one Euler step of length 1, so x+ - x is the derivative."""
+        x = np.array([x1, x2], dtype=float)
+        return model.step(x, np.array([u], dtype=float), np.zeros(1)) - x
+
+    # dx1/dt is affine in x1 and free of u, and dx2/dt is affine in u.
+    x1 = affine_root(lambda x1: dx_dt(x1, x2, 0)[0])
+    u = affine_root(lambda u: dx_dt(x1, x2, u)[1])
+
+    h = JACOBIAN_STEP
+    by_x1 = (dx_dt(x1 + h, x2, u) - dx_dt(x1 - h, x2, u)) / (2 * h)
+    by_x2 = (dx_dt(x1, x2 + h, u) - dx_dt(x1, x2 - h, u)) / (2 * h)
+    return Equilibrium(x1, x2, u, A=np.column_stack([by_x1, by_x2]))
+
+
+def affine_root(function: Callable[[float], float]) -> float:
+    at_0 = function(0)
+    return at_0 / (at_0 - function(1))
+
+
+def draw_steady_states(
+    curve: list[Equilibrium], start: Equilibrium, hopf: Equilibrium, figure: Figure
+) -> None:
+    """Concentration and temperature over the coolant flow."""
+    figure.set_size_inches(8, 4)
+    x1_axes, x2_axes = figure.subplots(1, 2)
+    u = [point.u for point in curve]
+    stable = [point.stable for point in curve]
+
+    def draw_state(axes: Axes, state: Callable[[Equilibrium], float], label: str) -> None:
+        values = [state(point) for point in curve]
+        axes.plot(u, np.where(stable, values, np.nan), "C0-", label="stable")
+        axes.plot(u, np.where(stable, np.nan, values), "C3--", label="unstable")
+        axes.plot(start.u, state(start), "ko", label="start")
+        axes.plot(hopf.u, state(hopf), "ks", fillstyle="none", label="Hopf point")
+        axes.set(xlabel="coolant flow $u$", ylabel=label, xlim=(0.3, 1.1))
+
+    draw_state(x1_axes, lambda point: point.x1, "concentration $x_1$")
+    draw_state(x2_axes, lambda point: point.x2, "temperature $x_2$")
+    legend_below(figure, x2_axes, ncols=4)
+
+
+# Which disturbances to model: the textbook reactor -----------------------------------------------
 
 X_S = np.array([0.87782519, 324.49660856, 0.659])  # c in kmol/m3, T in K, h in m
 U_S = np.array([300, 0.1])  # Tc in K, F in m3/min
+CONTROLLED = [0, 2]  # c and h
 
 
-def reactor_equations(x: Array, u: Array, w: Array) -> list[Any]:
-    """dx/dt, per minute. The plant's w is a relative rise in the feed; the model knows of none."""
-    (c, T, h), (Tc, F) = x, u
-    F0 = 0.1 * (1 + w[0]) if len(w) else 0.1
-    T0, c0, r, U, rho_Cp, dH = 350, 1, 0.219, 54.94, 1000 * 0.239, -5e4
-    k, S = 7.2e10 * np.exp(-8750 / T), PI * r**2
-    return [
-        F0 * (c0 - c) / (S * h) - k * c,
-        F0 * (T0 - T) / (S * h) - dH * k * c / rho_Cp + 2 * U * (Tc - T) / (r * rho_Cp),
-        (F0 - F) / S,
+def reactor_disturbance_models(options: Options) -> Outcome:
+    """Three disturbance models: one leaves offset, one is refused, and one is offset-free.
+
+    This is the reactor of Pannocchia and Rawlings (2003), Example 1.11 of Rawlings, Mayne and
+    Diehl. Its feed rises by 10%, which the model does not know. With three measurements, two
+    disturbances are too few: look for the offset in c and h. Three on the outputs cannot be
+    estimated, since the level integrates and M2 of Lemma 2 is singular. Moving the third to the
+    outflow F removes the offset.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        too_few = reactor_controller(outputs=["c", "h"], inputs=[], Rv=(5e-4 * X_S) ** 2)
+    warned = any("fewer disturbances" in str(warning.message) for warning in caught)
+
+    try:
+        undetectable = reactor_controller(outputs=["c", "T", "h"], inputs=[])
+        undetectable.control(X_S[CONTROLLED])
+        refused = False
+    except ValueError as refusal:
+        refused = "undetectable" in str(refusal)
+
+    enough = reactor_controller(outputs=["c", "h"], inputs=["F"])
+
+    with quiet_simulation():
+        with_offset = reactor_loop(too_few)
+        offset_free = reactor_loop(enough)
+
+    _, _, h_offset = with_offset.y[-1] - X_S
+    _, T_rise, _ = offset_free.y[-1] - X_S
+    Tc, F = offset_free.u[-1]
+    relative_offset = np.abs(offset_free.r[-1] / offset_free.r_sp[-1] - 1).max()
+    claims = [
+        is_true("d on c, h: warns of offset", warned),
+        near("d on c, h: the level ends high by (m)", h_offset, 0.17, 5e-3),
+        is_true("d on c, T, h: refused as undetectable", refused),
+        below("d on c, h, F: no offset (relative)", relative_offset, 1e-6),
+        near("d on c, h, F: Tc ends at (K)", Tc, 299.309, 1e-3),
+        near("d on c, h, F: F ends at (m3/min)", F, 0.11, 1e-6),
+        near("d on c, h, F: T ends high by (K)", T_rise, 1.151, 1e-3),
     ]
+    runs = {"two-outputs": with_offset, "ofmpc": offset_free}
+    return Outcome(runs, claims, partial(draw_reactor, with_offset, offset_free, refused))
+
+
+def reactor_equations(x: Array, u: Array, w: Array) -> list[Array]:
+    """dx/dt, per minute. The plant's w is a relative rise in the feed; the model's is empty."""
+    c, T, h = x  # concentration, temperature and level
+    Tc, F = u  # coolant temperature and outflow
+    feed_rise = w[0] if len(w) else 0
+
+    F0 = 0.1 * (1 + feed_rise)  # feed flow, m3/min
+    T0 = 350  # feed temperature, K
+    c0 = 1  # feed concentration, kmol/m3
+    r = 0.219  # radius of the tank, m
+    U = 54.94  # heat transfer coefficient, kJ/(min m2 K)
+    rho_Cp = 1000 * 0.239  # heat capacity, kJ/(m3 K)
+    dH = -5e4  # heat of reaction, kJ/kmol
+
+    area = PI * r**2
+    k = 7.2e10 * np.exp(-8750 / T)
+    dc_dt = F0 * (c0 - c) / (area * h) - k * c
+    dT_dt = F0 * (T0 - T) / (area * h) - dH * k * c / rho_Cp + 2 * U * (Tc - T) / (r * rho_Cp)
+    dh_dt = (F0 - F) / area
+    return [dc_dt, dT_dt, dh_dt]
 
 
 def reactor_controller(
-    outputs: Sequence[str] = ("c", "h"), inputs: Sequence[str] = ("F",), *,
-    Rv: Array = 1e-5 * X_S**2, vectorized: bool | None = None,
-) -> OffsetFreeMPC:  # fmt: skip
-    """Measure all three states, control c and h, and add the listed disturbances."""
-    model = Model.from_ode(
+    outputs: Sequence[str] = ("c", "h"),
+    inputs: Sequence[str] = ("F",),
+    *,
+    Rv: Array = 1e-5 * X_S**2,
+    vectorized: bool | None = True,
+) -> OffsetFreeMPC:
+    """Measure all three states, control c and h, and add disturbances to the listed variables."""
+    u_range = np.array([15, 0.05])
+    undisturbed = Model.from_ode(
         reactor_equations,
         h=lambda x, u, d: x,
-        g=lambda u, y: y[[0, 2]],
-        dt=1, substeps=4, nx=3, nu=2, vectorized=vectorized,
-        u_bounds=(U_S - [15, 0.05], U_S + [15, 0.05]),
+        g=lambda u, y: y[CONTROLLED],
+        dt=1,
+        substeps=4,
+        nx=3,
+        nu=2,
+        u_bounds=(U_S - u_range, U_S + u_range),
+        vectorized=vectorized,
         names={"x": ["c", "T", "h"], "y": ["c", "T", "h"], "r": ["c", "h"], "u": ["Tc", "F"]},
-    ).with_disturbances(outputs=outputs, inputs=inputs)  # fmt: skip
-    estimator = EKF(model, x0=X_S, Qw=1e-5, Qd=[1e-5] * (model.nd - 1) + [1], Rv=Rv)
+    )
+    model = undisturbed.with_disturbances(outputs=outputs, inputs=inputs)
+
+    # The last disturbance may change fast, so the estimator puts most of an error down to it.
+    Qd = np.full(model.nd, 1e-5)
+    Qd[-1] = 1
+    estimator = EKF(model, x0=X_S, Qw=1e-5, Qd=Qd, Rv=Rv)
+
+    # These weights measure each variable relative to its steady value.
     return OffsetFreeMPC(model, estimator, horizon=5, Q=X_S**-2, R=U_S**-2, u0=U_S)
 
 
 def reactor_loop(controller: OffsetFreeMPC, steps: int = 80) -> Run:
-    """The feed rises by 10% at k = 10."""
+    """From the steady state. The feed rises by 10% at k = 10."""
     plant = Plant.from_ode(reactor_equations, lambda x, u, w: x, dt=1, substeps=4)
+    feed_rise = np.where(np.arange(steps) < 10, 0, 0.1)
     return simulate(
-        plant, controller, x0=X_S, steps=steps, setpoint=X_S[[0, 2]],
-        disturbance=lambda k: 0.1 * (k >= 10),
-    )  # fmt: skip
+        plant, controller, x0=X_S, steps=steps, setpoint=X_S[CONTROLLED], disturbance=feed_rise
+    )
 
 
-def reactor_disturbance_models(options: Options) -> Outcome:
-    """Three disturbance models: one leaves offset, one is refused, and one is offset-free."""
-    outcome = Outcome()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        too_few = reactor_controller(["c", "h"], [], Rv=(5e-4 * X_S) ** 2)
-    warned = any("fewer disturbances" in str(warning.message) for warning in caught)
-    try:
-        reactor_controller(["c", "T", "h"], []).control(X_S[[0, 2]])
-        refused = False
-    except ValueError as refusal:
-        refused = "undetectable" in str(refusal)
-    offset = outcome.record("two-outputs", partial(reactor_loop, too_few))
-    free = outcome.record("ofmpc", partial(reactor_loop, reactor_controller()))
+def draw_reactor(with_offset: Run, offset_free: Run, refused: bool, figure: Figure) -> None:
+    """The states on the left; the legend and the inputs on the right."""
+    figure.set_size_inches(8, 6)
+    left, right = figure.subplots(3, 2, sharex=True).T
+    c_axes, T_axes, h_axes = left
+    legend_axes, Tc_axes, F_axes = right
 
-    def draw(figure: Figure) -> None:
-        figure.set_size_inches(8, 6)
-        left, right = figure.subplots(3, 2, sharex=True).T
-        labels = ["$c$ (kmol/m³)", "$T$ (K)", "$h$ (m)", "$T_c$ (K)", "$F$ (m³/min)"]
-        lines = [(offset, "C1--", "$c$, $h$: offset"), (free, "C0-", "$c$, $h$, $F$: no offset")]
-        for i, (axes, label) in enumerate(zip([*left, *right[1:]], labels, strict=True)):
-            for run, style, name in lines:
-                values = np.hstack([run.x, run.u])[:, i]
-                steps = "steps-post" if i > 2 else "default"
-                axes.plot(values, style, drawstyle=steps, label=f"disturbances on {name}")
-            if i in (0, 2):
-                axes.axhline(X_S[i], color="k", linestyle=":", label="setpoint")
-            axes.set_ylabel(label)
-        for axes in (left[-1], right[-1]):
-            axes.set_xlabel("time (min)")
-        right[0].axis("off")
-        title = "disturbances on $c$, $T$, $h$: " + ("refused" if refused else "NOT refused")
-        right[0].legend(*left[0].get_legend_handles_labels(), loc="center", title=title)
+    def draw_run(run: Run, style: str, label: str) -> None:
+        for axes, state in zip([c_axes, T_axes, h_axes], run.x.T, strict=True):
+            axes.plot(state, style, label=label)
+        for axes, u in zip([Tc_axes, F_axes], run.u.T, strict=True):
+            axes.plot(u, style, drawstyle="steps-post")
 
-    outcome.draw = draw
-    outcome.claims = [
-        near("d on c, h: warns of offset", warned, 1, 0),
-        near("d on c, h: the level ends high by (m)", offset.y[-1, 2] - X_S[2], 0.17, 5e-3),
-        near("d on c, T, h: refused as undetectable", refused, 1, 0),
-        below("d on c, h, F: no offset (relative)", np.abs(free.r / free.r_sp - 1)[-1].max(), 1e-6),
-        near("d on c, h, F: Tc ends at (K)", free.u[-1, 0], 299.309, 1e-3),
-        near("d on c, h, F: F ends at (m3/min)", free.u[-1, 1], 0.11, 1e-6),
-        near("d on c, h, F: T ends high by (K)", free.y[-1, 1] - X_S[1], 1.151, 1e-3),
-    ]
-    return outcome
+    draw_run(with_offset, "C1--", "disturbances on $c$, $h$: offset")
+    draw_run(offset_free, "C0-", "disturbances on $c$, $h$, $F$: no offset")
+    for axes, setpoint in zip([c_axes, h_axes], X_S[CONTROLLED], strict=True):
+        axes.axhline(setpoint, color="k", linestyle=":", label="setpoint")
+
+    c_axes.set(ylabel="$c$ (kmol/m³)")
+    T_axes.set(ylabel="$T$ (K)")
+    h_axes.set(ylabel="$h$ (m)", xlabel="time (min)")
+    Tc_axes.set(ylabel="$T_c$ (K)")
+    F_axes.set(ylabel="$F$ (m³/min)", xlabel="time (min)")
+
+    verdict = "refused" if refused else "NOT refused"
+    title = f"disturbances on $c$, $T$, $h$: {verdict}"
+    legend_axes.axis("off")
+    legend_axes.legend(*c_axes.get_legend_handles_labels(), loc="center", title=title)
 
 
 # A controller that tunes itself: two heaters -----------------------------------------------------
-# The Temperature Control Lab, with the energy balance and the parameters of APMonitor.com.
 
-
-def tclab_equations(T: Array, Q: Array, w: Any) -> Array:
-    """dT/dt of two heaters side by side, in degrees C a second, at Q percent of full power.
-
-    The plant's w is (heat transfer coefficient, efficiency, room temperature).
-    """
-    U, efficiency, room = w if len(w) else (10, 1, 23)
-
-    def flux(hot: Any, cold: Any) -> Any:
-        """Convection and radiation, in W/m2."""
-        return U * (hot - cold) + 0.9 * 5.67e-8 * ((hot + 273.15) ** 4 - (cold + 273.15) ** 4)
-
-    outer_area, inner_area, heat_capacity = 1e-3, 2e-4, 2
-    across = inner_area * flux(T[0], T[1])
-    first = efficiency * 0.01 * Q[0] - outer_area * flux(T[0], room) - across
-    second = efficiency * 0.0075 * Q[1] - outer_area * flux(T[1], room) + across
-    return np.array([first, second]) / heat_capacity
-
-
-def tclab_loop(seed: int) -> Run:
-    """The plant loses more heat than the model, its sensors lag by 15 s, and the room cools."""
-    model = Model.from_ode(
-        tclab_equations, lambda x, u, d: x, dt=5, nx=2, nu=2, u_bounds=(0, 100),
-        names={"x": ["T1", "T2"], "y": ["T1", "T2"], "u": ["Q1", "Q2"]},
-    )  # fmt: skip
-    controller = OffsetFreeMPC.tuned(model, x0=[23, 23], u0=[0, 0], tolerance=1, noise=0.15)
-    plant = Plant.from_ode(
-        lambda x, u, w: [*tclab_equations(x[:2], u, w), *(x[:2] - x[2:]) / 15],
-        lambda x, u, w: x[2:],
-        dt=5,
-    )
-    return simulate(
-        plant, controller, x0=[23] * 4, steps=300, setpoint=[45, 35], noise=0.15, seed=seed,
-        disturbance=lambda k: [11.5, 0.9, 23 if k < 150 else 19],
-    )  # fmt: skip
+TCLAB_DT = 5  # seconds
+ROOM_COOLS = 150  # the sample at which it does
 
 
 def tclab_tuned(options: Options) -> Outcome:
-    """No weights and no covariances: only the tolerance, 1 K, and the sensors' noise, 0.15 K."""
-    outcome = Outcome()
-    run = outcome.record("ofmpc", partial(tclab_loop, options.seed))
-    errors, moves = run.r_clean - run.r_sp, np.diff(run.u[-101:], axis=0)
-    troubled = ~run.ok | [bool(alerts) for alerts in run.alerts]
+    """No weights and no covariances: only the tolerance, 1 K, and the sensors' noise, 0.15 K.
 
-    def draw(figure: Figure) -> None:
-        figure.set_size_inches(8, 6)
-        minutes, (T, Q) = np.arange(len(run.u)) * 5 / 60, figure.subplots(2, 2, sharex=True)
-        for i, r_sp in enumerate(run.r_sp[0]):
-            T[i].axhspan(r_sp - 1, r_sp + 1, color="0.88", label="setpoint and tolerance")
-            T[i].plot(minutes, run.y[:, i], "C2.", markersize=3, label="measured")
-            T[i].plot(minutes, run.y_clean[:, i], "C0-", linewidth=1, label="before noise")
-            Q[i].plot(minutes, run.u[:, i], "C0-", drawstyle="steps-post")
-            for axes in (T[i], Q[i]):
-                axes.axvline(minutes[150], color="k", linestyle=":", label="the room cools by 4 K")
-            T[i].set_ylabel(f"temperature $T_{i + 1}$ (°C)")
-            Q[i].set(xlabel="time (min)", ylabel=f"heater $Q_{i + 1}$ (%)", ylim=(-3, 103))
-        figure.legend(*T[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    This is APMonitor.com's Temperature Control Lab, and is not in the paper. The plant has 15% more
+    convection and 10% less power than the model, and sensors that lag. Look for both temperatures
+    to settle in their grey bands, and to stay there when the room cools, with calm heaters.
+    """
+    with quiet_simulation():
+        run = tclab_loop(options.seed)
 
-    outcome.draw = draw
-    outcome.claims = [
-        below("Within tolerance from minute 8 to 12 (K)", np.abs(errors[96:150]).max(), 1),
-        below("And from 4 min after the room cools (K)", np.abs(errors[198:]).max(), 1),
-        below("No offset: mean error, last 60 (K)", np.abs(errors[-60:].mean(axis=0)).max(), 0.15),
-        below("Calm: RMS move, last 100 (% of range)", np.sqrt((moves**2).mean(axis=0)).max(), 2),
-        below("Share flagged or with alerts, last 200", troubled[-200:].mean(), 0.02),
+    errors = run.r_clean - run.r_sp
+    minute = 60 // TCLAB_DT  # in samples
+    before_cooling = np.abs(errors[8 * minute : ROOM_COOLS]).max()
+    after_cooling = np.abs(errors[ROOM_COOLS + 4 * minute :]).max()
+    offset = np.abs(errors[-60:].mean(axis=0)).max()
+    moves = np.diff(run.u, axis=0)
+    claims = [
+        below("Within tolerance from minute 8 to 12 (K)", before_cooling, 1),
+        below("And from 4 min after the room cools (K)", after_cooling, 1),
+        below("No offset: mean error, last 60 (K)", offset, 0.15),
+        below("Calm: RMS move, last 100 (% of range)", worst_rms(moves[-100:]), 2),
+        below("Share flagged or with alerts, last 200", troubled(run)[-200:].mean(), RARELY),
     ]
-    return outcome
+    return Outcome({"ofmpc": run}, claims, partial(draw_tclab, run))
+
+
+def tclab_equations(T: Array, Q: Array, w: Array) -> Array:
+    """dT/dt of two heaters side by side, in degrees C a second, at Q percent of full power.
+
+    The plant's w is (heat transfer coefficient, efficiency, room temperature). The model's is
+    empty, and it takes the usual values. The energy balance and its numbers are APMonitor.com's.
+    """
+    U, efficiency, room = w if len(w) else (10, 1, 23)
+    emissivity = 0.9
+    stefan_boltzmann = 5.67e-8  # W/(m2 K4)
+    outer_area = 1e-3  # m2, toward the room
+    inner_area = 2e-4  # m2, toward the other heater
+    heat_capacity = 2  # J/K
+
+    def flux(hot: Array, cold: Array | float) -> Array:
+        """In W/m2."""
+        convection = U * (hot - cold)
+        radiation = emissivity * stefan_boltzmann * ((hot + 273.15) ** 4 - (cold + 273.15) ** 4)
+        return convection + radiation
+
+    # At 100 percent, the first heater gives 1 W and the second 0.75 W.
+    across = inner_area * flux(T[0], T[1])
+    into_first = efficiency * 0.01 * Q[0] - outer_area * flux(T[0], room) - across
+    into_second = efficiency * 0.0075 * Q[1] - outer_area * flux(T[1], room) + across
+    return np.array([into_first, into_second]) / heat_capacity
+
+
+def tclab_model() -> Model:
+    """The two heaters, with their temperatures measured directly."""
+    return Model.from_ode(
+        tclab_equations,
+        h=lambda x, u, d: x,
+        dt=TCLAB_DT,
+        nx=2,
+        nu=2,
+        u_bounds=(0, 100),
+        vectorized=True,
+        names={"x": ["T1", "T2"], "y": ["T1", "T2"], "u": ["Q1", "Q2"]},
+    )
+
+
+def tclab_plant() -> Plant:
+    """The two heaters, and as further states two sensors that lag behind them by 15 s."""
+
+    def F(x: Array, u: Array, w: Array) -> Array:
+        heaters, sensors = np.split(x, 2)
+        return np.concatenate([tclab_equations(heaters, u, w), (heaters - sensors) / 15])
+
+    def h(x: Array, u: Array, w: Array) -> Array:
+        _, sensors = np.split(x, 2)
+        return sensors
+
+    return Plant.from_ode(F, h, dt=TCLAB_DT)
+
+
+def tclab_loop(seed: int) -> Run:
+    """Heat from 23 degrees to 45 and 35. Half-way through, the room cools by 4 K."""
+    controller = OffsetFreeMPC.tuned(tclab_model(), x0=[23, 23], u0=[0, 0], tolerance=1, noise=0.15)
+
+    k = np.arange(300)
+    heat_transfer = 11.5
+    efficiency = 0.9
+    room = np.where(k < ROOM_COOLS, 23, 19)
+    return simulate(
+        tclab_plant(),
+        controller,
+        x0=[23, 23, 23, 23],
+        steps=k.size,
+        setpoint=[45, 35],
+        disturbance=side_by_side(heat_transfer, efficiency, room),
+        noise=0.15,
+        seed=seed,
+    )
+
+
+def troubled(run: Run) -> Mask:
+    """For each sample, whether it is flagged or has an alert."""
+    return ~run.ok | has_alerts(run)
+
+
+def draw_tclab(run: Run, figure: Figure) -> None:
+    """One column for each heater: its temperature above its power."""
+    figure.set_size_inches(8, 6)
+    top, bottom = figure.subplots(2, 2, sharex=True)
+    minutes = np.arange(len(run.u)) * TCLAB_DT / 60
+
+    for i, (T_axes, Q_axes) in enumerate(zip(top, bottom, strict=True)):
+        r_sp = run.r_sp[0, i]
+        T_axes.axhspan(r_sp - 1, r_sp + 1, color="0.88", label="setpoint and tolerance")
+        T_axes.plot(minutes, run.y[:, i], "C2.", markersize=3, label="measured")
+        T_axes.plot(minutes, run.y_clean[:, i], "C0-", linewidth=1, label="before noise")
+        T_axes.set_ylabel(f"temperature $T_{i + 1}$ (°C)")
+
+        Q_axes.plot(minutes, run.u[:, i], "C0-", drawstyle="steps-post")
+        Q_axes.set(xlabel="time (min)", ylabel=f"heater $Q_{i + 1}$ (%)", ylim=(-3, 103))
+
+    for axes in figure.axes:
+        axes.axvline(minutes[ROOM_COOLS], color="k", linestyle=":", label="the room cools by 4 K")
+    legend_below(figure, top[0], ncols=4)
 
 
 # Targets that move -------------------------------------------------------------------------------
 
 
-def draw_beside(panels: Any, paper: Run, new: Run, label: str, *values: Callable[..., Any]) -> None:
-    """The paper's controller and the new one. Each panel has a function of the run; u is last."""
-    for run, style, name in [(paper, "C1--", "the paper's controller"), (new, "C0-", label)]:
-        for axes, value in zip(panels[:-1], values, strict=True):
-            axes.plot(value(run), style, label=name)
-        panels[-1].plot(run.u, style, drawstyle="steps-post")
-
-
 def pendulum_periodic(options: Options) -> Outcome:
-    """The oscillating torque of Section 8.1, with an estimator that knows its period."""
-    (model, plant), outcome = pendulum(), Outcome()
-    w = [[1, 2, 1 - np.cos(2 * PI * k / 50), 0] for k in range(500)]
-    loop = partial(simulate, plant, x0=[PI, 0], steps=len(w), setpoint=PI, disturbance=w)
-    paper = outcome.record("ofmpc", partial(loop, pendulum_controller(model)))
-    # Five samples say too little of a period of 50, so this MHE has a prior.
-    new = outcome.record("periodic", partial(loop, pendulum_controller(model, periods=[50], P0=1)))
+    """`pendulum_oscillating` again, with an estimator that knows the torque's period.
 
-    def draw(figure: Figure) -> None:
-        figure.set_size_inches(8, 7)
-        y, e, u = panels = figure.subplots(3, sharex=True)
-        draw_beside(panels, paper, new, "with periods=[50]", lambda run: run.y, error)
-        y.plot(new.r_sp, "k:", label="setpoint")
-        y.set_ylabel("angle $x_1$")
-        e.set(ylabel="size of the error", yscale="log", ylim=(1e-5, 2))
-        u.set(xlabel="sample $k$", ylabel="voltage $u$")
-        figure.legend(*y.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    The model still lacks the air resistance and has too small a motor gain. Section 8.1 ends by
+    suggesting such richer disturbance models. Look at the middle panel: the error is larger while
+    the sinusoid is learned, and then falls far below that of the paper's controller.
+    """
+    model, plant = pendulum()
+    steps = 500
+    w = pendulum_w(air_resistance=1, gain_error=2, torque=oscillating_torque(steps))
+    scenario = Scenario(x0=HANGING, steps=steps, setpoint=PI, w=w)
 
-    outcome.draw = draw
-    outcome.claims = [
+    with quiet_simulation():
+        paper = scenario.simulate(plant, pendulum_controller(model))
+        # Five samples say too little of a period of 50, so this MHE has a prior.
+        periodic = scenario.simulate(plant, pendulum_controller(model, periods=[50], P0=1))
+
+    claims = [
         near("Constant d: RMS error, last 100", rms(paper, 100), 0.168, 1e-3),
-        below("Periodic d: RMS error, last 100", rms(new, 100), 1e-3),
-        below("Periodic d: share of flagged samples", (~new.ok).mean(), 0.02),
+        below("Periodic d: RMS error, last 100", rms(periodic, 100), 1e-3),
+        rarely_flagged("Periodic d: share of flagged samples", periodic),
     ]
-    return outcome
+    runs = {"ofmpc": paper, "periodic": periodic}
+    return Outcome(runs, claims, partial(draw_periodic, paper, periodic))
+
+
+def draw_periodic(paper: Run, periodic: Run, figure: Figure) -> None:
+    """The angle, its error on a logarithmic scale, and the input."""
+    figure.set_size_inches(8, 7)
+    y_axes, error_axes, u_axes = figure.subplots(3, sharex=True)
+
+    draw_beside_paper(y_axes, u_axes, paper, periodic, "with periods=[50]")
+    y_axes.plot(periodic.r_sp, "k:", label="setpoint")
+    error_axes.plot(error(paper), PAPER_STYLE)
+    error_axes.plot(error(periodic), EXTENDED_STYLE)
+
+    y_axes.set(ylabel="angle $x_1$")
+    error_axes.set(ylabel="size of the error", yscale="log", ylim=(1e-5, 2))
+    u_axes.set(xlabel="sample $k$", ylabel="voltage $u$")
+    legend_below(figure, y_axes, ncols=3)
+
+
+def cstr_preview(options: Options) -> Outcome:
+    """The setpoint of `cstr_oscillating`, with and without a preview of its next 60 values.
+
+    The plant has the leaner feed, the higher activation energy and the colder coolant of Section
+    8.2. Preview is not in the paper. Look for the lag of the paper's controller behind the
+    setpoint, most of which the preview removes.
+    """
+    with quiet_simulation():
+        paper = cstr_tracking(preview=False)
+        previewed = cstr_tracking(preview=True)
+
+    claims = [
+        near("No preview: RMS error, last 180", rms(paper, 180), 0.028, 3e-3),
+        below("Preview: RMS error, last 180", rms(previewed, 180), 0.012),
+        rarely_flagged("Preview: share of flagged samples", previewed),
+    ]
+    runs = {"ofmpc": paper, "preview": previewed}
+    return Outcome(runs, claims, partial(draw_preview, paper, previewed))
 
 
 def cstr_tracking(*, preview: bool, S: float = 1, steps: int = 270) -> Run:
     """Section 8.2's oscillating setpoint, from rest at its mean.
 
-    The weights are the paper's. From there N = 60 and an EKF do as well as its long horizons.
+    The weights are the paper's. Since there is no start-up, N = 60 and an EKF do as well as the
+    paper's long horizons, in less time.
     """
-    (model, plant), w = cstr(), [-0.05, -0.05, -0.05, 0]
+    model, plant = cstr()
+    w = cstr_w(feed_error=-0.05, activation_error=-0.05, coolant=-0.05)
+
+    # The terminal level has no bearing on a steady state, and the printed one needs no sampling.
     rest = matching_steady_state(plant, cstr_controller(model, printed_level=True), 0.65, w)
+
+    horizon = 60
     estimator = EKF(model, x0=rest.x, d0=rest.d, Qw=1e-4, Qd=1e-2, Rv=1)
     controller = OffsetFreeMPC(
-        model, estimator, horizon=60, Q=[1e-3, 1], R=1e-3, S=S, u0=rest.u, terminal_level=3e-4
+        model, estimator, horizon=horizon, Q=[1e-3, 1], R=1e-3, S=S, u0=rest.u, terminal_level=3e-4
     )
-    r_sp = 0.65 + 0.05 * np.sin(2 * PI * np.arange(steps + 60 * preview) / 90)
-    return simulate(
-        plant, controller, x0=rest.x_plant, steps=steps, setpoint=r_sp, disturbance=w,
-        preview=preview,
-    )  # fmt: skip
+
+    setpoint = oscillating_setpoint(steps + horizon if preview else steps)
+    scenario = Scenario(x0=rest.x_plant, steps=steps, setpoint=setpoint, w=w)
+    return scenario.simulate(plant, controller, preview=preview)
 
 
-def cstr_preview(options: Options) -> Outcome:
-    """The same controller twice: told of the setpoint now, and of the next 60 as well."""
-    outcome = Outcome()
-    paper = outcome.record("ofmpc", partial(cstr_tracking, preview=False))
-    new = outcome.record("preview", partial(cstr_tracking, preview=True))
+def draw_preview(paper: Run, previewed: Run, figure: Figure) -> None:
+    """The temperature and the input."""
+    figure.set_size_inches(8, 5.5)
+    y_axes, u_axes = figure.subplots(2, sharex=True)
 
-    def draw(figure: Figure) -> None:
-        figure.set_size_inches(8, 5.5)
-        y, u = panels = figure.subplots(2, sharex=True)
-        draw_beside(panels, paper, new, "with preview", lambda run: run.y)
-        y.plot(new.r_sp, "k:", label="setpoint")
-        y.set_ylabel("temperature $x_2$")
-        u.set(xlabel="sample $k$", ylabel="coolant flow $u$")
-        figure.legend(loc="outside lower center", ncols=3)
+    draw_beside_paper(y_axes, u_axes, paper, previewed, "with preview")
+    y_axes.plot(previewed.r_sp, "k:", label="setpoint")
 
-    outcome.draw = draw
-    outcome.claims = [
-        near("No preview: RMS error, last 180", rms(paper, 180), 0.028, 3e-3),
-        below("Preview: RMS error, last 180", rms(new, 180), 0.012),
-        below("Preview: share of flagged samples", (~new.ok).mean(), 0.02),
-    ]
-    return outcome
+    y_axes.set(ylabel="temperature $x_2$")
+    u_axes.set(xlabel="sample $k$", ylabel="coolant flow $u$")
+    legend_below(figure, y_axes, ncols=3)
 
 
-HEATER, LOSS = 5, 0.2  # the room's, in kW and in kW for each K above the outside
+HEATER = 5  # the room's full power, in kW
+LOSS = 0.2  # in kW for each K that the room is above the outside
 COLD_SPELL = slice(58, 68)  # hours
 
 
-def room_equations(x: Array, u: Array, gain: Any, p: Array, loss: float = LOSS) -> list[Any]:
-    """dx/dt of the air and the walls, in K an hour. p is (outside temperature, lower limit)."""
-    (air, walls), air_capacity, wall_capacity = x, 2, 8  # kWh/K
-    to_walls = 1.0 * (air - walls)
-    to_air = u[0] + gain[0] - to_walls - loss * (air - p[0])
-    return [to_air / air_capacity, to_walls / wall_capacity]
+def room_forecast(options: Options) -> Outcome:
+    """A limit that follows a schedule, and ten hours so cold that no steady state can keep it.
+
+    The limit is a soft constraint (Section 2.1); schedules and forecasts are not in the paper. The
+    plant loses 5% more heat than the model. Without a forecast, the room is too cold each morning
+    and in the cold spell. With one, look for the heater to start early and store heat in the walls.
+    """
+    with quiet_simulation():
+        paper = room_loop(preview=False)
+        forecast = room_loop(preview=True)
+
+    outside, limit = forecast.p.T
+    at_full_heat = outside[COLD_SPELL.start] + HEATER / LOSS
+    shortfall = limit - paper.y[:, 0]
+    clearance = forecast.y[:, 0] - limit
+    _, walls_warmer = forecast.x[COLD_SPELL.start] - paper.x[COLD_SPELL.start]
+    claims = [
+        below("Cold spell: full heat would hold (deg C)", at_full_heat, 20),
+        above("No forecast: too cold on a morning by (K)", shortfall[24:48].max(), 1),
+        above("No forecast: in the cold spell by (K)", shortfall[COLD_SPELL].max(), 1),
+        above("Forecast: always above the limit, by (K)", clearance.min(), 0),
+        above("Forecast: walls warmed in advance by (K)", walls_warmer, 1),
+    ]
+    runs = {"ofmpc": paper, "forecast": forecast}
+    return Outcome(runs, claims, partial(draw_room, paper, forecast))
+
+
+def room_equations(x: Array, u: Array, gain: Array, p: Array, loss: float = LOSS) -> list[Array]:
+    """dx/dt of the air and the walls, in K an hour. The model's d is a `gain` of heat, in kW."""
+    air, walls = x
+    outside, _ = p
+    air_capacity = 2  # kWh/K
+    wall_capacity = 8  # kWh/K
+    wall_conductance = 1.0  # kW/K
+
+    into_walls = wall_conductance * (air - walls)
+    into_air = u[0] + gain[0] - into_walls - loss * (air - outside)
+    return [into_air / air_capacity, into_walls / wall_capacity]
+
+
+def room_controller(p0: Array) -> OffsetFreeMPC:
+    """No setpoint: heat little, but keep the air above its limit. p is (outside, lower limit)."""
+    model = Model.from_ode(
+        room_equations,
+        h=lambda x, u, d, p: x[:1],
+        g=lambda u, y: [],
+        dt=1,
+        nx=2,
+        nu=1,
+        nd=1,
+        p0=p0,
+        u_bounds=(0, HEATER),
+        vectorized=True,
+        names={"x": ["air", "walls"], "y": ["air"], "u": ["heater"], "d": ["heat gain"]},
+    )
+
+    def too_cold(u: Array, y: Array, p: Array) -> Array:
+        _, limit = p
+        margin = 0.5  # K; the plan runs right up to its limit, and the plant loses more heat
+        return limit + margin - y
+
+    comfort = SoftConstraint(too_cold, weight=100, backoff=0.1)
+    estimator = EKF(model, x0=[19, 19], Qw=1e-4, Qd=1e-2, Rv=1e-2)
+    return OffsetFreeMPC(model, estimator, horizon=24, Q=[1, 0], R=0.1, u_sp=0, soft=comfort)
 
 
 def room_loop(*, preview: bool) -> Run:
-    """Four days with no setpoint: heat little, but keep 20 degrees by day and 16 by night."""
-    hour = np.arange(96 + 24 * preview)
+    """Four days, with a lower limit of 20 degrees by day and 16 by night."""
+    steps = 96
+    hour = np.arange(steps + 24 if preview else steps)
     outside = 6 + 3 * np.sin(2 * PI * (hour - 9) / 24)
     outside[COLD_SPELL] = -8
-    p = np.column_stack([outside, np.where((hour % 24 >= 7) & (hour % 24 < 22), 20, 16)])
-    model = Model.from_ode(
-        room_equations, lambda x, u, d, p: x[:1], g=lambda u, y: [],
-        dt=1, nx=2, nu=1, nd=1, p0=p[0], u_bounds=(0, HEATER),
-        names={"x": ["air", "walls"], "y": ["air"], "u": ["heater"], "d": ["heat gain"]},
-    )  # fmt: skip
-    margin = 0.5  # the plan runs right up to its limit, and the plant loses 5% more heat
-    comfort = SoftConstraint(lambda u, y, p: p[1] + margin - y, weight=100, backoff=0.1)
-    estimator = EKF(model, x0=[19, 19], Qw=1e-4, Qd=1e-2, Rv=1e-2)
-    controller = OffsetFreeMPC(model, estimator, horizon=24, Q=[1, 0], R=0.1, u_sp=0, soft=comfort)
-    plant = Plant.from_ode(
-        lambda x, u, w: room_equations(x, u, [0], w, 1.05 * LOSS), lambda x, u, w: x[:1], dt=1
-    )
+    by_day = (7 <= hour % 24) & (hour % 24 < 22)
+    limit = np.where(by_day, 20, 16)
+    p = side_by_side(outside, limit)
+
+    def F(x: Array, u: Array, w: Array) -> list[Array]:
+        return room_equations(x, u, gain=np.zeros(1), p=w, loss=1.05 * LOSS)
+
+    # The forecast is exact, so the plant's w is the controller's p.
     return simulate(
-        plant, controller, x0=[19, 19], steps=96, disturbance=p[:96], measured=p, preview=preview
+        Plant.from_ode(F, lambda x, u, w: x[:1], dt=1),
+        room_controller(p0=p[0]),
+        x0=[19, 19],
+        steps=steps,
+        disturbance=p[:steps],
+        measured=p,
+        preview=preview,
     )
 
 
-def room_forecast(options: Options) -> Outcome:
-    """A limit that follows a schedule, and ten hours so cold that no steady state can keep it."""
-    outcome = Outcome()
-    paper = outcome.record("ofmpc", partial(room_loop, preview=False))
-    new = outcome.record("forecast", partial(room_loop, preview=True))
-    (outside, limit), start = new.p.T, COLD_SPELL.start
-    short = limit - paper.y[:, 0]
+def draw_room(paper: Run, forecast: Run, figure: Figure) -> None:
+    """The weather, the air with its limit, and the heater."""
+    figure.set_size_inches(8, 7)
+    weather_axes, y_axes, u_axes = figure.subplots(3, sharex=True, height_ratios=[1, 3, 2])
+    outside, limit = forecast.p.T
 
-    def draw(figure: Figure) -> None:
-        figure.set_size_inches(8, 7)
-        weather, y, u = panels = figure.subplots(3, sharex=True, height_ratios=[1, 3, 2])
-        draw_beside([y, u], paper, new, "with the forecast", lambda run: run.y)
-        weather.plot(outside, "k-", drawstyle="steps-post")
-        y.plot(limit, "k:", drawstyle="steps-post", label="lower limit")
-        for axes in panels:
-            axes.axvspan(start, COLD_SPELL.stop, color="0.9", label="cold spell")
-        weather.set_ylabel("outside (°C)")
-        y.set_ylabel("air (°C)")
-        u.set(xlabel="time (h)", ylabel="heater (kW)", xticks=range(0, 97, 12))
-        figure.legend(*y.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    weather_axes.plot(outside, "k-", drawstyle="steps-post")
+    draw_beside_paper(y_axes, u_axes, paper, forecast, "with the forecast")
+    y_axes.plot(limit, "k:", drawstyle="steps-post", label="lower limit")
+    for axes in figure.axes:
+        axes.axvspan(COLD_SPELL.start, COLD_SPELL.stop, color="0.9", label="cold spell")
 
-    outcome.draw = draw
-    outcome.claims = [
-        below("Cold spell: full heat would hold (deg C)", outside[start] + HEATER / LOSS, 20),
-        above("No forecast: too cold on a morning by (K)", short[24:48].max(), 1),
-        above("No forecast: in the cold spell by (K)", short[COLD_SPELL].max(), 1),
-        above("Forecast: always above the limit, by (K)", (new.y[:, 0] - limit).min(), 0),
-        above("Forecast: walls warmed in advance by (K)", (new.x - paper.x)[start, 1], 1),
-    ]
-    return outcome
+    weather_axes.set(ylabel="outside (°C)")
+    y_axes.set(ylabel="air (°C)")
+    u_axes.set(xlabel="time (h)", ylabel="heater (kW)", xticks=range(0, 97, 12))
+    legend_below(figure, y_axes, ncols=4)
+
+
+PAPER_STYLE = "C1--"
+EXTENDED_STYLE = "C0-"
+
+
+def draw_beside_paper(y_axes: Axes, u_axes: Axes, paper: Run, extended: Run, label: str) -> None:
+    """The output and the input under the paper's controller, and under an extension of it."""
+    y_axes.plot(paper.y, PAPER_STYLE, label="the paper's controller")
+    y_axes.plot(extended.y, EXTENDED_STYLE, label=label)
+    u_axes.plot(paper.u, PAPER_STYLE, drawstyle="steps-post")
+    u_axes.plot(extended.u, EXTENDED_STYLE, drawstyle="steps-post")
 
 
 # How wrong may the model be? ---------------------------------------------------------------------
 
 
-def mismatch_grid(w: Sequence[float], w1: Array, w2: Array) -> Array:
-    """The vector `w`, with its first two entries over a grid."""
-    grid = np.tile(np.array(w, dtype=float), (w2.size, w1.size, 1))
-    grid[..., 0], grid[..., 1] = np.meshgrid(w1, w2)
-    return grid
-
-
-def draw_map(axes: Any, grid: Array, radii: Array, levels: Array, mark: Sequence[float]) -> None:
-    from matplotlib.colors import TwoSlopeNorm
-
-    w1, w2, about_1 = grid[..., 0], grid[..., 1], TwoSlopeNorm(1)
-    colors = axes.contourf(w1, w2, radii, levels, cmap="RdBu_r", norm=about_1, extend="both")
-    axes.figure.colorbar(colors, ax=axes, label="spectral radius")
-    axes.contour(w1, w2, radii, [1], colors="k")
-    axes.plot([], [], "k-", label="stability boundary")
-    axes.plot(*mark, "*", color="gold", mec="k", markersize=14, label="the paper's experiment")
-    axes.set_facecolor("0.85")
-    if np.isnan(radii).any():
-        axes.fill([], [], color="0.85", label="no steady state within the bounds")
-
-
 def pendulum_margins(options: Options) -> Outcome:
-    """The upright pendulum over air resistance and gain error, and loops about the boundary."""
+    """Theorem 6 asks for a small enough mismatch. This finds how small, for the upright pendulum.
+
+    The map shows the spectral radius of the whole linearised loop, over the air resistance and the
+    error in the motor gain. The loop is stable where that is below 1. Beside it are nonlinear runs
+    from just inside and just outside each boundary: look for one to decay and the other to grow.
+    """
     model, plant = pendulum()
-    controller, outcome = pendulum_controller(model), Outcome()
-    grid = mismatch_grid([0, 0, 0, 0], np.linspace(0, 3, 16), np.linspace(-4.5, 10, 30))
-    radii = radius_map(plant, controller, 0, grid)
-    margin = mismatch_margin(plant, controller, 0, [0, 0, 0, 0], [0, 1, 0, 0])
-    radius = spectral_radius(plant, controller, PI / 2, [1, 2, 3, 0])
-    outcome.claims = [
+    controller = pendulum_controller(model)
+
+    w1, w2 = np.meshgrid(np.linspace(0, 3, 16), np.linspace(-4.5, 10, 30))
+    radii = radius_map(plant, controller, 0, pendulum_w(air_resistance=w1, gain_error=w2))
+    margin = mismatch_margin(plant, controller, 0, pendulum_w(), direction=pendulum_w(gain_error=1))
+    w_of_experiment = pendulum_w(air_resistance=1, gain_error=2, torque=3)
+    radius = spectral_radius(plant, controller, PI / 2, w_of_experiment)
+
+    low = Boundary(inside=nudge_upright(gain_error=-2.7), outside=nudge_upright(gain_error=-3.0))
+    high = Boundary(inside=nudge_upright(gain_error=5.3), outside=nudge_upright(gain_error=5.8))
+
+    claims = [
         near("Radius in the mismatch experiment", radius, 0.9368, 1e-3),
         near("Upright, stable for gain errors from", margin.low, -2.836, 1e-2),
         near("Upright, stable for gain errors up to", margin.high, 5.564, 1e-2),
     ]
-    gains = {"inside-low": -2.7, "outside-low": -3.0, "inside-high": 5.3, "outside-high": 5.8}
-    for label, w2 in gains.items():
-        upright = pendulum_controller(model, x0=(0, 0))
-        loop = partial(simulate, plant, upright, x0=[1e-4, 0], steps=400, setpoint=0)
-        run = outcome.record(label, partial(loop, disturbance=[0, w2, 0, 0]))
-        growth = error(run)[-100:].max() / error(run)[100:200].max()
-        claim, verb = (below, "decays") if label.startswith("inside") else (above, "grows")
-        outcome.claims.append(claim(f"Gain error {w2:g}: the error {verb}, by", growth, 1))
+    for inside, outside in (low, high):
+        claims += [
+            below(f"Gain error {inside.gain_error:g}: the error decays, by", inside.growth, 1),
+            above(f"Gain error {outside.gain_error:g}: the error grows, by", outside.growth, 1),
+        ]
+    runs = {
+        "inside-low": low.inside.run,
+        "outside-low": low.outside.run,
+        "inside-high": high.inside.run,
+        "outside-high": high.outside.run,
+    }
+    return Outcome(runs, claims, partial(draw_pendulum_margins, Radii(w1, w2, radii), low, high))
 
-    def draw(figure: Figure) -> None:
-        figure.set_size_inches(10, 5.2)
-        panels = figure.subplot_mosaic([["map", "high"], ["map", "low"]])
-        draw_map(panels["map"], grid, radii, np.linspace(0.9, 1.1, 21), mark=(1, 2))
-        panels["map"].set(xlabel="air resistance $w_1$", ylabel="gain error $w_2$")
-        for side in ("high", "low"):
-            for where, style, dot in [("outside", "C3--", "C3X"), ("inside", "C0-", "C0o")]:
-                label = f"{where}-{side}"
-                panels[side].plot(outcome.runs[label].y, style, label=f"just {where}")
-                panels["map"].plot(0, gains[label], dot, clip_on=False, zorder=3, markersize=5)
-            title = f"$w_1$ = 0, $w_2$ = {gains['inside-' + side]} and {gains['outside-' + side]}"
-            panels[side].set(xlabel="sample $k$", ylabel="angle $x_1$", title=title)
-        handles = [*panels["map"].get_legend_handles_labels()[0], *panels["low"].lines]
-        figure.legend(handles=handles, loc="outside lower center", ncols=4)
 
-    outcome.draw = draw
-    return outcome
+class Radii(NamedTuple):
+    """The spectral radius over a grid of (w1, w2), with NaN where the analysis does not apply."""
+
+    w1: Array
+    w2: Array
+    values: Array
+
+
+class Response(NamedTuple):
+    """The upright pendulum after a nudge. `growth` is its late error over its earlier error."""
+
+    gain_error: float
+    run: Run
+    growth: float
+
+
+class Boundary(NamedTuple):
+    """A response from each side of a stability boundary."""
+
+    inside: Response
+    outside: Response
+
+
+def nudge_upright(gain_error: float) -> Response:
+    """Start so close to upright that the loop is as good as linear."""
+    model, plant = pendulum()
+    scenario = Scenario(x0=[1e-4, 0], steps=400, setpoint=0, w=pendulum_w(gain_error=gain_error))
+
+    with quiet_simulation():
+        run = scenario.simulate(plant, pendulum_controller(model, x0=(0, 0)))
+
+    # The first 100 samples are left out, so that only the slowest mode remains.
+    growth = error(run)[-100:].max() / error(run)[100:200].max()
+    return Response(gain_error, run, growth)
+
+
+def draw_pendulum_margins(radii: Radii, low: Boundary, high: Boundary, figure: Figure) -> None:
+    """The map on the left, and the runs about its two boundaries on the right."""
+    figure.set_size_inches(10, 5.2)
+    panels = figure.subplot_mosaic([["map", "high"], ["map", "low"]])
+    map_axes = panels["map"]
+
+    draw_radii(map_axes, radii, contours=np.linspace(0.9, 1.1, 21), experiment=(1, 2))
+    map_axes.set(xlabel="air resistance $w_1$", ylabel="gain error $w_2$")
+
+    def draw_boundary(axes: Axes, boundary: Boundary) -> None:
+        inside, outside = boundary
+        axes.plot(outside.run.y, "C3--", label="just outside")
+        axes.plot(inside.run.y, "C0-", label="just inside")
+        title = f"$w_1$ = 0, $w_2$ = {inside.gain_error} and {outside.gain_error}"
+        axes.set(xlabel="sample $k$", ylabel="angle $x_1$", title=title)
+
+        map_axes.plot(0, outside.gain_error, "C3X", clip_on=False, zorder=3, markersize=5)
+        map_axes.plot(0, inside.gain_error, "C0o", clip_on=False, zorder=3, markersize=5)
+
+    draw_boundary(panels["high"], high)
+    draw_boundary(panels["low"], low)
+
+    map_handles, _ = map_axes.get_legend_handles_labels()
+    handles = [*map_handles, *panels["low"].lines]
+    figure.legend(handles=handles, loc="outside lower center", ncols=4)
 
 
 def cstr_margins(options: Options) -> Outcome:
-    """The reactor at r = 0.65 after the coolant's step, over feed and activation energy."""
+    """The same question of Theorem 6 for the CSTR, at r = 0.65 after the coolant's step.
+
+    The map is over the errors in the feed concentration and in the activation energy. Look at how
+    far the mismatch of Section 8.2, the star, lies from the stability boundary, and from the grey
+    region, where no offset-free steady state lies within the bounds.
+    """
     model, plant = cstr()
-    controller, w = cstr_controller(model), [-0.05, -0.05, -0.05, 0]
-    grid = mismatch_grid(w, np.linspace(-0.1, 0.2, 16), np.linspace(-0.2, 0.4, 13))
-    radii = radius_map(plant, controller, 0.65, grid)
+    controller = cstr_controller(model)
 
-    def draw(figure: Figure) -> None:
-        figure.set_size_inches(7, 5.5)
-        axes = figure.subplots()
-        draw_map(axes, grid, radii, np.linspace(0.96, 1.04, 17), mark=w[:2])
-        axes.set_xlabel("error in feed concentration $w_1$")
-        axes.set_ylabel("error in activation energy $w_2$")
-        figure.legend(loc="outside lower center", ncols=3, fontsize="small")
+    w1, w2 = np.meshgrid(np.linspace(-0.1, 0.2, 16), np.linspace(-0.2, 0.4, 13))
+    w_grid = cstr_w(feed_error=w1, activation_error=w2, coolant=-0.05)
+    radii = radius_map(plant, controller, 0.65, w_grid)
+    w_of_experiment = cstr_w(feed_error=-0.05, activation_error=-0.05, coolant=-0.05)
+    radius = spectral_radius(plant, controller, 0.65, w_of_experiment)
 
-    outcome, radius = Outcome(), spectral_radius(plant, controller, 0.65, w)
-    outcome.draw = draw
-    outcome.claims = [near("Radius in the mismatch experiment", radius, 0.9742, 1e-3)]
-    return outcome
+    claims = [near("Radius in the mismatch experiment", radius, 0.9742, 1e-3)]
+    return Outcome({}, claims, partial(draw_cstr_margins, Radii(w1, w2, radii)))
+
+
+def draw_cstr_margins(radii: Radii, figure: Figure) -> None:
+    figure.set_size_inches(7, 5.5)
+    axes = figure.subplots()
+
+    draw_radii(axes, radii, contours=np.linspace(0.96, 1.04, 17), experiment=(-0.05, -0.05))
+    axes.set_xlabel("error in feed concentration $w_1$")
+    axes.set_ylabel("error in activation energy $w_2$")
+    figure.legend(loc="outside lower center", ncols=3, fontsize="small")
+
+
+def draw_radii(axes: Axes, radii: Radii, contours: Array, experiment: tuple[float, float]) -> None:
+    """Blue where the loop is stable and red where not, with a star at the paper's (w1, w2)."""
+    from matplotlib.colors import TwoSlopeNorm
+
+    w1, w2, values = radii
+    white_at_1 = TwoSlopeNorm(1)
+    colors = axes.contourf(w1, w2, values, contours, cmap="RdBu_r", norm=white_at_1, extend="both")
+    axes.figure.colorbar(colors, ax=axes, label="spectral radius")
+
+    # A contour and a background cannot enter a legend, so empty artists stand in for them.
+    axes.contour(w1, w2, values, [1], colors="k")
+    axes.plot([], [], "k-", label="stability boundary")
+    axes.plot(
+        *experiment, "*", color="gold", mec="k", markersize=14, label="the paper's experiment"
+    )
+    axes.set_facecolor("0.85")
+    if np.isnan(values).any():
+        axes.fill([], [], color="0.85", label="no steady state within the bounds")
 
 
 # The command line --------------------------------------------------------------------------------
 
-CASES = ("nominal", "mismatch", "noise", "oscillating")
-EXAMPLES: dict[str, Callable[[Options], Outcome]] = {  # quick ones first
+EXAMPLES: dict[str, Callable[[Options], Outcome]] = {  # the quick ones come first
     "cstr-steady-states": cstr_steady_states,
     "reactor-disturbance-models": reactor_disturbance_models,
     "tclab-tuned": tclab_tuned,
     "room-forecast": room_forecast,
-    **{f"pendulum-{case}": partial(experiment, "pendulum", case) for case in CASES},
+    "pendulum-nominal": pendulum_nominal,
+    "pendulum-mismatch": pendulum_mismatch,
+    "pendulum-noise": pendulum_noise,
+    "pendulum-oscillating": pendulum_oscillating,
     "pendulum-periodic": pendulum_periodic,
     "pendulum-margins": pendulum_margins,
     "cstr-preview": cstr_preview,
     "cstr-margins": cstr_margins,
-    **{f"cstr-{case}": partial(experiment, "cstr", case) for case in CASES},
+    "cstr-nominal": cstr_nominal,
+    "cstr-mismatch": cstr_mismatch,
+    "cstr-noise": cstr_noise,
+    "cstr-oscillating": cstr_oscillating,
 }
-GROUPS = ("pendulum", "cstr")
-WRITING = threading.Lock()  # a worker does not give up in the middle of a file
+GROUPS = ("pendulum", "cstr")  # a group holds the examples whose names start with it
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 if every claim holds, 1 if one fails, and 130 after Ctrl-C."""
+    parser = Parser()
+    args = parser.parse_intermixed_args(argv)
+    if args.list:
+        print(*EXAMPLES, *GROUPS, sep="\n")
+        return 0
+    parser.check(args)
+
+    names = select_examples(args.names)
+    print(f"Running {len(names)} example(s) into {args.out}", flush=True)
+    summaries = run_all(names, Options(args.seed, args.printed_level), args.out, args.jobs)
+
+    finished = {name: summary for name, summary in summaries.items() if summary is not None}
+    print_table(finished)
+    holds = [claim.holds for summary in finished.values() for claim in summary.claims]
+    print(f"\n{sum(holds)} of {len(holds)} claims hold.")
+
+    if len(finished) < len(names):
+        print(f"Interrupted. The files of the {len(finished)} finished example(s) are kept.")
+        return 130
+    return 0 if all(holds) else 1
+
+
+class Parser(argparse.ArgumentParser):
+    """The command's arguments. A bad one gets a single line, and exit status 2."""
+
+    def __init__(self) -> None:
+        super().__init__(prog="run_examples.py", description="Run examples, and test their claims.")
+        cores = os.cpu_count() or 1
+        add = self.add_argument
+        add("names", nargs="*", metavar="NAME", help="examples or groups (default: all)")
+        add("--out", type=Path, default=Path("results"), metavar="DIR", help="(default: results)")
+        add("--seed", type=int, default=0, metavar="N", help="of the noise (default: 0)")
+        add("--jobs", type=int, default=cores, metavar="N", help="(default: one a core)")
+        add("--printed-level", action="store_true", help="give the CSTR the paper's terminal level")
+        add("--list", action="store_true", help="list the examples and groups")
+
+    def check(self, args: argparse.Namespace) -> None:
+        """Refuse now what would fail only after minutes of work. This creates the directory."""
+        for name in args.names:
+            if name not in EXAMPLES and name not in GROUPS:
+                self.error(f"unknown example {name!r}; --list shows the names")
+        if args.seed < 0 or args.jobs < 1:
+            self.error(f"expected --seed >= 0 and --jobs >= 1; got {args.seed} and {args.jobs}")
+
+        try:
+            args.out.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=args.out).close()
+        except OSError as refusal:
+            self.error(f"cannot write to {args.out}: {refusal.strerror}")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}\n")
+
+
+def select_examples(wanted: list[str]) -> list[str]:
+    """The examples that are wanted by name or by group. If none is named, all are."""
+    if not wanted:
+        return list(EXAMPLES)
+    return [name for name in EXAMPLES if name in wanted or name.split("-")[0] in wanted]
 
 
 class Summary(NamedTuple):
+    """What is printed of an example: its claims, and a line on each of its closed loops."""
+
     claims: list[Claim]
     loops: list[str]
 
 
-def run_example(name: str, options: Options, out: Path) -> Summary:
-    """Run one example and write its files."""
-    from matplotlib.figure import Figure
-
-    outcome = EXAMPLES[name](options)
-    figure = Figure(layout="constrained")
-    outcome.draw(figure)
-    figure.suptitle(name)
-    loops = []
-    for label, run in outcome.runs.items():
-        with _whole(out / f"{name}-{label}.csv") as path:
-            run.to_csv(path)
-        loops.append(
-            f"{label}: {(~run.ok).sum()} of {len(run.u)} samples flagged, "
-            f"{sum(map(bool, run.alerts))} with alerts, {1e3 * run.seconds.mean():.1f} ms a sample"
-        )
-    with _whole(out / f"{name}.png") as path:
-        figure.savefig(path, dpi=110, format="png")
-    return Summary(outcome.claims, loops)
+def print_table(summaries: dict[str, Summary]) -> None:
+    """Under each example's name, a line for each claim and then one for each closed loop."""
+    print(f"\n{'claim':<44}{'expected':>22}{'measured':>14}")
+    for name, summary in summaries.items():
+        print(name)
+        for claim in summary.claims:
+            verdict = "holds" if claim.holds else "FAILS"
+            print(f"  {claim.text:<42}{claim.expected:>22}{claim.measured:>14.6g}  {verdict}")
+        for line in summary.loops:
+            print(f"  ({line})")
 
 
-@contextmanager
-def _whole(path: Path) -> Iterator[Path]:
-    """A file takes its name only once it is complete."""
-    partial_path = path.with_name(path.name + ".part")
-    with WRITING:
-        yield partial_path
-        partial_path.replace(path)
+# Each example runs in a process of its own -------------------------------------------------------
 
+PULSE_INTERVAL = 0.1  # seconds; a worker outlives its parent by no more than about this
+PIPE_CAPACITY = 65536  # bytes; one read then takes all that a worker has sent
+WRITING = threading.Lock()  # held while a worker writes, so that it never exits half-way through
 
-def work(task: str) -> None:
-    """A worker's life: run one example, and send its summary to the parent as a line of JSON.
-
-    Until then it sends ten empty lines a second. The first that cannot be sent ends it, so it stops
-    when the parent closes the pipe or dies, by whatever signal.
-    """
-
-    def send(line: str) -> None:
-        with WRITING:
-            try:
-                os.write(1, f"{line}\n".encode())
-            except OSError:
-                os._exit(1)
-
-    def pulse() -> None:
-        while True:
-            send("")
-            time.sleep(0.1)
-
-    name, options, out = json.loads(task)
-    threading.Thread(target=pulse, daemon=True).start()
-    with redirect_stdout(sys.stderr):  # an example may print
-        summary = run_example(name, Options(*options), Path(out))
-    send(json.dumps(summary))
-
-
-class Worker:
-    """The parent's side of `work`: one example in a process of its own."""
-
-    def __init__(self, name: str, options: Options, out: Path) -> None:
-        self.name, self.out, self.received = name, out, b""
-        # One BLAS thread each: more would fight over the cores, and could change the last digits.
-        libraries = ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM")
-        settings = {f"{library}_THREADS": "1" for library in libraries}
-        self.process = subprocess.Popen(
-            [sys.executable, __file__, "--worker", json.dumps([name, options, str(out)])],
-            env=os.environ | settings | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            # Ctrl-C is for the parent alone: on POSIX, and on Windows.
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-        )
-        assert self.process.stdout is not None
-        self.pipe = self.process.stdout
-
-    def has_ended(self) -> bool:
-        """Waits no longer than for the worker's next line."""
-        news = os.read(self.pipe.fileno(), 65536)
-        self.received += news
-        return not news
-
-    def close(self) -> int:
-        """End the worker, and return its exit status."""
-        self.pipe.close()
-        status = self.process.wait()
-        for leftover in self.out.glob(f"{self.name}*.part"):  # if it died while writing
-            leftover.unlink()
-        return status
-
-    def summary(self) -> Summary:
-        status, lines = self.close(), self.received.strip().splitlines()
-        if status != 0 or not lines:
-            print(f"{self.name}: its process ended early, with status {status}", file=sys.stderr)
-            return Summary([near("It runs to its end", 0, 1, 0)], [])
-        claims, loops = json.loads(lines[-1])
-        return Summary([Claim(*claim) for claim in claims], loops)
+# More BLAS threads would fight over the cores, and could change the last digits of the results.
+ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+}
 
 
 def run_all(names: list[str], options: Options, out: Path, jobs: int) -> dict[str, Summary | None]:
     """Run the examples, at most `jobs` at a time. What Ctrl-C cuts short is None."""
     summaries: dict[str, Summary | None] = dict.fromkeys(names)
-    # Side by side, the long ones go first, so that the quick ones fill the gaps at the end.
-    waiting, start = names[:: 1 if jobs == 1 else -1], time.perf_counter()
+    started = time.perf_counter()
+
+    waiting = list(names)
+    if jobs > 1:  # the long ones go first, so that the quick ones fill the gaps at the end
+        waiting.reverse()
     running: list[Worker] = []
+
     try:
         while waiting or running:
             while waiting and len(running) < jobs:
                 running.append(Worker(waiting.pop(0), options, out))
-            for worker in [worker for worker in running if worker.has_ended()]:
+
+            ended = [worker for worker in running if worker.has_ended()]
+            for worker in ended:
                 summaries[worker.name] = worker.summary()
                 running.remove(worker)
-                done = f"[{len(names) - len(waiting) - len(running)}/{len(names)}]"
-                print(f"{done:>7} {time.perf_counter() - start:4.0f} s  {worker.name}", flush=True)
+
+                done = len(names) - len(waiting) - len(running)
+                counter = f"[{done}/{len(names)}]"
+                seconds = time.perf_counter() - started
+                print(f"{counter:>7} {seconds:4.0f} s  {worker.name}", flush=True)
     except KeyboardInterrupt:
         pass
     finally:
@@ -853,61 +1435,129 @@ def run_all(names: list[str], options: Options, out: Path, jobs: int) -> dict[st
     return summaries
 
 
-def print_table(summaries: dict[str, Summary]) -> None:
-    print(f"\n{'claim':<44}{'expected':>22}{'measured':>14}")
-    for name, (claims, loops) in summaries.items():
-        print(name)
-        for text, expected, measured, holds in claims:
-            print(f"  {text:<42}{expected:>22}{measured:>14.6g}  {'holds' if holds else 'FAILS'}")
-        for line in loops:
-            print(f"  ({line})")
+class Task(NamedTuple):
+    """What a worker is to do. It travels as JSON, on the worker's command line."""
+
+    name: str
+    seed: int
+    printed_level: bool
+    out: str
 
 
-class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"error: {message}\n")
+class Worker:
+    """The parent's side of `work`: one example in a process of its own."""
+
+    def __init__(self, name: str, options: Options, out: Path) -> None:
+        self.name = name
+        self.out = out
+        self.received = b""
+
+        task = Task(name, options.seed, options.printed_level, str(out))
+        same_modules = {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+        self.process = subprocess.Popen(
+            [sys.executable, __file__, "--worker", json.dumps(task)],
+            env=os.environ | ONE_THREAD | same_modules,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            # Ctrl-C is for the parent alone. One option says so on POSIX, the other on Windows.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+        assert self.process.stdout is not None
+        self.pipe = self.process.stdout
+
+    def has_ended(self) -> bool:
+        """Read what the worker has sent. This waits no longer than for its next pulse."""
+        sent = os.read(self.pipe.fileno(), PIPE_CAPACITY)
+        self.received += sent
+        return not sent
+
+    def close(self) -> int:
+        """End the worker, and return its exit status."""
+        self.pipe.close()
+        status = self.process.wait()
+        for leftover in self.out.glob(f"{self.name}*.part"):  # it may have died while writing
+            leftover.unlink()
+        return status
+
+    def summary(self) -> Summary:
+        """The worker's last line. A worker that died counts as one claim that fails."""
+        status = self.close()
+        lines = self.received.strip().splitlines()
+        if status != 0 or not lines:
+            print(f"{self.name}: its process ended early, with status {status}", file=sys.stderr)
+            return Summary([is_true("It runs to its end", False)], [])
+
+        claims, loops = json.loads(lines[-1])
+        return Summary([Claim(*claim) for claim in claims], loops)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 if every claim holds, 1 if one fails, and 130 after Ctrl-C."""
-    parser = Parser(prog="run_examples.py", description="Run examples, and test their claims.")
-    add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help="examples or groups (default: all)")
-    add("--out", type=Path, default=Path("results"), metavar="DIR", help="(default: results)")
-    add("--seed", type=int, default=0, metavar="N", help="of the noise (default: 0)")
-    add("--jobs", type=int, default=os.cpu_count() or 1, metavar="N", help="(default: one a core)")
-    add("--printed-level", action="store_true", help="give the CSTR the paper's terminal level")
-    add("--list", action="store_true", help="list the examples and groups")
-    args = parser.parse_intermixed_args(argv)
-    if args.list:
-        print(*EXAMPLES, *GROUPS, sep="\n")
-        return 0
-    for name in args.names:
-        if name not in (*EXAMPLES, *GROUPS):
-            parser.error(f"unknown example {name!r}; --list shows the names")
-    if args.seed < 0 or args.jobs < 1:
-        parser.error(f"expected --seed >= 0 and --jobs >= 1; got {args.seed} and {args.jobs}")
-    try:
-        args.out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=args.out).close()
-    except OSError as refusal:
-        parser.error(f"cannot write to {args.out}: {refusal.strerror}")
+def work(task: Task) -> None:
+    """A worker's life: run one example, and send its summary to the parent as a line of JSON.
 
-    names = [n for n in EXAMPLES if not args.names or {n, n.split("-")[0]} & set(args.names)]
-    print(f"Running {len(names)} example(s) into {args.out}", flush=True)
-    summaries = run_all(names, Options(args.seed, args.printed_level), args.out, args.jobs)
-    finished = {name: summary for name, summary in summaries.items() if summary is not None}
-    print_table(finished)
-    holds = [claim.holds for summary in finished.values() for claim in summary.claims]
-    print(f"\n{sum(holds)} of {len(holds)} claims hold.")
-    if len(finished) < len(names):
-        print(f"Interrupted. The files of the {len(finished)} finished example(s) are kept.")
-        return 130
-    return 0 if all(holds) else 1
+    Until then it sends a pulse of empty lines. The first line that cannot be sent ends the worker,
+    so it stops when the parent closes the pipe or dies, by whatever signal.
+    """
+
+    def send(line: str) -> None:
+        with WRITING:
+            try:
+                os.write(1, f"{line}\n".encode())  # the pipe, wherever sys.stdout now points
+            except OSError:
+                os._exit(1)
+
+    def pulse() -> None:
+        while True:
+            send("")
+            time.sleep(PULSE_INTERVAL)
+
+    threading.Thread(target=pulse, daemon=True).start()
+    with redirect_stdout(sys.stderr):  # what an example prints must not go into the pipe
+        summary = run_example(task.name, Options(task.seed, task.printed_level), Path(task.out))
+    send(json.dumps(summary))
+
+
+def run_example(name: str, options: Options, out: Path) -> Summary:
+    """Run one example, and write its CSV files and its figure."""
+    from matplotlib.figure import Figure
+
+    outcome = EXAMPLES[name](options)
+
+    figure = Figure(layout="constrained")
+    outcome.draw(figure)
+    figure.suptitle(name)
+
+    for label, run in outcome.runs.items():
+        with written_whole(out / f"{name}-{label}.csv") as path:
+            run.to_csv(path)
+    with written_whole(out / f"{name}.png") as path:
+        figure.savefig(path, dpi=110, format="png")
+
+    loops = [describe_loop(label, run) for label, run in outcome.runs.items()]
+    return Summary(outcome.claims, loops)
+
+
+def describe_loop(label: str, run: Run) -> str:
+    flagged = np.sum(~run.ok)
+    alerted = np.sum(has_alerts(run))
+    milliseconds = 1e3 * run.seconds.mean()
+    return (
+        f"{label}: {flagged} of {len(run.u)} samples flagged, "
+        f"{alerted} with alerts, {milliseconds:.1f} ms a sample"
+    )
+
+
+@contextmanager
+def written_whole(path: Path) -> Iterator[Path]:
+    """Gives a temporary path to write to. The file takes its name only once it is complete."""
+    temporary = path.with_name(path.name + ".part")
+    with WRITING:
+        yield temporary
+        temporary.replace(path)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
-        work(sys.argv[2])
+        work(Task(*json.loads(sys.argv[2])))
     else:
         sys.exit(main())
