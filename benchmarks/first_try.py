@@ -4,187 +4,61 @@
 
 Each plant differs from its model and meets a disturbance. It runs once with clean sensors and once
 with noisy ones. docs/tuning.md has the criteria and the results.
+
+In order: a trial and how it is judged, the eight plants, and the command line.
 """
 
 from __future__ import annotations
 
 import os
 
-os.environ.update(dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"))
+# BLAS reads these when NumPy is imported. More threads could change the last digits.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
+import math
 import re
 import sys
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq, least_squares
 
-from closed_loop import simulate
+from _numerics import Array
+from closed_loop import Signal, simulate
 from ofmpc import OffsetFreeMPC
 from plants import Model, Plant
-from run_examples import tclab_equations
+from run_examples import side_by_side, tclab_model, tclab_plant, troubled, worst_rms
+
+# A trial, and how it is judged -------------------------------------------------------------------
+
+ERROR_LIMIT = 0.05  # in tolerances; with clean sensors, next to no offset may remain
+MOVE_LIMIT = 0.002  # of the input's range; with clean sensors, the input must have come to rest
+NOISE_ALLOWANCE = 10  # on both limits; noise is part of the measured error, and moves the input
+TROUBLE_LIMIT = 0.05  # of the samples; a stray flag is harmless, and a lasting one is not
 
 
-class Trial(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Trial:
+    """A model, the little that `tuned` is told beside it, and the plant that it then meets."""
+
     model: Model
+    x0: ArrayLike
+    u0: ArrayLike
+    tolerance: float
+    noise: ArrayLike
+
     plant: Plant
-    told: dict[str, Any]  # all that `tuned` is given beside the model
-    scenario: dict[str, Any]  # for `simulate`
+    plant_x0: ArrayLike | None = None  # needed only if the plant's states are not the model's
+    setpoint: Signal
+    w: Array  # one row for each sample
 
-
-def equations(
-    F: Callable[..., Any], h: Callable[..., Any], dt: float, substeps: int = 2, **options: Any
-) -> tuple[Model, Plant]:
-    """A model with F's default parameters, and a plant that takes them from w."""
-    model = Model.from_ode(lambda x, u, d: F(x, u), lambda x, u, d: h(x), dt=dt, **options)
-    plant = Plant.from_ode(
-        lambda x, u, w: F(x, u, *w), lambda x, u, w: h(x), dt=dt, substeps=substeps
-    )
-    return model, plant
-
-
-def heaters() -> Trial:
-    """APMonitor's Temperature Control Lab. Only the plant's sensors lag, and the room cools."""
-    model = Model.from_ode(tclab_equations, lambda x, u, d: x, dt=5, nx=2, nu=2, u_bounds=(0, 100))
-    plant = Plant.from_ode(
-        lambda x, u, w: [*tclab_equations(x[:2], u, w), *(x[:2] - x[2:]) / 15],
-        lambda x, u, w: x[2:],
-        dt=5,
-    )
-    told = dict(x0=[23, 23], u0=[0, 0], tolerance=1, noise=0.15)
-    w = [[11.5, 0.9, 23]] * 120 + [[11.5, 0.9, 19]] * 180
-    return Trial(model, plant, told, dict(x0=[23] * 4, setpoint=[45, 35], disturbance=w))
-
-
-def wood_berry() -> Trial:
-    """Wood and Berry's column (1973): four lags with dead times, in minutes. The feed steps."""
-
-    def column(gains: Any, lags: Any) -> tuple[Any, Any, Any]:
-        """The states are the lags, then the last 7 refluxes, then the last 3 steam flows."""
-        A, B, C = np.diag(np.ones(13), -1), np.eye(14)[:, [4, 11]], np.zeros((2, 14))
-        A[[0, 1, 2, 3, 4, 11]], poles = 0, np.exp(-1 / np.asarray(lags))
-        A[range(4), range(4)], A[range(4), [4, 13, 10, 13]] = poles, gains * (1 - poles)
-        C[[0, 0, 1, 1], range(4)] = 1
-        return A, B, C
-
-    gains, lags = np.array([12.8, -18.9, 6.6, -19.4]), np.array([16.7, 21, 10.9, 14.4])
-    model = Model.from_matrices(*column(gains, lags), u_bounds=(-0.5, 0.5))
-    (A, B, C), feed_lags = column(gains * [1.15, 1.1, 0.9, 1.1], 0.9 * lags), np.array([14.9, 13.2])
-
-    def f(x: Any, u: Any, w: Any) -> Any:
-        from_feed = x[14:] - np.expm1(-1 / feed_lags) * (w * [3.8, 4.9] - x[14:])
-        return [*(A @ x[:14] + B @ u), *from_feed]
-
-    plant = Plant(f, lambda x, u, w: C @ x[:14] + x[14:])
-    told = dict(x0=0, u0=0, tolerance=0.2, noise=0.03)
-    w = [[0]] * 100 + [[0.34]] * 200
-    return Trial(model, plant, told, dict(x0=[0] * 16, setpoint=[0.75, 0], disturbance=w))
-
-
-def aircraft() -> Trial:
-    """Astrom and Murray's vectored-thrust aircraft. It is 10% too heavy, and a side wind rises."""
-
-    def F(x: Any, u: Any, wind: float = 0, mass: float = 4, inertia: float = 0.0475) -> Any:
-        (side, thrust), sin, cos = u, np.sin(x[2]), np.cos(x[2])
-        across, up = side * cos - thrust * sin + wind, side * sin + thrust * cos - 9.8 * mass
-        return [*x[3:], (across - x[3] / 20) / mass, (up - x[4] / 20) / mass, side / 4 / inertia]
-
-    options: Any = dict(nx=6, nu=2, g=lambda u, y: y[:2], u_bounds=([-4, 0], [4, 58.8]))
-    told = dict(x0=[0] * 6, u0=[0, 39.2], tolerance=0.2, noise=[0.01, 0.01, 0.005])
-    w = [[0, 4.4, 0.0546]] * 70 + [[2, 4.4, 0.0546]] * 150
-    scenario = dict(setpoint=[1, 1], disturbance=w)
-    return Trial(*equations(F, lambda x: x[:3], 0.1, **options), told, scenario)
-
-
-def ph() -> Trial:
-    """Henson and Seborg's neutralisation (1994). Most of the buffer is lost: the gain doubles."""
-
-    def F(x: Any, u: Any, buffer: float = 0.55, factor: float = 1) -> Any:
-        """x is two reaction invariants and the level. Acid and outlet are off by a factor."""
-        streams = [(16.6, 3e-3 * factor, 0), (buffer, -0.03, 0.03), (u[0], -3.05e-3, 5e-5)]
-        mixing = [sum(q * (feed[i] - x[i]) for q, *feed in streams) / x[2] for i in (0, 1)]
-        outflow = factor * 4.5860777 * (x[2] + 11.5) ** 0.607
-        return np.array([*mixing, 16.6 + buffer + u[0] - outflow]) / 207
-
-    def h(x: Any) -> Any:
-        def charge(pH: float) -> float:
-            acid, carbonate = 10 ** (6.35 - pH), 10 ** (pH - 10.25)
-            buffered = x[1] * (1 + 2 * carbonate) / (acid + 1 + carbonate)
-            return x[0] + buffered + 10 ** (pH - 14) - 10**-pH
-
-        return [brentq(charge, 0, 14)]
-
-    options: Any = dict(nx=3, nu=1, u_bounds=(0, 30), x_bounds=([-0.03, 0, 1], [3e-3, 0.03, 40]))
-    told = dict(x0=[-4.32e-4, 5.28e-4, 14], u0=15.6, tolerance=0.2, noise=0.03)
-    w = [[0.55, 1.05]] * 120 + [[0.2, 1.05]] * 140
-    scenario = dict(setpoint=lambda k: 8.5 if 40 <= k < 80 else 7, disturbance=w)
-    return Trial(*equations(F, h, 15, **options), told, scenario)
-
-
-def glucose() -> Trial:
-    """Bergman's minimal model, with Lynch and Bequette's numbers (2002), and a steady meal."""
-
-    def F(x: Any, u: Any, meal: float = 0, p3: float = 5.035e-5, n: float = 5 / 54) -> Any:
-        sugar, action, insulin = x
-        uptake = 0.028735 * (sugar - 81) + action * sugar
-        return [meal - uptake, p3 * (insulin - 15) - 0.028344 * action, u[0] / 12 - n * insulin]
-
-    told = dict(x0=[81, 0, 15], u0=16.667, tolerance=10, noise=2)
-    w = [[0, 4.03e-5, 0.102]] * 50 + [[1, 4.03e-5, 0.102]] * 190
-    system = equations(F, lambda x: x[:1], 5, nx=3, nu=1, u_bounds=(0, 100))
-    return Trial(*system, told, dict(setpoint=81, disturbance=w))
-
-
-def column_a() -> Trial:
-    """Skogestad's column A: 41 stages, and stiff. The feed grows richer."""
-
-    def F(x: Any, u: Any, feed: float = 0.5, alpha: float = 1.5, holdup: float = 0.5) -> Any:
-        (L, V), y = u, alpha * x / (1 + (alpha - 1) * x)
-        down = np.concatenate([(L + 1) * x[1:21], L * x[21:]]) - V * y[:-1]  # net, between stages
-        change = np.diff(np.concatenate([(L + 1 - V) * x[:1], down, (L - V) * x[-1:]]), axis=0)
-        change[20] += feed
-        return change / holdup
-
-    u0 = [2.70629, 3.20629]
-    x0 = least_squares(F, np.linspace(0.01, 0.99, 41), args=(u0,), gtol=1e-15).x
-    options: Any = dict(nx=41, nu=2, u_bounds=([1.5, 2], [4.5, 5]), x_bounds=(0, 1))
-    told = dict(x0=x0, u0=u0, tolerance=0.002, noise=2e-4)
-    w = [[0.5, 1.475, 0.575]] * 20 + [[0.55, 1.475, 0.575]] * 160
-    scenario = dict(setpoint=[0.01, 0.99], disturbance=w)
-    return Trial(*equations(F, lambda x: x[[0, 40]], 2, 40, **options), told, scenario)
-
-
-def four_tanks() -> Trial:
-    """Johansson's four tanks (2000), with the valves set for a zero in the right half-plane."""
-
-    def F(x: Any, u: Any, pumps: float = 1, leak: float = 0) -> Any:
-        speed, first, second = np.sqrt(1962 * x), pumps * 3.14 * u[0], pumps * 3.29 * u[1]
-        return [
-            (0.43 * first + 0.071 * (speed[2] - speed[0]) - leak) / 28,
-            (0.34 * second + 0.057 * (speed[3] - speed[1])) / 32,
-            (0.66 * second - 0.071 * speed[2]) / 28,
-            (0.57 * first - 0.057 * speed[3]) / 32,
-        ]
-
-    options: Any = dict(nx=4, nu=2, u_bounds=(0, 10), x_bounds=(0.01, 30))
-    told = dict(x0=[12.6, 13, 4.8, 4.9], u0=3.15, tolerance=0.5, noise=0.05)
-    w = [[1.1, 0]] * 80 + [[1.1, 0.5]] * 220
-    scenario = dict(setpoint=[13.6, 13.5], disturbance=w)
-    return Trial(*equations(F, lambda x: x[:2], 5, **options), told, scenario)
-
-
-def hot_reactor() -> Trial:
-    """Henson and Seborg's exothermic CSTR (1997), on its unstable branch. The jacket is fouled."""
-
-    def F(x: Any, u: Any, feed: float = 350, fouling: float = 1) -> Any:
-        (c, T), reaction = x, 7.2e10 * np.exp(-8750 / x[1]) * x[0]
-        return [1 - c - reaction, feed - T + 209.2 * reaction + 2.092 * fouling * (u[0] - T)]
-
-    told = dict(x0=[0.5, 350], u0=300, tolerance=1, noise=0.1)
-    w = [[350, 0.95]] * 100 + [[353, 0.95]] * 150
-    system = equations(F, lambda x: x[1:], 0.05, nx=2, nu=1, u_bounds=(250, 350))
-    return Trial(*system, told, dict(setpoint=355, disturbance=w))
+    def tuned(self) -> OffsetFreeMPC:
+        """The controller of the first try."""
+        return OffsetFreeMPC.tuned(
+            self.model, x0=self.x0, u0=self.u0, tolerance=self.tolerance, noise=self.noise
+        )
 
 
 class Result(NamedTuple):
@@ -195,35 +69,468 @@ class Result(NamedTuple):
     troubled: float  # the share of samples that are flagged or have an alert
 
     def holds(self, noisy: bool) -> bool:
-        scale = 10 if noisy else 1
-        return self.error < 0.05 * scale and self.move < 0.002 * scale and self.troubled < 0.05
+        allowance = NOISE_ALLOWANCE if noisy else 1
+        accurate = self.error < allowance * ERROR_LIMIT
+        calm = self.move < allowance * MOVE_LIMIT
+        return accurate and calm and self.troubled < TROUBLE_LIMIT
 
 
 def attempt(trial: Trial, controller: OffsetFreeMPC, noisy: bool, seed: int = 0) -> Result:
-    model, plant, told, scenario = trial
-    steps, scenario = len(scenario["disturbance"]), {"x0": told["x0"]} | scenario
-    noise = told["noise"] if noisy else 0
-    run = simulate(plant, controller, steps=steps, noise=noise, seed=seed, **scenario)
-    errors = (run.r - run.r_sp) / told["tolerance"]
-    moves = np.diff(run.u, axis=0) / np.ptp(model.u_bounds, axis=0)
-    troubled = ~run.ok | [bool(alerts) for alerts in run.alerts]
-    error, move = (np.sqrt(np.mean(v[-steps // 5 :] ** 2, axis=0)).max() for v in (errors, moves))
-    return Result(error, move, troubled[-steps // 5 :].mean())
+    """Run the controller on the trial's plant, and measure how the run ends."""
+    steps = len(trial.w)
+    run = simulate(
+        trial.plant,
+        controller,
+        x0=trial.x0 if trial.plant_x0 is None else trial.plant_x0,
+        steps=steps,
+        setpoint=trial.setpoint,
+        disturbance=trial.w,
+        noise=trial.noise if noisy else 0,
+        seed=seed,
+    )
 
+    u_low, u_high = trial.model.u_bounds
+    errors = (run.r - run.r_sp) / trial.tolerance
+    moves = np.diff(run.u, axis=0) / (u_high - u_low)
+
+    last = math.ceil(steps / 5)
+    return Result(
+        error=worst_rms(errors[-last:]),
+        move=worst_rms(moves[-last:]),
+        troubled=troubled(run)[-last:].mean(),
+    )
+
+
+# The plants --------------------------------------------------------------------------------------
+# Most are a function F(x, u, ...) for dx/dt. The model takes the default of each further argument,
+# and the plant takes those arguments from w.
+
+
+def heaters() -> Trial:
+    """APMonitor's Temperature Control Lab. Only the plant's sensors lag, and the room cools."""
+    k = np.arange(300)
+    heat_transfer = 11.5  # the model has 10
+    efficiency = 0.9
+    room = np.where(k < 120, 23, 19)
+    return Trial(
+        model=tclab_model(),
+        x0=[23, 23],
+        u0=[0, 0],
+        tolerance=1,
+        noise=0.15,
+        plant=tclab_plant(),
+        plant_x0=[23, 23, 23, 23],
+        setpoint=[45, 35],
+        w=side_by_side(heat_transfer, efficiency, room),
+    )
+
+
+def wood_berry() -> Trial:
+    """Wood and Berry's column (1973): four lags with dead times, in minutes. The feed steps.
+
+    The plant's gains are off by 10 to 15%, and its lags are 10% shorter than the model's.
+    """
+    gains = np.array([12.8, -18.9, 6.6, -19.4])
+    lags = np.array([16.7, 21, 10.9, 14.4])
+    model = Model.from_matrices(*wood_berry_matrices(gains, lags), u_bounds=(-0.5, 0.5))
+
+    # The plant has two more states: the feed's effect on each composition.
+    A, B, C = wood_berry_matrices(gains * [1.15, 1.1, 0.9, 1.1], 0.9 * lags)
+    nx = len(A)
+    feed_gains = np.array([3.8, 4.9])
+    feed_lags = np.array([14.9, 13.2])
+    share_per_sample = -np.expm1(-1 / feed_lags)
+
+    def f(x: Array, u: Array, feed: Array) -> Array:
+        column, from_feed = np.split(x, [nx])
+        next_from_feed = from_feed + share_per_sample * (feed_gains * feed - from_feed)
+        return np.concatenate([A @ column + B @ u, next_from_feed])
+
+    def h(x: Array, u: Array, feed: Array) -> Array:
+        column, from_feed = np.split(x, [nx])
+        return C @ column + from_feed
+
+    k = np.arange(300)
+    feed = np.where(k < 100, 0, 0.34)
+    return Trial(
+        model=model,
+        x0=0,
+        u0=0,
+        tolerance=0.2,
+        noise=0.03,
+        plant=Plant(f, h),
+        plant_x0=np.zeros(nx + 2),
+        setpoint=[0.75, 0],
+        w=side_by_side(feed),
+    )
+
+
+class Matrices(NamedTuple):
+    """x+ = A x + B u and y = C x."""
+
+    A: Array
+    B: Array
+    C: Array
+
+
+def wood_berry_matrices(gains: Array, lags: Array) -> Matrices:
+    """From u = (reflux, steam) to the compositions y = (top, bottom), sampled once a minute.
+
+    The four paths are reflux to top, steam to top, reflux to bottom and steam to bottom.
+    """
+    # The states are the lag of each path, and then each input's past values, the newest first.
+    paths = [0, 1, 2, 3]
+    past_reflux = [4, 5, 6, 7, 8, 9, 10]
+    past_steam = [11, 12, 13]
+    nx = 14
+
+    A = np.zeros((nx, nx))
+    B = np.zeros((nx, 2))
+    for i, past in enumerate([past_reflux, past_steam]):
+        B[past[0], i] = 1
+        A[past[1:], past[:-1]] = 1  # each value grows one sample older
+
+    # The dead times of the four paths are 1, 3, 7 and 3 minutes.
+    delayed_inputs = [past_reflux[0], past_steam[2], past_reflux[6], past_steam[2]]
+    poles = np.exp(-1 / lags)
+    A[paths, paths] = poles
+    A[paths, delayed_inputs] = gains * (1 - poles)
+
+    C = np.zeros((2, nx))
+    C[0, paths[:2]] = 1
+    C[1, paths[2:]] = 1
+    return Matrices(A, B, C)
+
+
+def aircraft() -> Trial:
+    """Astrom and Murray's vectored-thrust aircraft. It is 10% too heavy, and a side wind rises."""
+
+    def F(
+        x: Array, u: Array, wind: float = 0, mass: float = 4, inertia: float = 0.0475
+    ) -> list[Array]:
+        """The forces u act in the aircraft's frame, 0.25 m below its centre of mass."""
+        _, _, roll, side_speed, climb_speed, roll_rate = x
+        side_force, thrust = u
+        across = side_force * np.cos(roll) - thrust * np.sin(roll) + wind
+        up = side_force * np.sin(roll) + thrust * np.cos(roll) - 9.8 * mass
+
+        side_acceleration = (across - side_speed / 20) / mass  # the drag is 1/20 N for each m/s
+        climb_acceleration = (up - climb_speed / 20) / mass
+        roll_acceleration = 0.25 * side_force / inertia
+        speeds = [side_speed, climb_speed, roll_rate]
+        return [*speeds, side_acceleration, climb_acceleration, roll_acceleration]
+
+    def position_and_roll(x: Array, u: Array, d: Array) -> Array:
+        return x[:3]
+
+    model = Model.from_ode(
+        lambda x, u, d: F(x, u),
+        position_and_roll,
+        g=lambda u, y: y[:2],
+        dt=0.1,
+        nx=6,
+        nu=2,
+        u_bounds=([-4, 0], [4, 58.8]),
+        vectorized=True,
+    )
+    plant = Plant.from_ode(lambda x, u, w: F(x, u, *w), position_and_roll, dt=0.1, substeps=2)
+
+    k = np.arange(220)
+    wind = np.where(k < 70, 0, 2)
+    mass = 4.4
+    inertia = 0.0546
+    return Trial(
+        model=model,
+        x0=np.zeros(6),
+        u0=[0, 39.2],
+        tolerance=0.2,
+        noise=[0.01, 0.01, 0.005],
+        plant=plant,
+        setpoint=[1, 1],
+        w=side_by_side(wind, mass, inertia),
+    )
+
+
+def ph() -> Trial:
+    """Henson and Seborg's neutralisation (1994). Most of the buffer is lost: the gain doubles."""
+
+    def F(x: Array, u: Array, buffer: float = 0.55, factor: float = 1) -> Array:
+        """Wa and Wb are reaction invariants. The acid's strength and the outlet have a `factor`."""
+        Wa, Wb, level = x
+        acid = 16.6  # the flows of acid, buffer and base are in ml/s
+        base = u[0]
+        area = 207  # cm2
+
+        # Each stream pulls an invariant toward its own value of it.
+        into_Wa = acid * (3e-3 * factor - Wa) + buffer * (-0.03 - Wa) + base * (-3.05e-3 - Wa)
+        into_Wb = acid * (0 - Wb) + buffer * (0.03 - Wb) + base * (5e-5 - Wb)
+        outflow = factor * 4.5860777 * (level + 11.5) ** 0.607
+        return np.array([into_Wa / level, into_Wb / level, acid + buffer + base - outflow]) / area
+
+    def measured_pH(x: Array, u: Array, d: Array) -> list[float]:
+        """The pH at which the charges balance."""
+        Wa, Wb, _ = x
+
+        def charge(pH: float) -> float:
+            carbonic_acid = 10 ** (6.35 - pH)  # both are relative to the bicarbonate
+            carbonate = 10 ** (pH - 10.25)
+            buffered = Wb * (1 + 2 * carbonate) / (carbonic_acid + 1 + carbonate)
+            return Wa + buffered + 10 ** (pH - 14) - 10**-pH
+
+        return [brentq(charge, 0, 14)]
+
+    # This model is not vectorized, because brentq finds one root at a time.
+    model = Model.from_ode(
+        lambda x, u, d: F(x, u),
+        measured_pH,
+        dt=15,
+        nx=3,
+        nu=1,
+        u_bounds=(0, 30),
+        x_bounds=([-0.03, 0, 1], [3e-3, 0.03, 40]),
+    )
+    plant = Plant.from_ode(lambda x, u, w: F(x, u, *w), measured_pH, dt=15, substeps=2)
+
+    k = np.arange(260)
+    buffer = np.where(k < 120, 0.55, 0.2)
+    factor = 1.05
+    return Trial(
+        model=model,
+        x0=[-4.32e-4, 5.28e-4, 14],
+        u0=15.6,
+        tolerance=0.2,
+        noise=0.03,
+        plant=plant,
+        setpoint=np.where((40 <= k) & (k < 80), 8.5, 7),
+        w=side_by_side(buffer, factor),
+    )
+
+
+def glucose() -> Trial:
+    """Bergman's minimal model, with Lynch and Bequette's numbers (2002), and a steady meal.
+
+    The patient is 20% less sensitive to insulin than the model (p3), and clears it 10% faster (n).
+    """
+
+    def F(
+        x: Array, u: Array, meal: float = 0, p3: float = 5.035e-5, n: float = 5 / 54
+    ) -> list[Array]:
+        """Insulin is infused at the rate u, and acts on the sugar through a lag."""
+        sugar, action, insulin = x
+        uptake = 0.028735 * (sugar - 81) + action * sugar
+        return [
+            meal - uptake,
+            p3 * (insulin - 15) - 0.028344 * action,
+            u[0] / 12 - n * insulin,
+        ]
+
+    def blood_sugar(x: Array, u: Array, d: Array) -> Array:
+        return x[:1]
+
+    model = Model.from_ode(
+        lambda x, u, d: F(x, u), blood_sugar, dt=5, nx=3, nu=1, u_bounds=(0, 100), vectorized=True
+    )
+    plant = Plant.from_ode(lambda x, u, w: F(x, u, *w), blood_sugar, dt=5, substeps=2)
+
+    k = np.arange(240)
+    meal = np.where(k < 50, 0, 1)
+    p3 = 4.03e-5
+    n = 0.102
+    return Trial(
+        model=model,
+        x0=[81, 0, 15],
+        u0=16.667,
+        tolerance=10,
+        noise=2,
+        plant=plant,
+        setpoint=81,
+        w=side_by_side(meal, p3, n),
+    )
+
+
+AT_REST = 1e-15  # on the gradient, so that the column starts at rest to within rounding
+
+
+def column_a() -> Trial:
+    """Skogestad's column A: 41 stages, and stiff. The feed grows richer.
+
+    The plant's mixture is a little harder to separate than the model's, and its stages hold 15%
+    more liquid.
+    """
+    stages = 41  # from the reboiler up to the condenser
+    feed_stage = 20
+
+    def F(x: Array, u: Array, feed: float = 0.5, alpha: float = 1.5, holdup: float = 0.5) -> Array:
+        """x, y and `feed` are shares of the light component. The feed is liquid, of flow 1."""
+        L, V = u  # reflux and boil-up
+        y = alpha * x / (1 + (alpha - 1) * x)  # the vapour in equilibrium with the liquid
+
+        # The light component's net flow downward, across the top and the bottom of each stage.
+        below_feed = (L + 1) * x[1 : feed_stage + 1]
+        above_feed = L * x[feed_stage + 1 :]
+        between_stages = np.concatenate([below_feed, above_feed]) - V * y[:-1]
+        bottoms = (L + 1 - V) * x[:1]
+        distillate = (V - L) * x[-1:]
+        downward = np.concatenate([bottoms, between_stages, -distillate])
+
+        accumulation = np.diff(downward, axis=0)
+        accumulation[feed_stage] += feed
+        return accumulation / holdup
+
+    def products(x: Array, u: Array, d: Array) -> Array:
+        return x[[0, -1]]
+
+    model = Model.from_ode(
+        lambda x, u, d: F(x, u),
+        products,
+        dt=2,
+        nx=stages,
+        nu=2,
+        u_bounds=([1.5, 2], [4.5, 5]),
+        x_bounds=(0, 1),
+        vectorized=True,
+    )
+    plant = Plant.from_ode(lambda x, u, w: F(x, u, *w), products, dt=2, substeps=40)
+
+    u0 = [2.70629, 3.20629]
+    steady = least_squares(F, np.linspace(0.01, 0.99, stages), args=(u0,), gtol=AT_REST)
+
+    k = np.arange(180)
+    feed = np.where(k < 20, 0.5, 0.55)
+    alpha = 1.475
+    holdup = 0.575
+    return Trial(
+        model=model,
+        x0=steady.x,
+        u0=u0,
+        tolerance=0.002,
+        noise=2e-4,
+        plant=plant,
+        setpoint=[0.01, 0.99],
+        w=side_by_side(feed, alpha, holdup),
+    )
+
+
+def four_tanks() -> Trial:
+    """Johansson's four tanks (2000), with the valves set for a zero in the right half-plane.
+
+    The plant's pumps are 10% stronger than the model's, and its first tank springs a leak.
+    """
+
+    def F(x: Array, u: Array, pumps: float = 1, leak: float = 0) -> list[Array]:
+        """The levels are in cm. The last two tanks drain into the first two."""
+        speed = np.sqrt(2 * 981 * x)  # at each outlet, by Torricelli's law
+        first_pump = pumps * 3.14 * u[0]
+        second_pump = pumps * 3.29 * u[1]
+        return [
+            (0.43 * first_pump + 0.071 * (speed[2] - speed[0]) - leak) / 28,
+            (0.34 * second_pump + 0.057 * (speed[3] - speed[1])) / 32,
+            (0.66 * second_pump - 0.071 * speed[2]) / 28,
+            (0.57 * first_pump - 0.057 * speed[3]) / 32,
+        ]
+
+    def lower_levels(x: Array, u: Array, d: Array) -> Array:
+        return x[:2]
+
+    model = Model.from_ode(
+        lambda x, u, d: F(x, u),
+        lower_levels,
+        dt=5,
+        nx=4,
+        nu=2,
+        u_bounds=(0, 10),
+        x_bounds=(0.01, 30),
+        vectorized=True,
+    )
+    plant = Plant.from_ode(lambda x, u, w: F(x, u, *w), lower_levels, dt=5, substeps=2)
+
+    k = np.arange(300)
+    pumps = 1.1
+    leak = np.where(k < 80, 0, 0.5)
+    return Trial(
+        model=model,
+        x0=[12.6, 13, 4.8, 4.9],
+        u0=3.15,
+        tolerance=0.5,
+        noise=0.05,
+        plant=plant,
+        setpoint=[13.6, 13.5],
+        w=side_by_side(pumps, leak),
+    )
+
+
+def hot_reactor() -> Trial:
+    """Henson and Seborg's exothermic CSTR (1997), on its unstable branch.
+
+    The plant's jacket is fouled, and passes 5% less heat than the model's. The feed warms by 3 K.
+    """
+
+    def F(x: Array, u: Array, T_feed: float = 350, fouling: float = 1) -> list[Array]:
+        c, T = x
+        T_jacket = u[0]
+        reaction = 7.2e10 * np.exp(-8750 / T) * c
+        from_jacket = 2.092 * fouling * (T_jacket - T)
+        return [1 - c - reaction, T_feed - T + 209.2 * reaction + from_jacket]
+
+    def temperature(x: Array, u: Array, d: Array) -> Array:
+        return x[1:]
+
+    model = Model.from_ode(
+        lambda x, u, d: F(x, u),
+        temperature,
+        dt=0.05,
+        nx=2,
+        nu=1,
+        u_bounds=(250, 350),
+        vectorized=True,
+    )
+    plant = Plant.from_ode(lambda x, u, w: F(x, u, *w), temperature, dt=0.05, substeps=2)
+
+    k = np.arange(250)
+    T_feed = np.where(k < 100, 350, 353)
+    fouling = 0.95
+    return Trial(
+        model=model,
+        x0=[0.5, 350],
+        u0=300,
+        tolerance=1,
+        noise=0.1,
+        plant=plant,
+        setpoint=355,
+        w=side_by_side(T_feed, fouling),
+    )
+
+
+# The command line --------------------------------------------------------------------------------
 
 TRIALS = [heaters, wood_berry, aircraft, ph, glucose, column_a, four_tanks, hot_reactor]
 
+
+def main(names: list[str]) -> None:
+    """Print a Markdown table, with a row for each trial that is named, or else for all."""
+    trials = {new_trial.__name__: new_trial for new_trial in TRIALS}
+    if any(name not in trials for name in names):
+        sys.exit(f"error: expected any of {list(trials)}; got {names}")
+
+    print("| plant | peak sensitivity | clean | noisy |")
+    print("|---|---|---|---|")
+    for name in names or trials:
+        trial = trials[name]()
+        controller = trial.tuned()
+        peak = re.findall(r"sensitivity is (\d+\.\d+)", str(controller))[0]
+        clean = table_cell(trial, controller, noisy=False)
+        noisy = table_cell(trial, controller, noisy=True)
+        print(f"| {name} | {peak} | {clean} | {noisy} |", flush=True)
+
+
+def table_cell(trial: Trial, controller: OffsetFreeMPC, *, noisy: bool) -> str:
+    """The error and the move of one attempt. It uses a copy, since a run changes its controller."""
+    result = attempt(trial, controller.retuned(), noisy)
+    cell = f"{result.error:.2g}, {result.move:.2%}"
+    if not result.holds(noisy):
+        cell += f", **fails**, {result.troubled:.0%} troubled"
+    return cell
+
+
 if __name__ == "__main__":
-    named = {make.__name__: make for make in TRIALS}
-    if not set(sys.argv[1:]) <= set(named):
-        sys.exit(f"error: expected any of {list(named)}; got {sys.argv[1:]}")
-    print("| plant | peak sensitivity | clean | noisy |\n|---|---|---|---|")
-    for name in sys.argv[1:] or named:
-        trial = named[name]()
-        controller = OffsetFreeMPC.tuned(trial.model, **trial.told)
-        cells = [name, re.findall(r"sensitivity is (\d+\.\d+)", str(controller))[0]]
-        for noisy in (False, True):
-            result = attempt(trial, controller.retuned(), noisy)
-            verdict = "" if result.holds(noisy) else f", **fails**, {result.troubled:.0%} troubled"
-            cells.append(f"{result.error:.2g}, {result.move:.2%}{verdict}")
-        print("| " + " | ".join(cells) + " |", flush=True)
+    main(sys.argv[1:])
