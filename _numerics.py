@@ -1,40 +1,53 @@
-"""Numerical groundwork: differences, sizes, Riccati equations and ranks.
+"""Numerical groundwork on plain arrays and functions: differences, sizes, Riccati equations, ranks.
 
-Arrays have time first and variables last. Nothing here depends on the units of a variable.
+Arrays have time first and variables last. A *stack* is an array with leading axes: many samples
+of the same variables. Nothing here depends on the units of a variable.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial, wraps
-from typing import Any, ParamSpec, Protocol, TypeVar
+from dataclasses import dataclass, fields, replace
+from functools import wraps
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag, lapack, solve_discrete_are
+from scipy.linalg import lapack, solve_discrete_are
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
-Stacked = Callable[..., Array]  # takes one sample, or any stack of samples
+Stacked = Callable[..., Array]  # a function that takes one sample, or any stack of samples
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
-DOUBLE = 6e-6**3  # the relative rounding error of float64
+DOUBLE = 2.16e-16  # the relative rounding error of float64
+TINY = 1e-300  # added to a divisor that may be zero
+
+
+# Failures ----------------------------------------------------------------------------------------
 
 
 class Failure(Exception):
-    """A numerical failure. It never reaches the user as an exception: it becomes a status."""
+    """A numerical failure. In a running loop it becomes a status, and never an exception.
+
+    `part` is the part of the sample in which it arose, such as "target".
+    """
+
+    def __init__(self, reason: str = "", part: str = "") -> None:
+        super().__init__(reason)
+        self.part = part
 
 
 @contextmanager
 def failing_in(part: str) -> Iterator[None]:
-    """Name the part of the sample in which a failure arose."""
+    """Name the part of the sample for any `Failure` that arises within."""
     try:
         yield
     except Failure as failure:
-        raise Failure(str(failure), part) from None
+        failure.part = part
+        raise
 
 
 @contextmanager
@@ -43,10 +56,11 @@ def raising() -> Iterator[None]:
     try:
         yield
     except Failure as failure:
-        raise RuntimeError(f"The problem could not be solved: {failure.args[0]}.") from None
+        raise RuntimeError(f"The problem could not be solved: {failure}.") from None
 
 
 def finite(values: Array) -> Array:
+    """The values, unless one is NaN or infinite."""
     if not np.isfinite(values).all():
         raise Failure("model not finite")
     return values
@@ -63,16 +77,20 @@ def quietly(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
     return quiet
 
 
+@dataclass(frozen=True)
 class Result:
-    """A frozen dataclass that owns its arrays."""
+    """A frozen record that owns its arrays, so that a user who changes one changes nothing else."""
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
+        for field in fields(self):
+            value = getattr(self, field.name)
             if isinstance(value, np.ndarray):
-                object.__setattr__(self, name, value.copy())
+                object.__setattr__(self, field.name, value.copy())
 
 
 # Arrays and weights ------------------------------------------------------------------------------
+
+ZERO_EIGENVALUE = 1e-12  # in a matrix with a unit diagonal, a smaller one is only rounding
 
 
 def join(first: Array, *others: Array) -> Array:
@@ -82,12 +100,13 @@ def join(first: Array, *others: Array) -> Array:
     return np.concatenate([first, *others], axis=-1)
 
 
-def for_each(samples: tuple[int, ...], part: Array) -> Array:
-    if part.shape[:-1] == samples:
-        return part
-    copies = np.empty((*samples, part.shape[-1]))
-    copies[...] = part
-    return copies
+def for_each(samples: tuple[int, ...], variables: Array) -> Array:
+    """The variables, repeated to make a stack whose leading axes have the shape `samples`."""
+    if variables.shape[:-1] == samples:
+        return variables
+    stack = np.empty((*samples, variables.shape[-1]))
+    stack[...] = variables
+    return stack
 
 
 def held(rows: Array, count: int) -> Array:
@@ -95,10 +114,20 @@ def held(rows: Array, count: int) -> Array:
     return rows.take(np.arange(count), axis=0, mode="clip")
 
 
-def as_rows(M: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """low <= M z <= high as G z <= b, without the bounds that are infinite or equal."""
-    G, b, apart = np.vstack([M, -M]), join(high, -low), np.tile(low < high, 2)
-    return G[np.isfinite(b) & apart], b[np.isfinite(b) & apart]
+class Inequalities(NamedTuple):
+    """G z <= b."""
+
+    G: Array
+    b: Array
+
+    @classmethod
+    def between(cls, low: Array, M: Array, high: Array) -> Inequalities:
+        """low <= M z <= high, without the bounds that are infinite or equal."""
+        G = np.vstack([M, -M])
+        b = join(high, -low)
+        apart = low < high
+        kept = np.isfinite(b) & np.concatenate([apart, apart])
+        return cls(G[kept], b[kept])
 
 
 def squared(e: Array, W: Array) -> Array:
@@ -108,18 +137,31 @@ def squared(e: Array, W: Array) -> Array:
 
 def inverse(W: Array) -> Array:
     """The inverse of a positive definite matrix, as accurate in any units."""
-    unit = W.diagonal() ** -0.5
-    units = unit[:, None] * unit
+    scale = W.diagonal() ** -0.5
+    scales = scale[:, None] * scale
     try:
-        return np.linalg.inv(W * units) * units
+        return np.linalg.inv(W * scales) * scales
+    except np.linalg.LinAlgError:
+        raise Failure("singular linearisation") from None
+
+
+def inverse_root(W: Array) -> Array:
+    """L with LL' = W^-1, for each positive definite W of a stack. So |e L|^2 = |e|^2_{W^-1}."""
+    try:
+        return np.linalg.inv(np.linalg.cholesky(finite(W))).swapaxes(-1, -2)
     except np.linalg.LinAlgError:
         raise Failure("singular linearisation") from None
 
 
 def root(W: Array) -> Array:
-    """L with LL' = W and as many columns as W has rank, for a semidefinite W."""
+    """L with LL' = W, for a semidefinite W. So |e L|^2 = |e|^2_W. L has rank(W) columns."""
     unit, values, vectors = _scaled_eigen(W)
     return unit * vectors * np.sqrt(values)
+
+
+def is_singular(W: Array) -> bool:
+    """Whether a semidefinite matrix fails to be definite."""
+    return root(W).shape[1] < len(W)
 
 
 def unit_axes(P: Array) -> Array:
@@ -129,13 +171,16 @@ def unit_axes(P: Array) -> Array:
 
 
 def _scaled_eigen(W: Array) -> tuple[Array, Array, Array]:
-    """Units that give W a unit diagonal, and its eigenvalues above rounding in those units."""
+    """Units that give W a unit diagonal, and in them its nonzero eigenvalues and their vectors."""
     unit = np.sqrt(np.where(W.diagonal() > 0, W.diagonal(), 1))
     values, vectors = np.linalg.eigh(W / unit / unit[:, None])
-    return unit[:, None], values[values > 1e-12], vectors[:, values > 1e-12]
+    nonzero = values > ZERO_EIGENVALUE
+    return unit[:, None], values[nonzero], vectors[:, nonzero]
 
 
-# Differences and sizes ---------------------------------------------------------------------------
+# Differences -------------------------------------------------------------------------------------
+
+LEAST_ROUNDING = 1e-13  # what some hundreds of operations leave of float64's precision
 
 
 @dataclass(frozen=True)
@@ -150,19 +195,35 @@ class Ranges:
     high: Array
     precision: float = DOUBLE
 
-    def __getitem__(self, index: Any) -> Ranges:
+    @classmethod
+    def unbounded(cls, size: Array, precision: float = DOUBLE) -> Ranges:
+        return cls(size, np.full(size.shape, -np.inf), np.full(size.shape, np.inf), precision)
+
+    def __getitem__(self, index: slice | list[int] | Mask) -> Ranges:
         return Ranges(self.size[index], self.low[index], self.high[index], self.precision)
+
+    def followed_by(self, other: Ranges) -> Ranges:
+        return Ranges(
+            join(self.size, other.size),
+            join(self.low, other.low),
+            join(self.high, other.high),
+            max(self.precision, other.precision),
+        )
 
     @property
     def rounding(self) -> float:
         """The share of a size below which an error means nothing, even after some arithmetic."""
-        return max(1e-13, 4 * self.precision)
+        return max(LEAST_ROUNDING, 4 * self.precision)
 
     def size_at(self, z: Array) -> Array:
         return np.maximum(self.size, np.abs(z))
 
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.low), self.high)
+
+    def inward(self, z: Array) -> Array:
+        """For each variable, +1 or -1: the direction in which z has more room."""
+        return np.where(self.high - z >= z - self.low, 1.0, -1.0)
 
 
 def linearise(function: Stacked, z: Array, ranges: Ranges) -> tuple[Array, Array]:
@@ -171,32 +232,73 @@ def linearise(function: Stacked, z: Array, ranges: Ranges) -> tuple[Array, Array
     Differences are central, but one-sided at a bound or where the function ends. A variable with
     equal bounds has no effect. `function` gets all the points in one call.
     """
-    n, step = z.shape[-1], ranges.precision ** (1 / 3) * ranges.size_at(z)
+    n = z.shape[-1]
+    step = ranges.precision ** (1 / 3) * ranges.size_at(z)  # it balances rounding and curvature
     up = np.minimum(z + step, np.maximum(ranges.high, z))
     down = np.maximum(z - step, np.minimum(ranges.low, z))
-    points, each = for_each((2 * n + 1, *z.shape[:-1]), z), np.arange(n)
-    points[each, ..., each], points[n + each, ..., each] = _last_first(up), _last_first(down)
+
+    # Point i has variable i moved up, point n + i has it moved down, and the last point is z.
+    moved = np.eye(n, dtype=bool).reshape(n, *[1] * (z.ndim - 1), n)
+    points = np.concatenate([np.where(moved, up, z), np.where(moved, down, z), z[None]])
+
     values = function(points)
-    values = values.transpose(*range(1, values.ndim), 0)
-    value, above, below = values[..., -1:], values[..., :n], values[..., n:-1]
-    up, down = up[..., None, :], down[..., None, :]
-    if not np.isfinite(values).all():
-        (up, above), (down, below) = (
-            (
-                np.where(np.isfinite(end), at, z[..., None, :]),
-                np.where(np.isfinite(end), end, value),
-            )
-            for at, end in [(up, above), (down, below)]
-        )
-    return value[..., 0], (above - below) / np.where(up > down, up - down, np.inf)
+    values = values.transpose(*range(1, values.ndim), 0)  # (..., m, 2n + 1)
+    above = values[..., :n]
+    below = values[..., n:-1]
+    centre = values[..., -1:]
+
+    up = up[..., None, :]
+    down = down[..., None, :]
+    if not np.isfinite(values).all():  # where the function ends, z stands in for the neighbour
+        up = np.where(np.isfinite(above), up, z[..., None, :])
+        down = np.where(np.isfinite(below), down, z[..., None, :])
+        above = np.where(np.isfinite(above), above, centre)
+        below = np.where(np.isfinite(below), below, centre)
+    width = np.where(up > down, up - down, np.inf)
+    return centre[..., 0], (above - below) / width
 
 
 def jacobian(function: Stacked, z: Array, ranges: Ranges) -> Array:
-    return linearise(function, z, ranges)[1]
+    """The derivative that `linearise` finds."""
+    _, J = linearise(function, z, ranges)
+    return J
 
 
-def _last_first(a: Array) -> Array:
-    return a.transpose(-1, *range(a.ndim - 1))
+WIDE_STEP = 1e-4  # as a share of each size. On a quadratic, any central difference is exact.
+
+
+def plain_jacobian(function: Stacked, z: Array, size: Array) -> Array:
+    """`jacobian` for a function of ours, which is defined everywhere and is as good as quadratic.
+
+    For a function with a scalar value, this is the gradient.
+    """
+    n = z.shape[-1]
+    step = WIDE_STEP * size
+    moves = np.eye(n).reshape(n, *[1] * (z.ndim - 1), n) * step
+    above, below = function(np.array([z + moves, z - moves]))
+    change = (above - below).transpose(*range(1, above.ndim), 0)
+    return change / (2 * step if change.ndim == z.ndim else 2 * step[..., None, :])
+
+
+LEAST_SLOPE = 1e-9  # a derivative is noise if it adds less than this share to its equation's terms
+
+
+def slope_noise(J: Array, size: Array, precision: float) -> Array:
+    """For each entry of a derivative J by differences, how much of it may be rounding.
+
+    Where a derivative is really zero, a test of rank would make something of that noise.
+    """
+    terms = np.abs(finite(J)) @ size
+    return max(LEAST_SLOPE, precision ** (2 / 3)) * terms[:, None] / size
+
+
+# Sizes -------------------------------------------------------------------------------------------
+
+NEGLIGIBLE = 1e-12  # a value below this share of its hint counts as zero
+LEEWAY = 1e3  # the factor by which a size may differ from what the value or the equations say
+NO_BOUND = 1e12  # bounds this far apart were meant as infinite
+WIDE_PROBE = 1e6  # the size at which a variable is tried again if it had no effect at size 1
+NOISY = (1e-12, 1e-5)  # a measured precision is float64's below this range, and a kink above it
 
 
 @quietly
@@ -205,264 +307,167 @@ def typical_ranges(
 ) -> Ranges:
     """Sizes for the variables z = (x, ...) of a system (x+, y) = function(z), in their own units.
 
-    A variable's size is its `hint` (which comes from a weight; 0 for none), kept within a factor
-    of 1000 above its value. One with neither takes the size at which it would match the other
-    terms of some equation.
+    A variable's size is its `hint` (which comes from a weight; 0 for none), kept between its value
+    and LEEWAY times that. One with neither takes the size at which it would match the other terms
+    of some equation. That passes sizes on from one variable to the next, so it is repeated.
     """
-    value = np.where(np.abs(z) > 1e-12 * np.where(hint > 0, hint, 1), np.abs(z), 0)
-    limit = np.where(high > low, np.maximum(high - low, value), np.inf)
-    size = np.minimum(np.where(value > 0, np.clip(hint, value, 1e3 * value), hint), limit)
+    value = np.where(np.abs(z) > NEGLIGIBLE * np.where(hint > 0, hint, 1), np.abs(z), 0)
+    largest = np.where(high > low, np.maximum(high - low, value), np.inf)
+    size = np.where(value > 0, np.clip(hint, value, LEEWAY * value), hint)
+    size = np.minimum(size, largest)
     if not size.any():  # at the origin, start from the first input
-        size[nx] = limit[nx] if limit[nx] < 1e12 else 1
+        size[nx] = largest[nx] if largest[nx] < NO_BOUND else 1
 
-    probe = np.minimum(1, limit)
+    probe = np.minimum(1, largest)  # stands in for a size that is not known yet
     for _ in range(z.size + 2):
         J = np.abs(jacobian(function, z, Ranges(np.where(size > 0, size, probe), low, high)))
         J[~np.isfinite(J)] = 0
         J[range(nx), range(nx)] = np.maximum(J.diagonal()[:nx], 1)  # x+ is a term as well
         terms = J @ size
-        match = np.where(J * terms[:, None] > 0, terms[:, None] / J, np.inf).min(axis=0)
-        match[np.isinf(match)] = 0
-        grown = np.where(size > 0, np.maximum(size, 1e-3 * match), match)
-        grown[:nx] = np.maximum(grown[:nx], 1e-3 * terms[:nx])
-        grown = np.minimum(grown, limit)
+        matching = np.where(J * terms[:, None] > 0, terms[:, None] / J, np.inf).min(axis=0)
+        matching[np.isinf(matching)] = 0
+
+        grown = np.where(size > 0, np.maximum(size, matching / LEEWAY), matching)
+        grown[:nx] = np.maximum(grown[:nx], terms[:nx] / LEEWAY)
+        grown = np.minimum(grown, largest)
         if grown.all() and np.all(grown <= 2 * size):
             break
         size = grown
-        probe = np.where(J.any(axis=0), probe, np.minimum(1e6, limit))  # lost in rounding?
-    ranges = Ranges(np.where(size > 0, size, np.minimum(1, limit)), low, high)
+        probe = np.where(J.any(axis=0), probe, np.minimum(WIDE_PROBE, largest))
+
+    ranges = Ranges(np.where(size > 0, size, np.minimum(1, largest)), low, high)
     return replace(ranges, precision=_precision(function, z, ranges))
+
+
+# Two short lines, as shares of the sizes. One lies well away from the point, since near the origin
+# even float32 is precise.
+LINES = np.linspace([1e-3, 0.3], [3e-3, 0.302], 32)
 
 
 def _precision(function: Stacked, z: Array, ranges: Ranges) -> float:
     """The function's rounding error: what is left in its sixth differences along short lines.
 
-    The idea is Moré and Wild's (2011). The median passes over a kink on a line. One line lies well
-    away from z, since near the origin even float32 is precise.
+    The idea is Moré and Wild's (2011). The median passes over a kink on a line.
     """
     size = ranges.size_at(z)
-    inward = np.where(ranges.high - z >= z - ranges.low, 1, -1)
-    direction = inward * size * np.random.default_rng(0).uniform(0.5, 1, z.size)
-    shares = np.linspace([1e-3, 0.3], [3e-3, 0.302], 32)[..., None]
-    values = function(ranges.clip(z + shares * direction))
+    direction = ranges.inward(z) * size * np.random.default_rng(0).uniform(0.5, 1, z.size)
+    values = function(ranges.clip(z + LINES[..., None] * direction))
     terms = np.abs(values).max(axis=0) + np.abs(jacobian(function, z, ranges)) @ size
     noise = np.median(np.abs(np.diff(values, 6, axis=0)), axis=0) / terms
-    noise = noise[np.isfinite(noise)].max(initial=0)
-    return DOUBLE if noise < 1e-12 else float(np.clip(noise, 1e-12, 1e-5))
+    worst = noise[np.isfinite(noise)].max(initial=0)
+    least, most = NOISY
+    return DOUBLE if worst < least else float(min(worst, most))
 
 
-class System(Protocol):
-    """A model x+ = step(x, u, d), y = output(x, u, d), r = reference(u, y), where d ends with p."""
+# Linear systems and Riccati equations ------------------------------------------------------------
 
-    nx: int
-    nu: int
-    nd: int
-    ny: int
-    nr: int
-    x_bounds: tuple[Array, Array]
-    u_bounds: tuple[Array, Array]
-    d_bounds: tuple[Array, Array]
-    p0: Array
-    step: Stacked
-    output: Stacked
-    reference: Stacked
-    names: dict[str, list[str]]
-    _vectorized: bool | None  # as the user gave it
-    _waiting: list[int]
-
-    def _integration(self, x: Array, u: Array, d: Array) -> tuple[Any, int]:
-        """If it is an ODE, its poles at a point times the sample time, and RK4's substeps."""
+SAME_SOLUTION = 1e-10  # a P that one Riccati step changes by less than this share is the solution
+RICCATI_RESIDUAL = 1e-6  # SciPy's P is refused if one step changes it by more than this share
 
 
-def model_ranges(model: System, x: Array, u: Array, d: Array, hint: Array | float = 0) -> Ranges:
-    """The ranges of (x, u, d) about an operating point. `d` leaves out p here."""
-    z = np.concatenate([x, u, d])
-    low, high = np.hstack([model.x_bounds, model.u_bounds, model.d_bounds])
-    function = partial(next_state_and_output, model, model.p0)
-    return typical_ranges(function, z, low, high, model.nx, np.zeros(z.size) + hint)
+class StateSpace(NamedTuple):
+    """x+ = A x + B u,  y = C x + D u."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    def in_units(self, x: Array, u: Array, y: Array) -> StateSpace:
+        """The same system, for variables that are measured in the given units."""
+        per_x = 1 / x[:, None]
+        per_y = 1 / y[:, None]
+        return StateSpace(
+            per_x * self.A * x, per_x * self.B * u, per_y * self.C * x, per_y * self.D * u
+        )
+
+    def response(self, frequencies: Array) -> Array:
+        """The transfer matrix at each frequency, in radians per sample."""
+        z = np.exp(1j * frequencies)[:, None, None]
+        return self.C @ np.linalg.solve(z * np.eye(len(self.A)) - self.A, self.B[None]) + self.D
 
 
-def next_state_and_output(model: System, p: Array, z: Array) -> Array:
-    x, u, d = np.split(z, [model.nx, model.nx + model.nu], axis=-1)
-    d = join(d, p)
-    return join(model.step(x, u, d), model.output(x, u, d))
+class Riccati(NamedTuple):
+    """The cost to go |z|^2_P, the best input u = -K z, and the cost |du|^2_H of another input."""
+
+    P: Array
+    K: Array
+    H: Array
 
 
-# Riccati equations -------------------------------------------------------------------------------
-
-
-def stage_weight(Q: Array, R: Array, S: Array) -> Array:
-    """|x|^2_Q + |u|^2_R + |u - u_prev|^2_S, as one weight on (x, u_prev, u)."""
-    return block_diag(Q, np.block([[S, -S], [-S, R + S]]))
-
-
-def riccati_step(AB: Array, W: Array, P: Array) -> tuple[Array, Array, Array]:
-    """One step back in time, for z+ = [A B] (z, u) and the stage weight W on (z, u).
+def riccati_step(AB: Array, W: Array, P: Array) -> Riccati:
+    """One step back in time, for z+ = [A B] (z, u) and the weight W = [[Q, N], [N', R]] on (z, u).
 
     H = R + B'PB,    K = H^-1 (N' + B'PA),    P <- Q + A'PA - K'HK
     """
     n = len(P)
-    M = W + AB.T.dot(P).dot(AB)
-    _, K, error = lapack.dposv(M[n:, n:], M[n:, :n])
+    M = W + AB.T.dot(P).dot(AB)  # the cost of this stage and all later ones, on (z, u)
+    H = M[n:, n:]
+    _, K, error = lapack.dposv(H, M[n:, :n])
     if error:
         raise Failure("singular linearisation")
     P = M[:n, :n] - M[:n, n:].dot(K)
-    return (P + P.T) / 2, K, M[n:, n:]
+    return Riccati((P + P.T) / 2, K, H)
 
 
-def riccati_steps(AB: Array, W: Array, P: Array, count: int) -> tuple[Array, Array, Array]:
+def riccati_steps(AB: Array, W: Array, P: Array, count: int) -> Riccati:
     """The last of `count` such steps."""
-    for _ in range(count):
-        P, K, H = riccati_step(AB, W, P)
-    return P, K, H
+    step = riccati_step(AB, W, P)
+    for _ in range(count - 1):
+        step = riccati_step(AB, W, step.P)
+    return step
 
 
-def riccati(AB: Array, W: Array, size: Array, guess: Array | None = None) -> tuple[Array, Array]:
-    """The stabilising fixed point P of `riccati_step`, and its gain K. `size` is that of z."""
-    if guess is not None:  # the last P is still that, unless the linearisation has changed
-        P, K, _ = riccati_step(AB, W, guess)
-        if np.all((P - guess) ** 2 <= 1e-20 * np.outer(P.diagonal(), P.diagonal())):
-            return P, K
-    n, nu = len(AB), AB.shape[1] - len(AB)
-    unit = join(size, size[-nu:])
-    AB, W = AB * unit / size[:, None], W * np.outer(unit, unit)
-    A, B, Q, N, R = AB[:, :n], AB[:, n:], W[:n, :n], W[:n, n:], W[n:, n:]
+def riccati(AB: Array, W: Array, size: Array, guess: Array | None = None) -> Riccati:
+    """The stabilising fixed point of `riccati_step`. `size` is that of z, which ends with u_prev.
+
+    If `guess` still solves the equation, as it does while a linearisation stays, that is all.
+    """
+    if guess is not None:
+        step = riccati_step(AB, W, guess)
+        scale = np.sqrt(np.outer(step.P.diagonal(), step.P.diagonal()))
+        if np.all(np.abs(step.P - guess) <= SAME_SOLUTION * scale):
+            return step
+
+    nu = AB.shape[1] - len(AB)
+    u_size = size[-nu:]
+    unit = join(size, u_size)
     try:
-        shift = inverse(R) @ N.T  # u + shift z takes the cross term out of the cost
-        Q = Q - N @ shift
-        P = solve_discrete_are(A - B @ shift, B, (Q + Q.T) / 2, (R + R.T) / 2)
-        P_back, K, _ = riccati_step(AB, W, finite(P))
-        # SciPy can return a wrong P in silence.
-        if radius(A - B @ K) < 1 and np.abs(P_back - P).max() <= 1e-6 * np.abs(P).max():
-            return P_back / np.outer(size, size), K * size[-nu:, None] / size
-    except (np.linalg.LinAlgError, ValueError, Failure):
-        pass
-    raise Failure("no stabilising law at the target")
+        P, K, H = _checked_riccati(AB * unit / size[:, None], W * np.outer(unit, unit))
+    except (ValueError, Failure):  # a LinAlgError is a ValueError
+        raise Failure("no stabilising law at the target") from None
+    return Riccati(
+        P / np.outer(size, size), K * u_size[:, None] / size, H / np.outer(u_size, u_size)
+    )
 
 
-def steady_kalman(A: Array, C: Array, Q: Array, Rv: Array) -> tuple[Array, Array]:
-    """The steady covariance P of the prediction, and the gain L of the correction."""
-    try:
-        P = solve_discrete_are(A.T, C.T, (Q + Q.T) / 2, (Rv + Rv.T) / 2)
-        L = P @ C.T @ inverse(C @ P @ C.T + Rv)
-        if radius(A - A @ L @ C) < 1 + 1e-9:
-            return P, L
-    except (np.linalg.LinAlgError, ValueError):
-        pass
-    raise Failure("the Kalman filter has no steady gain")
+def _checked_riccati(AB: Array, W: Array) -> Riccati:
+    """SciPy's solution of a well-scaled equation. It can be wrong in silence, so it is checked."""
+    n = len(AB)
+    A, B = np.split(AB, [n], axis=1)
+    Q, N, R = W[:n, :n], W[:n, n:], W[n:, n:]
+
+    shift = inverse(R) @ N.T  # in terms of u + shift z, the cost has no cross term
+    Q = Q - N @ shift
+    P = solve_discrete_are(A - B @ shift, B, (Q + Q.T) / 2, (R + R.T) / 2)
+
+    step = riccati_step(AB, W, finite(P))
+    stable = radius(A - B @ step.K) < 1
+    solved = np.abs(step.P - P).max() <= RICCATI_RESIDUAL * np.abs(P).max()
+    if not (stable and solved):
+        raise Failure
+    return step
 
 
 def radius(A: Array) -> float:
+    """The spectral radius."""
     return float(np.abs(np.linalg.eigvals(A)).max())
 
 
-# The linearised model (Section 7) ----------------------------------------------------------------
+# Ranks -------------------------------------------------------------------------------------------
 
 SINGULAR = 1e-6  # a `rank_margin` below this means that rank is lost
-
-
-class Linearisation:
-    """x+ = A x + B u + B_d d,  y = C x + D u + C_d d,  r = H_u u + H_y y,  about one point.
-
-    Each test of rank returns a `rank_margin`. An argument `A_d` says how the disturbance moves:
-    m+ = A_d m, for a state m that begins with d.
-    """
-
-    def __init__(self, model: System, x: Array, u: Array, d: Array, ranges: Ranges) -> None:
-        nx, nu, nd = model.nx, model.nu, model.nd
-        z = np.concatenate([x, u, d[:nd]])
-        value, J = linearise(partial(next_state_and_output, model, d[nd:]), z, ranges)
-        size = ranges.size_at(z)
-        terms = np.abs(finite(J)) @ size
-        # Rounding leaves noise where a derivative is zero, and scaling would make rank of it.
-        noise = max(1e-9, ranges.precision ** (2 / 3)) * terms[:, None] / size
-        J[np.abs(J) < noise] = 0
-        self._noise = noise.diagonal()[:nx]
-        self.A, self.B, self.B_d = np.split(J[:nx], [nx, nx + nu], axis=1)
-        self.C, self.D, self.C_d = np.split(J[nx:], [nx, nx + nu], axis=1)
-        self.y_size = np.where(terms[nx:] > 0, terms[nx:], 1)
-
-        free, on_u = np.full(model.ny, np.inf), ranges[nx : nx + nu]
-        size, low, high = join(on_u.size, self.y_size), join(on_u.low, -free), join(on_u.high, free)
-        uy, on_uy = join(u, value[nx:]), Ranges(size, low, high, ranges.precision)
-        H = finite(jacobian(lambda v: model.reference(v[..., :nu], v[..., nu:]), uy, on_uy))
-        self.H_u, self.H_y = np.split(H, [nu], axis=1)
-
-    def A_minus(self, pole: complex) -> Array:
-        """A - pole I, with an exact zero where the difference is only noise."""
-        M = self.A - pole * np.eye(len(self.A))
-        return np.where(np.diag(abs(M.diagonal()) <= self._noise), 0, M)
-
-    @property
-    def M1(self) -> Array:
-        """Lemma 1: with full row rank, a steady input reaches every nearby setpoint."""
-        H_u, H_y = self.H_u, self.H_y
-        return np.block([[self.A_minus(1), self.B], [H_y @ self.C, H_y @ self.D + H_u]])
-
-    @property
-    def M2(self) -> Array:
-        """Lemma 2: if invertible, exactly one disturbance explains each steady (u, y)."""
-        return np.block([[self.A_minus(1), self.B_d], [self.C, self.C_d]])
-
-    def visibility(self, period: float) -> float:
-        """The same for a sinusoid: whether every d of this period shows in y."""
-        A_s = self.A_minus(np.exp(2j * np.pi / period))
-        return rank_margin(np.block([[A_s, self.B_d], [self.C, self.C_d]]))
-
-    def stabilisability(self) -> float:
-        """Hautus's test: [A - sI, B] has full row rank at each unstable pole s."""
-        tests = [np.hstack([self.A_minus(s), self.B]).T for s in self._unstable_poles()]
-        return min(map(rank_margin, tests), default=1.0)
-
-    def detectability(self, C: Array) -> float:
-        """Hautus's test: [A - sI; C] has full column rank at each unstable pole s."""
-        tests = [np.vstack([self.A_minus(s), C]) for s in self._unstable_poles()]
-        return min(map(rank_margin, tests), default=1.0)
-
-    def observability(self, T: int, A_d: Array) -> float:
-        """Whether T samples of y determine (x, m): the rank of the window's equations in them."""
-        (nx, nd), powers = self.B_d.shape, [np.eye(self.B_d.shape[1], len(A_d))]
-        # Later samples add no rank to a constant d, but they tell a slow sinusoid from a constant.
-        T = min(T, nx + nd if len(A_d) == nd else max(nx + len(A_d), 300 // nx))
-        for _ in range(T - 1):
-            powers.append(powers[-1] @ A_d)
-        now, after, d = np.eye(T, T + 1), np.eye(T, T + 1, 1), np.array(powers)
-        B_m, C_m = np.concatenate(self.B_d @ d), np.concatenate(self.C_d @ d)
-        dynamics = [np.kron(now, self.A) - np.kron(after, np.eye(nx)), B_m]
-        return rank_margin(np.block([dynamics, [np.kron(now, self.C), C_m]]))
-
-    def joint(self, A_d: Array) -> tuple[Array, Array, Array]:
-        """A, B and C for the estimator's state s = (x, m)."""
-        d = np.eye(self.B_d.shape[1], len(A_d))
-        A = np.block([[self.A, self.B_d @ d], [np.zeros((len(A_d), len(self.A))), A_d]])
-        return A, np.pad(self.B, ((0, len(A_d)), (0, 0))), join(self.C, self.C_d @ d)
-
-    @property
-    def AB(self) -> Array:
-        """[A B] for the regulator's state z = (x, u_prev)."""
-        nx, nu = self.B.shape
-        return np.vstack([join(self.A, 0 * self.B, self.B), np.eye(nu, nx + 2 * nu, nx + nu)])
-
-    def feedback(self, W: Array, P_f: Array, N: int, target: Array, A_d: Array) -> Array:
-        """K of the unconstrained regulator u = -K (x, u_prev, m), if (x_s, u_s) = `target` d.
-
-        With m as part of the state, each stage's cost is that of its distance from its target.
-        """
-        (nx, nu), n, AB = self.B.shape, len(P_f), self.AB
-        d = np.eye(self.B_d.shape[1], len(A_d))
-        x_s, u_s = np.split(target @ d, [nx])
-        z_s = np.vstack([x_s, u_s @ np.linalg.inv(A_d)])  # u_prev's target is one sample back
-        on_d = np.pad(self.B_d @ d, ((0, nu), (0, 0)))
-        moving = join(np.zeros((len(A_d), n)), A_d, np.zeros(nu))
-        AB = np.vstack([join(AB[:, :n], on_d, AB[:, n:]), moving])
-        dz, du = join(np.eye(n), -z_s, np.zeros(nu)), join(np.zeros((nu, n)), -u_s, np.eye(nu))
-        error, last = np.vstack([dz, du]), dz[:, :-nu]
-        return riccati_steps(AB, error.T @ W @ error, last.T @ P_f @ last, N)[1]
-
-    def _unstable_poles(self) -> list[complex]:
-        poles = [s for s in np.linalg.eigvals(self.A) if abs(s) > 1 - 1e-8]
-        # Noise splits a repeated pole at 1 by much more than its own size, so test 1 as well.
-        return poles + [1.0] * any(abs(s - 1) < 1e-3 for s in poles)
+FIT_CUTOFF = 1e-10  # the fit of units is singular: rows can be scaled up if columns are scaled down
 
 
 def rank_margin(M: Array) -> float:
@@ -474,13 +479,16 @@ def rank_margin(M: Array) -> float:
     m, n = M.shape
     if m < n or not M.any(axis=0).all():
         return 0.0
+
     # Fitting log|M_ij| by a_i + b_j removes the units exactly (Curtis and Reid, 1972).
     pattern = (M != 0).astype(float)
-    normal = np.block([[np.diag(pattern.sum(1)), pattern], [pattern.T, np.diag(pattern.sum(0))]])
     logs = np.log(np.where(M != 0, np.abs(M), 1))
-    fit = np.linalg.lstsq(normal, np.append(logs.sum(1), logs.sum(0)), rcond=1e-10)[0]
+    normal = np.block([[np.diag(pattern.sum(1)), pattern], [pattern.T, np.diag(pattern.sum(0))]])
+    fit = np.linalg.lstsq(normal, np.append(logs.sum(1), logs.sum(0)), rcond=FIT_CUTOFF)[0]
     M = M / np.exp(fit[:m, None] + fit[m:])
-    for _ in range(30):  # then equal norms undo the pull of very small entries on that fit
+
+    # Very small entries pull on that fit. Equal norms undo their pull.
+    for _ in range(30):
         M = M / np.linalg.norm(M, axis=1, keepdims=True)
         M = M / np.linalg.norm(M, axis=0)
     singular_values = np.linalg.svd(M, compute_uv=False)

@@ -1,663 +1,1057 @@
-"""How the problems are solved. Nothing here changes what their answers are.
+"""How the problems are solved. The problems themselves stand in `ofmpc` and `estimators`.
 
-    `slsqp`          SciPy's SLSQP, with a verdict that can be trusted
-    `meet_goals`     equations and limits that give way in order of priority
-    `shoot`          optimal control by single shooting
-    `largest_level`  the largest ellipsoid in which a condition holds
-    `gauss_newton`   least squares along a chain of states, within bounds
+    `slsqp`           SciPy's SLSQP, with a verdict that can be trusted
+    `meet_goals`      the target problem, by SLSQP; `give_way` if it is infeasible
+    `shoot`           the regulator, by single shooting and SLSQP
+    `largest_level`   the largest ellipsoid in which a condition holds
+    `gauss_newton`    the MHE: least squares along a chain of states, within bounds
 
-Each takes its problem as a function or by a small protocol.
+Each takes its problem as a function or by a small protocol. None decides what to do if a problem
+has no solution: it says so, and leaves that to its caller.
 """
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, lapack, null_space
 from scipy.optimize import lsq_linear, minimize
 
 from _numerics import (
+    TINY,
     Array,
     Failure,
+    Inequalities,
     Mask,
     Ranges,
     Stacked,
-    as_rows,
     finite,
-    jacobian,
+    inverse_root,
     join,
     linearise,
+    plain_jacobian,
     riccati_step,
     squared,
     unit_axes,
 )
 
+ARMIJO = 0.1  # a step must gain this share of what its slope promised, or it is halved
+
+
+def is_late(deadline: float) -> bool:
+    return deadline < np.inf and time.perf_counter() > deadline
+
+
 # SLSQP ===========================================================================================
 
-Evaluation = tuple[Array, Callable[[], Array]]  # values, and their derivatives on demand
+STANDING_STILL = 1e-11  # on an infeasible problem, SLSQP takes steps this short to its last one
+VIOLATION = 1e3  # a solution may break a constraint by this many tolerances
+STATIONARY = 100  # and leave a gradient of this many roots of the tolerance
+DIFFERENCE_ERROR = 1e-7  # the share of a gradient that may be an error of the differences
+EXACT = 1e-14  # the tolerance for the multipliers' own small problem
+
+
+class Slopes(NamedTuple):
+    """The derivatives of an `Evaluation`: (n,), (equalities, n) and (inequalities, n)."""
+
+    cost: Array
+    zero: Array
+    positive: Array
+
+
+class Evaluation(NamedTuple):
+    """At one point: the cost, what must be zero, what must not be negative, and their slopes."""
+
+    cost: float
+    zero: Array
+    positive: Array
+    slopes: Callable[[], Slopes]  # called only where they are needed
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.cost + self.zero.sum() + self.positive.sum()))
 
 
 class _Stop(Exception):
-    pass
+    """Ends a run of SLSQP at the point that it has reached."""
 
 
 def slsqp(
-    evaluate: Callable[[Array], Evaluation], start: Array, *, equalities: int = 0,
-    tolerance: float, iterations: int, deadline: float = np.inf,
-) -> tuple[Array, bool]:  # fmt: skip
+    evaluate: Callable[[Array], Evaluation],
+    start: Array,
+    *,
+    tolerance: float,
+    iterations: int,
+    deadline: float = np.inf,
+) -> tuple[Array, bool]:
     """Minimise a well-scaled problem. Returns the last point, and whether it is a solution.
 
-    The values are the cost, then the equalities (= 0), then the inequalities (>= 0). SLSQP's exit
-    code proves nothing either way, so the verdict comes from `_is_optimal`.
+    SLSQP's tolerance is absolute, and it starts from the identity as its Hessian, so the caller
+    must scale to suit. Its exit code proves nothing either way: the verdict is `_is_optimal`'s.
     """
-
-    v, options = start + np.inf, {"ftol": tolerance, "maxiter": iterations}
+    reached = start + np.inf  # the last iterate. There is none yet.
 
     @lru_cache(maxsize=1)  # SLSQP asks about each point several times
-    def at(key: bytes) -> Evaluation:
-        values, slopes = evaluate(np.frombuffer(key))
-        return values, cache(slopes)
+    def remembered(point: bytes) -> Evaluation:
+        found = evaluate(np.frombuffer(point))
+        return found._replace(slopes=cache(found.slopes))
 
-    def values(v: Array) -> Array:
-        return at(v.tobytes())[0]
+    def at(v: Array) -> Evaluation:
+        return remembered(v.tobytes())
 
-    def slopes(v: Array) -> Array:
-        return at(v.tobytes())[1]()
+    def cost(v: Array) -> float:
+        return at(v).cost if at(v).is_finite() else np.inf  # SLSQP backs off from inf, but not NaN
 
-    def cost(v: Array) -> float:  # SLSQP backs off from infinity, but not from NaN
-        return values(v)[0] if np.isfinite(values(v)).all() else np.inf
-
-    def gradient(iterate: Array) -> Array:
-        nonlocal v
-        v, before = iterate.copy(), v
-        standing = np.abs(v - before).max() < 1e-11  # if infeasible, SLSQP does so to the last
-        if standing or time.perf_counter() > deadline:
+    def gradient(v: Array) -> Array:
+        """SLSQP asks for this once at each iterate, so here is the place to stop it."""
+        nonlocal reached
+        step = np.abs(v - reached).max()
+        reached = v.copy()
+        if step < STANDING_STILL or is_late(deadline):
             raise _Stop
-        g = slopes(v)[0].copy()
-        if g @ g < tolerance and not equalities and np.all(values(v)[1:] >= 0):
-            raise _Stop  # as SLSQP would, but only after another quadratic program
-        return g
+        if _is_plainly_optimal(at(v), tolerance):
+            raise _Stop  # SLSQP would stop too, but only after another quadratic program
+        return at(v).slopes().cost.copy()
 
-    constraints = [
-        {"type": kind, "fun": lambda v, i=i: values(v)[i], "jac": lambda v, i=i: slopes(v)[i]}
-        for kind, i in [("eq", slice(1, 1 + equalities)), ("ineq", slice(1 + equalities, None))]
-        if values(start)[i].size
-    ]
-    with suppress(Failure):  # SLSQP may stray to where the model has no derivatives
+    constraints = []
+    if at(start).zero.size:
+        zero = {"fun": lambda v: at(v).zero, "jac": lambda v: at(v).slopes().zero}
+        constraints.append({"type": "eq", **zero})
+    if at(start).positive.size:
+        positive = {"fun": lambda v: at(v).positive, "jac": lambda v: at(v).slopes().positive}
+        constraints.append({"type": "ineq", **positive})
+    options = {"ftol": tolerance, "maxiter": iterations}
+
+    try:
         with suppress(_Stop):
-            v = minimize(
+            reached = minimize(
                 cost, start, jac=gradient, method="SLSQP", constraints=constraints, options=options
             ).x
-        return v, _is_optimal(finite(values(finite(v))), slopes(v), equalities, tolerance)
+        if at(finite(reached)).is_finite():
+            return reached, _is_optimal(at(reached), tolerance)
+    except Failure:  # SLSQP strayed to where the model has no derivatives
+        pass
     return start, False
 
 
-def _is_optimal(values: Array, J: Array, equalities: int, tolerance: float) -> bool:
+def _is_plainly_optimal(point: Evaluation, tolerance: float) -> bool:
+    """Whether the point is feasible, and either the equalities fix it or the cost is flat there."""
+    if np.abs(point.zero).sum() > tolerance or not np.all(point.positive >= 0):
+        return False
+    gradient = point.slopes().cost
+    return point.zero.size == gradient.size or bool(gradient @ gradient < tolerance)
+
+
+def _is_optimal(point: Evaluation, tolerance: float) -> bool:
     """Karush-Kuhn-Tucker: along the equalities, the gradient is a positive sum of active normals.
 
     A cost within `tolerance` of its least leaves the point within about the root of that.
     """
-    zero, positive, near = values[1 : 1 + equalities], values[1 + equalities :], tolerance**0.5
-    if join(np.abs(zero), -positive).max(initial=0) > 1e3 * tolerance:
+    violation = join(np.abs(point.zero), -point.positive).max(initial=0)
+    if violation > VIOLATION * tolerance:
         return False
-    gradient, normals = finite(J)[0], J[1 + equalities :][positive < near]
-    allowed = 100 * near + 1e-7 * np.linalg.norm(gradient)  # the last for errors in differences
-    if equalities:
-        along = np.linalg.svd(J[1 : 1 + equalities])[2][equalities:].T
-        gradient, normals = gradient @ along, normals @ along
+    if _is_plainly_optimal(point, tolerance):
+        return True
+
+    near = np.sqrt(tolerance)
+    slopes = point.slopes()
+    gradient = finite(slopes.cost)
+    normals = finite(slopes.positive)[point.positive < near]
+    allowed = STATIONARY * near + DIFFERENCE_ERROR * np.linalg.norm(gradient)
+    if point.zero.size:
+        _, _, directions = np.linalg.svd(finite(slopes.zero))
+        along = directions[point.zero.size :].T
+        gradient = gradient @ along
+        normals = normals @ along
+
+    unexplained = gradient
     if normals.size and np.linalg.norm(gradient) > allowed:
         # Not `nnls`, which in some releases of SciPy stops short, or touches the warning filters.
-        gradient = lsq_linear(normals.T, gradient, (0, np.inf), method="bvls", tol=1e-14).fun
-    return bool(np.linalg.norm(gradient) <= allowed)
+        unexplained = lsq_linear(normals.T, gradient, (0, np.inf), method="bvls", tol=EXACT).fun
+    return bool(np.linalg.norm(unexplained) <= allowed)
 
 
-# Goals in order of priority ======================================================================
+# The target problem ==============================================================================
 
+GOAL_TOLERANCE = 1e-12  # SLSQP's. What a target misses stays in the loop as offset.
+GOAL_ITERATIONS = 20  # of SLSQP, in one run
+GOAL_RUNS = 8  # the most runs of SLSQP on one problem
+MET = 1e4  # a goal is met if it is missed by less than this many tolerances
+FAR = 0.1  # after a run that moves a variable by this share of its size, the scaling is stale
+NO_PROGRESS = 1e-6  # after a failed run that moves less, another would do no better
+DRIFT_FLOOR = 1e-3  # x+ - x is no more precise than x, so its unit is at least this share of x's
+DEPENDENT = 1e3  # an equality with a pivot below this many tolerances repeats the others
+FLAT = 1e-14  # a curvature below this share of the total is only rounding
+SHORT_STEP = 1e-2  # in sizes. Over such a step, the equalities are as good as linear.
+TINY_STEP = 1e-5  # a step this short changes the cost by less than SLSQP can tell
+SAME_MISS = 0.999  # two misses are equal if their ratio is above this
 NEWTON_STEPS = 20
-GOAL_ITERATIONS = 50  # of SLSQP, in one run
-AT_ONCE = 64  # SLSQP takes several small problems as one, up to this many variables
+RANK_CUTOFF = 1e-10  # in a matrix with rows of length 1, a smaller singular value is zero
 
 
 class Goals(NamedTuple):
-    """What is asked of a point z within its bounds, most important first.
+    """What is asked of a point z = (x, ...) within its bounds:
 
-    Minimise |errors|^2 subject to drift = 0, excess <= 0 and offset = 0. Where that is impossible,
-    each gets as near to zero as those before it allow. `drift` is that of the first entries of z.
+        minimise |errors|^2   subject to   drift = 0,   excess <= 0,   offset = 0
+
+    Each field is a vector, or a stack of them. `drift` has one entry for each entry of x, or none.
     """
+
+    errors: Array
+    drift: Array
+    excess: Array
+    offset: Array
+
+
+GoalsAt = Callable[[Array], Goals]  # the goals at a point z, or at each of a stack
+
+
+class Shortfall(NamedTuple):
+    """By how much a point misses each constraint of its `Goals`, most important first."""
+
+    drift: float = 0
+    excess: float = 0
+    offset: float = 0
+
+    def is_less_than(self, other: Shortfall) -> bool:
+        """The first constraint in which the two differ decides."""
+        for ours, theirs in zip(self, other, strict=True):
+            if min(ours, theirs) < SAME_MISS * max(ours, theirs):
+                return ours < theirs
+        return False
+
+
+class Attained(NamedTuple):
+    """A point, whether it is verified as the best, and what it misses."""
+
+    z: Array
+    optimal: bool
+    shortfall: Shortfall = Shortfall()
+
+    @property
+    def feasible(self) -> bool:
+        return not any(self.shortfall)
+
+
+def meet_goals(goals: GoalsAt, z: Array, ranges: Ranges) -> Attained:
+    """Solve the problem as posed, by SLSQP from z. Unless it is `optimal`, it may be infeasible.
+
+    A run is scaled for the place where it starts, so one that goes far is followed by another. A
+    run that ends where the constraints do not hold is undone.
+    """
+    if np.all(ranges.low == ranges.high):
+        return Attained(z, optimal=_Tangent(goals, z, ranges).holds_at(z))
+    for _ in range(GOAL_RUNS):
+        tangent = _Tangent(goals, z, ranges)
+        scaled = _ScaledGoals(tangent)
+        try:
+            end, optimal = scaled.solve()
+        except Failure:
+            break
+        verified = optimal and scaled.sees_every_equality
+        if not (verified or tangent.holds_at(end)):
+            break
+        distance = np.abs((end - z) / tangent.size).max()
+        z = end
+        if distance < (FAR if optimal else NO_PROGRESS):
+            return Attained(z, optimal)
+    return Attained(z, optimal=False)
+
+
+class _Tangent:
+    """`Goals` near a point z: their values, their slopes, and a unit for each constraint.
+
+    A constraint's unit is the size of its terms: how much it would change if each variable moved
+    by its size. So the same tolerance serves in any units.
+    """
+
+    def __init__(self, goals: GoalsAt, z: Array, ranges: Ranges) -> None:
+        self.goals, self.z, self.ranges = goals, z, ranges
+        self.size = ranges.size_at(z)
+        self.tolerance = max(GOAL_TOLERANCE, ranges.rounding)
+
+        self.value, self.slope = linearise_goals(goals, z, ranges)
+        unit = Goals(*[np.abs(finite(J)) @ self.size for J in self.slope])
+        finite(join(*self.value))
+        unit.drift[:] += DRIFT_FLOOR * self.size[: unit.drift.size]
+        self.unit = Goals(*[np.where(terms > 0, terms, 1) for terms in unit])
+
+    def misses(self, value: Goals, share: float) -> Goals:
+        """What `value` misses of each constraint, with 0 for less than a `share` of its unit."""
+        missed = value._replace(excess=np.maximum(value.excess, 0))
+        pairs = zip(missed, self.unit, strict=True)
+        return Goals(*[np.where(np.abs(miss) <= share * unit, 0, miss) for miss, unit in pairs])
+
+    @property
+    def met(self) -> float:
+        """The share of its unit by which a constraint may be missed, and still count as met."""
+        return min(MET * self.tolerance, np.sqrt(self.tolerance))
+
+    def holds_at(self, z: Array) -> bool:
+        """Whether the cost is finite at z, and every constraint is met."""
+        missed = self.misses(self.goals(z), self.met)
+        broken = join(missed.drift, missed.excess, missed.offset).any()
+        return bool(np.isfinite(missed.errors).all() and not broken)
+
+
+def linearise_goals(goals: GoalsAt, z: Array, ranges: Ranges) -> tuple[Goals, Goals]:
+    """The values (..., m) and the derivatives (..., m, n) of each kind of goal, at z (..., n)."""
+    kinds: list[slice] = []
+
+    def joined(points: Array) -> Array:
+        values = goals(points)
+        end = 0
+        for kind in values:
+            kinds.append(slice(end, end + kind.shape[-1]))
+            end += kind.shape[-1]
+        return join(*values)
+
+    value, J = linearise(joined, z, ranges)
+    return Goals(*[value[..., kind] for kind in kinds]), Goals(*[J[..., kind, :] for kind in kinds])
+
+
+class _ScaledGoals:
+    """`Goals` in variables v that suit SLSQP near a point z0:   z = z0 + to_z v.
+
+    Let Z be the slopes of the equalities and E those of the errors, with each variable in units of
+    its size. The singular values of Z split the directions in two:
+
+        across   (n, rank)       these change the equalities
+        along    (n, n - rank)   these keep them, and so are free to lower the cost
+
+    SLSQP fails on dependent equalities, so it sees only `rank` independent combinations. Along
+    them, the cost's Hessian is about E'E. Those directions are stretched to make it the identity,
+    from which SLSQP starts: a weight of 1e9 on one input then does not hide the others.
+    """
+
+    def __init__(self, tangent: _Tangent) -> None:
+        self.tangent = tangent
+        z0, ranges, slope = tangent.z, tangent.ranges, tangent.slope
+        self.zero_unit = join(tangent.unit.drift, tangent.unit.offset)
+        in_sizes = np.diag(tangent.size)[:, ranges.low < ranges.high]  # a locked variable stays
+
+        Z = np.vstack([slope.drift, slope.offset]) @ in_sizes / self.zero_unit[:, None]
+        combinations, pivots, directions = np.linalg.svd(Z)
+        rank = int(np.sum(pivots > DEPENDENT * tangent.tolerance))
+        self.sees_every_equality = rank == len(Z)
+        self.pivots = pivots[:rank]
+        self.independent = combinations[:, :rank].T
+        across = in_sizes @ directions[:rank].T
+        along = in_sizes @ directions[rank:].T
+
+        # An error that stays curves the cost by about |e| |E| more. Allowing for that keeps the
+        # steps short.
+        E = slope.errors @ in_sizes
+        E_along = slope.errors @ along
+        curvature, axes = np.linalg.eigh(E_along.T @ E_along)
+        curvature += 0.1 * (np.abs(tangent.value.errors) * np.linalg.norm(E, axis=1)).max(initial=0)
+        curved = curvature > FLAT * np.sum(E**2)
+        self.cost_unit = curvature[curved].min(initial=np.inf)
+        stretch = np.where(curved, curvature / self.cost_unit, 1) ** -0.5
+        self.to_z = join(across, along @ axes * stretch)
+
+        below = (ranges.low - z0) / tangent.size
+        above = (ranges.high - z0) / tangent.size
+        self.bounds = Inequalities.between(below, self.to_z / tangent.size[:, None], above)
+
+    def solve(self) -> tuple[Array, bool]:
+        """One run of SLSQP. Returns the point z at which it ends, and whether that is optimal.
+
+        Its first step is known in advance. The short parts of that step need no line search, and
+        the tiny ones would be lost in it, so it starts with those taken.
+        """
+        rank = len(self.pivots)
+        here = self.evaluate(np.zeros(self.to_z.shape[1]))
+        across = -here.zero / self.pivots
+        along = -here.slopes().cost[rank:]
+        start = join(
+            np.where(np.abs(across) < SHORT_STEP, across, 0),
+            np.where(np.abs(along) < TINY_STEP, along, 0),
+        )
+        tolerance = self.tangent.tolerance
+        v, optimal = slsqp(self.evaluate, start, tolerance=tolerance, iterations=GOAL_ITERATIONS)
+        return self.point(v), optimal
+
+    def point(self, v: Array) -> Array:
+        return self.tangent.ranges.clip(self.tangent.z + self.to_z @ v)
+
+    def evaluate(self, v: Array) -> Evaluation:
+        """What SLSQP sees at v. The cost is counted from its value at z0, to keep its digits."""
+        tangent, (G, b) = self.tangent, self.bounds
+        value, slope = tangent.value, tangent.slope
+        if v.any():
+            value, slope = linearise_goals(tangent.goals, self.point(v), tangent.ranges)
+
+        e, e0 = value.errors, tangent.value.errors
+        cost = float((e - e0) @ (e + e0) / (2 * self.cost_unit))
+        zero = self.independent @ (join(value.drift, value.offset) / self.zero_unit)
+        positive = join(-value.excess / tangent.unit.excess, b - G @ v)
+
+        def slopes() -> Slopes:
+            Z = np.vstack([slope.drift, slope.offset]) / self.zero_unit[:, None]
+            C = slope.excess / tangent.unit.excess[:, None]
+            found = Slopes(
+                cost=finite(e @ slope.errors) @ self.to_z / self.cost_unit,
+                zero=self.independent @ finite(Z) @ self.to_z,
+                positive=np.vstack([-finite(C) @ self.to_z, -G]),
+            )
+            if _looks_infeasible(zero, positive, found, np.sqrt(tangent.tolerance)):
+                raise Failure("infeasible")  # SLSQP would wander on for hundreds of calls
+            return found
+
+        return Evaluation(cost, zero, positive, slopes)
+
+
+def _looks_infeasible(zero: Array, positive: Array, slopes: Slopes, near: float) -> bool:
+    """Whether the constraints are broken, and no step meets them even once they are linearised."""
+    if join(np.abs(zero), -positive).max(initial=0) <= near:
+        return False
+    step = -np.linalg.lstsq(slopes.zero, zero, rcond=None)[0]  # it meets the equalities
+    after_step = positive + slopes.positive @ step
+    if np.all(after_step >= -near):
+        return False
+
+    # Seek a further step w along the equalities, and a room s >= 0 in each inequality.
+    along = slopes.positive @ null_space(slopes.zero) if zero.size else slopes.positive
+    w_and_s = join(-along, np.eye(positive.size))
+    least = join(np.full(along.shape[1], -np.inf), np.zeros(positive.size))
+    unmet = lsq_linear(w_and_s, after_step, (least, np.inf), method="bvls").fun
+    return bool(np.abs(unmet).max() > near)
+
+
+class Priorities(NamedTuple):
+    """Among misses of one kind, these matrices say which count most: a miss e costs |e W|^2."""
 
     drift: Array
     excess: Array
     offset: Array
-    errors: Array
 
 
-class Attained(NamedTuple):
-    """For each problem: its point, what it misses of the first three goals, and a verdict."""
+def give_way(goals: GoalsAt, z: Array, ranges: Ranges, weights: Priorities) -> Attained:
+    """The point that comes nearest to `Goals` that cannot all be met.
 
-    z: Array
-    missed: Array
-    converged: Mask
+    It solves four problems in turn, each from the solution of the last. What one has to miss is
+    conceded, and those after it may miss that much and no more:
 
+        1.  minimise |drift|^2
+        2.  minimise |max(0, excess)|^2   keeping the drift
+        3.  minimise |offset|^2           keeping the drift and the excess
+        4.  minimise |errors|^2           keeping all three
 
-def meet_goals(
-    goals: Callable[[Array, Array], Goals], parameters: Array, ranges: Ranges,
-    guesses: Sequence[Array], weights: Callable[[Array, Array], Sequence[Array]],
-    nearest_from: Sequence[Array] = (),
-) -> Attained:  # fmt: skip
-    """Solve `goals(z, row)` for each row of `parameters`, from the first guess that serves.
-
-    What cannot be met in full is approached from each of `nearest_from` (by default, the guesses).
-    There the matrices `weights(z, row)` multiply the first three goals.
+    If nothing is conceded, the fourth is the problem as posed.
     """
-    z, missed = guesses[0].copy(), np.full((len(parameters), 3), np.inf)
-    converged = np.ones(len(z), dtype=bool)
 
-    def keep(rows: NDArray[np.intp], found: Attained) -> None:
-        better = [_is_better(*pair) for pair in zip(found.missed, missed[rows], strict=True)]
-        z[rows[better]], missed[rows[better]], converged[rows[better]] = (a[better] for a in found)
+    def least_drift(z: Array) -> Goals:
+        none = z[..., :0]
+        return Goals(goals(z).drift @ weights.drift, none, none, none)
 
-    for guess in guesses:
-        if (rows := missed.any(axis=1)).any():
-            z[rows], solved = _newton(goals, parameters[rows], guess[rows], ranges)
-            missed[rows] = np.where(solved, 0, np.inf)[:, None]
-    if not missed.any():
-        return Attained(z, missed, converged)
+    def least_excess(z: Array) -> Goals:
+        value, none = goals(z), z[..., :0]
+        return Goals(np.maximum(value.excess, 0) @ weights.excess, value.drift - drift, none, none)
 
-    _, distinct, copies = np.unique(parameters, axis=0, return_index=True, return_inverse=True)
-    for guess in nearest_from or guesses:
-        left, count = distinct[missed[distinct].any(axis=1)], max(AT_ONCE // z.shape[1], 1)
-        for some in [left[i : i + count] for i in range(0, left.size, count)]:
-            with suppress(Failure):
-                problem = _Priorities(goals, parameters[some], guess[some], ranges)
-                keep(some, problem.solve(weights, hopeful=not nearest_from))
-    source = distinct[copies.ravel()]
-    return Attained(z[source], finite(missed[source]), converged[source])
+    def least_offset(z: Array) -> Goals:
+        value, none = goals(z), z[..., :0]
+        errors = value.offset @ weights.offset
+        return Goals(errors, value.drift - drift, value.excess - excess, none)
+
+    def least_cost(z: Array) -> Goals:
+        value = goals(z)
+        return Goals(
+            value.errors, value.drift - drift, value.excess - excess, value.offset - offset
+        )
+
+    # A least square is found only to the root of the tolerance, so a smaller miss is not conceded.
+    # As a constraint of the next problem, that goal is then met exactly.
+    at = _Tangent(goals, z, ranges)
+    near = np.sqrt(at.tolerance)
+
+    def after(problem: GoalsAt) -> _Tangent:
+        return _Tangent(goals, meet_goals(problem, at.z, ranges).z, ranges)
+
+    if at.misses(at.value, near).drift.any():
+        at = after(least_drift)
+    drift = at.misses(at.value, near).drift
+
+    if at.misses(at.value, near).excess.any():
+        at = after(least_excess)
+    excess = at.misses(at.value, near).excess
+
+    if at.misses(at.value, near).offset.any():
+        at = after(least_offset)
+    offset = at.misses(at.value, near).offset
+
+    z, optimal = at.z, True
+    has_freedom = np.sum(ranges.low < ranges.high) > drift.size + offset.size
+    if has_freedom or not join(drift, excess, offset).any():
+        best = meet_goals(least_cost, z, ranges)
+        z = best.z
+        optimal = best.optimal or not has_freedom
+
+    missed = at.misses(goals(z), at.met)
+    shortfall = Shortfall(
+        drift=float(np.linalg.norm(missed.drift @ weights.drift)),
+        excess=float(np.linalg.norm(missed.excess @ weights.excess)),
+        offset=float(np.linalg.norm(missed.offset @ weights.offset)),
+    )
+    return Attained(z, optimal, shortfall)
 
 
-def _is_better(missed: Array, before: Array) -> bool:
-    """Whether the first goal in which the two differ by more than a thousandth is missed less."""
-    differ = np.minimum(missed, before) < 0.999 * np.maximum(missed, before)
-    return bool(differ.any() and (missed < before)[differ][0])
+def newton(goals: GoalsAt, z: Array, ranges: Ranges) -> tuple[Array, Mask]:
+    """Many problems at once, from the points z (count, n). Returns the points, and which solve.
 
+    Where there are as many equalities as free variables, nothing is left to minimise, and Newton's
+    method finds the solution in one stacked call for each step. Any other problem stays unsolved.
+    """
+    free = ranges.low < ranges.high
+    z = z.copy()
+    solved = np.zeros(len(z), dtype=bool)
+    going = np.ones(len(z), dtype=bool)
+    last_length = np.full(len(z), np.inf)
 
-def _newton(
-    goals: Callable[[Array, Array], Goals], parameters: Array, z: Array, ranges: Ranges
-) -> tuple[Array, Mask]:
-    """Where the equations leave no freedom, there is nothing to minimise: just solve them."""
-    free, sizes = ranges.low < ranges.high, [0, 0]
+    for _ in range(NEWTON_STEPS):
+        value, slope = linearise_goals(goals, z, ranges)
+        residual = join(value.drift, value.offset)
+        J = np.concatenate([slope.drift, slope.offset], axis=1)
+        step = np.zeros_like(z)
+        try:
+            step[:, free] = -np.linalg.solve(J[..., free], residual[..., None])[..., 0]
+        except np.linalg.LinAlgError:  # the equalities are too few, or dependent
+            break
 
-    def stacked(z: Array) -> Array:
-        drift, excess, offset, _ = goals(z, parameters)
-        sizes[:] = drift.shape[-1] + offset.shape[-1], excess.shape[-1]
-        return join(drift, offset, excess)
+        size = ranges.size_at(z)
+        length = np.abs(step / size).max(axis=1)
+        going &= length < last_length  # otherwise it diverges, or a bound is in the way
+        last_length = length
+        z[going] = ranges.clip(z + step)[going]
 
-    z, solved, length = z.copy(), np.zeros(len(z), dtype=bool), np.full(len(z), np.inf)
-    going, step = ~solved, np.zeros_like(z)
-    with suppress(np.linalg.LinAlgError):  # as when the equations are too few, or dependent
-        for _ in range(NEWTON_STEPS):
-            value, J = linearise(stacked, z, ranges)
-            n, size = sizes[0], ranges.size_at(z)
-            step[:, free] = -np.linalg.solve(J[:, :n, free], value[:, :n, None])[..., 0]
-            before, length = length, np.abs(step / size).max(axis=1)
-            going &= length < before  # otherwise it diverges, or a bound is in the way
-            z[going] = ranges.clip(z + step)[going]
-            arrived = going & (length < ranges.precision**0.5)  # what is left is about its square
-            room = ranges.rounding * (np.abs(J[:, n:]) @ size[..., None])[..., 0]
-            solved |= arrived & np.all(value[:, n:] <= room, axis=1)
-            if not (going := going & ~arrived).any():
-                break
+        arrived = going & (length < np.sqrt(ranges.precision))  # about its square is left
+        rounding = ranges.rounding * (np.abs(slope.excess) @ size[..., None])[..., 0]
+        solved |= arrived & np.all(value.excess <= rounding, axis=1)
+        going &= ~arrived
+        if not going.any():
+            break
     return z, solved
 
 
-class _Priorities:
-    """A stack of `Goals` as one problem for SLSQP. It improves one goal at a time from `z`."""
+def sensitivity(slope: Goals, size: Array) -> Array:
+    """How the solution z moves with parameters q, if no limit is active: dz = gain dq.
 
-    def __init__(
-        self, goals: Callable[[Array, Array], Goals], parameters: Array, z: Array, ranges: Ranges
-    ) -> None:
-        self.parameters, self.ranges = parameters, ranges
-        self.stacked: Stacked = lambda z: join(*goals(z, parameters))
-        self.level = np.repeat(range(4), [goal.shape[-1] for goal in goals(z, parameters)])
-        self.tolerance = max(1e-12, ranges.rounding)
-        self._move_to(z)
+    `slope` has the derivatives in (z, q), and `size` is that of z. To first order the problem is
 
-    def _move_to(self, z: Array) -> None:
-        """Stand at z, and take each row's unit from the size of its terms there."""
-        value, J = linearise(self.stacked, z, self.ranges)
-        self.z, self.value, self.J, self.size = z, finite(value), finite(J), self.ranges.size_at(z)
-        unit, n = (np.abs(J) @ self.size[..., None])[..., 0], np.sum(self.level == 0)
-        unit[:, :n] += 1e-3 * self.size[:, :n]  # a drift is no more precise than what drifts
-        self.unit = np.where(unit > 0, unit, 1)
+        minimise |E dz + E_q dq|^2   subject to   M dz + M_q dq = 0
+    """
+    E, E_q = np.split(slope.errors, [size.size], axis=1)
+    M, M_q = np.split(np.vstack([slope.drift, slope.offset]), [size.size], axis=1)
+    E = E * size
+    M = M * size
+    row_unit = np.linalg.norm(M, axis=1, keepdims=True) + TINY
 
-    def _miss(self, within: float) -> Array:
-        """By how much each row is missed, with 0 for less than a share `within` of its unit."""
-        miss = np.where(self.level == 1, np.maximum(self.value, 0), self.value)
-        return np.where(np.abs(miss) > within * self.unit, miss, 0)
-
-    def solve(self, weights: Callable[..., Sequence[Array]], *, hopeful: bool) -> Attained:
-        """If `hopeful` and there is freedom, first try to meet all the goals in one run."""
-        conceded, start, count = np.zeros_like(self.value), self.z, np.bincount(self.level, None, 4)
-        freedom = np.sum(self.ranges.low < self.ranges.high) > count[0] + count[2]
-        if hopeful and freedom:
-            if self._improve(3, np.eye(count[3]), conceded):
-                return Attained(self.z, np.zeros((len(start), 3)), np.ones(len(start), dtype=bool))
-            self._move_to(start)
-
-        # A least square is found to the root of the tolerance. As a constraint it then gets exact.
-        W, near = weights(start[0], self.parameters[0]), self.tolerance**0.5
-        for level, rows in enumerate(self.level == i for i in range(3)):
-            if self._miss(near)[:, rows].any():
-                self._improve(level, W[level], conceded)
-            conceded[:, rows] = self._miss(near)[:, rows]
-        converged = True
-        if freedom or not conceded.any(axis=1).all():
-            converged = self._improve(3, np.eye(count[3]), conceded) or not freedom
-        miss = self._miss(min(1e4 * self.tolerance, near))
-        missed = [np.linalg.norm(miss[:, self.level == i] @ W[i], axis=1) for i in range(3)]
-        return Attained(self.z, np.transpose(missed), np.full(len(start), converged))
-
-    def _improve(self, level: int, W: Array, conceded: Array) -> bool:
-        """Minimise one goal, with those before it at what was `conceded`. Whether that was done.
-
-        A run is scaled for where it starts, so one that goes far is followed by another.
-        """
-        for _ in range(8):
-            z, solved, feasible = self._run(level, W, conceded)
-            distance = np.abs((z - self.z) / self.size).max()
-            if not feasible:
-                return False
-            self._move_to(z)
-            if distance < (0.1 if solved else 1e-6):
-                return solved
-        return False
-
-    def _run(self, level: int, W: Array, conceded: Array) -> tuple[Array, bool, bool]:
-        """One run of SLSQP, in variables v in which the cost's Hessian is about the identity."""
-        (count, n), ranges, kinds = self.z.shape, self.ranges, self.level
-        own, zero = kinds == level, (kinds < level) & (kinds != 1)
-        negative, free = (kinds == 1) & (level > 1), np.tile(ranges.low < ranges.high, count)
-
-        def rows(value: Array) -> list[Array]:
-            e, kept = value[:, own], (value - conceded) / self.unit
-            e = np.maximum(e, 0) if level == 1 else e
-            return [part.ravel() for part in (e @ W, kept[:, zero], kept[:, negative])]
-
-        def slopes(value: Array, J: Array) -> list[Array]:
-            E = W.T @ (J[:, own] * ((value[:, own, None] > 0) | (level != 1)))
-            parts = E, (J / self.unit[..., None])[:, zero], (J / self.unit[..., None])[:, negative]
-            return [_block_diagonal(part * self.size[:, None])[:, free] for part in parts]
-
-        (e0, equal0, _), (E, Z, _) = rows(self.value), slopes(self.value, self.J)
-        U, pivots, Vt = np.linalg.svd(Z) if Z.size else (np.eye(len(Z)), e0[:0], np.eye(free.sum()))
-        rank = int(np.sum(pivots > 1e3 * self.tolerance))  # SLSQP fails on dependent equalities
-        independent, across, along = U[:, :rank].T, Vt[:rank].T, Vt[rank:].T
-        # An error that stays curves the cost by about |e| |E|. Allowing for it keeps steps short.
-        curvature, axes = np.linalg.eigh(along.T @ E.T @ E @ along)
-        curvature += 0.1 * (np.abs(e0) * np.linalg.norm(E, axis=1)).max(initial=0)
-        curved = curvature > 1e-14 * np.sum(E**2)
-        scale = curvature[curved].min(initial=np.inf)
-        T = join(across, along @ axes / np.sqrt(np.where(curved, curvature / scale, 1)))
-        to_z = np.eye(count * n)[:, free] @ T
-        low, high = (((limit - self.z) / self.size).ravel() for limit in (ranges.low, ranges.high))
-        G, b = as_rows(to_z, low, high)
-
-        def point(v: Array) -> Array:
-            return ranges.clip(self.z + self.size * (to_z @ v).reshape(count, n))
-
-        def evaluate(v: Array) -> Evaluation:
-            value = self.stacked(point(v)) if v.any() else self.value
-            e, equal, excess = rows(value)
-
-            def derivatives() -> Array:
-                J = finite(jacobian(self.stacked, point(v), ranges)) if v.any() else self.J
-                E, Z, C = slopes(value, J)
-                return np.vstack([np.vstack([e @ E / scale, independent @ Z, -C]) @ T, -G])
-
-            cost = (e - e0) @ (e + e0) / (2 * scale)
-            return join(np.array([cost]), independent @ equal, -excess, b - G @ v), derivatives
-
-        if not free.any():
-            return self.z, True, True
-        # What is tiny in SLSQP's first step would be lost in its line search. So start from there.
-        step = -join(independent @ equal0 / pivots[:rank], e0 @ E @ T[:, rank:] / scale)
-        start = np.where(np.abs(step) < 1e-5, step, 0)
-        v, solved = slsqp(
-            evaluate, start, equalities=rank, tolerance=self.tolerance, iterations=GOAL_ITERATIONS
-        )
-        e, equal, excess = rows(self.stacked(point(v)))
-        violation = join(np.abs(equal), excess, 0 * e).max(initial=0)  # NaN if the cost is
-        return point(v), solved, bool(violation <= min(1e4 * self.tolerance, self.tolerance**0.5))
+    across = -np.linalg.pinv(M / row_unit, RANK_CUTOFF) @ (M_q / row_unit)
+    free = null_space(M / row_unit, RANK_CUTOFF)
+    along = -free @ np.linalg.pinv(E @ free) @ (E @ across + E_q)
+    return size[:, None] * (across + along)
 
 
-def _block_diagonal(blocks: Array) -> Array:
-    count, m, n = blocks.shape
-    return (np.eye(count)[:, None, :, None] * blocks[:, :, None]).reshape(count * m, count * n)
-
-
-# Single shooting =================================================================================
+# The regulator ===================================================================================
 
 MAX_SWEEPS = 60  # Riccati sweeps in one descent, each followed by a step or by a run of SLSQP
-ITERATIONS_PER_SWEEP = 15
+ITERATIONS_PER_SWEEP = 15  # of SLSQP. By then its variables no longer suit the trajectory.
+COST_TOLERANCE = 1e-10  # SLSQP's, as a share of V_N. The inputs are found to about its root.
+WORTH_A_STEP = 1e-3  # the share of V_N that a cautious step must promise to gain
+STEP_TOLERANCE = 1e-8  # SLSQP's, for the quadratic program of a cautious step
+TERMINAL_SLACK = 1e-4  # the share by which V_f may exceed c_f, since SLSQP stops at about its root
+SLACK_SLOPE = 4  # see `Shooting`
+SWAMPED = 1e3  # a penalty this many times the rest of V_N takes up SLSQP's whole tolerance
+FOOTHOLD = 1e-7  # the share of an unavoidable penalty that is added to it, to stay feasible
 
 
 class Trajectory(NamedTuple):
-    """States z(0..n) and inputs u(0..n-1), with gains: near them, apply u(k) - K(k) (z - z(k))."""
+    """States z (N + 1, n) and inputs u (N, nu), with gains K (N, nu, n) to follow them by:
+
+    near them, apply u(k) - K(k) (z - z(k)).
+    """
 
     z: Array
     u: Array
     K: Array
 
 
-class ControlProblem(Protocol):
-    """Minimise  V_N = sum_k (|(z, u) - aim|^2_W + sum max(0, penalties)) + |z(N) - aim|^2_P_f
+class StageSlopes(NamedTuple):
+    """The derivatives in (z, u), at one stage or at each: of z+, as [A B], and of the penalties."""
 
-    subject to G (z, u) <= b at each stage, and to the last term being at most c_f.
+    AB: Array
+    penalties: Array
+
+
+class ControlProblem(Protocol):
+    """Over the inputs, with dz and du the distances of z and u from the trajectory `steady`:
+
+    minimise     V_N = sum_k (|(dz, du)|^2_W + sum max(0, penalties)) + V_f(dz(N))
+    subject to   G (z, u) <= b at each stage,   terminal_constraint(dz(N)) <= 0
     """
 
     @property
-    def aim(self) -> Trajectory: ...
+    def steady(self) -> Trajectory: ...
     @property
     def W(self) -> Array: ...
     @property
-    def P_f(self) -> Array: ...
+    def input_limits(self) -> Inequalities: ...
     @property
-    def c_f(self) -> float: ...
+    def P_f(self) -> Array:
+        """Half the Hessian of V_f. It only shapes the solver's variables."""
+
     @property
-    def limits(self) -> tuple[Array, Array]: ...
+    def z_size(self) -> Array: ...
     @property
     def rounding(self) -> float:
         """The cost of errors that are only rounding."""
 
     def rollout(self, guide: Trajectory, *, clip: bool) -> Trajectory: ...
     def penalties(self, path: Trajectory) -> Array: ...
-    def linearise(self, path: Trajectory) -> tuple[Array, Array]:
-        """The derivatives of z+ and of the penalties in (z, u), at each stage."""
-
-    def V_N(self, path: Trajectory) -> float: ...
-    def V_f(self, path: Trajectory) -> float: ...
+    def V_f(self, dz: Array) -> Array: ...
+    def terminal_constraint(self, dz: Array) -> Array: ...
+    def linearise(self, path: Trajectory) -> StageSlopes: ...
 
 
-def shoot(
-    problem: ControlProblem, last: Trajectory | None = None, deadline: float = np.inf
-) -> tuple[Trajectory, str]:
-    """The best trajectory found, within the limits, and "ok" or how it falls short.
+class Costs(NamedTuple):
+    """The terms of V_N along a trajectory: (N,), (N, limits) with their signs, and a number."""
 
-    It starts from what is left of the `last` one, followed by the aim and its feedback, as in the
-    proof of Theorem 4. Failing that it starts from the aim alone, with feedback and then without.
+    quadratic: Array
+    penalties: Array
+    V_f: float
+
+    @classmethod
+    def of(cls, problem: ControlProblem, path: Trajectory) -> Costs:
+        dz = path.z - problem.steady.z
+        du = path.u - problem.steady.u
+        quadratic = squared(join(dz[:-1], du), problem.W)
+        return cls(quadratic, problem.penalties(path), float(problem.V_f(dz[-1])))
+
+    @property
+    def stages(self) -> Array:
+        return self.quadratic + np.maximum(0, self.penalties).sum(axis=1)
+
+    @property
+    def V_N(self) -> float:
+        total = float(self.stages.sum()) + self.V_f
+        return total if np.isfinite(total) else np.inf
+
+
+class Shot(NamedTuple):
+    """A trajectory within the input limits, and "ok" or why it may not be the best."""
+
+    path: Trajectory
+    status: str
+
+
+def shoot(problem: ControlProblem, last: Trajectory | None, deadline: float) -> Shot:
+    """Minimise V_N without the terminal constraint.
+
+    The warm start is what is left of the `last` plan, followed by the terminal law, as in the proof
+    of Theorem 4. If that fails, or there is none, the cold start is the terminal law alone.
     """
-    aim = problem.aim
-    guides = [aim, aim._replace(K=0 * aim.K)]
+    steady = problem.steady
+    shots = []
     if last is not None:
-        n = min(len(last.u), len(aim.u))
-        joined = [np.concatenate([a[:n], b[n:]]) for a, b in zip(last, aim, strict=True)]
-        guides.insert(0, Trajectory(*joined))
-    tried = []
-    for guide in guides:
-        start = problem.rollout(guide, clip=True)
-        if problem.V_N(start) == np.inf:
-            continue
-        path, status = _descend(problem, start, deadline, warm=guide is guides[0] is not aim)
-        if status == "ok":
-            return _reach_terminal_set(problem, path, deadline)
-        tried.append((path, status))
-        if guide is aim or status == "out of time":
-            break
-    if not tried:
+        warm_start = _first_finite(problem, [_continued(last, steady)])
+        if warm_start is not None:
+            shots.append(_descend(problem, warm_start, deadline, warm=True))
+            if shots[-1].status in ("ok", "out of time"):
+                return shots[-1]
+
+    without_feedback = steady._replace(K=np.zeros_like(steady.K))
+    cold_start = _first_finite(problem, [steady, without_feedback])
+    if cold_start is not None:
+        shots.append(_descend(problem, cold_start, deadline, warm=False))
+        if shots[-1].status == "ok":
+            return shots[-1]
+
+    if not shots:
         raise Failure("model not finite")
-    return min(tried, key=lambda found: problem.V_N(found[0]))
+    return min(shots, key=lambda shot: Costs.of(problem, shot.path).V_N)
 
 
-def _descend(
-    problem: ControlProblem, best: Trajectory, deadline: float, *, warm: bool
-) -> tuple[Trajectory, str]:
-    """Minimise V_N without the terminal constraint. The cost never rises above the start's."""
+def _continued(first: Trajectory, then: Trajectory) -> Trajectory:
+    """`first` for as long as it lasts, and from there on `then`."""
+    n = min(len(first.u), len(then.u))
+    pairs = zip(first, then, strict=True)
+    return Trajectory(*[np.concatenate([early[:n], late[n:]]) for early, late in pairs])
+
+
+def _first_finite(problem: ControlProblem, guides: list[Trajectory]) -> Trajectory | None:
+    """The rollout of the first guide along which the model can be evaluated."""
+    for guide in guides:
+        path = problem.rollout(guide, clip=True)
+        if Costs.of(problem, path).V_N < np.inf:
+            return path
+    return None
+
+
+def _descend(problem: ControlProblem, best: Trajectory, deadline: float, *, warm: bool) -> Shot:
+    """Improve on `best` until it is optimal. The cost never rises above the start's.
+
+    From afar, SLSQP leaps into whichever local minimum it meets. So unless the start is `warm`,
+    cautious steps come first. A warm start from which SLSQP fails was not so near after all.
+    """
     for _ in range(MAX_SWEEPS):
-        if time.perf_counter() > deadline:
-            return best, "out of time"
+        if is_late(deadline):
+            return Shot(best, "out of time")
         try:
             shooting = Shooting(problem, best)
-            # From afar, SLSQP leaps into whichever local minimum it meets. So come near first.
-            if not warm and (nearer := shooting.cautious_step()):
+            nearer = None if warm else shooting.cautious_step()
+            if nearer is not None:
                 best = nearer
                 continue
-            path, solved = shooting.solve(deadline)
+            path, optimal = shooting.solve(deadline)
         except Failure as failure:
-            return best, str(failure)
-        if solved:
-            return path, "ok"
-        late = time.perf_counter() > deadline
-        if problem.V_N(path) < problem.V_N(best) and (late or not warm):
+            return Shot(best, str(failure))
+        if optimal:
+            return Shot(path, "ok")
+
+        improved = Costs.of(problem, path).V_N < Costs.of(problem, best).V_N
+        if is_late(deadline):
+            return Shot(path if improved else best, "out of time")
+        if warm:
+            warm = False
+        elif improved:
             best = path
-        elif not (warm or late):
+        else:
             break
-        warm = False
-    return best, "not converged"
+    return Shot(best, "not converged")
 
 
-def _reach_terminal_set(
+def reach_terminal_set(
     problem: ControlProblem, free: Trajectory, deadline: float
-) -> tuple[Trajectory, str]:
-    """Add the terminal constraint, if the optimum without it violates it.
+) -> Trajectory | None:
+    """The optimum with the terminal constraint, from the `free` one without it; None if not found.
 
-    If that fails, that optimum stands: a failed iterate can be far worse.
+    Mostly the free optimum ends in the set, and so is the answer. If not, each run of SLSQP starts
+    from a better guess of the constraint's multiplier, for as long as z(N) keeps coming nearer.
     """
-    c_f, V_f = problem.c_f, problem.V_f(free)
-    if V_f <= c_f:
-        return free, "ok"
-    V_N = problem.V_N(free)
-    # To within SLSQP's tolerance and rounding, which matter if c_f is tiny.
-    inside = (np.sqrt(c_f * (1 + 1e-4)) + 1e-10 * V_N**0.5 + 10 * problem.rounding**0.5) ** 2
-    if V_f <= inside:
-        return free, "ok"
-    if c_f == 0:
-        return free, "no terminal set at this target"
-    with suppress(Failure):
-        if V_f < 1e-8 * V_N:
-            # SLSQP cannot resolve so small a set. A heavy terminal cost gets inside, and if that
-            # costs no more than the free optimum, it is the optimum.
-            path, _ = Shooting(problem, free, heavier=1e-4 * V_N / V_f).solve(deadline)
-            if problem.V_f(path) <= inside and problem.V_N(path) <= V_N * (1 + 1e-7):
-                return path, "ok"
-        path, multiplier = free, 1.0
-        while time.perf_counter() < deadline:
-            multiplier *= np.sqrt(max(V_f / c_f, 1))  # m P_f shrinks z(N) about m times
-            path, solved = Shooting(problem, path, multiplier=multiplier).solve(deadline)
-            before, V_f = V_f, problem.V_f(path)
-            if solved and V_f <= inside:
-                return path, "ok"
-            if not V_f < 0.8 * before and not V_f < 1.1 * c_f <= before:  # it has stopped falling
-                break
-    return free, "out of time" if time.perf_counter() > deadline else "terminal set not reached"
+    distance, radius = _terminal_distance(problem, free)
+    if distance <= radius:
+        return free
+
+    # A tiny set is reached only to within SLSQP's tolerance and rounding.
+    V_N = Costs.of(problem, free).V_N
+    unresolved = COST_TOLERANCE * np.sqrt(V_N) + 10 * np.sqrt(problem.rounding)
+    inside = radius * np.sqrt(1 + TERMINAL_SLACK) + unresolved
+    if distance <= inside:
+        return free
+
+    path, multiplier = free, 1.0
+    while radius > 0 and not is_late(deadline):
+        multiplier *= max(distance / radius, 1)  # m times the terminal cost shrinks dz(N) m times
+        try:
+            path, optimal = Shooting(problem, path, multiplier=multiplier).solve(deadline)
+        except Failure:
+            break
+        before = distance
+        distance, _ = _terminal_distance(problem, path)
+        if optimal and distance <= inside:
+            return path
+
+        much_nearer = distance < 0.9 * before
+        just_arrived = distance < 1.05 * radius <= before
+        if not (much_nearer or just_arrived):
+            break
+    return None
+
+
+def _terminal_distance(problem: ControlProblem, path: Trajectory) -> tuple[float, float]:
+    """The terminal constraint as distance <= radius. For V_f <= c_f these are the two roots.
+
+    In that form it is nearly linear in z(N), which suits SLSQP.
+    """
+    dz = path.z[-1] - problem.steady.z[-1]
+    room = -problem.terminal_constraint(np.zeros_like(dz))
+    if room == np.inf:
+        return 0.0, np.inf
+    used = problem.terminal_constraint(dz) + room
+    return float(np.sqrt(np.maximum(used, 0))), float(np.sqrt(room))
+
+
+class _Terms(NamedTuple):
+    """What `Shooting` needs along a trajectory, or the derivatives of that in v."""
+
+    smooth: Array  # V_N without the penalties
+    limits: Array  # the hard constraints of all stages, each <= 0
+    penalties: Array  # those of all stages, with their signs
 
 
 class Shooting:
-    """A `ControlProblem`, in variables that suit SLSQP near the trajectory (z_bar, u_bar).
+    """A `ControlProblem`, in variables that suit SLSQP near a trajectory `base`.
 
-    On an unstable plant, the raw inputs are hopeless variables: over the CSTR's horizon an error
-    grows by 2e10. So one Riccati sweep gives K(k) and L(k)L(k)' = 2H(k), and SLSQP chooses v in
+    The variables. On an unstable plant the raw inputs are hopeless: over the CSTR's horizon, a
+    change in the first input grows by 2e10. So linearise along the base, and sweep the Riccati
+    equation back from P_f. That gives gains K(k), and completes the square in the cost:
 
-        u(k) = u_bar(k) - K(k) (z(k) - z_bar(k)) + L(k)^-T v(k)
+        V_N  =  a constant  +  a linear term  +  sum_k |du(k) + K(k) dz(k)|^2_H(k)
 
-    The feedback keeps each rollout tame, and the Gauss-Newton Hessian in v is the identity, from
-    which SLSQP starts. Each penalty gets a slack variable s >= max(0, penalty), after the v.
+    where dz and du are changes from the base. SLSQP chooses v (N, nu), in
 
-    With a `multiplier` the terminal constraint is imposed, and the sweep starts from that multiple
-    of P_f, as the Hessian of the Lagrangian does. `heavier` multiplies the terminal cost itself.
-    With `excuse`, penalties count only from their values at z_bar, if those outweigh all else.
+        du(k) = -K(k) dz(k) + to_u(k) v(k),    where    to_u(k)' H(k) to_u(k) = I scale / 2
+
+    The feedback keeps each rollout tame. And the Hessian of V_N / scale in v is nearly the
+    identity, from which SLSQP starts, so its first step is a Gauss-Newton step. Every sequence of
+    inputs has exactly one v, so the optimum is unchanged.
+
+    The penalties. max(0, penalty) has a kink, so each becomes a slack variable s, after the v:
+
+        minimise  (smooth part of V_N) / scale + SLACK_SLOPE sum(s)
+        where     s >= 0   and   s >= penalty / (SLACK_SLOPE scale)
+
+    A slack has no curvature, but SLSQP starts by giving it one of 1. The slope makes that count
+    for little. A much steeper one would cost SLSQP's quadratic programs their precision.
+
+    With a `multiplier`, the terminal constraint is imposed too. The sweep then starts from that
+    multiple of P_f, as the Hessian of the Lagrangian does. Penalties count only beyond what is
+    `unavoidable`: see `solve`.
     """
 
     def __init__(
-        self, problem: ControlProblem, bar: Trajectory, *, multiplier: float = 0,
-        heavier: float = 1, excuse: bool = False,
-    ) -> None:  # fmt: skip
-        self.problem, self.multiplier, self.heavier = problem, multiplier, heavier
-        AB, c_slope = problem.linearise(bar)
-        W, P, K = problem.W, max(multiplier, heavier) * problem.P_f, np.empty_like(bar.K)
-        H = np.empty((*bar.u.shape, bar.u.shape[1]))
-        for k in reversed(range(len(K))):
-            P, K[k], H[k] = riccati_step(AB[k], W, P)
-        self.bar = Trajectory(bar.z, bar.u, finite(K))
+        self,
+        problem: ControlProblem,
+        base: Trajectory,
+        *,
+        multiplier: float = 0,
+        unavoidable: Array | None = None,
+    ) -> None:
+        self.problem, self.multiplier, self.unavoidable = problem, multiplier, unavoidable
+        stage_slopes = problem.linearise(base)
 
-        # SLSQP's tolerance is absolute, so the cost is divided by its value here, and v to match.
-        self.excused: Array | float = 0
-        quadratic, limits, c = self._terms(bar)
-        if excuse:
-            self.excused = np.where(c > quadratic, (1 + 1e-7) * c, 0)  # with room to stand in
-            c = c - self.excused
-        penalty = np.maximum(c, 0).sum()
-        self.scale = quadratic + penalty + problem.rounding
-        self.tolerance = 1e-10 + np.sqrt(problem.rounding / self.scale)
-        try:
-            self.to_u = np.linalg.inv(np.linalg.cholesky(finite(2 * H / self.scale))).swapaxes(1, 2)
-        except np.linalg.LinAlgError:
-            raise Failure("singular linearisation") from None
-        gradient, limit_slopes, c_slopes = slopes = self._term_slopes(bar, AB, c_slope)
-        self.at_bar = (quadratic, limits, c), slopes
+        N, nu = base.u.shape
+        K = np.empty_like(base.K)
+        H = np.empty((N, nu, nu))
+        P = max(multiplier, 1) * problem.P_f
+        W = problem.W
+        for k in reversed(range(N)):
+            P, K[k], H[k] = riccati_step(stage_slopes.AB[k], W, P)
+        self.base = Trajectory(base.z, base.u, finite(K))
 
-        # With a unit Hessian, no point beyond `reach` lowers the cost: leave out what lies there.
-        g = np.linalg.norm(gradient) / self.scale
-        reach = 1e100 if multiplier else 1.5 * (g + np.sqrt(g**2 + 2 * penalty / self.scale))
-        limit_unit, c_unit = np.linalg.norm(limit_slopes, axis=1), np.linalg.norm(c_slopes, axis=1)
-        self.hard, self.soft = limits + reach * limit_unit >= 0, c + reach * c_unit >= 0
-        # A slack has no curvature. A slope of 4 makes SLSQP's unit Hessian next to none, and a much
-        # steeper one would cost its subproblems their precision.
-        self.slack_unit = 4 * self.scale
-        self.limit_unit = limit_unit[self.hard]
-        self.c_unit = np.hypot(c_unit[self.soft], self.slack_unit)
-        self.start = join(np.zeros(bar.u.size), np.maximum(c[self.soft], 0) / self.slack_unit)
+        # SLSQP's tolerance is absolute, so the cost is divided by its value at the base.
+        self.at_base = self._terms(self.base)
+        penalty = np.maximum(self.at_base.penalties, 0).sum()
+        self.scale = float(self.at_base.smooth + penalty + problem.rounding)
+        self.tolerance = COST_TOLERANCE + np.sqrt(problem.rounding / self.scale)
+        self.to_u = inverse_root(2 * H / self.scale)
+        self.slopes_at_base = self._term_slopes(self.base, stage_slopes)
 
-    def solve(self, deadline: float = np.inf) -> tuple[Trajectory, bool]:
+        # With a unit Hessian, a step of length t changes the cost by at least t^2 / 2 - slope t,
+        # less the penalties that it may remove. So the optimum lies within `reach`, which has half
+        # as much again to spare. Leaving out the constraints beyond it saves most of SLSQP's work.
+        slope = np.linalg.norm(self.slopes_at_base.smooth) / self.scale
+        reach = 1.5 * (slope + np.sqrt(slope**2 + 2 * penalty / self.scale))
+        if multiplier:
+            reach = 1 / TINY  # to meet the terminal constraint, the cost must rise
+        limit_slopes = np.linalg.norm(self.slopes_at_base.limits, axis=1)
+        penalty_slopes = np.linalg.norm(self.slopes_at_base.penalties, axis=1)
+        self.near_limits = self.at_base.limits + reach * limit_slopes >= 0
+        self.near_penalties = self.at_base.penalties + reach * penalty_slopes >= 0
+
+        # Each constraint is divided by the length of its gradient.
+        self.slack_unit = SLACK_SLOPE * self.scale
+        self.limit_unit = limit_slopes[self.near_limits]
+        self.penalty_unit = np.hypot(penalty_slopes[self.near_penalties], self.slack_unit)
+
+        slacks = np.maximum(self.at_base.penalties[self.near_penalties], 0) / self.slack_unit
+        self.start = join(np.zeros(N * nu), slacks)
+
+    def solve(self, deadline: float) -> tuple[Trajectory, bool]:
         """The trajectory that SLSQP ends on, within the limits, and whether it is optimal."""
-        seen = {}
+        paths: dict[bytes, Trajectory] = {}
 
         def evaluate(variables: Array) -> Evaluation:
-            seen[variables.tobytes()] = path = self._path(variables)
+            path = paths[variables.tobytes()] = self.path(variables)
             return self.evaluate(variables, path)
 
-        v, solved = slsqp(
-            evaluate, self.start, tolerance=self.tolerance, iterations=ITERATIONS_PER_SWEEP,
+        end, optimal = slsqp(
+            evaluate,
+            self.start,
+            tolerance=self.tolerance,
+            iterations=ITERATIONS_PER_SWEEP,
             deadline=deadline,
-        )  # fmt: skip
-        path = seen[v.tobytes()]
-        quadratic, limits, c = self._terms(path)
-        if not (solved and np.all(limits[~self.hard] <= 0) and np.all(c[~self.soft] <= 0)):
+        )
+        path = paths[end.tobytes()]
+        terms = self._terms(path)
+        left_out = join(terms.limits[~self.near_limits], terms.penalties[~self.near_penalties])
+        if not (optimal and np.all(left_out <= 0)):
             return self.problem.rollout(path, clip=True), False
-        if self.scale > 1e3 * (quadratic + self.problem.rounding) and c.max(initial=0) > 0:
-            # The tolerance was a share of a heavy penalty. That is now least, so solve the rest.
-            if np.ndim(self.excused) == 0:
-                options = {"multiplier": self.multiplier, "heavier": self.heavier}
-                return Shooting(self.problem, path, excuse=True, **options).solve(deadline)
+
+        # If a heavy penalty cannot be avoided, the tolerance was a share of it, and too coarse for
+        # the rest of the cost. That penalty is now least, so solve again without counting it.
+        heavy = terms.penalties > terms.smooth
+        swamped = self.scale > SWAMPED * (terms.smooth + self.problem.rounding)
+        if swamped and np.any(terms.penalties > 0) and self.unavoidable is None:
+            unavoidable = np.where(heavy, (1 + FOOTHOLD) * terms.penalties, 0)
+            rest = Shooting(self.problem, path, multiplier=self.multiplier, unavoidable=unavoidable)
+            return rest.solve(deadline)
         return path, True
 
     def cautious_step(self) -> Trajectory | None:
         """A Gauss-Newton step, halved until the true cost falls; None if it would gain little."""
-        at, slopes = self.evaluate(self.start, self.bar)
-        J, V = slopes(), self.problem.V_N(self.bar)
+        here = self.evaluate(self.start, self.base)
+        slopes = here.slopes()
 
-        def quadratic_model(s: Array) -> Evaluation:
-            values = np.append(J[0] @ s + s @ s / 2, at[1:] + J[1:] @ s)
-            return values, lambda: np.vstack([J[0] + s, J[1:]])
+        def quadratic_model(step: Array) -> Evaluation:
+            return Evaluation(
+                cost=float(slopes.cost @ step + step @ step / 2),
+                zero=here.zero,
+                positive=here.positive + slopes.positive @ step,
+                slopes=lambda: slopes._replace(cost=slopes.cost + step),
+            )
 
-        # The first step is exact, but older releases of SciPy take none if allowed only one.
-        step, _ = slsqp(quadratic_model, 0 * self.start, tolerance=1e-8, iterations=2)
-        gain = -J[0] @ step * self.scale
-        if not gain > 1e-3 * V:
+        # The first iteration is exact, but older releases of SciPy take none if allowed only one.
+        no_step = np.zeros_like(self.start)
+        step, _ = slsqp(quadratic_model, no_step, tolerance=STEP_TOLERANCE, iterations=2)
+        promised = -slopes.cost @ step * self.scale
+        V_N = Costs.of(self.problem, self.base).V_N
+        if not promised > WORTH_A_STEP * V_N:
             return None
+
         for share in 0.5 ** np.arange(20):
-            path = self._path(share * step, clip=True)
-            if self.problem.V_N(path) < V - 0.1 * share * gain:  # Armijo's rule
+            path = self.path(share * step, clip=True)
+            if Costs.of(self.problem, path).V_N < V_N - ARMIJO * share * promised:
                 return path
         return None
 
+    def path(self, variables: Array, *, clip: bool = False) -> Trajectory:
+        """The trajectory that SLSQP's variables stand for."""
+        N, nu = self.base.u.shape
+        v = variables[: N * nu].reshape(N, nu, 1)
+        if not v.any():
+            return self.base
+        guide = self.base._replace(u=self.base.u + (self.to_u @ v)[..., 0])
+        return self.problem.rollout(guide, clip=clip)
+
     def evaluate(self, variables: Array, path: Trajectory) -> Evaluation:
         """What SLSQP sees at these variables, whose trajectory is `path`."""
-        cost, limits, c = self.at_bar[0] if path is self.bar else self._terms(path)
-        s = variables[self.bar.u.size :]
-        values = join(
-            np.array([(cost + self.slack_unit * s.sum()) / self.scale]),
-            -limits[self.hard] / self.limit_unit,
-            (self.slack_unit * s - c[self.soft]) / self.c_unit,
-            s,
+        terms = self.at_base if path is self.base else self._terms(path)
+        slacks = variables[self.base.u.size :]
+        limits = terms.limits[self.near_limits] / self.limit_unit
+        uncovered = terms.penalties[self.near_penalties] - self.slack_unit * slacks
+        return Evaluation(
+            cost=float(terms.smooth / self.scale + SLACK_SLOPE * slacks.sum()),
+            zero=np.zeros(0),
+            positive=join(-limits, -uncovered / self.penalty_unit, slacks),
+            slopes=partial(self._slopes, path),
         )
 
-        def slopes() -> Array:
-            gradient, limits, c = (
-                self.at_bar[1]
-                if path is self.bar
-                else self._term_slopes(path, *self.problem.linearise(path))
-            )
-            on_v = np.vstack([gradient / self.scale, -limits[self.hard] / self.limit_unit[:, None]])
-            if not s.size:
-                return on_v
-            I_s, on_s = np.eye(s.size), np.zeros((len(on_v), s.size))
-            on_s[0] = self.slack_unit / self.scale
-            excess = join(-c[self.soft], self.slack_unit * I_s) / self.c_unit[:, None]
-            return np.vstack([join(on_v, on_s), excess, join(0 * c[self.soft], I_s)])
+    def _slopes(self, path: Trajectory) -> Slopes:
+        """The derivatives of `evaluate`. In each, the columns are v and then the slacks."""
+        slopes = self.slopes_at_base
+        if path is not self.base:
+            slopes = self._term_slopes(path, self.problem.linearise(path))
+        cost = slopes.smooth / self.scale
+        positive = -slopes.limits[self.near_limits] / self.limit_unit[:, None]
 
-        return values, slopes
+        count = len(self.penalty_unit)
+        if count:
+            penalties = slopes.penalties[self.near_penalties]
+            covered = join(-penalties, self.slack_unit * np.eye(count)) / self.penalty_unit[:, None]
+            slacks = join(np.zeros_like(penalties), np.eye(count))
+            cost = join(cost, np.full(count, float(SLACK_SLOPE)))
+            positive = np.vstack([join(positive, np.zeros(count)), covered, slacks])
+        return Slopes(cost, zero=np.zeros((0, cost.size)), positive=positive)
 
-    def _path(self, variables: Array, *, clip: bool = False) -> Trajectory:
-        v = variables[: self.bar.u.size].reshape(*self.bar.u.shape, 1)
-        guide = self.bar._replace(u=self.bar.u + (self.to_u @ v)[..., 0])
-        return self.problem.rollout(guide, clip=clip) if v.any() else self.bar
+    def _terms(self, path: Trajectory) -> _Terms:
+        """The cost and the constraints along a trajectory."""
+        costs = Costs.of(self.problem, path)
+        penalties = costs.penalties.ravel()
+        if self.unavoidable is not None:
+            penalties = penalties - self.unavoidable
 
-    def _terms(self, path: Trajectory) -> tuple[float, Array, Array]:
-        """The quadratic cost, the hard constraints (<= 0) and the penalties."""
-        problem, zu, V_f = self.problem, join(path.z[:-1], path.u), self.problem.V_f(path)
-        error, (G, b) = zu - join(problem.aim.z[:-1], problem.aim.u), problem.limits
-        limits = (zu @ G.T - b).ravel()
-        if self.multiplier:  # the square root is nearly linear in z(N)
-            limits = np.append(limits, np.sqrt(V_f) - np.sqrt(problem.c_f))
-        cost = squared(error, problem.W).sum() + self.heavier * V_f
-        return cost, limits, problem.penalties(path).ravel() - self.excused
-
-    def _term_slopes(self, path: Trajectory, AB: Array, c_slope: Array) -> tuple[Array, ...]:
-        """The derivatives of `_terms` in v, by one forward recursion of the sensitivities."""
-        problem, aim, K = self.problem, self.problem.aim, self.bar.K
-        (N, nu, n), stage = K.shape, np.arange(len(K))
-        A_K = AB[..., :n] - AB[..., n:] @ K
-        dz = np.zeros((N + 1, n, N, nu))
-        dz[stage + 1, :, stage] = AB[..., n:] @ self.to_u
-        dz = dz.reshape(N + 1, n, N * nu)
-        for A_k, now, after in zip(A_K, dz, dz[1:], strict=False):
-            after += A_k.dot(now)
-        du = -K @ dz[:-1]
-        du.reshape(N, nu, N, nu)[stage, :, stage] += self.to_u
-        dzu = np.concatenate([dz[:-1], du], axis=1)
-
-        error = join(path.z[:-1] - aim.z[:-1], path.u - aim.u)
-        dV_f = 2 * (path.z[-1] - aim.z[-1]) @ problem.P_f @ dz[-1]
-        gradient = 2 * (error @ problem.W).ravel() @ dzu.reshape(-1, N * nu) + self.heavier * dV_f
-        limits = (problem.limits[0] @ dzu).reshape(-1, N * nu)
+        G, b = self.problem.input_limits
+        limits = (join(path.z[:-1], path.u) @ G.T - b).ravel()
         if self.multiplier:
-            limits = np.vstack([limits, dV_f / (2 * np.sqrt(problem.V_f(path)) + 1e-300)])
-        return finite(gradient), limits, (c_slope @ dzu).reshape(-1, N * nu)
+            distance, radius = _terminal_distance(self.problem, path)
+            limits = np.append(limits, distance - radius)
+        return _Terms(costs.quadratic.sum() + costs.V_f, limits, penalties)
+
+    def _term_slopes(self, path: Trajectory, stage_slopes: StageSlopes) -> _Terms:
+        """The derivatives of `_terms` in v, by the chain rule. Each has N nu columns."""
+        problem, columns = self.problem, self.base.u.size
+        z_by_v, u_by_v = self._sensitivities(stage_slopes.AB)
+        zu_by_v = np.concatenate([z_by_v[:-1], u_by_v], axis=1)  # (N, n + nu, N nu)
+
+        dz = path.z - problem.steady.z
+        du = path.u - problem.steady.u
+        stage_gradients = 2 * join(dz[:-1], du) @ problem.W  # (N, n + nu)
+        smooth = stage_gradients.ravel() @ zu_by_v.reshape(-1, columns)
+        smooth += plain_jacobian(problem.V_f, dz[-1], problem.z_size) @ z_by_v[-1]
+
+        limits = (problem.input_limits.G @ zu_by_v).reshape(-1, columns)
+        if self.multiplier:
+            distance, _ = _terminal_distance(problem, path)
+            gradient = plain_jacobian(problem.terminal_constraint, dz[-1], problem.z_size)
+            limits = np.vstack([limits, gradient @ z_by_v[-1] / (2 * distance + TINY)])
+
+        penalties = (stage_slopes.penalties @ zu_by_v).reshape(-1, columns)
+        return _Terms(finite(smooth), limits, penalties)
+
+    def _sensitivities(self, AB: Array) -> tuple[Array, Array]:
+        """How z (N + 1, n, N nu) and u (N, nu, N nu) move with v. From dz(0) = 0 onward,
+
+        dz(k + 1) = (A - B K) dz(k) + B to_u v(k),     du(k) = -K dz(k) + to_u v(k)
+        """
+        K = self.base.K
+        N, nu, n = K.shape
+        A, B = AB[..., :n], AB[..., n:]
+        A_K = A - B @ K
+        stage = np.arange(N)
+
+        z_by_v = np.zeros((N + 1, n, N, nu))
+        z_by_v[stage + 1, :, stage] = B @ self.to_u
+        z_by_v = z_by_v.reshape(N + 1, n, N * nu)
+        for k in range(N):
+            z_by_v[k + 1] += A_K[k].dot(z_by_v[k])
+
+        u_by_v = (-K @ z_by_v[:-1]).reshape(N, nu, N, nu)
+        u_by_v[stage, :, stage] += self.to_u
+        return z_by_v, u_by_v.reshape(N, nu, N * nu)
 
 
 # The largest level at which a condition holds ====================================================
 
+NEAR_THE_CENTRE = 1e-10  # as a share of the highest level. A condition may fail only so far in.
+NO_LEVEL = 1e-20  # a share of the highest level that counts as zero
+LEVEL_RESOLUTION = 1.03  # bisection ends when its two levels are within this factor
+NARROWEST_CONE = 1e-4  # how small a decrease, beside the largest, still draws more points to it
+INNERMOST = 1e-5  # the least radius of a point in the unit set
+
 
 def largest_level(holds: Callable[[Array], bool], points: Array, cap: float, far: float) -> float:
-    """The largest level up to `cap`, to 3%, at which `holds(sqrt(level) * points)`.
+    """The largest level up to `cap` at which `holds(sqrt(level) * points)`, by bisection.
 
     What holds at the level `far` is taken to hold everywhere.
     """
-    high = min(cap, far)
-    failing = [level for level in (1e-10 * high, high) if high and not holds(level**0.5 * points)]
-    if not failing:
+
+    def holds_at(level: float) -> bool:
+        return holds(np.sqrt(level) * points)
+
+    highest = min(cap, far)
+    if highest == 0:
         return cap
-    low = floor = 1e-20 * high
-    high = failing[0]
-    while high > 1.03 * low:
-        level = np.sqrt(low * high)
-        low, high = (level, high) if holds(np.sqrt(level) * points) else (low, level)
-    return float(low) if low > floor else 0.0
+    if not holds_at(NEAR_THE_CENTRE * highest):
+        fails = NEAR_THE_CENTRE * highest
+    elif not holds_at(highest):
+        fails = highest
+    else:
+        return cap
+
+    floor = NO_LEVEL * highest
+    passes = floor
+    while fails > LEVEL_RESOLUTION * passes:
+        level = np.sqrt(passes * fails)
+        if holds_at(level):
+            passes = level
+        else:
+            fails = level
+    return float(passes) if passes > floor else 0.0
 
 
 def unit_set(P: Array, K: Array, W: Array, count: int) -> Array:
@@ -668,79 +1062,82 @@ def unit_set(P: Array, K: Array, W: Array, count: int) -> Array:
     decades, as a condition can fail near the centre and hold on the surface.
     """
     axes = unit_axes(P)
-    closed = np.vstack([axes, -K @ axes])
-    decay, directions = np.linalg.eigh(closed.T @ W @ closed)
-    draws = np.random.default_rng(0).normal(size=(count // 2, len(decay)))
-    draws[::2] /= np.sqrt(np.maximum(decay, 1e-4 * decay.max()))
+    under_the_law = np.vstack([axes, -K @ axes])
+    decrease, directions = np.linalg.eigh(under_the_law.T @ W @ under_the_law)
+
+    draws = np.random.default_rng(0).normal(size=(count // 2, len(decrease)))
+    draws[::2] /= np.sqrt(np.maximum(decrease, NARROWEST_CONE * decrease.max()))
     draws /= np.linalg.norm(draws, axis=1, keepdims=True)
-    draws[: count // 8] *= np.geomspace(1e-5, 0.8, count // 8)[:, None]
+    draws[: count // 8] *= np.geomspace(INNERMOST, 0.8, count // 8)[:, None]
     return np.vstack([draws, -draws]) @ (axes @ directions).T
 
 
-# Least squares ===================================================================================
-
-
-def fit(misfit: Stacked, z: Array, ranges: Ranges) -> Array:
-    """A point near z, within its bounds, at which `misfit` is as small as Gauss-Newton gets it."""
-    for _ in range(NEWTON_STEPS):
-        e, J = linearise(misfit, z, ranges)
-        if not (e.size and np.isfinite(e).all() and np.isfinite(J).all()):
-            break
-        unit = np.linalg.norm(J * ranges.size, axis=1) + 1e-300
-        step = ranges.size * np.linalg.lstsq(J * ranges.size / unit[:, None], -e / unit, 1e-8)[0]
-        trials = ranges.clip(z + 0.5 ** np.arange(12)[:, None] * step)
-        better = np.abs(misfit(trials) / unit).max(axis=1) < np.abs(e / unit).max()
-        if not better.any():
-            break
-        z = trials[better][0]
-    return z
-
+# The MHE =========================================================================================
 
 MAX_ITERATIONS = 100  # of Gauss-Newton
+CONVERGED = 1e-8  # a step that promises less than this share of V is 1e-4 of the noises
+WORTH_RELEASING = 1e-6  # a variable leaves its bound if it adds this share to the step's length
+DAMPINGS = (0, 1e-14, 1e-12, 1e-8)  # added to the diagonal in turn, if rounding makes it indefinite
+FIT_CUTOFF = 1e-8  # `fit` ignores directions with a smaller share of the largest singular value
 
 
 class ChainProblem(Protocol):
-    """Over states s(0..T) within `ranges`, minimise
+    """Over the states s (T + 1, n) within `ranges`, minimise the sum of the squares of
 
-        sum_j (|w(j)|^2_Q_inv + |v(j)|^2_R_inv(j)) + |s(0) - mean|^2_P_inv
-
-    where w(j) = s(j + 1) - F(s(j)) and v(j) = y(j) - H(s(j)).
+    process_errors(s[:-1], s[1:])    (T, ...)   row j depends on s(j) and s(j + 1) alone
+    measurement_errors(s[:m])        (m, ...)   row j depends on s(j) alone; m is T or T + 1
+    prior_errors(s[0])
     """
 
     @property
     def ranges(self) -> Ranges: ...
     @property
-    def weights(self) -> tuple[Array, Array, Array]:
-        """Q_inv, R_inv and P_inv."""
+    def measured(self) -> int:
+        """m."""
 
-    @property
-    def mean(self) -> Array: ...
-    def noises(self, s: Array) -> tuple[Array, Array]: ...
-    def cost(self, s: Array, w: Array, v: Array) -> float: ...
-    def linearise(self, s: Array) -> tuple[Array, Array]:
-        """The derivatives of F and H."""
+    def process_errors(self, s: Array, s_next: Array) -> Array: ...
+    def measurement_errors(self, s: Array) -> Array: ...
+    def prior_errors(self, s_first: Array) -> Array: ...
+
+
+def chain_cost(chain: ChainProblem, s: Array) -> float:
+    process = chain.process_errors(s[:-1], s[1:])
+    measurement = chain.measurement_errors(s[: chain.measured])
+    prior = chain.prior_errors(s[0])
+    return float(np.vdot(process, process) + np.vdot(measurement, measurement) + prior @ prior)
+
+
+class NormalEquations(NamedTuple):
+    """For the errors e with derivative J: the cost e'e, the gradient J'e and the Hessian J'J.
+
+    Each state meets only its neighbours in time, so J'J is banded. `band[i, j]` is the entry that
+    lies i below the diagonal in column j.
+    """
+
+    cost: float
+    gradient: Array
+    band: Array
 
 
 def gauss_newton(chain: ChainProblem, s: Array) -> tuple[Array, str]:
     """Minimise the chain's cost from the warm start `s`. Returns the best states and a status."""
     ranges = chain.ranges
-    w, v = chain.noises(s)
-    V = chain.cost(s, w, v)
     try:
         for _ in range(MAX_ITERATIONS):
-            H, gradient = normal_equations(chain, s, finite(w), finite(v))
-            room = (ranges.low - s).ravel(), (ranges.high - s).ravel()
-            step = bounded_step(H, gradient, *room)
-            decrease = -gradient @ step
-            floor = H[0] @ (ranges.rounding * ranges.size_at(s).ravel()) ** 2  # rounding's cost
-            rounding = finite(floor + 2 * np.sqrt(floor * V))
-            if decrease <= 1e-8 * V + rounding:  # the error is then 1e-4 of the noises
-                return ranges.clip(s + step.reshape(s.shape)), "ok"  # taken, or it is a dead band
+            V, gradient, band = normal_equations(chain, s)
+            step = bounded_step(band, gradient, (ranges.low - s).ravel(), (ranges.high - s).ravel())
+            promised = -gradient @ step
+            step = step.reshape(s.shape)
+
+            cost_of_rounding = band[0] @ (ranges.rounding * ranges.size_at(s).ravel()) ** 2
+            unresolved = finite(cost_of_rounding + 2 * np.sqrt(cost_of_rounding * V))
+            if promised <= CONVERGED * V + unresolved:
+                return ranges.clip(s + step), "ok"  # without this last step there is a dead band
+
             for share in 0.5 ** np.arange(30):
-                trial = ranges.clip(s + share * step.reshape(s.shape))
-                w, v = chain.noises(trial)
-                if (V_trial := chain.cost(trial, w, v)) <= V - 0.1 * share * decrease + rounding:
-                    s, V = trial, V_trial
+                trial = ranges.clip(s + share * step)
+                if chain_cost(chain, trial) <= V - ARMIJO * share * promised + unresolved:
+                    s = trial
                     break
             else:
                 break
@@ -749,66 +1146,101 @@ def gauss_newton(chain: ChainProblem, s: Array) -> tuple[Array, str]:
     return s, "not converged"
 
 
-def normal_equations(chain: ChainProblem, s: Array, w: Array, v: Array) -> tuple[Array, Array]:
-    """Half the Gauss-Newton Hessian, as a lower band, and half the gradient of the cost.
+def normal_equations(chain: ChainProblem, s: Array) -> NormalEquations:
+    """The chain's cost to second order about s. The work grows only linearly with T."""
+    T, n, m = s.shape[0] - 1, s.shape[1], chain.measured
+    now, after, ranges = s[:-1], s[1:], chain.ranges
+    size = ranges.size_at(s)
 
-    Each state meets only its neighbours in time, so the work grows linearly with T.
-    """
-    T, n, m = len(w), s.shape[1], len(v)
-    (Q_inv, R_inv, P_inv), (A, C) = chain.weights, chain.linearise(s)
-    At_Q = A[:T].transpose(0, 2, 1) @ Q_inv
-    Ct_R = C.transpose(0, 2, 1) @ R_inv
+    # Each e is some errors (rows, count), and each J their derivatives (rows, count, n).
+    e_w, J_now = linearise(lambda now: chain.process_errors(now, after), now, ranges)
+    J_after = plain_jacobian(partial(chain.process_errors, now), after, size[1:])
+    e_v, J_v = linearise(chain.measurement_errors, s[:m], ranges)
+    e_0 = chain.prior_errors(s[0])
+    J_0 = plain_jacobian(chain.prior_errors, s[0], size[0])
+    cost = np.vdot(e_w, e_w) + np.vdot(e_v, e_v) + e_0 @ e_0
 
     gradient = np.zeros_like(s)
-    gradient[0] = P_inv @ (s[0] - chain.mean)
-    gradient[1:] += w @ Q_inv
-    gradient[:T] -= (At_Q @ w[..., None])[..., 0]
-    gradient[:m] -= (Ct_R @ v[..., None])[..., 0]
+    gradient[0] += e_0 @ J_0
+    gradient[:T] += np.einsum("ji,jik->jk", e_w, J_now)
+    gradient[1:] += np.einsum("ji,jik->jk", e_w, J_after)
+    gradient[:m] += np.einsum("ji,jik->jk", e_v, J_v)
 
-    columns = np.zeros((T + 1, 3 * n, n))  # each diagonal block, the block below it, and zeros
-    columns[0, :n] = P_inv
-    columns[1:, :n] += Q_inv
-    columns[:T, :n] += At_Q @ A[:T]
-    columns[:m, :n] += Ct_R @ C
-    columns[:T, n : 2 * n] = -At_Q.transpose(0, 2, 1)
-    below, column = np.arange(min(2 * n, s.size))[:, None], np.arange(n)
-    band = columns[:, below + column, column].transpose(1, 0, 2).reshape(-1, s.size)
-    return finite(band), finite(gradient.ravel())
+    # For each state: the block of J'J on the diagonal, the block below it, and zeros below that.
+    blocks = np.zeros((T + 1, 3 * n, n))
+    diagonal, below = blocks[:, :n], blocks[:, n : 2 * n]
+    diagonal[0] += J_0.T @ J_0
+    diagonal[:T] += J_now.swapaxes(1, 2) @ J_now
+    diagonal[1:] += J_after.swapaxes(1, 2) @ J_after
+    diagonal[:m] += J_v.swapaxes(1, 2) @ J_v
+    below[:T] = J_after.swapaxes(1, 2) @ J_now
+
+    depth = np.arange(min(2 * n, s.size))[:, None]
+    column = np.arange(n)
+    band = blocks[:, depth + column, column].swapaxes(0, 1).reshape(-1, s.size)
+    return NormalEquations(float(cost), finite(gradient.ravel()), finite(band))
 
 
-def bounded_step(H: Array, gradient: Array, low: Array, high: Array) -> Array:
-    """Minimise step'H step / 2 + gradient'step for low <= step <= high, by an active set."""
-    step, slope = np.zeros_like(gradient), gradient
-    held = ((low == 0) & (slope >= 0)) | ((high == 0) & (slope <= 0))
+def bounded_step(band: Array, gradient: Array, low: Array, high: Array) -> Array:
+    """Minimise step'H step / 2 + gradient'step for low <= step <= high, where H is a `band`.
+
+    This is an active-set method. It heads for the minimum in the free variables, and holds each
+    one that meets a bound on the way. At that minimum, it releases those that pull inward.
+    """
+    step = np.zeros_like(gradient)
+    slope = gradient
+    on_bound = ((low == 0) & (slope >= 0)) | ((high == 0) & (slope <= 0))
     for _ in range(3 * step.size + 10):
-        direction = _solve_free(H, -slope, ~held)
-        reach = np.where(direction > 0, high - step, step - low) / np.abs(direction)
-        reach[direction == 0] = np.inf
-        share = min(1.0, reach.min())
+        direction = _solve_free(band, -slope, ~on_bound)
+        room = np.where(direction > 0, high - step, step - low)
+        share_to_bound = np.where(direction == 0, np.inf, room / np.abs(direction))
+        share = min(1.0, share_to_bound.min())
         step = np.clip(step + share * direction, low, high)
-        if share == 1 and not held.any():
+        if share == 1 and not on_bound.any():
             break
-        slope = gradient + blas.dsbmv(len(H) - 1, 1.0, H, step, lower=1)
-        if share < 1:  # hold the variables that met their bounds
-            held |= reach <= share
+
+        slope = gradient + blas.dsbmv(len(band) - 1, 1.0, band, step, lower=1)
+        if share < 1:
+            on_bound |= share_to_bound <= share
             continue
-        inward = np.where(high - step > step - low, -slope, slope) / np.sqrt(H[0])
-        release = held & (low < high) & (inward > 1e-6 * np.sqrt(abs(gradient @ step)))
-        if not release.any():
+
+        inward_pull = np.where(high - step > step - low, -slope, slope) / np.sqrt(band[0])
+        length = np.sqrt(abs(gradient @ step))
+        released = on_bound & (low < high) & (inward_pull > WORTH_RELEASING * length)
+        if not released.any():
             break
-        held &= ~release
+        on_bound &= ~released
     return step
 
 
-def _solve_free(H: Array, right: Array, free: Mask) -> Array:
+def _solve_free(band: Array, right: Array, free: Mask) -> Array:
     """Solve the banded system for the free variables, with the others at zero."""
-    band = H.copy()
+    reduced = band.copy()
     if not free.all():
-        rows = np.arange(len(H))[:, None] + np.arange(free.size)
-        band[1:] *= (free & free.take(rows, mode="clip"))[1:]
-    for damping in (0, 1e-14, 1e-12, 1e-8):  # rounding can outweigh a faint prior
-        band[0] = H[0] * (1 + damping)
-        _, solution, error = lapack.dpbsv(band, right * free, lower=1)
+        rows = np.arange(len(band))[:, None] + np.arange(free.size)
+        both_free = free & free.take(rows, mode="clip")
+        reduced[1:] *= both_free[1:]
+    for damping in DAMPINGS:
+        reduced[0] = band[0] * (1 + damping)
+        _, solution, error = lapack.dpbsv(reduced, right * free, lower=1)
         if not error:
             return finite(solution)
     raise Failure("singular linearisation")
+
+
+def fit(misfit: Stacked, z: Array, ranges: Ranges) -> Array:
+    """A point near z, within its bounds, at which `misfit` is as small as Gauss-Newton gets it."""
+    for _ in range(NEWTON_STEPS):
+        e, J = linearise(misfit, z, ranges)
+        if not (e.size and np.isfinite(e).all() and np.isfinite(J).all()):
+            break
+        J = J * ranges.size
+        unit = np.linalg.norm(J, axis=1) + TINY
+        step = ranges.size * np.linalg.lstsq(J / unit[:, None], -e / unit, FIT_CUTOFF)[0]
+
+        trials = ranges.clip(z + 0.5 ** np.arange(12)[:, None] * step)
+        better = np.abs(misfit(trials) / unit).max(axis=1) < np.abs(e / unit).max()
+        if not better.any():
+            break
+        z = trials[better][0]
+    return z

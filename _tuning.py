@@ -1,366 +1,439 @@
-"""What the user left out: disturbances, covariances and weights, or a whole tuning."""
+"""What the user left out: a covariance or a weight, or a whole tuning.
+
+In order: the arguments as the user gave them; the defaults for one that is missing; the search by
+which `OffsetFreeMPC.tuned` chooses them all; and the result, printed as code.
+"""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cache
+from copy import copy, deepcopy
+from dataclasses import dataclass, fields, replace
+from functools import cache, partial
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag, null_space, solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_lyapunov
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 import _checks as checks
-from _checks import Equations, Function, as_vector, as_weight
+import plants
+from _checks import as_weight
 from _numerics import (
     SINGULAR,
     Array,
     Failure,
-    Linearisation,
     Ranges,
-    System,
+    StateSpace,
     finite,
-    inverse,
     jacobian,
     join,
-    model_ranges,
-    next_state_and_output,
-    quietly,
     radius,
     rank_margin,
     riccati,
-    root,
-    stage_weight,
-    steady_kalman,
+    riccati_steps,
 )
+from _solvers import Goals, sensitivity
+from plants import Linearisation, Model, Motion, model_ranges
 
-MAX_VARIABLES = 2000  # horizon * (inputs + soft constraints); SLSQP's work grows as its cube
-FAINT = 1e-3  # beside the heaviest direction of Q, with each state in units of its size
-
-
-# Disturbances and covariances ====================================================================
+# The arguments, as the user gave them ============================================================
 
 
-@quietly
-def choose_disturbances(model: System, x: ArrayLike, u: ArrayLike) -> tuple[list[int], list[int]]:
-    """Outputs and inputs whose disturbances make M2 invertible, by adding one column at a time.
+@dataclass(frozen=True)
+class Arguments:
+    """A constructor's keyword arguments, not yet checked. None leaves the choice to us."""
 
-    Inputs go first: a disturbance there lets the regulator act before the output has drifted.
-    """
-    nx, nu, ny = model.nx, model.nu, model.ny
-    x, u = as_vector("x in at=(x, u)", x, nx), as_vector("u in at=(x, u)", u, nu)
-    if complaint := checks.unstable_rk4(model, x, u, model.p0):
-        raise ValueError(complaint)
-    try:
-        linear = Linearisation(model, x, u, model.p0, model_ranges(model, x, u, np.zeros(0)))
-    except Failure:
-        raise ValueError(f"f and h must be finite around at=(x, u); got ({x}, {u}).") from None
-    columns = np.block([[linear.B, np.zeros((nx, ny))], [linear.D, np.eye(ny)]])
-    chosen: list[int] = []
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in fields(cls)]
 
-    def margin_with(j: int) -> float:
-        return round(rank_margin(np.hstack([linear.M2, columns[:, [*chosen, j]]])), 7)
+    def keywords(self, constructor: Callable[..., object]) -> dict[str, Any]:
+        """Those that the constructor takes, in its order, to call it with."""
+        names = inspect.signature(constructor).parameters
+        return {name: getattr(self, name) for name in names if name in self.names()}
 
-    for group, least in [(range(nu), 1e-3), (range(nu, nu + ny), SINGULAR)]:
-        for _ in group:
-            if margin_with(best := max(group, key=margin_with)) > least:
-                chosen.append(best)
-    if len(chosen) < ny:
-        raise ValueError(
-            f"No disturbances on inputs and outputs make M2 invertible at x = {x}, u = {u}: the "
-            "model has an integrator that no output shows or no input moves. Measure it, or take "
-            "it out of the model."
-        )
-    return sorted(j - nu for j in chosen if j >= nu), sorted(j for j in chosen if j < nu)
+
+@dataclass(frozen=True)
+class Settings(Arguments):
+    """Those of `OffsetFreeMPC`."""
+
+    horizon: int | None = None
+    Q: ArrayLike | None = None
+    R: ArrayLike | None = None
+    S: ArrayLike | None = None
+    u0: ArrayLike | None = None
+    du_max: ArrayLike = np.inf
+    soft: object = ()
+    u_sp: ArrayLike | None = None
+    y_sp: ArrayLike | None = None
+    Rs: ArrayLike | None = None
+    Qs: ArrayLike = 1
+    terminal_level: str | float | None = None
+    current_measurement: bool = False
+    tolerance: ArrayLike | None = None
+    time_limit: float | None = None
+
+    def copied(self) -> Settings:
+        """Safe from what the user does later to the arrays. Functions are not copied."""
+        return replace(deepcopy(replace(self, soft=())), soft=copy(self.soft))
+
+
+@dataclass(frozen=True)
+class EstimatorSettings(Arguments):
+    """Those of `MHE` and `EKF`. The last two are the MHE's alone."""
+
+    x0: ArrayLike
+    d0: ArrayLike | None = None
+    Qw: ArrayLike | None = None
+    Qd: ArrayLike | None = None
+    Rv: ArrayLike | None = None
+    P0: ArrayLike | None = None
+    ramp: bool = False
+    periods: ArrayLike = ()
+    wild: ArrayLike | None = None
+    horizon: int | None = None
+    state_only: bool = False
+
+
+# The default for a covariance or a weight ========================================================
+
+DEFAULT_NOISE = 1e-3  # a deviation that is not given is this share of its variable's size
+FAINT = 1e-3  # a faint weight, beside the heaviest, with each state in units of its size
+SAME_SLOPE = 1e-7  # slopes that differ by less than this share of an equation's are equal
+
+
+class Covariances(NamedTuple):
+    """Those of an estimator with the joint state s = (x, m), and the sizes that go with them."""
+
+    Q: Array
+    Rv: Array
+    P0: Array | None
+    ranges: Ranges  # of s
+    u_ranges: Ranges
+    y_size: Array
 
 
 def covariances(
-    model: System, x: Array, d: Array, T: Array, given: dict[str, Any], *, definite: bool
-) -> tuple[Array, Array, Array | None, Ranges, Array]:
-    """An estimator's Q, Rv and P0, the ranges of its state (x, m), and the size of y.
-
-    T turns the parts of the disturbance into m. By default each noise is 0.1% of its variable.
-    """
-    nx, nu, nd, nm = model.nx, model.nu, model.nd, len(T)
-    middle = np.mean(model.u_bounds, axis=0)
+    model: Model, x: Array, d: Array, motion: Motion, given: EstimatorSettings, *, definite: bool
+) -> Covariances:
+    """The covariances that were `given`, checked, with defaults for the others."""
+    nx, nu, nd, nm = model.nx, model.nu, model.nd, motion.A_d.shape[0]
+    middle = np.mean(model.u_bounds, axis=0)  # an estimator is not told the first input
     u = np.where(np.isfinite(middle), middle, np.clip(0, *model.u_bounds))
     ranges = model_ranges(model, x, u, d)
-    size_x, _, size_d = np.split(ranges.size, [nx, nx + nu])
+    x_size, _, d_size = np.split(ranges.size, [nx, nx + nu])
     C = jacobian(lambda x: model.output(x, u, join(d, model.p0)), x, ranges[:nx])
-    size_y = np.nan_to_num(np.abs(C), posinf=0) @ size_x
-    size_y = np.where(size_y > 0, size_y, 1)
+    y_size = np.nan_to_num(np.abs(C), posinf=0) @ x_size
+    y_size[y_size == 0] = 1
 
-    def or_else(name: str, size: Array) -> Any:
-        return (1e-3 * size) ** 2 if given[name] is None else given[name]
+    def given_or_default(covariance: ArrayLike | None, size: Array) -> ArrayLike:
+        return (DEFAULT_NOISE * size) ** 2 if covariance is None else covariance
 
-    Qw = as_weight("Qw", or_else("Qw", size_x), nx, "nx", definite=definite)
-    Qd = _of_parts("Qd", or_else("Qd", size_d), 0, nd, nm, "nd", definite=definite)
-    Rv = as_weight("Rv", or_else("Rv", size_y), model.ny, "ny")
-    Q, P0, to_s = block_diag(Qw, T @ Qd @ T.T), None, block_diag(np.eye(nx), T)
-    if given["P0"] is not None:
-        count = "nx + nd" if nm else "nx"
-        P0 = _of_parts("P0", given["P0"], nx, min(nd, nm), nm, count, definite=definite)
-        P0 = to_s @ P0 @ to_s.T
+    Qw = as_weight("Qw", given_or_default(given.Qw, x_size), nx, "nx", definite=definite)
+    Qd = _of_each_part("Qd", given_or_default(given.Qd, d_size), 0, nd, nm, definite=definite)
+    Rv = as_weight("Rv", given_or_default(given.Rv, y_size), model.ny, "ny")
+    to_s = block_diag(np.eye(nx), motion.from_parts)
+    Q = to_s @ block_diag(Qw, Qd) @ to_s.T
+    P0 = None
+    if given.P0 is not None:
+        P0 = to_s @ _of_each_part("P0", given.P0, nx, min(nd, nm), nm, definite=definite) @ to_s.T
 
-    hint = np.sqrt(join(Qw.diagonal(), np.zeros(nu), Q.diagonal()[nx : nx + nd] if nm else 0 * d))
-    of_s = [*range(nx), *(nx + nu + i % nd for i in range(nm))]
-    ranges = model_ranges(model, x, u, d, hint)[of_s]
-    ranges.low[nx + nd :], ranges.high[nx + nd :] = -np.inf, np.inf  # only d itself has bounds
-    return Q, Rv, P0, ranges, size_y + np.sqrt(Rv.diagonal())
+    # A deviation hints at its variable's size. Each part of d has the size of d, but no bounds.
+    deviations = np.sqrt(Q.diagonal())
+    d_hint = deviations[nx : nx + nd] if nm else np.zeros(nd)
+    ranges = model_ranges(model, x, u, d, hint=join(deviations[:nx], np.zeros(nu), d_hint))
+    d_ranges = ranges[nx + nu :][: min(nd, nm)]
+    other_parts = Ranges.unbounded(np.resize(d_ranges.size, nm - d_ranges.size.size))
+    s_ranges = ranges[:nx].followed_by(d_ranges).followed_by(other_parts)
+    return Covariances(Q, Rv, P0, s_ranges, ranges[nx : nx + nu], y_size + np.sqrt(Rv.diagonal()))
 
 
-def _of_parts(
-    name: str, value: Any, nx: int, nd: int, nm: int, count: str, *, definite: bool
+def _of_each_part(
+    name: str, value: ArrayLike, nx: int, nd: int, nm: int, *, definite: bool
 ) -> Array:
     """The covariance of nx states and of the nm parts of the disturbance (none, if d is held).
 
     Either `value` lists them all, or it ends with a block for d, which then serves each part.
     """
+    count = "nd" if not nx else "nx + nd" if nm else "nx"
     if nm > nd and np.shape(value)[:1] == (nx + nm,):
         return as_weight(name, value, nx + nm, count, definite=definite)
     W = as_weight(name, value, nx + nd, count, definite=definite)
-    return block_diag(W, *[W[nx:, nx:]] * (nm // max(nd, 1) - 1))[: nx + nm, : nx + nm]
+    if nm <= nd:
+        return W[: nx + nm, : nx + nm]
+    return block_diag(W, np.kron(np.eye(nm // nd - 1), W[nx:, nx:]))
 
 
-# The controller's arguments, checked and completed ===============================================
-
-
-def design_fields(
-    model: System, x: Array, u: Array, d: Array, given: dict[str, Any],
-    soft: Sequence[tuple[Equations, Array, Array]],
-) -> dict[str, Any]:  # fmt: skip
-    """The fields of `ofmpc.Design`, for a controller that starts at (x, u, d)."""
-    nx, nu, ny = model.nx, model.nu, model.ny
-    functions, weight, backoff = [], np.zeros(0), np.zeros(0)
-    bounds = [model.u_bounds, checks.as_bounds("y", None, ny), checks.about(model.p0)]
-    for c, weights, backoffs in soft:
-        if not (checks.takes(c, "u, y") or model.p0.size):
-            raise ValueError("c may take (u, y, p) only if the model has p0=; this one has none.")
-        count = 2 if checks.takes(c, "u, y") else 3
-        functions.append(
-            (tried := Function.tried("c", c, bounds[:count], model._vectorized), count)
-        )
-        weight = join(weight, as_vector("weight", weights, tried.size, spread=True))
-        backoff = join(backoff, as_vector("backoff", backoffs, tried.size, spread=True))
-    N = checks.as_count("horizon", given["horizon"])
-    if N * (nu + weight.size) > MAX_VARIABLES:
-        raise ValueError(
-            f"horizon * (inputs + soft constraints) must be at most {MAX_VARIABLES}, as SLSQP's "
-            f"work grows with its cube; got {N} * ({nu} + {weight.size}). Sample less often."
-        )
-
-    def or_else(name: str, default: Any) -> Any:
-        return default if given[name] is None else given[name]
-
-    size_x, size_u = _reach(model, x, u, d, N)
-    Q = as_weight("Q", or_else("Q", size_x**-2), nx, "nx", definite=False)
-    R = as_weight("R", or_else("R", size_u**-2), nu, "nu")
-    S = as_weight("S", given["S"], nu, "nu", definite=False)
-    if not Q.any():
-        raise ValueError("Q must weigh at least one state; got all zeros.")
-    Qs = as_weight("Qs", given["Qs"], ny, "ny", definite=False)
-    Rs = as_weight("Rs", or_else("Rs", R), nu, "nu", definite=False)
-    du_max = checks.as_sizes("du_max", given["du_max"], nu, allow=np.inf)
-    weights = join(Q.diagonal(), R.diagonal(), np.zeros(model.nd))
-    ranges = model_ranges(model, x, u, d, hint=np.where(weights > 0, weights**-0.5, 0))
-
-    # Along a state that Q does not weigh, the terminal law has no decrease to spare for a
-    # nonlinearity, and the terminal set has no end at a limit. There V_f gets a faint weight.
-    blind = root(Q).shape[1] < nx and (soft or not _is_linear(model, join(x, u, d), ranges))
-    faint = bool(blind) * FAINT * np.linalg.eigvalsh(Q * size_x * size_x[:, None])[-1] / size_x**2
-    y_sp = None if given["y_sp"] is None else as_vector("y_sp", given["y_sp"], ny, spread=True)
-    tolerance, time_limit = (
-        checks.as_sizes(name, or_else(name, np.inf), n, allow=np.inf)
-        for name, n in [("tolerance", model.nr), ("time_limit", 1)]
-    )
-    return {
-        "N": N, "Q": Q, "R": R, "S": S, "Qs_root": root(Qs), "Rs_root": root(Rs), "faint": faint,
-        "u_sp": as_vector("u_sp", or_else("u_sp", u), nu, spread=True), "y_sp": y_sp,
-        "du_max": du_max, "soft": functions, "soft_weight": weight, "backoff": backoff,
-        "level": checks.as_level(given["terminal_level"]), "all_ranges": ranges,
-        "current_measurement": bool(given["current_measurement"]),
-        "tolerance": tolerance, "time_limit": time_limit[0],
-    }  # fmt: skip
-
-
-def _reach(model: System, x: Array, u: Array, d: Array, N: int) -> tuple[Array, Array]:
+def sizes_over_horizon(model: Model, x: Array, u: Array, d: Array, N: int) -> tuple[Array, Array]:
     """The sizes of x and u. A state's is at least how far the inputs can move it in N samples."""
     ranges = model_ranges(model, x, u, d)
-    size_x, size_u, _ = np.split(ranges.size, [model.nx, model.nx + model.nu])
+    x_size, u_size, _ = np.split(ranges.size, [model.nx, model.nx + model.nu])
     reach = np.zeros(model.nx)
     with suppress(Failure):
         linear = Linearisation(model, x, u, join(d, model.p0), ranges)
-        # Growth is taken out, or an unstable state would get next to no weight.
-        A, effect = linear.A / max(radius(linear.A), 1), linear.B
+        A = _without_growth(linear.A)  # or an unstable state would get next to no weight
+        effect = linear.B
         for _ in range(N):
-            reach, effect = reach + np.abs(effect) @ size_u, A @ effect
-    return np.maximum(size_x, reach), size_u
+            reach += np.abs(effect) @ u_size
+            effect = A @ effect
+    return np.maximum(x_size, reach), u_size
 
 
-def _is_linear(model: System, z: Array, ranges: Ranges) -> bool:
-    """Whether f has the same derivatives at z = (x, u, d) and a third of a size to each side."""
-    shares = np.random.default_rng(0).uniform(0.2, 0.4, z.size) * [[0], [1], [-1]]
-    points = ranges.clip(z + shares * ranges.size)
-    J = jacobian(lambda z: next_state_and_output(model, model.p0, z), points, ranges)
+def _without_growth(A: Array) -> Array:
+    return A / max(radius(A), 1)
+
+
+def faint_weights(Q: Array, x_size: Array) -> Array:
+    """A weight for each state that is faint beside Q's heaviest direction."""
+    heaviest = np.linalg.eigvalsh(Q * x_size * x_size[:, None]).max()
+    return FAINT * heaviest / x_size**2
+
+
+def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
+    """Whether f has the same derivatives at (x, u, d) and a third of a size to each side."""
+    aside = np.random.default_rng(0).uniform(0.2, 0.4, xud.size) * ranges.size
+    points = ranges.clip(np.array([xud, xud + aside, xud - aside]))
+    J = jacobian(partial(plants.next_state_and_output, model, model.p0), points, ranges)
     terms = J[:, : model.nx] * ranges.size
-    return bool(np.all(np.abs(terms - terms[0]) <= 1e-7 * np.abs(terms[0]).sum(1, keepdims=True)))
+    allowed = SAME_SLOPE * np.abs(terms[0]).sum(axis=1, keepdims=True)
+    return bool(np.all(np.abs(terms - terms[0]) <= allowed))
 
 
-def reference_weight(H: Array, Q: Array, R: Array, size: Array) -> Array:
-    """W such that |dr|^2_W is the least |dx|^2_Q + |du|^2_R that moves r by dr = H (dx, du).
-
-    So references that cannot all be met give way as the user's weights say, in any units.
-    """
-    QR = block_diag(Q, R)
-    weights = QR.diagonal()  # where Q is singular, a faint weight stands in
-    QR = QR + np.diag(1e-9 * np.where(weights > 0, weights, weights @ size**2 / size**2))
-    spread = finite(H @ inverse(QR) @ H.T)
-    return inverse(spread + np.diag(np.where(spread.diagonal() > 0, 1e-12 * spread.diagonal(), 1)))
-
-
-def reference_size(model: System, x: Array, u: Array, d: Array, ranges: Ranges) -> Array:
+def reference_size(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> Array:
     """The size of each reference, from those of x and u."""
-    with suppress(Failure):
-        linear = Linearisation(model, x, u, d, ranges)
-        H = join(linear.H_y @ linear.C, linear.H_y @ linear.D + linear.H_u)
-        return np.abs(H) @ ranges.size[: H.shape[1]]
-    return np.zeros(model.nr)
+    try:
+        slopes = Linearisation(model, x, u, d, ranges).M1[model.nx :]
+    except Failure:
+        return np.zeros(model.nr)
+    return np.abs(slopes) @ ranges.size[: model.nx + model.nu]
 
 
 # A whole tuning ==================================================================================
+#
+# The model is linearised at the start. A candidate is a linear regulator and a Kalman filter, set
+# by a few `Dials`. Its cost is the error that steps leave in the loop, on the model and on plants
+# that are faster and slower, plus a price on breaking each of these four limits.
 
 PEAK = 1.5  # of the sensitivity and the complementary sensitivity, at the inputs
 JITTER = 0.008  # the RMS move that noise may cause in an input, as a share of its range
 WOBBLE = 0.2  # the RMS error that noise may cause in a reference, in tolerances
-DOUBT = 0.05  # the share by which a slope of the model may differ between x and its estimate
-PRICE = 8  # where the limits cannot be kept, 1% over one of them is as bad as 8% more error
-PACES = (1, 1.1, 1 / 1.1)  # of the plants on which a tuning is tried, beside the model's
-DOUBLINGS = 11  # each is followed for 2^11 samples
-FREQUENCIES = np.geomspace(1e-4, 1, 80) * np.pi
-TRIALS = 200  # about as many tunings are tried after the grid
+CURVATURE = 0.05  # the share by which a slope of the model may differ between x and its estimate
 
-Options = dict[str, Any]
+WILD = 3  # deviations of the noise, beyond which a lone reading is skipped
 
 
-def tune(
-    model: Any, x0: Any, u0: Any, tolerance: Any, noise: Any, speed: Any, ekf: Options,
-    own: Options, A_d: Array, T: Array,
-) -> tuple[Any, Options, Options, str]:  # fmt: skip
-    """The model to use, the arguments of an EKF and of a controller, and remarks on them as code.
+class SteadyFilter(NamedTuple):
+    """The steady covariance P of a Kalman filter's prediction, and the gain L of its correction."""
 
-    Among linear loops at the start, this seeks the one that best rejects steps on plants that
-    differ from the model, within the four limits above. `ekf` and `own` are the arguments that
-    the user gave, and A_d and T those of one disturbance.
-    """
-    ekf, own = _stated(ekf), _stated(own)
-    u0 = checks.as_within("u0", u0, model.u_bounds)
-    if np.size(x0) == model.nx - len(model._waiting):  # the inputs on their way are u0
-        x0 = join(as_vector("x0", x0), u0[model._waiting])
-    x0, speed = checks.as_within("x0", x0, model.x_bounds), checks.as_positive("speed", speed)
-    tolerance = checks.as_sizes("tolerance", tolerance, model.nr or model.ny)
-    noise = checks.as_sizes("noise", noise, model.ny, zero=True)
-    if model.nr > model.nu:
-        checks.count_variables(model)
+    P: Array
+    L: Array
 
-    model, x, u, additions = _completed(model, x0, u0, ekf.get("d0"))
-    d = checks.as_within("d0", ekf.get("d0"), model.d_bounds)
-    ranges = model_ranges(model, x, u, d)
+
+class Paper(NamedTuple):
+    """The paper's equations. They stand in the modules above this one, which hand them down."""
+
+    stage_weight: Callable[[Array, Array, Array], Array]  # W, from Q, R and S
+    terminal_matrix: Callable[[Array], Array]  # P_f, from the Riccati solution P
+    target_slopes: Callable[[Model, Array, Settings], Goals]  # in (x, u, d), at that point
+    joint_model: Callable[[Model, EstimatorSettings, Array, Array, Array], StateSpace]  # at x, u, d
+    steady_kalman: Callable[[StateSpace, Array, Array], SteadyFilter]  # from Q and Rv
+
+
+class Job(NamedTuple):
+    """What `tuned` was told."""
+
+    model: Model
+    x0: Array
+    u0: Array
+    tolerance: Array
+    noise: Array
+    speed: float
+    controller: Settings  # what the user gave of these two is kept
+    estimator: EstimatorSettings
+
+    @classmethod
+    def checked(
+        cls,
+        model: Model,
+        x0: ArrayLike,
+        u0: ArrayLike,
+        tolerance: ArrayLike,
+        noise: ArrayLike,
+        *,
+        speed: float,
+        options: Mapping[str, Any],
+    ) -> Job:
+        for_controller = set(Settings.names()) - {"u0"}
+        for_estimator = set(EstimatorSettings.names()) - {"x0", "horizon", "state_only"}
+        checks.require_among("tuned", options, for_controller | for_estimator)
+        stated = {name for name, value in options.items() if value is not None}
+
+        u0 = checks.as_within("u0", u0, model.u_bounds)
+        waiting = plants.waiting_inputs(model)
+        if np.size(x0) == model.nx - len(waiting):  # the inputs on their way are u0
+            x0 = join(checks.as_vector("x0", x0), u0[waiting])
+        x0 = checks.as_within("x0", x0, model.x_bounds)
+        if model.nr > model.nu:
+            plants.require_countable(model)
+        return cls(
+            model=model,
+            x0=x0,
+            u0=u0,
+            tolerance=checks.as_sizes("tolerance", tolerance, model.nr or model.ny),
+            noise=checks.as_sizes("noise", noise, model.ny, zero=True),
+            speed=checks.as_positive("speed", speed),
+            controller=Settings(u0=u0, **{key: options[key] for key in stated & for_controller}),
+            estimator=EstimatorSettings(
+                x0, **{key: options[key] for key in stated & for_estimator}
+            ),
+        )
+
+
+class Choice(NamedTuple):
+    """What `tuned` builds its controller from, and what it has to say of that, as code."""
+
+    model: Model
+    controller: Settings
+    estimator: EstimatorSettings
+    remarks: str
+
+
+def tune(job: Job, paper: Paper) -> Choice:
+    """Complete the model, search for the best linear loop, and fill in the settings from that."""
+    point = _operating_point(job)
     try:
-        linear = Linearisation(model, x, u, join(d, model.p0), ranges)
-        if flaw := checks.flaw(linear, np.eye(model.nx), checks.as_periods(ekf.get("periods", ()))):
-            raise Failure(flaw.rstrip("."))
-        scaled = _Scaled(model, linear, join(x, u, d), ranges, tolerance, noise, A_d, T)
-        regulator, estimator, controller = _search(scaled, ekf, own, speed)
+        scaled = _Scaled(job, point, paper)
+        best = _Search(scaled, job, paper).best()
     except (Failure, np.linalg.LinAlgError) as failure:
-        raise ValueError(f"Cannot tune at x = {x}, u = {u}: {failure}.") from None
+        raise ValueError(f"Cannot tune at x = {point.x}, u = {point.u}: {failure}.") from None
 
-    ekf = {"x0": x0} | _rounded(estimator.options | {"wild": 3 * scaled.y}) | ekf
-    # A terminal constraint would overrule calm weights whenever the horizon is too short for them.
-    fixed = {"u0": u0, "terminal_level": None, "tolerance": tolerance if model.nr else None}
-    remarks = "".join(f"{line}\n" for line in [_margins(scaled, controller), *additions])
-    return model, ekf, _rounded(regulator.options) | fixed | own, remarks
+    given, regulator = job.controller, best.regulator
+    controller = replace(
+        given,
+        horizon=regulator.horizon,
+        Q=_given_or_rounded(given.Q, regulator.Q),
+        R=_given_or_rounded(given.R, regulator.R),
+        S=_given_or_rounded(given.S, regulator.S),
+        tolerance=job.tolerance if point.model.nr else None,
+    )
+    if point.model.nu > point.model.nr:
+        controller = replace(controller, Rs=_given_or_rounded(given.Rs, regulator.Rs))
 
-
-def _stated(options: Options) -> Options:
-    """None leaves the choice to us."""
-    return {name: value for name, value in options.items() if value is not None}
+    estimator = replace(
+        job.estimator,
+        Qw=_given_or_rounded(job.estimator.Qw, best.filter.Qw),
+        Qd=_given_or_rounded(job.estimator.Qd, best.filter.Qd),
+        Rv=_given_or_rounded(job.estimator.Rv, best.filter.Rv),
+        P0=_given_or_rounded(job.estimator.P0, best.filter.P0),
+        wild=_given_or_rounded(job.estimator.wild, WILD * scaled.y_unit),
+    )
+    remarks = [_margins(scaled, best.controller), *point.additions]
+    return Choice(point.model, controller, estimator, "".join(f"{line}\n" for line in remarks))
 
 
 # The model, and the point at which it is tuned ---------------------------------------------------
 
+MOST_SUBSTEPS = 1000
+RK4_EDGE = 2.7  # on a real pole, RK4 is stable while |pole| * step is below 2.785
+STEP_ERROR = 1e-2  # RK4 must follow a change in a state to this share of it
+STEP_ERROR_OF_LARGEST = 1e-4  # or to this share of the largest change
+STEP_ERROR_OF_VALUE = 1e-6  # or to this share of the state itself
+INWARD = 0.4  # the share of its range by which an input is moved, if it has no effect
+LEAST_EFFECT = 1e-4  # at the end of its range, the slope of an input such as u^2 is not quite zero
 
-def _completed(model: Any, x0: Array, u0: Array, d0: Any) -> tuple[Any, Array, Array, list[str]]:
-    """The model with substeps and disturbances, where to linearise it, and what was added."""
-    d, additions = checks.as_within("d0", d0 if model.nd else None, model.d_bounds), []
-    if model._with_substeps(1):
-        model = model._with_substeps(substeps := _substeps(model, x0, u0, join(d, model.p0)))
-        additions += [f"# Give from_ode substeps={substeps}."] * (substeps > 1)
-    checks.require_defined(model, x0, u0, join(d, model.p0))
-    if complaint := checks.unstable_rk4(model, x0, u0, join(d, model.p0)):
-        raise ValueError(complaint)
+
+class _Point(NamedTuple):
+    """The model with all that it lacked, where to linearise it, and what was added, as code."""
+
+    model: Model
+    x: Array
+    u: Array
+    d: Array
+    additions: list[str]
+
+
+def _operating_point(job: Job) -> _Point:
+    """Give the model substeps and disturbances, if it has none."""
+    model, x0, u0 = job.model, job.x0, job.u0
+    d = checks.as_within("d0", job.estimator.d0 if model.nd else None, model.d_bounds)
+    dp = join(d, model.p0)
+    additions = []
+    if plants.has_open_substeps(model):
+        substeps = _substeps(model, x0, u0, dp)
+        model = plants.with_substeps(model, substeps)
+        if substeps > 1:
+            additions.append(f"# Give from_ode substeps={substeps}.")
+    plants.require_defined(model, x0, u0, dp)
+    plants.require_stable_rk4(model, x0, u0, dp)
+
     x, u = _responsive_point(model, x0, u0, d)
     if not model.nd:
-        outputs, inputs = choose_disturbances(model, x, u)
+        outputs, inputs = plants.choose_disturbances(model, x, u)
         model = model.with_disturbances(outputs=outputs, inputs=inputs)
-        additions += [f"model = model.with_disturbances(outputs={outputs}, inputs={inputs})"]
-    return model, x, u, additions
+        additions.append(f"model = model.with_disturbances(outputs={outputs}, inputs={inputs})")
+        d = checks.as_within("d0", job.estimator.d0, model.d_bounds)
+    return _Point(model, x, u, d, additions)
 
 
-def _substeps(model: Any, x: Array, u: Array, d: Array) -> int:
+def _substeps(model: Model, x: Array, u: Array, d: Array) -> int:
     """Enough for RK4 to be stable over the inputs' range, and to follow a change within 1%."""
-    low, high = (np.where(np.isfinite(bound), bound, u) for bound in model.u_bounds)
-    inputs = u + 0.9 * (np.array([u, low, high]) - u)
-    rates = [np.abs(model._integration(x, other, d)[0]).max() for other in inputs]
-    substeps = int(np.ceil(max(rates[0] / 2, max(rates) / 2.7, 1)))
-    if substeps > 1000:
+    ends = np.where(np.isfinite(model.u_bounds), model.u_bounds, u)
+    inputs = u + 0.9 * (np.vstack([u, ends]) - u)
+    fastest = [np.abs(plants.ode_poles(model, x, other, d)).max() for other in inputs]
+    substeps = int(np.ceil(max(fastest[0] / plants.RK4_SAFE, max(fastest) / RK4_EDGE, 1)))
+    if substeps > MOST_SUBSTEPS:
         raise ValueError(
             f"Cannot tune at x = {x}: the model is so stiff that RK4 needs substeps={substeps}. "
             "Take its fastest modes as settled, or give Model an f with an implicit integrator."
         )
-    nearby = u + 0.1 * (inputs - u) + 1e-2 * np.where(low == high, np.abs(u) + (u == 0), 0)
-    states, nearby = np.tile(x, (3, 1)), np.clip(nearby, *model.u_bounds)
+
+    # Move each input a little, so that there is a change to follow even from rest.
+    without_range = np.where(u == 0, 1, np.abs(u)) * (ends[0] == ends[1])
+    nearby = np.clip(u + (inputs - u) / 10 + without_range / 100, *model.u_bounds)
+    states = np.tile(x, (len(nearby), 1))
     for _ in range(4):
-        coarse, fine = (
-            model._with_substeps(n).step(states, nearby, d) for n in (substeps, 2 * substeps)
-        )
-        error, change = np.abs(coarse - fine), np.abs(fine - x).max(axis=0)
-        if not np.any(error > 1e-2 * change + 1e-6 * np.abs(x) + 1e-4 * change.max()):
+        coarse = plants.with_substeps(model, substeps).step(states, nearby, d)
+        fine = plants.with_substeps(model, 2 * substeps).step(states, nearby, d)
+        change = np.abs(fine - x).max(axis=0)
+        allowed = STEP_ERROR * change + STEP_ERROR_OF_LARGEST * change.max()
+        if not np.any(np.abs(coarse - fine) > allowed + STEP_ERROR_OF_VALUE * np.abs(x)):
             break
         substeps *= 2
     return substeps
 
 
-def _responsive_point(model: System, x0: Array, u0: Array, d: Array) -> tuple[Array, Array]:
+def _responsive_point(model: Model, x0: Array, u0: Array, d: Array) -> tuple[Array, Array]:
     """The start, unless the inputs have no effect there, as with a closed valve or an empty vessel.
 
     Then the inputs go further into their range; and if that is not enough, x follows for a while.
     """
-    ranges, d = model_ranges(model, x0, u0, d), join(d, model.p0)
-    on_u = ranges[model.nx : model.nx + model.nu]
-    width = np.where(np.isfinite(on_u.high - on_u.low), on_u.high - on_u.low, on_u.size)
-    u = on_u.clip(u0 + np.where(on_u.high - u0 >= u0 - on_u.low, 0.4, -0.4) * width)
-    x = x0
-    for _ in range(20):
-        x = model.step(x, u, d)
-
-    # At the end of its range, the difference of an input such as u^2 is small but not zero.
-    at_an_end = np.any((u0 == on_u.low) | (u0 == on_u.high) | (u0 == 0))
-    reason = _why_unresponsive(model, x0, u0, d, ranges, least=1e-4 * at_an_end)
+    ranges = model_ranges(model, x0, u0, d)
+    u_ranges = ranges[model.nx : model.nx + model.nu]
+    dp = join(d, model.p0)
+    at_an_end = np.any((u0 == u_ranges.low) | (u0 == u_ranges.high) | (u0 == 0))
+    reason = _why_unresponsive(model, x0, u0, dp, ranges, LEAST_EFFECT if at_an_end else 0)
     if not reason:
         return x0, u0
-    for state in (x0, x):
-        if not _why_unresponsive(model, state, u, d, ranges, least=0):
-            return state, u
+
+    width = u_ranges.high - u_ranges.low
+    width = np.where(np.isfinite(width), width, u_ranges.size)
+    u = u_ranges.clip(u0 + INWARD * width * u_ranges.inward(u0))
+    x_later = x0
+    for _ in range(20):
+        x_later = model.step(x_later, u, dp)
+    for x in (x0, x_later):
+        if not _why_unresponsive(model, x, u, dp, ranges, 0):
+            return x, u
     raise ValueError(f"Cannot tune at x0 = {x0}, u0 = {u0}: {reason}.")
 
 
 def _why_unresponsive(
-    model: System, x: Array, u: Array, d: Array, ranges: Ranges, least: float
+    model: Model, x: Array, u: Array, d: Array, ranges: Ranges, least: float
 ) -> str:
     """The reason and its remedy, or nothing. Some input must move x or y by `least` of its size."""
     try:
@@ -369,8 +442,8 @@ def _why_unresponsive(
         return "the model is not finite there"
     if linear.stabilisability() < SINGULAR:
         return "no input reaches an unstable or integrating state. Add one that does"
-    size_x, size_u, _ = np.split(ranges.size, [model.nx, model.nx + model.nu])
-    effect = np.vstack([linear.B, linear.D]) * size_u / join(size_x, linear.y_size)[:, None]
+    x_size, u_size, _ = np.split(ranges.size, [model.nx, model.nx + model.nu])
+    effect = np.vstack([linear.B, linear.D]) * u_size / join(x_size, linear.y_size)[:, None]
     if rank_margin(linear.M1.T) < SINGULAR or np.abs(effect).max() < least:
         return (
             "steady inputs cannot move the references independently (M1 of Lemma 1 lacks full row "
@@ -379,389 +452,589 @@ def _why_unresponsive(
     return ""
 
 
-# The linearised model, in the user's units -------------------------------------------------------
+# The linearised model, in units that the user knows ----------------------------------------------
 
-
-class _Linear(NamedTuple):
-    """x+ = A x + B u,  y = C x + D u."""
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-
-    def in_units(self, x: Array, u: Array, y: Array) -> _Linear:
-        per_x, per_y = 1 / x[:, None], 1 / y[:, None]
-        return _Linear(
-            per_x * self.A * x, per_x * self.B * u, per_y * self.C * x, per_y * self.D * u
-        )
-
-    def response(self, frequencies: Array) -> Array:
-        z = np.exp(1j * frequencies)[:, None, None]
-        return self.C @ np.linalg.solve(z * np.eye(len(self.A)) - self.A, self.B[None]) + self.D
-
-    def visible(self) -> Array:
-        """For each input, the size of a pulse whose response has unit energy."""
-        energy = np.diag(self.B.T @ _spread(self.A.T, self.C.T) @ self.B + self.D.T @ self.D)
-        return np.where(energy > 0, energy, 1) ** -0.5
-
-
-def _spread(A: Array, B: Array) -> Array:
-    """The covariance of x+ = A x + B w under unit white noise, with the poles drawn within 0.95."""
-    return solve_discrete_lyapunov(A * min(1, 0.95 / max(radius(A), 0.1)), B @ B.T)
+NATURAL_RANGE = 50  # an input without bounds has the range that moves r by this many tolerances
+UNBOUNDED = 1000  # bounds that are this many times wider than that count as none
+RESOLUTION = 1e-2  # a sensor without noise is taken to resolve this share of a tolerance
+UNREACHED = 1e-14  # a state with less than this share of the largest variance is beyond the inputs
+UNREACHED_UNIT = 1e-2  # such a state's unit, as a share of its size
+SLOWEST_POLE = 0.95  # in `_spread`, which looks some 20 samples ahead
+LEAST_DEVIATION = 1e-9  # of a state, as a share of its unit
+LEAST_SLOPE = 1e-3  # a smaller column of A - I counts as this large
 
 
 class _Scaled:
-    """A linearisation, with a unit for each variable that follows from what the user knows.
+    """The model, linearised, with a unit for each variable that follows from what the user said.
 
     r is in tolerances, u in its range and y in noises. A state's unit is how far white inputs
     spread it, and a disturbance's is the pulse that shows in y as one noise does.
+
+    `plant` is the model from u to y in those units. `joint` is the same with the estimator's state
+    s = (x, m). C_r and D_r give r in tolerances, from x and u in the user's units.
     """
 
-    def __init__(
-        self, model: System, linear: Linearisation, z: Array, ranges: Ranges, tolerance: Array,
-        noise: Array, A_d: Array, T: Array,
-    ) -> None:  # fmt: skip
-        A, B, C, D = plant = _Linear(linear.A, linear.B, linear.C, linear.D)
-        self.model, self.linear = model, linear
-        self.A_d: Array = np.kron(A_d, np.eye(model.nd)).astype(float)
-        self.T = np.kron(T, np.eye(model.nd))
+    def __init__(self, job: Job, point: _Point, paper: Paper) -> None:
+        model = self.model = point.model
+        self.xud = join(point.x, point.u, point.d)
+        dp = join(point.d, model.p0)
+        ranges = model_ranges(model, point.x, point.u, point.d)
+        linear = self.linear = Linearisation(model, point.x, point.u, dp, ranges)
+        periods = checks.as_periods(job.estimator.periods)
+        flaw = plants.flaw(linear, np.eye(model.nx), periods)
+        if flaw:
+            raise Failure(flaw.rstrip("."))
+        self.motion = Motion.of(model.nd, bool(job.estimator.ramp), periods)
 
         # Zone control is tuned as if to hold the outputs on their limits.
-        H_y, H_u = (linear.H_y, linear.H_u) if model.nr else (np.eye(model.ny), 0 * D)
-        self.H_y, self.H_u = H_y / tolerance[:, None], H_u / tolerance[:, None]
-        self.C_r, self.D_r = self.H_y @ C, self.H_y @ D + self.H_u
+        H_y = linear.H_y if model.nr else np.eye(model.ny)
+        H_u = linear.H_u if model.nr else np.zeros_like(linear.D)
+        self.H_y = H_y / job.tolerance[:, None]
+        self.H_u = H_u / job.tolerance[:, None]
+        self.C_r = self.H_y @ linear.C
+        self.D_r = self.H_y @ linear.D + self.H_u
 
-        self.u = self._input_ranges(ranges.size[model.nx : model.nx + model.nu])
-        self.x = self._state_spreads(ranges.size[: model.nx])
-        self.y = np.where(noise > 0, noise, self._resolutions())
-        self.d = _Linear(A, linear.B_d, C, linear.C_d).in_units(self.x, ONE, self.y).visible()
-        self.s = join(self.x, np.resize(self.d, len(self.T)))  # of the estimator's state (x, m)
+        self.u_unit = self._input_ranges(ranges.size[model.nx : model.nx + model.nu])
+        self.x_unit = self._state_spreads(ranges.size[: model.nx])
+        self.y_unit = np.where(job.noise > 0, job.noise, self._resolutions())
+        from_d = StateSpace(linear.A, linear.B_d, linear.C, linear.C_d)
+        self.d_unit = _visible_pulses(from_d.in_units(self.x_unit, np.ones(model.nd), self.y_unit))
+        self.s_unit = join(self.x_unit, np.resize(self.d_unit, len(self.motion.A_d)))
 
-        self.plant = plant.in_units(self.x, self.u, self.y)
-        self.joint = _Linear(*linear.joint(self.A_d), D).in_units(self.s, self.u, self.y)
-        self.bend = self._bend(z, ranges)
+        from_u = StateSpace(linear.A, linear.B, linear.C, linear.D)
+        self.plant = from_u.in_units(self.x_unit, self.u_unit, self.y_unit)
+        joint = paper.joint_model(model, replace(job.estimator, x0=point.x), point.x, point.u, dp)
+        self.joint = joint.in_units(self.s_unit, self.u_unit, self.y_unit)
+        self.second_derivatives = self._second_derivatives(ranges)
 
     def reference(self, u: Array, y: Array) -> Array:
-        return self.H_u * self.u @ u + self.H_y * self.y @ y
+        """r, from u and y, all in their units."""
+        return self.H_u * self.u_unit @ u + self.H_y * self.y_unit @ y
+
+    def curvature(self, deviations: Array) -> float:
+        """The largest share by which a column of A - I changes over one deviation of its state.
+
+        An EKF linearises at its estimate. If that strays this far, noise leaves a bias.
+        """
+        row_unit = np.maximum(deviations, LEAST_DEVIATION * self.x_unit)[:, None]
+        change = self.second_derivatives * deviations * deviations / row_unit
+        slopes = self.linear.A_minus(1) * deviations / row_unit
+        shares = np.linalg.norm(change, axis=0) / (np.linalg.norm(slopes, axis=0) + LEAST_SLOPE)
+        return float(shares.max())
 
     def _input_ranges(self, size: Array) -> Array:
-        """An input without bounds has the range that moves a reference by 50 tolerances."""
-        A, B, (low, high) = self.linear.A, self.linear.B, self.model.u_bounds
-        calm, x, most = A / max(radius(A), 1), 0 * B, 0 * size
-        for _ in range(30 + len(A)):  # the responses to steps
-            most, x = np.maximum(most, np.abs(self.C_r @ x + self.D_r).max(axis=0)), calm @ x + B
-        natural = np.where(most > 0, 50 / most, size)
-        return np.where((low < high) & (high - low < 1000 * natural), high - low, natural)
+        """The width between each input's bounds, or its natural range if it has none."""
+        A = _without_growth(self.linear.A)
+        x = np.zeros_like(self.linear.B)  # a column for a step in each input
+        largest_effect = np.zeros(self.model.nu)
+        for _ in range(30 + len(A)):
+            effect = np.abs(self.C_r @ x + self.D_r).max(axis=0)
+            largest_effect = np.maximum(largest_effect, effect)
+            x = A @ x + self.linear.B
+        natural = np.where(largest_effect > 0, NATURAL_RANGE / largest_effect, size)
+        low, high = self.model.u_bounds
+        return np.where((low < high) & (high - low < UNBOUNDED * natural), high - low, natural)
 
     def _state_spreads(self, size: Array) -> Array:
-        A, B = self.linear.A * size / size[:, None], self.linear.B * self.u / size[:, None]
+        A = self.linear.A * size / size[:, None]
+        B = self.linear.B * self.u_unit / size[:, None]
         variance = _spread(A, B).diagonal()
-        return size * np.sqrt(np.where(variance > 1e-14 * variance.max(), variance, 1e-4))
-
-    def _bend(self, z: Array, ranges: Ranges) -> Array:
-        """The derivative of each column of A with respect to its own state."""
-        nx, each = self.model.nx, np.arange(self.model.nx)
-        towards_middle = np.where(ranges.high - z >= z - ranges.low, 1, -1)[:nx]
-        steps = 0.05 * towards_middle * np.minimum(self.x, ranges.size[:nx])
-        points = z + steps[:, None] * np.eye(nx, z.size)
-        J = jacobian(lambda z: next_state_and_output(self.model, self.model.p0, z), points, ranges)
-        return np.nan_to_num((J[each, :nx, each].T - self.linear.A) / steps, posinf=0, neginf=0)
-
-    def doubt(self, deviations: Array) -> float:
-        """The largest share by which a column of A - I changes over one deviation of its state."""
-        in_deviations = deviations / np.maximum(deviations, 1e-9 * self.x)[:, None]
-        change, slopes = self.bend * deviations, self.linear.A_minus(1)
-        change, slopes = (np.linalg.norm(M * in_deviations, axis=0) for M in (change, slopes))
-        return float(np.max(change / (slopes + 1e-3)))
+        reached = variance > UNREACHED * variance.max()
+        return size * np.where(reached, np.sqrt(variance), UNREACHED_UNIT)
 
     def _resolutions(self) -> Array:
-        """A perfect sensor is taken to resolve a hundredth of what a tolerance is to r."""
-        xu = join(self.x, self.u)
-        r = np.linalg.norm(join(self.C_r, self.D_r) * xu, axis=1).max()
-        y = np.linalg.norm(join(self.linear.C, self.linear.D) * xu, axis=1)
-        return np.where(y * r > 0, 1e-2 * y / r, 1)
+        """For sensors without noise: RESOLUTION of what goes, in y, with one tolerance in r."""
+        xu_unit = join(self.x_unit, self.u_unit)
+        r = np.linalg.norm(join(self.C_r, self.D_r) * xu_unit, axis=1).max()
+        y = np.linalg.norm(join(self.linear.C, self.linear.D) * xu_unit, axis=1)
+        return np.where(y * r > 0, RESOLUTION * y / r, 1)
+
+    def _second_derivatives(self, ranges: Ranges) -> Array:
+        """The derivative of each column of A with respect to its own state."""
+        model, nx = self.model, self.model.nx
+        steps = 0.05 * ranges.inward(self.xud)[:nx] * np.minimum(self.x_unit, ranges.size[:nx])
+        points = self.xud + steps[:, None] * np.eye(nx, self.xud.size)
+        J = jacobian(partial(plants.next_state_and_output, model, model.p0), points, ranges)
+        each = np.arange(nx)
+        moved_columns = J[each, :nx, each].T  # column i of A, at the point where x_i has moved
+        return np.nan_to_num((moved_columns - self.linear.A) / steps, posinf=0, neginf=0)
 
 
-ONE = np.ones(1)  # the unit of a variable that is left as it is
+def _spread(A: Array, B: Array) -> Array:
+    """The covariance of x+ = A x + B w under unit white noise, with slow poles drawn inward."""
+    shrink = SLOWEST_POLE / max(radius(A), SLOWEST_POLE)
+    return solve_discrete_lyapunov(shrink * A, B @ B.T)
+
+
+def _visible_pulses(system: StateSpace) -> Array:
+    """For each input, the size of a pulse whose response has unit energy."""
+    A, B, C, D = system
+    energy = np.diag(B.T @ _spread(A.T, C.T) @ B + D.T @ D)
+    return np.where(energy > 0, energy, 1) ** -0.5
 
 
 # The candidates ----------------------------------------------------------------------------------
 
-
-class _Part(NamedTuple):
-    """A regulator or an estimator: the arguments that build it, and its steady gain, scaled."""
-
-    options: Options
-    gain: Array
-    doubt: float = 0  # an EKF linearises at its estimate; if that strays, noise leaves a bias
+HORIZONS = (10, 30)  # the least and the most, beyond the dead time
+LEAST_WEIGHT = 1e-6  # stands in for the references' weight, if they depend on no state
+LARGEST_DRIFT = 1e-2  # of a state that hardly shows in y, as a share of its unit
+SLOPE_VARIANCE = 1e-2  # beside that of the disturbance's constant, since a slope adds up
+UNSURE_OF_D = 10  # at the start, nothing is known yet of how wrong the model is
 
 
-def _regulators(scaled: _Scaled, given: Options) -> Callable[..., _Part]:
-    """A function from the logarithms of R and of S / R to a regulator u = -K (x, m, u_prev)."""
-    model, linear, AB = scaled.model, scaled.linear, scaled.linear.AB
-    nx, nu, dead_time = model.nx, model.nu, max(map(model._waiting.count, range(model.nu)))
-    theirs = {
-        name: as_weight(name, given[name], n, count, definite=name == "R")
-        for name, n, count in [("Q", nx, "nx"), ("R", nu, "nu"), ("S", nu, "nu"), ("Rs", nu, "nu")]
-        if name in given
-    }
-    # Q weighs the references, and faintly every state, so that none is left to wander.
-    heaviest = max(np.linalg.norm(scaled.C_r * scaled.x, 2) ** 2, 1e-6)
-    Q = scaled.C_r.T @ scaled.C_r + np.diag(FAINT * heaviest / nx / scaled.x**2)
-    # Spare inputs share the steady work by their ranges, whatever R the search finds.
-    Rs = theirs.get("Rs", theirs.get("R", np.diag(scaled.u**-2)))
-    target = _target_gain(scaled, Rs, given)
+class Dials(NamedTuple):
+    """What the search turns. Each is log10 of a weight or a variance, in the units of `_Scaled`."""
 
-    def regulator(*logs: float) -> _Part:
-        R, smoothing = np.diag(10 ** np.array(logs[:nu]) / scaled.u**2), 10 ** logs[nu]
-        weights = {"Q": Q, "R": R + scaled.D_r.T @ scaled.D_r, "S": smoothing * R} | theirs
-        W = stage_weight(weights["Q"], weights["R"], weights["S"])
-        P, K = riccati(AB, W, join(scaled.x, scaled.u))
+    effort: tuple[float, ...]  # R, for each input
+    smoothing: float  # S / R
+    drift: tuple[float, ...]  # the steps of each disturbance
+    input_noise: tuple[float, ...]  # a white noise on each input
+    state_noise: float  # one on all the states
 
-        time_constant = -1 / np.log(max(radius(AB[:, :-nu] - AB[:, -nu:] @ K), 0.1))
-        N = dead_time + int(np.clip(2 * time_constant, 10, 30))
-        N = checks.as_count("horizon", given.get("horizon", N))
+    def as_vector(self) -> Array:
+        return np.hstack(self)
 
-        K = linear.feedback(W, 2 * P, N, target, scaled.A_d) / scaled.u[:, None]
-        K_x, K_u, K_m = np.split(K, [nx, nx + nu], axis=1)
-        options = {"horizon": N, **weights} | ({"Rs": Rs} if nu > model.nr else {})
-        return _Part(options, join(join(K_x, K_m) * scaled.s, K_u * scaled.u))
-
-    return regulator
+    def from_vector(self, vector: Array) -> Dials:
+        """Dials for as many inputs and disturbances as these."""
+        ends = np.cumsum([np.size(dial) for dial in self])
+        effort, smoothing, drift, input_noise, state_noise = np.split(vector, ends[:-1])
+        return Dials(tuple(effort), smoothing[0], tuple(drift), tuple(input_noise), state_noise[0])
 
 
-def _target_gain(scaled: _Scaled, Rs: Array, given: Options) -> Array:
-    """How (x_s, u_s) moves with d. It solves the target problem, linearised:
+class _Regulator(NamedTuple):
+    """Its settings, and its gain in u = -K (s, u_prev), in the units of `_Scaled`."""
 
-    minimise |E (x, u) + E_d d|  subject to  M (x, u) + M_d d = 0
+    horizon: int
+    Q: Array
+    R: Array
+    S: Array
+    Rs: Array
+    K: Array
+
+
+class _Filter(NamedTuple):
+    """Its settings, and its steady gain in the units of `_Scaled`."""
+
+    Qw: Array
+    Qd: Array
+    Rv: Array
+    P0: Array
+    L: Array
+
+
+class _Regulators:
+    """Makes a regulator for any dials. A weight that the user gave stays as it is."""
+
+    def __init__(self, scaled: _Scaled, given: Settings, paper: Paper) -> None:
+        self.scaled, self.given, self.paper = scaled, given, paper
+        model = scaled.model
+        waiting = plants.waiting_inputs(model)
+        self.dead_time = max(waiting.count(i) for i in range(model.nu))
+
+        # Q weighs the references, and faintly every state, so that none is left to wander.
+        heaviest = max(np.linalg.norm(scaled.C_r * scaled.x_unit, 2) ** 2, LEAST_WEIGHT)
+        faint = FAINT * heaviest / model.nx / scaled.x_unit**2
+        self.Q = _given_or(given.Q, scaled.C_r.T @ scaled.C_r + np.diag(faint), "Q", "nx")
+
+        # Spare inputs share the steady work by their ranges, whatever R the search finds.
+        by_ranges = _given_or(given.R, np.diag(scaled.u_unit**-2), "R", "nu")
+        self.Rs = _given_or(given.Rs, by_ranges, "Rs", "nu")
+
+        draft = replace(given, horizon=1, Q=self.Q, R=by_ranges, S=0, Rs=self.Rs)
+        slopes = paper.target_slopes(model, scaled.xud, draft)
+        if not model.nr:  # zone control, as if the outputs were the references
+            slopes = slopes._replace(
+                offset=join(scaled.C_r, scaled.D_r, scaled.H_y @ scaled.linear.C_d)
+            )
+        self.target_gain = sensitivity(slopes, join(scaled.x_unit, scaled.u_unit))
+
+    def at(self, effort: tuple[float, ...], smoothing: float) -> _Regulator:
+        """The regulator for these dials. Its horizon spans two of its own time constants."""
+        scaled, given = self.scaled, self.given
+        nx, nu = scaled.model.nx, scaled.model.nu
+        on_effort = np.diag(10.0 ** np.array(effort) / scaled.u_unit**2)
+        R = _given_or(given.R, on_effort + scaled.D_r.T @ scaled.D_r, "R", "nu")
+        S = _given_or(given.S, 10**smoothing * on_effort, "S", "nu")
+        W = self.paper.stage_weight(self.Q, R, S)
+        AB = _with_u_prev(scaled.linear)
+        P, K, _ = riccati(AB, W, join(scaled.x_unit, scaled.u_unit))
+
+        if given.horizon is None:
+            slowest = max(radius(AB[:, :-nu] - AB[:, -nu:] @ K), 0.1)
+            N = self.dead_time + int(np.clip(-2 / np.log(slowest), *HORIZONS))
+        else:
+            N = checks.as_count("horizon", given.horizon)
+
+        P_f = self.paper.terminal_matrix(P)
+        K = regulator_gain(scaled.linear, W, P_f, N, self.target_gain, scaled.motion.A_d)
+        K_x, K_u_prev, K_m = np.split(K / scaled.u_unit[:, None], [nx, nx + nu], axis=1)
+        K = join(join(K_x, K_m) * scaled.s_unit, K_u_prev * scaled.u_unit)
+        return _Regulator(N, self.Q, R, S, self.Rs, K)
+
+
+def _given_or(given: ArrayLike | None, ours: Array, name: str, count: str) -> Array:
+    """The user's matrix, checked, or else ours. Only R and Rv must be definite."""
+    if given is None:
+        return ours
+    return as_weight(name, given, len(ours), count, definite=name in ("R", "Rv"))
+
+
+def _with_u_prev(linear: Linearisation) -> Array:
+    """[A B] for the regulator's state z = (x, u_prev)."""
+    nx, nu = linear.B.shape
+    x, _, u = np.split(np.eye(nx + 2 * nu), [nx, nx + nu])
+    return np.vstack([linear.A @ x + linear.B @ u, u])
+
+
+def regulator_gain(
+    linear: Linearisation, W: Array, P_f: Array, N: int, target_gain: Array, A_d: Array
+) -> Array:
+    """K of the regulator without constraints, u = -K (x, u_prev, m), where m+ = A_d m.
+
+    The target is (x_s, u_s) = `target_gain` d. With m as part of the state, each stage's distance
+    from its target is linear in (state, u), so N Riccati steps back from P_f give K.
     """
-    model, linear, unit = scaled.model, scaled.linear, join(scaled.x, scaled.u)
-    M = np.block([[linear.A_minus(1), linear.B], [scaled.C_r, scaled.D_r]]) * unit
-    M_d = np.vstack([linear.B_d, scaled.H_y @ linear.C_d])
-    Qs = as_weight("Qs", given.get("Qs", 1), model.ny, "ny", definite=False) * ("y_sp" in given)
-    weight = root(block_diag(Rs, Qs)).T  # on (u, y)
-    E = weight @ np.block([[0 * linear.B.T, np.eye(model.nu)], [linear.C, linear.D]]) * unit
-    E_d = weight[:, model.nu :] @ linear.C_d
+    nx, nu = linear.B.shape
+    nd, nm = linear.B_d.shape[1], A_d.shape[0]
 
-    rows = np.linalg.norm(M, axis=1, keepdims=True) + 1e-300
-    gain, free = -np.linalg.pinv(M / rows, 1e-10) @ (M_d / rows), null_space(M / rows, 1e-10)
-    return unit[:, None] * (gain - free @ np.linalg.pinv(E @ free) @ (E @ gain + E_d))
+    # Each name below is the matrix that maps (x, u_prev, m, u) to that signal.
+    x, u_prev, m, u = np.split(np.eye(nx + nu + nm + nu), np.cumsum([nx, nu, nm]))
+    d = m[:nd]
+    d_before = (np.linalg.inv(A_d) @ m)[:nd]
+    x_s, u_s = np.split(target_gain @ d, [nx])
+    u_prev_s = target_gain[nx:] @ d_before
+
+    AB = np.vstack([linear.A @ x + linear.B @ u + linear.B_d @ d, u, A_d @ m])
+    errors = np.vstack([x - x_s, u_prev - u_prev_s, u - u_s])
+    last_errors = errors[: nx + nu, :-nu]
+    return riccati_steps(AB, errors.T @ W @ errors, last_errors.T @ P_f @ last_errors, N).K
 
 
-def _estimators(scaled: _Scaled, given: Options) -> Callable[..., _Part]:
-    """A function from logarithms of variances to a Kalman filter and its gain L.
+class _Filters:
+    """Makes a Kalman filter for any dials. A covariance that the user gave stays as it is.
 
-    They are those of each disturbance's steps, of a white noise on each input, and of one on all
-    the states. Each is relative to a variance that shows in y as the sensors' own noise does.
+    Each dial at 0 gives a noise that shows in y as much as the sensors' own noise does.
     """
-    nx, nd, ny, nm = scaled.model.nx, scaled.model.nd, scaled.model.ny, len(scaled.T)
-    readers: dict[str, Callable[[Any], Array]] = {
-        "Qw": lambda value: as_weight("Qw", value, nx, "nx", definite=False),
-        "Qd": lambda value: _of_parts("Qd", value, 0, nd, nm, "nd", definite=False),
-        "Rv": lambda value: as_weight("Rv", value, ny, "ny"),
-    }
-    theirs = {name: read(given[name]) for name, read in readers.items() if name in given}
-    B = scaled.linear.B * scaled.u * scaled.plant.visible()
-    # A state that hardly shows is not to wander far for that.
-    each_state = scaled.plant._replace(B=np.eye(nx), D=np.zeros((ny, nx)))
-    x = scaled.x * np.minimum(each_state.visible(), 1e-2)
-    parts = np.ones(nm // nd)  # the variances of a disturbance's parts, beside its level's
-    parts[1 : 1 + bool(given.get("ramp"))] = 1e-2  # a slope is per sample, and adds up
-    to_s = block_diag(np.eye(nx), scaled.T) / scaled.s[:, None]
-    from_s = np.linalg.inv(to_s)
 
-    def estimator(*logs: float) -> _Part:
-        on_d, on_u, on_x = np.split(10 ** np.array(logs), [nd, -1])
-        Qw, Qd = B * on_u @ B.T + np.diag(on_x * x**2), np.diag(np.kron(parts, on_d * scaled.d**2))
-        chosen = {"Qw": Qw, "Qd": Qd, "Rv": np.diag(scaled.y**2)} | theirs
-        Q = to_s @ block_diag(chosen["Qw"], chosen["Qd"]) @ to_s.T
-        Rv = chosen["Rv"] / np.outer(scaled.y, scaled.y)
-        P, L = steady_kalman(scaled.joint.A, scaled.joint.C, Q, Rv)
-        P0 = np.abs(np.diag(from_s @ P @ from_s.T))
-        P0[nx:] *= 10  # at the start nothing is known yet of how wrong the model is
-        return _Part(chosen | {"P0": P0}, L, scaled.doubt(np.sqrt(P0[:nx])))
+    def __init__(self, scaled: _Scaled, given: EstimatorSettings, paper: Paper) -> None:
+        self.scaled, self.given, self.paper = scaled, given, paper
+        nx, nd, ny = scaled.model.nx, scaled.model.nd, scaled.model.ny
+        self.Rv = _given_or(given.Rv, np.diag(scaled.y_unit**2), "Rv", "ny")
+        self.input_pulses = scaled.linear.B * scaled.u_unit * _visible_pulses(scaled.plant)
+        from_each_state = scaled.plant._replace(B=np.eye(nx), D=np.zeros((ny, nx)))
+        visible = np.minimum(_visible_pulses(from_each_state), LARGEST_DRIFT)
+        self.state_pulses = scaled.x_unit * visible
 
-    return estimator
+        self.part_variances = np.ones(len(scaled.motion.A_d) // nd)
+        if given.ramp:
+            self.part_variances[1] = SLOPE_VARIANCE
+        self.to_s = block_diag(np.eye(nx), scaled.motion.from_parts) / scaled.s_unit[:, None]
+        self.from_s = np.linalg.inv(self.to_s)
+
+    def at(
+        self, drift: tuple[float, ...], input_noise: tuple[float, ...], state_noise: float
+    ) -> _Filter:
+        """The filter for these dials. It starts with the diagonal of its steady covariance."""
+        scaled, nx, nd = self.scaled, self.scaled.model.nx, self.scaled.model.nd
+        through_inputs = self.input_pulses * 10.0 ** np.array(input_noise) @ self.input_pulses.T
+        on_states = np.diag(10**state_noise * self.state_pulses**2)
+        Qw = _given_or(self.given.Qw, through_inputs + on_states, "Qw", "nx")
+        Qd = np.diag(np.kron(self.part_variances, 10.0 ** np.array(drift) * scaled.d_unit**2))
+        if self.given.Qd is not None:
+            Qd = _of_each_part("Qd", self.given.Qd, 0, nd, len(Qd), definite=False)
+
+        Q = self.to_s @ block_diag(Qw, Qd) @ self.to_s.T
+        Rv = self.Rv / np.outer(scaled.y_unit, scaled.y_unit)
+        P, L = self.paper.steady_kalman(scaled.joint, Q, Rv)
+        P0 = np.abs(np.diag(self.from_s @ P @ self.from_s.T))
+        P0[nx:] *= UNSURE_OF_D
+        return _Filter(Qw, Qd, self.Rv, P0, L)
 
 
-def _controller(scaled: _Scaled, K: Array, L: Array, current: bool) -> _Linear:
-    """The two together, from y to u, with the state (s, u_prev). If `current`, u(k) knows y(k)."""
-    (A, B, C, D), nu = scaled.joint, len(K)
-    D_c = -K[:, :-nu] @ L * current
-    C_c = -K - join(D_c @ C, np.zeros(nu))
-    from_u, from_y = np.vstack([B - A @ L @ D, np.eye(nu)]), np.vstack([A @ L, 0 * D_c])
-    return _Linear(np.pad(A - A @ L @ C, (0, nu)) + from_u @ C_c, from_y + from_u @ D_c, C_c, D_c)
+def _linear_controller(joint: StateSpace, K: Array, L: Array, current: bool) -> StateSpace:
+    """Filter and regulator together, from y to u. If `current`, u(k) knows y(k), and D is zero."""
+    A, B, C, D = joint
+    n, nu = B.shape
+
+    # Each name below is the matrix that maps (s, u_prev, y) to that signal.
+    s, u_prev, y = np.split(np.eye(n + nu + len(C)), [n, n + nu])
+    s_used = s + L @ (y - C @ s) if current else s
+    u = -K @ np.vstack([s_used, u_prev])
+    s_next = A @ (s + L @ (y - C @ s - D @ u)) + B @ u
+
+    A_c, B_c = np.split(np.vstack([s_next, u]), [n + nu], axis=1)
+    C_c, D_c = np.split(u, [n + nu], axis=1)
+    return StateSpace(A_c, B_c, C_c, D_c)
 
 
 # How good a loop is ------------------------------------------------------------------------------
 
+FREQUENCIES = np.geomspace(1e-4, 1, 80) * np.pi
+PACES = (1, 1.1, 1 / 1.1)  # of the plants on which a tuning is tried. The first is the model.
+DOUBLINGS = 11  # each step response is followed for 2^11 samples
+PRICE = 8  # where the limits cannot be kept, 1% over one of them is as bad as 8% more error
+CORNER = 50  # a limit's corner is rounded over 1/50 of it, for the sake of the search
+HUGE = 1e300  # stands in for a sum that has overflowed
+UNSTABLE = 1e100  # a loop with a larger sum of squared errors is unstable
 
-class _Sensitivities(NamedTuple):
-    """`S` and `T` are peaks at the inputs: first of them all together, then of each alone."""
 
-    S: Array
-    T: Array
+class _Robustness(NamedTuple):
+    """The peaks of the sensitivity and the complementary sensitivity at the inputs, and noise."""
+
+    sensitivity: float  # of all the inputs together
+    complementary: float
+    alone: Array  # for each input alone, the larger of the two
     jitter: Array  # each input's RMS move under the noise
     wobble: Array  # each reference's RMS error under it
 
 
-def _sensitivities(scaled: _Scaled, frequencies: Array) -> Callable[[_Linear], _Sensitivities]:
-    I_u, plant = np.eye(scaled.model.nu), scaled.plant.response(frequencies)
-    move, band = 1 - np.exp(-1j * frequencies)[:, None, None], np.gradient(frequencies) / np.pi
+class _FrequencyResponse:
+    """The model's response, against which any controller's `_Robustness` is measured."""
 
-    def peaks(M: Array) -> Array:
-        return np.c_[np.linalg.norm(M, 2, axis=(1, 2)), np.abs(M.diagonal(0, 1, 2))].max(axis=0)
+    def __init__(self, scaled: _Scaled, frequencies: Array) -> None:
+        self.scaled, self.frequencies = scaled, frequencies
+        self.plant = scaled.plant.response(frequencies)
 
-    def rms(M: Array) -> Array:  # by Parseval's theorem
-        return np.sqrt(band @ (np.abs(M) ** 2).sum(axis=2))
+    def robustness(self, controller: StateSpace) -> _Robustness:
+        """Each array here is a transfer matrix at each frequency."""
+        identity = np.eye(self.scaled.model.nu)
+        feedback = controller.response(self.frequencies)
+        sensitivity = np.linalg.inv(identity - feedback @ self.plant).astype(complex)
+        both = np.array([sensitivity, identity - sensitivity])
+        together = np.linalg.norm(both, 2, axis=(2, 3)).max(axis=1)
+        alone = np.abs(both.diagonal(axis1=2, axis2=3)).max(axis=(0, 1))
 
-    def sensitivities(controller: _Linear) -> _Sensitivities:
-        feedback = controller.response(frequencies)
-        S: Any = np.linalg.inv(I_u - feedback @ plant)
-        u = S @ feedback  # from the noise
-        r = scaled.reference(u, plant @ u)
-        return _Sensitivities(peaks(S), peaks(I_u - S), rms(move * u), rms(r))
+        u = sensitivity @ feedback  # from the noise
+        move = (1 - np.exp(-1j * self.frequencies))[:, None, None] * u
+        r = self.scaled.reference(u, self.plant @ u)
+        return _Robustness(together[0], together[1], alone, self._rms(move), self._rms(r))
 
-    return sensitivities
+    def _rms(self, response: Array) -> Array:
+        """Of each output under unit white noise, by Parseval's theorem."""
+        band = np.gradient(self.frequencies) / np.pi
+        return np.sqrt(band @ (np.abs(response) ** 2).sum(axis=2))
 
 
-def _at_paces(plant: _Linear) -> _Linear:
-    """The plant at each of the PACES, stacked. After u, its inputs are all that a model can miss:
-    an offset on each input, on each state's equation and on each output."""
-    (A, B, C, D), I_x = plant, np.eye(len(plant.A))
-    on_y = np.diag(np.linalg.norm(join(C, D), axis=1))
-    B, D = join(B, B, I_x, 0 * C.T), join(D, D, 0 * C, on_y)
+def _plants_at_paces(plant: StateSpace) -> StateSpace:
+    """The plant at each of the PACES, with A and B stacked.
+
+    After u, its inputs are steps w in all that a model can miss: an offset on each input, on each
+    state's equation and on each output.
+    """
+    A, B, C, D = plant
+    identity = np.eye(len(A))
+    on_outputs = np.diag(np.linalg.norm(join(C, D), axis=1))
+    B_with_w = join(B, B, identity, np.zeros_like(C.T))
+    D_with_w = join(D, D, np.zeros_like(C), on_outputs)
+
     # Tustin's map scales the frequency of every mode, and leaves an undamped one undamped.
-    rate = np.array([2 * pace * np.linalg.inv(I_x + A + pace * (I_x - A)) for pace in PACES])
-    return _Linear(I_x + rate @ (A - I_x), rate @ B, C, D)
+    rates = np.array(
+        [2 * pace * np.linalg.inv(identity + A + pace * (identity - A)) for pace in PACES]
+    )
+    return StateSpace(identity + rates @ (A - identity), rates @ B_with_w, C, D_with_w)
 
 
-def _step_errors(scaled: _Scaled, plants: _Linear, controller: _Linear) -> Array:
-    """The sums of |r(k)|^2 and of k |r(k)|^2: a row for each plant, a column for each step w."""
-    (A, B, C, D), (A_c, B_c, C_c, D_c) = plants, controller
-    (nu, n_c), nx = C_c.shape, C.shape[1]
-    (B, B_w), (D, D_w) = np.split(B, [nu], axis=2), np.split(D, [nu], axis=1)
-    # Each signal is a matrix on (x, the controller's state, w). Either D or D_c is zero.
-    x, c, w = np.split(np.eye(nx + n_c + D_w.shape[1]), [nx, nx + n_c])
-    u = C_c @ c + D_c @ (C @ x + D_w @ w)
-    y = C @ x + D @ u + D_w @ w
-    rows = np.array([np.vstack([plant, A_c @ c + B_c @ y]) for plant in A @ x + B @ u + B_w @ w])
-    loop, from_w = np.split(rows, [nx + n_c], axis=2)
-    r = scaled.reference(u, y)[:, : nx + n_c]
+class _StepErrors(NamedTuple):
+    """Sums over time, with a row for each plant and a column for each step."""
 
-    start = np.linalg.solve(loop - np.eye(nx + n_c), from_w)  # as seen from where the loop ends
-    sums = np.array([r.T @ r] * 2)[:, None]
-    for k in 2 ** np.arange(DOUBLINGS):  # add k more samples; `loop` takes k at a time
-        later = np.array([sums[0], sums[1] + k * sums[0]])
-        sums, loop = sums + loop.transpose(0, 2, 1) @ later @ loop, loop @ loop
-    return np.abs((start * (sums @ start)).sum(axis=-2))
+    plain: Array  # of |r(k)|^2
+    timed: Array  # of k |r(k)|^2
 
 
-def _cost(errors: Array, measured: _Sensitivities, doubt: float, speed: float) -> Array:
-    """log(typical squared error * (10 + its duration)^6), plus a price on each broken limit.
+def _step_errors(scaled: _Scaled, plants: StateSpace, controller: StateSpace) -> _StepErrors:
+    """The errors in the closed loops after each step w."""
+    nu, n_c = controller.C.shape
+    nx = plants.C.shape[1]
+    n = nx + n_c
+    B, B_w = np.split(plants.B, [nu], axis=2)
+    D, D_w = np.split(plants.D, [nu], axis=1)
+
+    # Each name below is the matrix that maps (x, the controller's state c, w) to that signal.
+    # Either the plant's D or the controller's is zero, so u needs no equation solved.
+    x, c, w = np.split(np.eye(n + D_w.shape[1]), [nx, n])
+    u = controller.C @ c + controller.D @ (plants.C @ x + D_w @ w)
+    y = plants.C @ x + D @ u + D_w @ w
+    c_next = controller.A @ c + controller.B @ y
+    rows = np.array([np.vstack([x_next, c_next]) for x_next in plants.A @ x + B @ u + B_w @ w])
+    loop, from_w = np.split(rows, [n], axis=2)
+    r = scaled.reference(u, y)[:, :n]
+
+    # Seen from where it ends, the loop starts at `start` and then runs free. If `plain` and `timed`
+    # are the sums' quadratic forms over k samples, and `loop` takes k at a time, they double so:
+    start = np.linalg.solve(loop - np.eye(n), from_w)
+    plain = r.T @ r
+    timed = r.T @ r
+    for k in 2 ** np.arange(DOUBLINGS):
+        back = loop.swapaxes(1, 2)
+        timed = timed + back @ (timed + k * plain) @ loop
+        plain = plain + back @ plain @ loop
+        loop = loop @ loop
+    return _StepErrors(*[np.abs((start * (form @ start)).sum(axis=1)) for form in (plain, timed)])
+
+
+def _performance(errors: _StepErrors) -> float:
+    """log(typical squared error * (10 + its duration)^6), with the worst pace counting most.
 
     The high power is against slow tails, which add little to the squared error.
     """
-    plain, timed = 1 + np.fmin(errors, 1e300)
-    costs = np.log(plain).mean(axis=1) + 6 * np.log(10 + (timed / plain).mean(axis=1))
-    # The worst pace counts most, but one that no loop can hold must not decide alone.
-    worse = logsumexp(costs - costs[0])
-    performance = costs[0] + 3 * np.arcsinh(worse / 3)
+    plain = 1 + np.fmin(errors.plain, HUGE)
+    timed = 1 + np.fmin(errors.timed, HUGE)
+    by_pace = np.log(plain).mean(axis=1) + 6 * np.log(10 + (timed / plain).mean(axis=1))
+    worse = logsumexp(by_pace - by_pace[0])
+    return by_pace[0] + 3 * np.arcsinh(worse / 3)  # a pace that no loop can hold must not decide
+
+
+def _price_of_limits(robustness: _Robustness, curvature: float, speed: float) -> float:
+    """What the search pays for passing PEAK, JITTER, WOBBLE and CURVATURE."""
 
     def excess(values: Array | float, limit: float) -> Array:
-        """max(0, log(values / limit)), with its corner rounded for the sake of the search."""
-        return np.logaddexp(0, 50 * np.log(values / limit)) / 50
+        """max(0, log(values / limit)), with its corner rounded."""
+        return np.logaddexp(0, CORNER * np.log(values / limit)) / CORNER
 
-    peaks = excess(np.maximum(measured.S, measured.T), 1 + (PEAK - 1) * speed)
-    noise = join(excess(measured.jitter, JITTER * speed), excess(measured.wobble, WOBBLE))
     # Loops that do not interact are tuned as if each were alone.
-    alone, together = peaks[1:].mean(), peaks[0] - peaks[1:].max()
-    # Covariances far above Rv can shrink together and leave the gain as it is, so doubt is cheap.
-    return performance + PRICE / speed * (alone + together + noise.sum()) + excess(doubt, DOUBT)
+    peak = 1 + (PEAK - 1) * speed
+    alone = excess(robustness.alone, peak)
+    together = excess(max(robustness.sensitivity, robustness.complementary), peak) - alone.max()
+    noise = (
+        excess(robustness.jitter, JITTER * speed).sum() + excess(robustness.wobble, WOBBLE).sum()
+    )
+
+    # Covariances far above Rv can shrink together and leave the gain as it is. So curvature is
+    # cheap to avoid, and needs no high price.
+    return float(PRICE / speed * (alone.mean() + together + noise) + excess(curvature, CURVATURE))
 
 
-def _search(scaled: _Scaled, ekf: Options, own: Options, speed: float) -> list[Any]:
-    """The best regulator and estimator, and the controller that they make.
+# The search --------------------------------------------------------------------------------------
 
-    A coarse grid treats all channels alike. From its best point, SLSQP lets each go its own way.
-    """
-    nu, nd, current = scaled.model.nu, scaled.model.nd, bool(own.get("current_measurement"))
-    regulators, estimators = cache(_regulators(scaled, own)), cache(_estimators(scaled, ekf))
-    sensitivities, plants = _sensitivities(scaled, FREQUENCIES), _at_paces(scaled.plant)
-
-    def candidate(logs: Array) -> list[Any]:
-        regulator, estimator = regulators(*logs[: nu + 1]), estimators(*logs[nu + 1 :])
-        return [regulator, estimator, _controller(scaled, regulator.gain, estimator.gain, current)]
-
-    tried: dict[tuple[float, ...], float] = {}
-
-    def cost(logs: Array) -> float:
-        with suppress(Failure, np.linalg.LinAlgError):
-            if tuple(logs) not in tried:
-                _, estimator, controller = candidate(logs)
-                errors = _step_errors(scaled, plants, controller)
-                if errors[0, 0].max() < 1e100:  # or the model's own loop is unstable
-                    value = _cost(errors, sensitivities(controller), estimator.doubt, speed)
-                    tried[tuple(logs)] = float(finite(value))
-        return tried.get(tuple(logs), 1e3)
-
-    counts = [nu, 1, nd, nu, 1]  # R, S / R, and the noises on d, on u and on x
-    bounds = np.repeat([(1.4, 9), (0, 2), (-12, 6), (-8, 6), (-10, 4)], counts, axis=0)
-    grid = [
-        np.repeat([effort, 1, drift, drift + 2, drift + more], counts)
-        for effort, drift, more in product([1.5, 3, 4.5], [-4, -2, 0, 2], [0, 2])
-    ]
-    options = {"maxiter": TRIALS // (len(bounds) + 2), "eps": 1e-3, "ftol": 1e-3}
-    minimize(cost, min(grid, key=cost), method="SLSQP", bounds=bounds, options=options)
-    if not tried:
-        raise Failure("no stable loop was found. Check the weights and covariances that you gave")
-    return candidate(np.array(min(tried, key=tried.__getitem__)))
+TRIALS = 200  # about as many tunings are tried after the grid
+DIAL_STEP = 1e-3  # for SLSQP's differences, and its tolerance on the cost
+NO_LOOP = 1e3  # the cost of dials that give no stable loop
 
 
-# The tuning as code ------------------------------------------------------------------------------
+class _Candidate(NamedTuple):
+    regulator: _Regulator
+    filter: _Filter
+    controller: StateSpace  # the two together
 
 
-def _margins(scaled: _Scaled, controller: _Linear) -> str:
-    """What the loop tolerates, by the small gain theorem on S and on T."""
-    measured = _sensitivities(scaled, np.geomspace(FREQUENCIES[0], np.pi, 600))(controller)
-    S, T = max(measured.S[0], 1.01), max(measured.T[0], 1)
-    low, high = min(S / (S + 1), 1 - 1 / T), max(S / (S - 1), 1 + 1 / T)
-    low, high = np.ceil(100 * low) / 100, np.floor(100 * high) / 100
+class _Search:
+    """A coarse grid treats all channels alike. From its best point, SLSQP lets each go its way."""
+
+    def __init__(self, scaled: _Scaled, job: Job, paper: Paper) -> None:
+        self.scaled, self.job = scaled, job
+        self.regulator_at = cache(_Regulators(scaled, job.controller, paper).at)
+        self.filter_at = cache(_Filters(scaled, job.estimator, paper).at)
+        self.response = _FrequencyResponse(scaled, FREQUENCIES)
+        self.plants = _plants_at_paces(scaled.plant)
+        self.costs: dict[Dials, float] = {}  # of all that were tried
+
+    def best(self) -> _Candidate:
+        """The cheapest of all the candidates tried. SLSQP's last need not be that."""
+        grid = [
+            self.alike(effort, 1, drift, drift + 2, drift + more)
+            for effort, drift, more in product([1.5, 3, 4.5], [-4, -2, 0, 2], [0, 2])
+        ]
+        start = min(grid, key=self.cost)
+        lowest = self.alike(1.4, 0, -12, -8, -10).as_vector()
+        highest = self.alike(9, 2, 6, 6, 4).as_vector()
+        minimize(
+            lambda vector: self.cost(start.from_vector(vector)),
+            start.as_vector(),
+            method="SLSQP",
+            bounds=np.column_stack([lowest, highest]),
+            options={"maxiter": TRIALS // (lowest.size + 2), "eps": DIAL_STEP, "ftol": DIAL_STEP},
+        )
+        dials = min(self.costs, key=self.cost)
+        if self.cost(dials) == NO_LOOP:
+            raise Failure(
+                "no stable loop was found. Check the weights and covariances that you gave"
+            )
+        return self.candidate(dials)
+
+    def alike(
+        self, effort: float, smoothing: float, drift: float, input_noise: float, state_noise: float
+    ) -> Dials:
+        nu, nd = self.scaled.model.nu, self.scaled.model.nd
+        return Dials((effort,) * nu, smoothing, (drift,) * nd, (input_noise,) * nu, state_noise)
+
+    def candidate(self, dials: Dials) -> _Candidate:
+        regulator = self.regulator_at(dials.effort, dials.smoothing)
+        kalman = self.filter_at(dials.drift, dials.input_noise, dials.state_noise)
+        current = bool(self.job.controller.current_measurement)
+        controller = _linear_controller(self.scaled.joint, regulator.K, kalman.L, current)
+        return _Candidate(regulator, kalman, controller)
+
+    def cost(self, dials: Dials) -> float:
+        if dials not in self.costs:
+            try:
+                self.costs[dials] = self._cost_of(self.candidate(dials))
+            except (Failure, np.linalg.LinAlgError):
+                self.costs[dials] = NO_LOOP
+        return self.costs[dials]
+
+    def _cost_of(self, candidate: _Candidate) -> float:
+        errors = _step_errors(self.scaled, self.plants, candidate.controller)
+        if not errors.plain[0].max() < UNSTABLE:  # even on the model itself
+            return NO_LOOP
+        robustness = self.response.robustness(candidate.controller)
+        curvature = self.scaled.curvature(np.sqrt(candidate.filter.P0[: self.scaled.model.nx]))
+        cost = _performance(errors) + _price_of_limits(robustness, curvature, self.job.speed)
+        return float(finite(np.array(cost)))
+
+
+# The tuning as code ==============================================================================
+
+LEAST_PEAK = 1.01  # a sensitivity of 1 would bear any gain at all
+STAYS_DEFINITE = 1e-6  # rounding to 7 digits changes an entry by less than this share
+
+
+def _margins(scaled: _Scaled, controller: StateSpace) -> str:
+    """What the loop tolerates, by the small gain theorem on each of the two sensitivities."""
+    frequencies = np.geomspace(FREQUENCIES[0], np.pi, 600)
+    measured = _FrequencyResponse(scaled, frequencies).robustness(controller)
+    peak = max(measured.sensitivity, LEAST_PEAK)
+    complementary = max(measured.complementary, 1)
+    low = min(peak / (peak + 1), 1 - 1 / complementary)
+    high = max(peak / (peak - 1), 1 + 1 / complementary)
     return (
-        f"# The peak sensitivity is {max(S, T):.2f}. Near the start, the loop is stable if the "
-        f"plant's gain\n# is {low:.2f} to {high:.2f} times the model's, and noise moves an input "
-        f"by {measured.jitter.max():.2%} of its range."
+        f"# The peak sensitivity is {max(peak, complementary):.2f}. Near the start, the loop is "
+        "stable if the plant's gain\n"
+        f"# is {np.ceil(100 * low) / 100:.2f} to {np.floor(100 * high) / 100:.2f} times the "
+        f"model's, and noise moves an input by {measured.jitter.max():.2%} of its range."
     )
 
 
-def _rounded(options: Options) -> Options:
-    """To a few digits, so that what is printed is what is used.
+def _given_or_rounded(given: ArrayLike | None, ours: Array) -> ArrayLike:
+    """What the user gave, or else ours to a few digits, so that what is printed is what is used.
 
-    A matrix with cross terms keeps more, and its diagonal grows a little to keep it definite.
+    A matrix with cross terms keeps more digits, and its diagonal grows a little to stay definite.
     """
+    if given is not None:
+        return given
+    digits = 4
+    if ours.ndim == 2 and not _is_diagonal(ours):
+        digits = 7
+        ours = (ours + ours.T) / 2 + STAYS_DEFINITE * len(ours) * np.diag(ours.diagonal())
+    return np.reshape([float(f"{entry:.{digits}g}") for entry in ours.ravel()], ours.shape)
 
-    def rounded(M: Array) -> Array:
-        crossed = M.ndim == 2 and np.count_nonzero(M - np.diag(M.diagonal()))
-        M = (M + M.T) / 2 + 1e-6 * len(M) * np.diag(M.diagonal()) if crossed else M
-        return np.reshape([float(f"{v:.{7 if crossed else 4}g}") for v in M.ravel()], M.shape)
 
-    return {name: v if np.isscalar(v) else rounded(v) for name, v in options.items()}
+def _is_diagonal(M: Array) -> bool:
+    return M.ndim == 2 and np.array_equal(M, np.diag(M.diagonal()))
 
 
-def as_call(constructor: Callable[..., Any], first: list[str], given: dict[str, Any]) -> str:
+def as_call(constructor: Callable[..., object], first: list[str], given: Arguments) -> str:
     """The call that gives these arguments, as code, without those left at their defaults."""
-    parameters, lines = inspect.signature(constructor).parameters, [", ".join(first)]
-    for name, value in given.items():
-        code = name if name == "soft" and value else _as_code(value)
+    parameters = inspect.signature(constructor).parameters
+    lines = [", ".join(first)]
+    for name, value in given.keywords(constructor).items():
+        code = "soft" if name == "soft" and value else _as_code(value)
         if code != _as_code(parameters[name].default):
             lines.append(f"{name}={code}")
     return f"{constructor.__name__}(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 
 
-def _as_code(value: Any) -> str:
+def _as_code(value: object) -> str:
     if isinstance(value, np.ndarray | np.generic | list | tuple):
-        value = np.array(value)
-        diagonal = value.ndim == 2 and np.array_equal(value, np.diag(value.diagonal()))
-        value = (value.diagonal() if diagonal else value).tolist()
+        array: Any = np.array(value)
+        value = (array.diagonal() if _is_diagonal(array) else array).tolist()
     return repr(value).replace("inf", 'float("inf")').replace("], [", "],\n        [")

@@ -496,7 +496,7 @@ def _default_panels(run: Run) -> Panels:
     groups = [group for group in GROUPS if run.names[group]]
 
     # The states' panels do not show soft limits, so they replace those of y only if it has none.
-    shown_as_r = np.array_equal(run.y, run.r)
+    shown_as_r = np.array_equal(run.y, run.r, equal_nan=True)
     shown_as_x = np.array_equal(run.y, run.x) and run._limits.soft_y is None
     if shown_as_r or shown_as_x:
         groups.remove("y")
@@ -528,7 +528,8 @@ def _requested_panels(run: Run, panels: Sequence[str]) -> Panels:
         ]
 
     # If r = y, one name selects both, and the same panel would be drawn twice.
-    if "y" not in wanted and np.array_equal(run.y, run.r) and shown["y"] == shown["r"]:
+    r_is_y = np.array_equal(run.y, run.r, equal_nan=True)
+    if "y" not in wanted and r_is_y and shown["y"] == shown["r"]:
         del shown["y"]
     return {group: indices for group, indices in shown.items() if indices}
 
@@ -744,8 +745,8 @@ def _soft_limits(design: Design, u: Array, y: Array, p: Array) -> _Band:
     distinct_p, p_of_sample = np.unique(p, axis=0, return_inverse=True)  # limits move only with p
 
     def c(uy: Array) -> Array:
-        arguments = design.within_bounds(uy[..., :nu]), uy[..., nu:], distinct_p
-        return join(*[function(*arguments[:count]) for function, count in design.soft])
+        u, y = np.split(uy, [nu], axis=-1)
+        return join(*[limit.c(design.within_bounds(u), y, distinct_p) for limit in design.soft])
 
     # Start below and above each variable's values, once for each p.
     uy = join(u, y)

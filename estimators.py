@@ -7,333 +7,477 @@ Both estimators explain the data by the noisy model
 where w, w_d and v have covariances Qw, Qd and Rv. In the code s = (x, d) is the joint state, and
 w stands for (w, w_d), with covariance Q = diag(Qw, Qd).
 
-In order: that model, the MHE's problem (`Window`), the Kalman filter's equations, and the classes
-that apply them sample by sample.
+In order: that model; the MHE's problem (`Window`) and the MHE; the Kalman filter's equations and
+the EKF. After those comes what we add: how both take in data, and come back from bad data.
 """
 
 from __future__ import annotations
 
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
+from scipy.linalg import solve_discrete_are
 
 import _checks as checks
-from _checks import Gate, Screened
+import _tuning as tuning
 from _numerics import (
     Array,
     Failure,
+    Mask,
     Ranges,
+    StateSpace,
     finite,
     for_each,
     inverse,
+    inverse_root,
+    jacobian,
     join,
     linearise,
     quietly,
-    squared,
+    radius,
+    slope_noise,
 )
-from _solvers import fit, gauss_newton
-from _tuning import as_call, covariances
-from plants import Model
+from _running import Estimate, Gate, Screened
+from _solvers import chain_cost, fit, gauss_newton
+from _tuning import EstimatorSettings, SteadyFilter
+from plants import Model, Motion
 
 __all__ = ["EKF", "MHE"]
 
-PULL = 1e-13  # the weight, relative to Q^-1, that stands in for a prior when there is none
+
+# The noisy model =================================================================================
 
 
 class Data(NamedTuple):
-    """One sample, or a stack of them. A missing measurement is 0 in `y` and has no weight."""
+    """One sample, or a stack of them. A missing measurement is 0 in `y`, and has no weight."""
 
     u: Array
-    known: Array  # the part of the model's (d, p) that is not estimated
+    known: Array  # what the model's d needs beside the estimate: p, and a d that is held fixed
     y: Array
-    Rv_inv: Array
+    seen: Mask  # which entries of y are not missing
+    Rv_inv_root: Array  # L with LL' = Rv^-1, for those entries
+
+    def at(self, samples: int | slice) -> Data:
+        return Data._make(field[samples] for field in self)
+
+    def repeated(self, count: int) -> Data:
+        """One sample, as a stack of so many."""
+        return Data._make(field[None].repeat(count, axis=0) for field in self)
 
 
 @dataclass(frozen=True)
 class NoisyModel:
-    """The model above, in terms of the joint state.
+    """The model above, in terms of the joint state s.
 
-    If the disturbance moves, s = (x, m) with m+ = A_d m, and m begins with d. The paper's A_d is I.
+    In general s = (x, m), where m+ = A_d m and m begins with d. In the paper m = d and A_d = I;
+    `plants.Motion` has the others.
     """
 
     model: Model
+    A_d: Array
     Q: Array
     Rv: Array
-    A_d: Array
-    ranges: Ranges
+    ranges: Ranges  # of s
+    u_ranges: Ranges
 
-    def advance(self, s: Array, data: Data) -> Array:
-        """s+ = (f(x, u, d), A_d m)."""
+    def advance(self, s: Array, u: Array, known: Array) -> Array:
+        """s+ = (f(x, u, d), A_d m), but for the noise w."""
         x, m = s[..., : self.model.nx], s[..., self.model.nx :]
-        d = join(m[..., : self.model.nd], data.known)
-        return join(self.model.step(x, data.u, d), m.dot(self.A_d.T))
+        d = join(m[..., : self.model.nd], known)
+        return join(self.model.step(x, u, d), m.dot(self.A_d.T))
 
-    def measure(self, s: Array, data: Data) -> Array:
-        """y = h(x, u, d)."""
+    def measure(self, s: Array, u: Array, known: Array) -> Array:
+        """y = h(x, u, d), but for the noise v."""
         x, m = s[..., : self.model.nx], s[..., self.model.nx :]
-        return self.model.output(x, data.u, join(m[..., : self.model.nd], data.known))
-
-    def opposed(self, s: Array, other: Array, data: Data) -> bool:
-        """Whether some input moves the state in opposite directions at two joint states."""
-        both, u = np.array([s, other]), np.array([data.u, data.u])
-
-        def advance(u: Array) -> Array:
-            return self.advance(for_each(u.shape[:-1], both), data._replace(u=u)) / self.ranges.size
-
-        _, B = linearise(advance, u, Ranges(np.ones(len(data.u)), *self.model.u_bounds, 1e-9))
-        return bool(np.any((B[0] * B[1]).sum(axis=0) < 0))
+        d = join(m[..., : self.model.nd], known)
+        return self.model.output(x, u, d)
 
     @cached_property
-    def Q_inv(self) -> Array:
-        return inverse(self.Q)
+    def Q_inv_root(self) -> Array:
+        return inverse_root(self.Q)
 
     @cached_property
-    def Rv_inv(self) -> Array:
-        return inverse(self.Rv)
+    def Rv_inv_root(self) -> Array:
+        return inverse_root(self.Rv)
+
+    def joint_state(self, x: Array, d: Array) -> Array:
+        """s for a constant d, which has no slope and no sinusoid."""
+        return join(x, d, np.zeros(len(self.A_d) - d.size))
+
+    def data(self, u: Array, known: Array, y: Array) -> Data:
+        """One sample, from a y that has NaN where a measurement is missing."""
+        seen = ~np.isnan(y)
+        if seen.all():
+            return Data(u, known, y, seen, self.Rv_inv_root)
+        both_seen = np.ix_(seen, seen)
+        Rv_inv_root = np.zeros_like(self.Rv)
+        Rv_inv_root[both_seen] = inverse_root(self.Rv[both_seen])
+        return Data(u, known, np.where(seen, y, 0), seen, Rv_inv_root)
+
+    def linearised(self, x: Array, u: Array, d: Array) -> StateSpace:
+        """s+ = A s + B u and y = C s + D u, about a constant d (followed by p)."""
+        d, p = np.split(d, [self.model.nd])
+        s = self.joint_state(x, d)
+        n = s.size
+
+        def equations(su: Array) -> Array:
+            s, u = su[..., :n], su[..., n:]
+            return join(self.advance(s, u, p), self.measure(s, u, p))
+
+        ranges = self.ranges.followed_by(self.u_ranges)
+        J = jacobian(equations, join(s, u), ranges)
+        J[np.abs(J) < slope_noise(J, ranges.size_at(join(s, u)), ranges.precision)] = 0
+        return StateSpace(A=J[:n, :n], B=J[:n, n:], C=J[n:, :n], D=J[n:, n:])
 
 
-def motion(ramp: bool, periods: tuple[float, ...]) -> tuple[Array, Array]:
-    """A_d for one disturbance that is a level, with a slope if `ramp`, plus sinusoids.
+class Prior(NamedTuple):
+    """What earlier data say of a joint state: its mean and its covariance."""
 
-    Also T, which turns those parts into m by putting their sum, d, in place of the level.
-    """
-    angles = 2 * np.pi / np.array(periods)
-    rotations = [[[c, s], [-s, c]] for c, s in zip(np.cos(angles), np.sin(angles), strict=True)]
-    A = block_diag([[1.0, 1], [0, 1]] if ramp else [[1.0]], *rotations)
-    T = np.eye(len(A))
-    T[0, 1 + ramp :: 2] = 1
-    return T @ A @ np.linalg.inv(T), T
+    s: Array
+    P: Array
 
 
-# The MHE's problem -------------------------------------------------------------------------------
+class Past(NamedTuple):
+    """All that an estimator keeps of the past."""
+
+    states: Array  # the estimates over the window, of which the last is for now. The EKF has one.
+    data: Data | None  # the window's. The EKF has none.
+    prior: Prior | None  # of the first state. The paper's MHE has none.
+
+
+# The moving horizon estimator (Section 8) ========================================================
 
 
 @dataclass(frozen=True)
 class Window:
-    """The MHE's problem (Section 8): over the joint states s(0..T) within their bounds, minimise
+    """The MHE's problem: over the joint states s(0..T) within their bounds, minimise
 
-        V = sum_j (|w(j)|^2_{Qw^-1} + |w_d(j)|^2_{Qd^-1} + |v(j)|^2_{Rv^-1})
-            + |s(0) - mean|^2_{P^-1}
+        V = sum_j |w(j)|^2_{Q^-1}  +  sum_j |v(j)|^2_{Rv^-1}  +  |s(0) - mean|^2_{P^-1}
 
-    The paper's has no last term, the prior. `data` holds T samples, or T + 1 if y is known at the
-    last state.
+    The paper's has no last term, the prior. Each term is the squared length of one of the three
+    kinds of error below. The solver sums and differentiates those, so to change V, change them.
+
+    `data` holds T samples, or T + 1 if y is known at the last state.
     """
 
     noisy: NoisyModel
     data: Data
     mean: Array
-    P_inv: Array
+    P_inv_root: Array
 
-    def noises(self, s: Array) -> tuple[Array, Array]:
-        """w = s+ - (f(x, u, d), d) and v = y - h(x, u, d)."""
-        sampled = s[: len(self.data.y)]
-        w = s[1:] - self.noisy.advance(sampled, self.data)[: len(s) - 1]
-        return w, self.data.y - self.noisy.measure(sampled, self.data)
+    def process_errors(self, s: Array, s_next: Array) -> Array:
+        """For the states s(0..T-1) and s(1..T)."""
+        T = s.shape[-2]
+        w = s_next - self.noisy.advance(s, self.data.u[..., :T, :], self.data.known[:T])
+        return w @ self.noisy.Q_inv_root
 
-    def cost(self, s: Array, w: Array, v: Array) -> float:
-        process = squared(w, self.noisy.Q_inv).sum()
-        measurement = np.einsum("ji,jik,jk", v, self.data.Rv_inv, v)
-        return float(process + measurement + squared(s[0] - self.mean, self.P_inv))
+    def measurement_errors(self, s: Array) -> Array:
+        """For the states that have data. Each has its own weight, as any y may be missing."""
+        v = self.data.y - self.noisy.measure(s, self.data.u, self.data.known)
+        return np.einsum("...i,...ij->...j", v, self.data.Rv_inv_root)
+
+    def prior_errors(self, s_first: Array) -> Array:
+        return (s_first - self.mean) @ self.P_inv_root
 
     # What else `_solvers.gauss_newton` asks of its problem.
 
-    def linearise(self, s: Array) -> tuple[Array, Array]:
-        def both(s: Array) -> Array:
-            return join(self.noisy.advance(s, self.data), self.noisy.measure(s, self.data))
-
-        _, J = linearise(both, s[: len(self.data.y)], self.ranges)
-        return J[:, : s.shape[1]], J[:, s.shape[1] :]
-
     @property
-    def weights(self) -> tuple[Array, Array, Array]:
-        return self.noisy.Q_inv, self.data.Rv_inv, self.P_inv
+    def measured(self) -> int:
+        return len(self.data.y)
 
     @property
     def ranges(self) -> Ranges:
         return self.noisy.ranges
 
 
-# The Kalman filter's equations -------------------------------------------------------------------
+FAINT_PRIOR = 1e-13  # the weight, relative to Q^-1, that stands in for a prior when there is none
 
 
-class Prior(NamedTuple):
-    """What earlier data say of a joint state: its mean and covariance."""
+class _MovingHorizon(NamedTuple):
+    """The MHE's recursion. `m0` is the disturbance's state at the start."""
 
-    s: Array
-    P: Array
+    noisy: NoisyModel
+    T: int
+    m0: Array
+
+    def advance(self, past: Past, new: Data) -> tuple[Past, str]:
+        """Slide the window on by the `new` sample, and solve its problem."""
+        data = _appended(past.data, new)
+        predicted = self.noisy.advance(past.states[-1], new.u, new.known)
+        predicted = np.where(np.isfinite(predicted), predicted, past.states[-1])
+        warm_start = np.vstack([past.states, self.noisy.ranges.clip(predicted)])
+
+        prior, prior_failure = past.prior, ""
+        while len(data.y) > self.T:
+            if prior is not None:  # the arrival cost: a Kalman step on the sample that leaves
+                try:
+                    prior = kalman_correction(self.noisy, prior, data.at(0), about=warm_start[0])
+                    prior = kalman_prediction(self.noisy, prior, data.at(0), about=warm_start[0])
+                except Failure as failure:
+                    prior = Prior(warm_start[1], prior.P + self.noisy.Q)
+                    prior_failure = str(failure)
+            data = data.at(slice(1, None))
+            warm_start = warm_start[1:]
+
+        states, status = self.solve(data, prior, warm_start)
+        return Past(states, data, prior), prior_failure or status
+
+    def correct(self, past: Past, new: Data) -> tuple[Array, str]:
+        """The joint state now, given this sample's y as well."""
+        states, status = self.solve(_appended(past.data, new), past.prior, past.states)
+        return states[-1], status
+
+    def solve(self, data: Data, prior: Prior | None, warm_start: Array) -> tuple[Array, str]:
+        """The states that solve the window's problem, and a status.
+
+        This is least squares, but not by SciPy's `least_squares`: the normal equations are banded,
+        and on the CSTR's window of 150 samples a dense solver is over 14 times slower.
+        """
+        if prior is not None:
+            try:
+                window = Window(self.noisy, data, prior.s, inverse_root(prior.P))
+            except Failure as failure:
+                return warm_start, str(failure)
+            return gauss_newton(window, warm_start)
+
+        # A short window leaves s undetermined. A faint prior selects the solution nearest to the
+        # warm start, and leaves no offset, since it moves with the warm start.
+        faint = np.sqrt(FAINT_PRIOR) * self.noisy.Q_inv_root
+        window = Window(self.noisy, data, warm_start[0], faint)
+        states, status = gauss_newton(window, warm_start)
+        return _solution_before_a_mirror(window, warm_start, states, self.m0) or (states, status)
+
+
+def _appended(data: Data | None, new: Data) -> Data:
+    if data is None:
+        return new.repeated(1)
+    return Data._make(np.concatenate([old, [last]]) for old, last in zip(data, new, strict=True))
+
+
+# The Kalman filter ===============================================================================
+
+UNMEASURED_SPREAD = 100  # in sizes. A deviation grows no further while readings are missing.
+
+
+def kalman_gain(P: Array, C: Array, Rv: Array) -> Array:
+    """L, for a state of covariance P and a measurement y = C s + v."""
+    return P @ C.T @ inverse(C @ P @ C.T + Rv)
+
+
+def corrected_covariance(P: Array, L: Array, C: Array, Rv: Array) -> Array:
+    """Joseph's form, which holds for any gain L, and stays positive under rounding."""
+    I_LC = np.eye(len(P)) - L @ C
+    return I_LC @ P @ I_LC.T + L @ Rv @ L.T
 
 
 def kalman_correction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
     """The prior corrected by y, with h linearised at the joint state `about`."""
     s, P = prior
-    seen = data.Rv_inv.diagonal() > 0
-    y, C = linearise(lambda s: noisy.measure(s, data), about, noisy.ranges)
-    C, Rv = finite(C[seen]), noisy.Rv[seen][:, seen]
-    innovation = (data.y - y)[seen] - C @ (s - about)
-    L = P @ C.T @ inverse(C @ P @ C.T + Rv)
-    I_LC = np.eye(s.size) - L @ C
-    # Joseph's form keeps the covariance positive under rounding.
-    return Prior(finite(s + L @ innovation), finite(I_LC @ P @ I_LC.T + L @ Rv @ L.T))
+    y, C = linearise(lambda s: noisy.measure(s, data.u, data.known), about, noisy.ranges)
+    C = finite(C[data.seen])
+    Rv = noisy.Rv[data.seen][:, data.seen]
+
+    innovation = (data.y - y)[data.seen] - C @ (s - about)
+    L = kalman_gain(P, C, Rv)
+    return Prior(finite(s + L @ innovation), finite(corrected_covariance(P, L, C, Rv)))
 
 
 def kalman_prediction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
-    """The prior one sample on, with f linearised at `about`."""
-    s, A = linearise(lambda s: noisy.advance(s, data), about, noisy.ranges)
+    """The prior one sample on, with f linearised at the joint state `about`."""
+    s_next, A = linearise(lambda s: noisy.advance(s, data.u, data.known), about, noisy.ranges)
+    s = finite(s_next + A @ (prior.s - about))
     P = finite(A @ prior.P @ A.T + noisy.Q)
-    if not data.Rv_inv.diagonal().all():
+
+    if not data.seen.all():
         # Unmeasured, an unstable mode's variance would outgrow the precision of all the others.
-        most = np.maximum(prior.P.diagonal(), (100 * noisy.ranges.size) ** 2)
+        most = np.maximum(prior.P.diagonal(), (UNMEASURED_SPREAD * noisy.ranges.size) ** 2)
         shrink = np.sqrt(most / np.maximum(P.diagonal(), most))
         P = P * shrink * shrink[:, None]
-    return Prior(finite(s + A @ (prior.s - about)), P)
+    return Prior(s, P)
 
 
-# The estimators ----------------------------------------------------------------------------------
-
-
-class Memory(NamedTuple):
-    """All that an estimator keeps of the past. The EKF's is its prior alone."""
-
-    states: Array  # the estimates over the window, of which the last is for now
-    data: Data | None
-    prior: Prior | None  # of the first state
-
-
-class Estimate(NamedTuple):
-    """x now, d from the last sample to the end of the horizon (one row if constant), a status."""
-
-    x: Array
-    d: Array
-    status: str
-
-
-@dataclass(frozen=True)
-class Description:
-    """What the controller and the analysis need to know of an estimator."""
+class _ExtendedKalman(NamedTuple):
+    """The EKF's recursion: correct by y(k), then predict sample k + 1."""
 
     noisy: NoisyModel
-    P0: Array | None
-    window: int | None  # the MHE's horizon, if that alone must determine the estimate
-    periods: tuple[float, ...]
-    fixed_d: Array  # the disturbance of a state-only estimator
+
+    def advance(self, past: Past, new: Data) -> tuple[Past, str]:
+        clip = self.noisy.ranges.clip
+        try:
+            corrected = self.corrected(past, new)
+            predicted = kalman_prediction(self.noisy, corrected, new, about=clip(corrected.s))
+        except Failure as failure:
+            return past, str(failure)
+        return Past(clip(predicted.s)[None], None, predicted), "ok"
+
+    def correct(self, past: Past, new: Data) -> tuple[Array, str]:
+        """The joint state now, given this sample's y as well."""
+        try:
+            return self.noisy.ranges.clip(self.corrected(past, new).s), "ok"
+        except Failure as failure:
+            return past.states[-1], str(failure)
+
+    def corrected(self, past: Past, new: Data) -> Prior:
+        """The Kalman correction, with d kept within its bounds.
+
+        The filter's own mean of x may pass its bounds: clipping it would hide from the innovations
+        how wrong d is. While d is clipped, its slope and sinusoids stay, or they would wind up.
+        """
+        assert past.prior is not None
+        model = self.noisy.model
+        s, P = kalman_correction(self.noisy, past.prior, new, about=past.states[-1])
+        end_of_d = model.nx + model.nd
+        x, d, other_parts = s[: model.nx], s[model.nx : end_of_d], s[end_of_d:]
+
+        d_within = np.clip(d, *model.d_bounds)
+        clipped = np.resize(d_within != d, other_parts.size)
+        other_parts = np.where(clipped, past.prior.s[end_of_d:], other_parts)
+        return Prior(join(x, d_within, other_parts), P)
+
+
+SETTLED = 1e-6  # the share by which a steady covariance may still change in a step
+MARGINAL = 1e-9  # a steady filter may keep a pole on the unit circle, to within this
+
+
+def steady_kalman(joint: StateSpace, Q: Array, Rv: Array) -> SteadyFilter:
+    """What the filter settles into on a linear model.
+
+    SciPy's Riccati solution is only the first guess. The filter's own steps then confirm it, or
+    correct it, as SciPy can be wrong in silence.
+    """
+    A, C = joint.A, joint.C
+    try:
+        P = solve_discrete_are(A.T, C.T, (Q + Q.T) / 2, (Rv + Rv.T) / 2)
+        for _ in range(1000):
+            L = kalman_gain(P, C, Rv)
+            P_next = A @ corrected_covariance(P, L, C, Rv) @ A.T + Q
+            if np.abs(P_next - P).max() <= SETTLED * np.abs(P).max():
+                break
+            P = P_next
+        if radius(A - A @ L @ C) < 1 + MARGINAL:
+            return SteadyFilter(P, L)
+    except ValueError:  # which a LinAlgError is too
+        pass
+    raise Failure("the Kalman filter has no steady gain")
+
+
+# The estimators, as the user meets them ==========================================================
+
+SOLVED = ("ok", "not converged")  # with these statuses, there is an estimate that fits the data
 
 
 class Estimator:
     """What the MHE and the EKF share: their arguments, and how they come back from bad data."""
 
     @quietly
-    def __init__(self, model: Model, given: dict[str, Any], *, definite: bool) -> None:
+    def __init__(self, model: Model, settings: EstimatorSettings, *, definite: bool) -> None:
         checks.as_instance("model", model, Model)
-        self._given, nx, periods = given, model.nx, checks.as_periods(given["periods"])
-        x0 = checks.as_within("x0", given["x0"], model.x_bounds)
-        d0 = checks.as_within("d0", given["d0"], model.d_bounds)
-        nd = 0 if given.get("state_only") else model.nd
-        A_d, T = (
-            np.kron(M, np.eye(nd)).astype(float) for M in motion(bool(given["ramp"]), periods)
-        )
-        if (given["ramp"] or periods) and not nd:
+        x0 = checks.as_within("x0", settings.x0, model.x_bounds)
+        d0 = checks.as_within("d0", settings.d0, model.d_bounds)
+        estimated = 0 if settings.state_only else model.nd
+        motion = Motion.of(estimated, bool(settings.ramp), checks.as_periods(settings.periods))
+        if (settings.ramp or motion.periods) and not estimated:
             raise ValueError("ramp and periods need disturbances to estimate; got none.")
-        Q, Rv, P0, ranges, y_size = covariances(model, x0, d0, T, given, definite=definite)
+        noise = tuning.covariances(model, x0, d0, motion, settings, definite=definite)
 
-        self.model, self.status = model, "ok"
-        self._noisy, self._periods = NoisyModel(model, Q, Rv, A_d, ranges), periods
-        self._s0, self._fixed_d = join(x0, d0[:nd], np.zeros(len(Q) - nx - nd)), d0[nd:]
-        self._P0 = Q if P0 is None and not definite else P0
-        self._memory = self._fresh(self._s0)
-        self._gate = Gate.opened(given["wild"], y_size)
+        self.model = model
+        self.status = "ok"
+        self._noisy = NoisyModel(model, motion.A_d, noise.Q, noise.Rv, noise.ranges, noise.u_ranges)
+        self._periods = motion.periods
+        self._s0 = self._noisy.joint_state(x0, d0[:estimated])
+        self._fixed_d = d0[estimated:]
+        self._P0 = noise.Q if noise.P0 is None and not definite else noise.P0
+        self._past = self._starting_at(self._s0)
+        self._gate = Gate.opened(settings.wild, noise.y_size)
+        self._settings = deepcopy(settings)
 
     @property
     def x(self) -> Array:
         """The estimate of the state now, from the data up to the last sample."""
-        return self._memory.states[-1, : self.model.nx].copy()
+        return self._past.states[-1, : self.model.nx].copy()
 
     @property
     def d(self) -> Array:
         """The estimate of the disturbance that acts now."""
-        return join(self._memory.states[-1, self.model.nx :][: self.model.nd], self._fixed_d)
+        m = self._past.states[-1, self.model.nx :]
+        return join(m[: self.model.nd], self._fixed_d)
 
     def d_forecast(self, samples: ArrayLike) -> Array:
-        """The disturbance so many samples from now, as one row for each."""
+        """The disturbance so many `samples` from now, as one row for each."""
         samples = checks.as_integers("samples", samples)
-        first, last = samples.min(), samples.max()
-        return self._forecast(self._memory.states[-1], first, last)[samples - first]
+        first = int(samples.min())
+        return self._forecast(self._past.states[-1], first, int(samples.max()))[samples - first]
 
     @quietly
     def update(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None = None) -> None:
-        """Take in u(k) and y(k), and move the estimate on to sample k + 1.
+        """Take in u(k), y(k) and any measured disturbances `p`, and move on to sample k + 1.
 
         NaN in `y` marks a missing measurement. A numerical failure shows in `.status`.
         """
-        data, screened = self._data(u, y, p)
-        memory, status = self._advance(self._memory, data)
+        data, screened = self._screened(u, y, p)
+        past, status = self._recursion().advance(self._past, data)
         if screened.lost:
             status = "estimate far from the measurements"
         if status not in SOLVED:
-            memory, status = self._recover(data, screened.lost, memory, status)
-        self._memory, self._gate, self.status = memory, screened.gate, status
+            past, status = self._recovered(data, status, screened.lost) or (past, status)
+        self._past, self._gate, self.status = past, screened.gate, status
 
-    def _recover(self, data: Data, lost: bool, failed: Memory, why: str) -> tuple[Memory, str]:
-        """Blame the reading, if all was well until it came. Otherwise blame the estimate."""
-        unread = data._replace(Rv_inv=0 * data.Rv_inv)
+    def _recursion(self) -> _MovingHorizon | _ExtendedKalman:
+        raise NotImplementedError
+
+    def _starting_at(self, s: Array) -> Past:
+        return Past(s[None], None, None if self._P0 is None else Prior(s, self._P0))
+
+    def _screened(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None) -> tuple[Data, Screened]:
+        """One sample's data, checked, and without the readings that the gate holds back."""
+        u = checks.as_vector("u", u, self.model.nu)
+        y = checks.as_vector("y", y, self.model.ny, allow=np.nan)
+        known = join(self._fixed_d, checks.as_measured(p, self.model.p0))
+        screened = self._gate.screen(y, self._noisy.measure(self._past.states[-1], u, known))
+        return self._noisy.data(u, known, np.where(screened.gate.skipped, np.nan, y)), screened
+
+    def _recovered(self, data: Data, why: str, lost: bool) -> tuple[Past, str] | None:
+        """After a failed update, blame the reading if all was well until it came. Otherwise, or if
+        the estimate is `lost`, blame the estimate and start again. None if that fails too."""
+        noisy, recursion = self._noisy, self._recursion()
+        unread = noisy.data(data.u, data.known, np.full_like(data.y, np.nan))
         if self.status in SOLVED and not lost:
-            memory, status = self._advance(self._memory, unread)
+            past, status = recursion.advance(self._past, unread)
             if status in SOLVED:
-                return memory, f"{why}, so the reading was skipped"
-        noisy, nx = self._noisy, self.model.nx
-        seen, m = data.Rv_inv.diagonal() > 0, self._s0[nx:]
+                return past, f"{why}, so the reading was skipped"
+
+        x0, m0 = np.split(self._s0, [self.model.nx])
 
         def misfit(x: Array) -> Array:
-            return (noisy.measure(join(x, m), data) - data.y)[..., seen]
+            return (noisy.measure(join(x, m0), data.u, data.known) - data.y)[..., data.seen]
 
         # The reading only places the new start. If no state fits it, it must not enter the prior.
-        start = join(fit(misfit, self._s0[:nx], noisy.ranges[:nx]), m)
-        memory, status = self._advance(self._fresh(start), unread)
-        return (memory, f"{why}, so it was restarted") if status in SOLVED else (failed, why)
-
-    def _fresh(self, s: Array) -> Memory:
-        return Memory(s[None], None, None if self._P0 is None else Prior(s, self._P0))
-
-    def _advance(self, memory: Memory, data: Data) -> tuple[Memory, str]:
-        raise NotImplementedError
-
-    def _correct(self, memory: Memory, data: Data) -> tuple[Array, str]:
-        """The joint state now, given y(k) as well."""
-        raise NotImplementedError
-
-    def _data(self, u: Any, y: Any, p: Any) -> tuple[Data, Screened]:
-        model, noisy = self.model, self._noisy
-        u, y = checks.as_vector("u", u, model.nu), checks.as_vector("y", y, model.ny, allow=np.nan)
-        data = Data(u, join(self._fixed_d, checks.as_measured(model, p)), y, noisy.Rv_inv)
-        screened = self._gate.screen(y, noisy.measure(self._memory.states[-1], data))
-        if (missing := np.isnan(y) | screened.gate.skipped).any():
-            seen, Rv_inv = np.ix_(~missing, ~missing), np.zeros_like(noisy.Rv)
-            Rv_inv[seen], y[missing] = inverse(noisy.Rv[seen]), 0
-            data = data._replace(Rv_inv=Rv_inv)
-        return data, screened
+        x = fit(misfit, x0, noisy.ranges[: x0.size])
+        past, status = recursion.advance(self._starting_at(join(x, m0)), unread)
+        return (past, f"{why}, so it was restarted") if status in SOLVED else None
 
     def _forecast(self, s: Array, first: int, last: int) -> Array:
+        """d from `first` to `last` samples after the joint state s."""
         A_d = self._noisy.A_d
-        rows = [np.linalg.matrix_power(A_d, first) @ s[self.model.nx :]]
+        m = [np.linalg.matrix_power(A_d, first) @ s[self.model.nx :]]
         for _ in range(first, last):
-            rows.append(A_d.dot(rows[-1]))
-        d = join(np.array(rows)[:, : self.model.nd], self._fixed_d)
+            m.append(A_d.dot(m[-1]))
+        d = join(np.array(m)[:, : self.model.nd], self._fixed_d)
         return np.clip(d, *self.model.d_bounds)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name != "horizon" and hasattr(self, "_gate") and name in (*self._given, "model"):
+    def __setattr__(self, name: str, value: object) -> None:
+        fixed = name == "model" or (name != "horizon" and name in EstimatorSettings.names())
+        if fixed and hasattr(self, "_settings"):
             checks.warn(f"Assigning {name} does not change a running estimator. Build a new one.")
         else:
             super().__setattr__(name, value)
 
     def __str__(self) -> str:
-        return as_call(type(self), ["model"], self._given)
-
-
-SOLVED = ("ok", "not converged")  # with these statuses, there is an estimate that fits the data
+        return tuning.as_call(type(self), ["model"], self._settings)
 
 
 class MHE(Estimator):
@@ -355,8 +499,8 @@ class MHE(Estimator):
         Hold d at `d0`, as the paper's tracking MPC does. The loop is then not offset-free.
     ramp, periods : bool, and a list of numbers of samples
         Each disturbance also has a slope, and a sinusoid of each period. `Qd` and the d block of
-        `P0` apply to each added state, unless they list them all: levels, slopes, then two for
-        each period.
+        `P0` apply to each added state, unless they list them all: the constants, the slopes, then
+        two for each period.
     wild : scalar or (ny,) array, optional
         Skip a lone reading that misses its prediction by this much, beyond five times the usual
         miss. If the next one does so too, it is a real step, and is followed.
@@ -379,65 +523,20 @@ class MHE(Estimator):
         wild: ArrayLike | None = None,
     ) -> None:
         self.horizon = checks.as_count("horizon", horizon)
-        super().__init__(model, checks.arguments(locals(), "model"), definite=True)
+        settings = EstimatorSettings(
+            x0, d0, Qw, Qd, Rv, P0, ramp, periods, wild, horizon, state_only
+        )
+        super().__init__(model, settings, definite=True)
 
-    def _advance(self, memory: Memory, data: Data) -> tuple[Memory, str]:
-        noisy, (s, past, prior) = self._noisy, memory
-        past = _appended(past, data)
-        predicted = noisy.advance(s[-1], data)
-        s = np.vstack([s, noisy.ranges.clip(np.where(np.isfinite(predicted), predicted, s[-1]))])
-        lost = ""
-        while len(past.y) > self.horizon:
-            if prior is not None:  # the arrival cost: a Kalman step on the sample that leaves
-                leaving = Data(*[a[0] for a in past])
-                try:
-                    prior = kalman_correction(noisy, prior, leaving, s[0])
-                    prior = kalman_prediction(noisy, prior, leaving, s[0])
-                except Failure as failure:
-                    prior, lost = Prior(s[1], prior.P + noisy.Q), str(failure)
-            past, s = Data(*[a[1:] for a in past]), s[1:]
-        s, status = self._solve(past, s, prior)
-        return Memory(s, past, prior), lost or status
-
-    def _correct(self, memory: Memory, data: Data) -> tuple[Array, str]:
-        s, status = self._solve(_appended(memory.data, data), memory.states, memory.prior)
-        return s[-1], status
-
-    def _solve(self, data: Data, s: Array, prior: Prior | None) -> tuple[Array, str]:
-        if prior is not None:
-            try:
-                return gauss_newton(Window(self._noisy, data, prior.s, inverse(prior.P)), s)
-            except Failure as failure:
-                return s, str(failure)
-        # A short window leaves s undetermined. A faint pull selects the solution nearest to the
-        # warm start, and leaves no offset, since it moves with the warm start.
-        window = Window(self._noisy, data, s[0], PULL * self._noisy.Q_inv)
-        before, (s, status) = s[-1], gauss_newton(window, s)
-        # Under a thrust (u + d)^2, two values of d fit equally well, and one reverses the input.
-        # After a leap to that one, try again from d0.
-        nx = self.model.nx
-        if not np.any(np.abs(s[-1] - before)[nx:] > 1e-2 * self._noisy.ranges.size[nx:]):
-            return s, status
-        home, last = join(s[:, :nx], self._s0[nx:]), Data(*[a[-1] for a in data])
-        if self._noisy.opposed(s[-1], home[-1], last):
-            other = gauss_newton(window, home)
-            V, V_other = (window.cost(z, *window.noises(z)) for z in (s, other[0]))
-            if V_other < 1.001 * V + 1e-6 and self._noisy.opposed(s[-1], other[0][-1], last):
-                return other
-        return s, status
-
-
-def _appended(past: Data | None, data: Data) -> Data:
-    if past is None:
-        return Data(*[new[None] for new in data])
-    return Data(*[np.concatenate([a, b[None]]) for a, b in zip(past, data, strict=True)])
+    def _recursion(self) -> _MovingHorizon:
+        return _MovingHorizon(self._noisy, self.horizon, self._s0[self.model.nx :])
 
 
 class EKF(Estimator):
     """The extended Kalman filter on the joint state. Its estimates are clipped to their bounds.
 
-    The arguments are those of `MHE`, but `Qw`, `Qd` and `P0` may be semidefinite, and `P0` is
-    diag(Qw, Qd) by default.
+    `model`, `x0`, `d0`, `Rv`, `ramp`, `periods` and `wild` are as for `MHE`. So are `Qw`, `Qd` and
+    `P0`, but they may be semidefinite, and `P0` is diag(Qw, Qd) by default.
     """
 
     def __init__(
@@ -454,58 +553,119 @@ class EKF(Estimator):
         periods: ArrayLike = (),
         wild: ArrayLike | None = None,
     ) -> None:
-        super().__init__(model, checks.arguments(locals(), "model"), definite=False)
+        settings = EstimatorSettings(x0, d0, Qw, Qd, Rv, P0, ramp, periods, wild)
+        super().__init__(model, settings, definite=False)
 
-    def _advance(self, memory: Memory, data: Data) -> tuple[Memory, str]:
-        clip = self._noisy.ranges.clip
-        try:
-            prior = self._corrected(memory, data)
-            prior = kalman_prediction(self._noisy, prior, data, about=clip(prior.s))
-        except Failure as failure:
-            return memory, str(failure)
-        return Memory(clip(prior.s)[None], None, prior), "ok"
-
-    def _correct(self, memory: Memory, data: Data) -> tuple[Array, str]:
-        try:
-            return self._noisy.ranges.clip(self._corrected(memory, data).s), "ok"
-        except Failure as failure:
-            return memory.states[-1], str(failure)
-
-    def _corrected(self, memory: Memory, data: Data) -> Prior:
-        """The filter's own mean of x may pass its bounds, where the model goes on linearly.
-
-        Clipping it would hide from the innovations how wrong d is. But d is clipped, and while it
-        is, its slope and sinusoids are not corrected, or they would wind up.
-        """
-        assert memory.prior is not None
-        s, P = kalman_correction(self._noisy, memory.prior, data, about=memory.states[-1])
-        nx, nd = self.model.nx, self.model.nd
-        d = np.clip(s[nx : nx + nd], *self.model.d_bounds)
-        stuck = np.resize(d != s[nx : nx + nd], s.size - nx - nd)
-        rest = np.where(stuck, memory.prior.s[nx + nd :], s[nx + nd :])
-        return Prior(join(s[:nx], d, rest), P)
+    def _recursion(self) -> _ExtendedKalman:
+        return _ExtendedKalman(self._noisy)
 
 
-# What the controller asks of any estimator, ours or the user's -----------------------------------
+# A mirror solution of the MHE ====================================================================
+
+LEAP = 1e-2  # a change in d of this share of its size, in one sample, may be one to a mirror
+AS_GOOD = 1e-3  # a cost within this share of another fits the data as well
+NO_COST = 1e-6  # so does one within this of it: a thousandth of one deviation of noise
 
 
-def estimate(estimator: Any, model: Model, N: int, now: tuple[Any, ...] | None) -> Estimate:
-    """The estimate and its forecast. `now` is (u, y, p) if this sample's y is to be used."""
+def _solution_before_a_mirror(
+    window: Window, warm_start: Array, states: Array, m0: Array
+) -> tuple[Array, str] | None:
+    """If `states` are a mirror solution, the one that they mirror, and its status. Otherwise None.
+
+    Under a thrust (u + d)^2, two values of d fit the data equally well, and with one of them the
+    input acts in reverse. Without a prior, one false reading can throw the MHE there for good. So
+    after a leap in d that reverses an input, the problem is solved again from the first d, `m0`.
+    """
+    noisy, nx = window.noisy, window.noisy.model.nx
+    leap = np.abs(states[-1] - warm_start[-1]) / noisy.ranges.size
+    if not np.any(leap[nx:] > LEAP):
+        return None
+    with_first_d = join(states[:, :nx], m0)
+    if not _an_input_reverses(window, states[-1], with_first_d[-1]):
+        return None
+
+    other, status = gauss_newton(window, with_first_d)
+    fits_as_well = chain_cost(window, other) < (1 + AS_GOOD) * chain_cost(window, states) + NO_COST
+    if fits_as_well and _an_input_reverses(window, states[-1], other[-1]):
+        return other, status
+    return None
+
+
+def _an_input_reverses(window: Window, s: Array, other: Array) -> bool:
+    """Whether some input moves the state in opposite directions at these two joint states."""
+    noisy, last = window.noisy, window.data.at(-1)
+
+    def effect_at(s: Array) -> Array:
+        def advance(u: Array) -> Array:
+            return noisy.advance(for_each(u.shape[:-1], s), u, last.known) / noisy.ranges.size
+
+        return jacobian(advance, last.u, noisy.u_ranges)
+
+    return bool(np.any((effect_at(s) * effect_at(other)).sum(axis=0) < 0))
+
+
+# What the controller and the analysis ask of any estimator, ours or the user's ===================
+
+
+class AnyEstimator(Protocol):
+    """The user's own may be any object with these. It may have `d_forecast` too."""
+
+    @property
+    def x(self) -> ArrayLike: ...
+    @property
+    def d(self) -> ArrayLike: ...
+    @property
+    def update(self) -> checks.Equations:
+        """A function of (u, y), or of (u, y, p) if the model has measured disturbances."""
+
+
+class Reading(NamedTuple):
+    """This sample's y, for `current_measurement=True`, with a u and a p at which to evaluate h."""
+
+    u: Array
+    y: ArrayLike
+    p: Array
+
+
+def estimate(estimator: AnyEstimator, model: Model, N: int, now: Reading | None) -> Estimate:
+    """The estimate, with its forecast over a horizon N. It changes nothing in the estimator."""
     if not isinstance(estimator, Estimator):
-        x, d = checks.as_floats("estimator.x", estimator.x), estimator.d
-        rows = N + 2 if hasattr(estimator, "d_forecast") else 1
-        d = estimator.d_forecast(np.arange(-1, N + 1)) if rows > 1 else d
-        return Estimate(x.reshape(model.nx), checks.as_forecast(d, rows, model.nd), "ok")
-    s, status = estimator._memory.states[-1], estimator.status
+        return _users_estimate(estimator, model, N)
+
+    s, status = estimator._past.states[-1], estimator.status
     if now is not None:
-        s, corrected = estimator._correct(estimator._memory, estimator._data(*now)[0])
-        status = status if corrected == "ok" else corrected
-    if len(s) > model.nx + model.nd:
-        return Estimate(s[: model.nx], estimator._forecast(s, -1, N), status)
-    return Estimate(s[: model.nx], join(s[model.nx :], estimator._fixed_d)[None], status)
+        data, _ = estimator._screened(now.u, now.y, now.p)
+        s, correction_status = estimator._recursion().correct(estimator._past, data)
+        if correction_status != "ok":
+            status = correction_status
+
+    x, m = s[: model.nx], s[model.nx :]
+    if m.size > model.nd:  # the disturbance moves
+        return Estimate(x, estimator._forecast(s, -1, N), status)
+    return Estimate(x, join(m, estimator._fixed_d)[None], status)
 
 
-def describe(estimator: Any) -> Description | None:
+def _users_estimate(estimator: AnyEstimator, model: Model, N: int) -> Estimate:
+    x = checks.as_floats("estimator.x", estimator.x).reshape(model.nx)
+    if not hasattr(estimator, "d_forecast"):
+        return Estimate(x, checks.as_forecast("estimator.d", estimator.d, 1, model.nd))
+    forecast = estimator.d_forecast(np.arange(-1, N + 1))
+    name = "What estimator.d_forecast returns"
+    return Estimate(x, checks.as_forecast(name, forecast, N + 2, model.nd))
+
+
+@dataclass(frozen=True)
+class Description:
+    """An MHE or an EKF, as far as the controller's checks and the analysis need to know it."""
+
+    noisy: NoisyModel
+    P0: Array | None
+    window: int | None  # the MHE's horizon, if that alone must determine the estimate
+    periods: tuple[float, ...]
+    fixed_d: Array  # the disturbance of a state-only estimator
+
+
+def describe(estimator: AnyEstimator) -> Description | None:
     """None for an estimator of the user's own."""
     if not isinstance(estimator, Estimator):
         return None
@@ -515,5 +675,12 @@ def describe(estimator: Any) -> Description | None:
     )
 
 
-def sensor_alerts(estimator: Any) -> list[str]:
+def joint_model(
+    model: Model, settings: EstimatorSettings, x: Array, u: Array, d: Array
+) -> StateSpace:
+    """The noisy model of an EKF with these settings, linearised at a point."""
+    return Estimator(model, settings, definite=False)._noisy.linearised(x, u, d)
+
+
+def sensor_alerts(estimator: AnyEstimator) -> list[str]:
     return estimator._gate.alerts(estimator.model) if isinstance(estimator, Estimator) else []

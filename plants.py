@@ -5,28 +5,47 @@
 
 The model's disturbance d is estimated. The plant's w holds all that the model does not know.
 
-In order: `Model` and `Plant`; RK4; what disturbances and dead time add; the paper's two systems.
+In order: `Model`, `Plant` and RK4; the linearised model (Section 7), and the disturbances that it
+suggests; the paper's two systems (Section 8). Then what we add: the equations behind
+`with_disturbances`, `with_delay` and moving disturbances; and the flaws that rule a model out.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.linalg import expm
+from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import block_diag, expm
 
 import _checks as checks
-from _checks import Bounds, Equations, Function, call
-from _numerics import Array, Ranges, Stacked, jacobian, join, quietly
-from _tuning import choose_disturbances
+from _checks import Bounds, Box, Equations, Function
+from _numerics import (
+    SINGULAR,
+    Array,
+    Failure,
+    Ranges,
+    Stacked,
+    finite,
+    for_each,
+    jacobian,
+    join,
+    linearise,
+    quietly,
+    rank_margin,
+    slope_noise,
+    typical_ranges,
+)
 
 __all__ = ["Model", "Plant", "cstr", "pendulum"]
+
+
+# The model and the plant (Section 2) =============================================================
 
 
 class Model:
@@ -47,8 +66,8 @@ class Model:
     p0 : (n_p,) array, optional
         Usual values of measured disturbances p. With it, f and h take (x, u, d, p).
     vectorized : bool, optional
-        Whether f, h and g also take many samples at once, along the last axis. By default each is
-        tried that way, and called that way for as long as it agrees with a loop.
+        True says that f, h and g also take many samples at once, along the last axis, which is
+        faster. That is tested against a loop. Otherwise they get one sample at a time.
     names : dict, optional
         Labels for plots and alerts, as lists under any of the keys "x", "u", "d", "y" and "r".
     dt : float, optional
@@ -57,9 +76,9 @@ class Model:
     Attributes
     ----------
     step, output, reference : callable
-        f, h and g for one sample or any stack of them, with variables last. A measured disturbance
-        is one that needs no estimate, so here it is the tail of d, and the rest of the code reads
-        as the paper does.
+        f, h and g, for one sample or any stack of them, with variables last. They take no p: a
+        measured disturbance is one that needs no estimate, so it is passed as the tail of d. That
+        way the rest of the code reads as the paper does.
     """
 
     @quietly
@@ -80,36 +99,40 @@ class Model:
         names: Mapping[str, Sequence[str]] | None = None,
         dt: float | None = None,
     ) -> None:
-        self.nx, self.nu = checks.as_count("nx", nx), checks.as_count("nu", nu)
+        self.nx = checks.as_count("nx", nx)
+        self.nu = checks.as_count("nu", nu)
         self.nd = checks.as_count("nd", nd, 0)
         self.x_bounds = checks.as_bounds("x_bounds", x_bounds, nx)
         self.u_bounds = checks.as_bounds("u_bounds", u_bounds, nu)
         self.d_bounds = checks.as_bounds("d_bounds", d_bounds, nd)
         self.p0 = np.zeros(0) if p0 is None else checks.as_vector("p0", p0)
         self.dt = None if dt is None else checks.as_positive("dt", dt)
+
         arguments = "x, u, d, p" if self.p0.size else "x, u, d"
         self._f = checks.as_function("f", f, arguments)
         self._h = checks.as_function("h", h, arguments)
         g = checks.as_function("g", _all_outputs if g is None else g, "u, y")
-
-        self._vectorized = vectorized
-        self._with_p = partial(_with_p, nd, self.p0.size)
-        self._layers: tuple[Callable[..., Array], ...] = ()  # what has been added around f
+        self._said_vectorized = bool(vectorized)
+        self._wrappers: tuple[Wrapper, ...] = ()  # what `with_disturbances` and `with_delay` add
         self._waiting: list[int] = []  # for each state that is dead time, its input
-        d = np.hstack([checks.about(np.zeros(nd), self.d_bounds), checks.about(self.p0)])
-        xud = [self.x_bounds, self.u_bounds, (d[0], d[1])]
-        witness = self._with_p(f.F) if isinstance(f, RK4) else None
-        self._step = Function.tried("f", self._with_p(f), xud, vectorized, size=nx, witness=witness)
-        output = Function.tried("h", self._with_p(h), xud, vectorized)
-        uy = [self.u_bounds, checks.as_bounds("y", None, output.size)]
-        reference = Function.tried("g", g, uy, True if g is _all_outputs else vectorized)
+
+        # A trial call of each function shows its size, and any mistake in it.
+        d_low, d_high = checks.about(np.zeros(nd), self.d_bounds)
+        p_low, p_high = checks.about(self.p0)
+        xud = [self.x_bounds, self.u_bounds, Box(join(d_low, p_low), join(d_high, p_high))]
+        stacked = self._said_vectorized or isinstance(f, LinearMap)
+        self._step = checks.tried("f", self._taking_p_in_d(f), xud, vectorized=stacked, size=nx)
+        output = checks.tried("h", self._taking_p_in_d(h), xud, vectorized=stacked)
+        uy = [self.u_bounds, checks.unbounded(output.size)]
+        reference = checks.tried("g", g, uy, vectorized=self._said_vectorized or g is _all_outputs)
 
         self.step: Stacked = self._step
         self.output: Stacked = output
         self.reference: Stacked = reference
-        self.ny, self.nr = output.size, reference.size
-        self.vectorized = self._step.vectorized and output.vectorized and reference.vectorized
-        self.names = checks.as_names(names, self)
+        self.ny = output.size
+        self.nr = reference.size
+        self.vectorized = stacked and reference.vectorized
+        self.names = _checked_names(self, {} if names is None else names)
 
     @classmethod
     def from_ode(
@@ -117,35 +140,48 @@ class Model:
     ) -> Model:
         """The model of dx/dt = F(x, u, d), by `substeps` steps of RK4 in each sample time `dt`.
 
-        Without `substeps` there is one, unless `OffsetFreeMPC.tuned` finds that it takes more.
+        Without `substeps` there is one, unless `OffsetFreeMPC.tuned` finds that it takes more. `h`
+        and the `options` are those of `Model`.
         """
         arguments = "x, u, d" if options.get("p0") is None else "x, u, d, p"
-        return cls(RK4.checked(F, arguments, dt, substeps), h, dt=dt, **options)
+        return cls(SampledODE.checked(F, arguments, dt, substeps), h, dt=dt, **options)
 
     @classmethod
     def from_matrices(
-        cls, A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike = 0, *,
-        continuous: bool = False, dt: float | None = None, **options: Any,
-    ) -> Model:  # fmt: skip
+        cls,
+        A: ArrayLike,
+        B: ArrayLike,
+        C: ArrayLike,
+        D: ArrayLike = 0,
+        *,
+        continuous: bool = False,
+        dt: float | None = None,
+        **options: Any,
+    ) -> Model:
         """x+ = A x + B u and y = C x + D u. If `continuous`, dx/dt = A x + B u, sampled exactly.
 
-        With `p0`, the last columns of B and D are those of the measured disturbances.
+        `dt` is the sample time. The `options` are those of `Model`. With `p0` among them, the last
+        columns of B and D are those of the measured disturbances.
         """
         A, B, C, D = checks.as_matrices(A, B, C, D)
-        AB, (nx, columns) = np.hstack([A, B]), B.shape
+        nx, columns = B.shape
+        AB = np.hstack([A, B])
         if continuous:
-            held = np.pad(AB, ((0, columns), (0, 0)))  # the input stays constant over a sample
-            AB = expm(checks.as_positive("With continuous=True, dt", dt) * held)[:nx]
-        nu = columns - (0 if options.get("p0") is None else np.size(options["p0"]))
-        f, h = partial(_linear, AB), partial(_linear, np.hstack([C, D]))
-        return cls(f, h, nx=nx, nu=nu, dt=dt, **options)
+            with_input_held = np.pad(AB, ((0, columns), (0, 0)))  # du/dt = 0 over a sample
+            AB = expm(checks.as_positive("With continuous=True, dt", dt) * with_input_held)[:nx]
+        n_p = 0 if options.get("p0") is None else np.size(options["p0"])
+        CD = np.hstack([C, D])
+        return cls(LinearMap(AB), LinearMap(CD), nx=nx, nu=columns - n_p, dt=dt, **options)
 
     @classmethod
     def from_state_space(cls, system: Any, *, dt: float | None = None, **options: Any) -> Model:
-        """The same from a state-space object of SciPy or python-control. `dt` is the sample time,
-        which a continuous one needs."""
-        matrices, continuous, dt = checks.as_state_space(system, dt)
-        return cls.from_matrices(*matrices, continuous=continuous, dt=dt, **options)
+        """`from_matrices` for a `system` of SciPy or python-control, in state-space form.
+
+        `dt` is the sample time, which a continuous system needs.
+        """
+        continuous, dt = checks.as_time_base(system, dt)
+        A, B, C, D = system.A, system.B, system.C, system.D
+        return cls.from_matrices(A, B, C, D, continuous=continuous, dt=dt, **options)
 
     def with_disturbances(
         self,
@@ -161,7 +197,8 @@ class Model:
 
         List `outputs` and `inputs`, by name or by index from 0. Or give an operating point
         `at=(x, u)`, and they are chosen to make M2 (Lemma 2) invertible there; `.names["d"]` of
-        the result says which they are. Note that u + d_u can lie outside `u_bounds`.
+        the result says which they are. `d_bounds` bound d. Note that u + d_u can lie outside
+        `u_bounds`.
         """
         if self.nd:
             raise ValueError(f"with_disturbances needs a model with nd = 0; got nd = {self.nd}.")
@@ -171,15 +208,17 @@ class Model:
             got = "neither" if at is None else "both"
             raise ValueError(f"Give either outputs= and inputs=, or at=(x, u); got {got}.")
         if at is not None:
-            on_y, on_u = choose_disturbances(self, *checks.as_pair("at", at, "(x, u)"))
+            x, u = checks.as_pair("at", at, "(x, u)")
+            x = checks.as_vector("x in at=(x, u)", x, self.nx)
+            u = checks.as_vector("u in at=(x, u)", u, self.nu)
+            on_y, on_u = choose_disturbances(self, x, u)
 
-        nd = len(on_y) + len(on_u)
-        to_y, to_u = np.zeros((nd, self.ny)), np.zeros((nd, self.nu))
-        to_y[range(len(on_y)), on_y], to_u[range(len(on_y), nd), on_u] = 1, 1
-        model = self._wrapped(
-            partial(_disturbed_input, to_u), partial(_disturbed_output, to_u, to_y)
-        )
-        model.nd, model.d_bounds = nd, checks.as_bounds("d_bounds", d_bounds, nd)
+        # d @ to_y is what d adds to y, and d @ to_u is what it adds to u.
+        to_y = np.vstack([np.eye(self.ny)[on_y], np.zeros((len(on_u), self.ny))])
+        to_u = np.vstack([np.zeros((len(on_y), self.nu)), np.eye(self.nu)[on_u]])
+        model = self._wrapped(AddedDisturbances(to_u, to_y))
+        model.nd = len(on_y) + len(on_u)
+        model.d_bounds = checks.as_bounds("d_bounds", d_bounds, model.nd)
         labels = [self.names["y"][i] for i in on_y] + [self.names["u"][i] for i in on_u]
         model.names["d"] = [f"d on {label}" for label in labels]
         return model
@@ -191,45 +230,34 @@ class Model:
         those of the second.
         """
         delays = checks.as_delays(samples, self.nu)
-        model = self._wrapped(partial(_delayed_step, delays), partial(_delayed_output, delays))
-        model.nx, free = self.nx + sum(delays), np.full(sum(delays), np.inf)
-        model.x_bounds = join(self.x_bounds[0], -free), join(self.x_bounds[1], free)
-        model._waiting = self._waiting + np.repeat(range(self.nu), delays).tolist()
+        waiting = np.repeat(range(self.nu), delays).tolist()
+        model = self._wrapped(DeadTime(delays))
+        model.nx = self.nx + len(waiting)
+        model._waiting = self._waiting + waiting
+        low, high = self.x_bounds
+        free = checks.unbounded(len(waiting))
+        model.x_bounds = Box(join(low, free.low), join(high, free.high))
         for name, delay in zip(self.names["u"], delays, strict=True):
             model.names["x"] += [f"{name}(k-{age})" for age in range(delay, 0, -1)]
         return model
 
-    def _wrapped(self, around_f: Callable[..., Array], around_h: Callable[..., Array]) -> Model:
+    def _wrapped(self, wrapper: Wrapper) -> Model:
         model = copy(self)
-        model._layers = (*self._layers, around_f)
-        model.step, model.output = partial(around_f, self.step), partial(around_h, self.output)
+        model._wrappers = (*self._wrappers, wrapper)
+        model.step = partial(wrapper.step, self.step)
+        model.output = partial(wrapper.output, self.output)
         model.names = {key: list(labels) for key, labels in self.names.items()}
         return model
 
-    def _stepping(self, f: Equations) -> Stacked:
-        """`step`, with another function in place of the user's f."""
-        step: Stacked = replace(self._step, function=self._with_p(f))
-        for layer in self._layers:
-            step = partial(layer, step)
+    def _taking_p_in_d(self, function: Equations) -> Equations:
+        return partial(_split_off_p, self.p0.size, function) if self.p0.size else function
+
+    def _step_from(self, f: Equations) -> Stacked:
+        """What `step` would be, had the user given this f."""
+        step: Stacked = replace(self._step, function=self._taking_p_in_d(f))
+        for wrapper in self._wrappers:
+            step = partial(wrapper.step, step)
         return step
-
-    def _with_substeps(self, substeps: int) -> Model | None:
-        """None unless this is an ODE whose substeps the user left open."""
-        if not isinstance(self._f, RK4) or self._f.substeps:
-            return None
-        model = copy(self)
-        model._f = replace(self._f, substeps=substeps)
-        model.step = self._stepping(model._f)
-        return model
-
-    def _integration(self, x: Array, u: Array, d: Array) -> tuple[Any, int]:
-        if not isinstance(self._f, RK4):
-            return np.zeros(0), 1
-        # Wide differences, since the slope of a square root at an empty tank is of no account.
-        ranges = Ranges(np.where(x == 0, 1.0, 0), *self.x_bounds, precision=1e-6)
-        F, n = self._stepping(self._f.F), self._step.size
-        A = jacobian(lambda x: F(x, u, d), x, ranges)[:n, :n]
-        return np.linalg.eigvals(np.where(np.isfinite(A), A, 0)) * self._f.dt, self._f.substeps or 1
 
 
 class Plant:
@@ -241,18 +269,17 @@ class Plant:
     def __init__(self, f: Equations, h: Equations) -> None:
         self._f = checks.as_function("f", f, "x, u, w")
         self._h = checks.as_function("h", h, "x, u, w")
-        self.dt = f.dt if isinstance(f, RK4) else None
+        self.dt = f.dt if isinstance(f, SampledODE) else None
 
     @classmethod
     def from_ode(cls, F: Equations, h: Equations, *, dt: float, substeps: int = 1) -> Plant:
-        """The plant dx/dt = F(x, u, w), by `substeps` steps of RK4 in each sample time `dt`."""
-        return cls(RK4.checked(F, "x, u, w", dt, substeps), h)
+        """The plant dx/dt = F(x, u, w), y = h(x, u, w), by `substeps` steps of RK4 in each `dt`."""
+        return cls(SampledODE.checked(F, "x, u, w", dt, substeps), h)
 
     def with_delay(self, samples: ArrayLike) -> Plant:
-        """This plant with dead time on its inputs, and further states as `Model.with_delay` has."""
-        delays = checks.as_delays(samples, None)
-        f, h = partial(_delayed_step, delays, self._f), partial(_delayed_output, delays, self._h)
-        plant = Plant(f, h)
+        """This plant, with its inputs acting `samples` later. See `Model.with_delay`."""
+        dead_time = DeadTime(checks.as_delays(samples, None))
+        plant = Plant(partial(dead_time.step, self._f), partial(dead_time.output, self._h))
         plant.dt = self.dt
         return plant
 
@@ -262,24 +289,23 @@ def plant_functions(plant: Plant, nx: int, ny: int) -> tuple[Stacked, Stacked]:
     return Function("the plant's f", plant._f, nx), Function("the plant's h", plant._h, ny)
 
 
-# RK4 ---------------------------------------------------------------------------------------------
+# RK4 =============================================================================================
 
 
 def rk4(F: Equations, dt: float, substeps: int, x: Array, *held: Array) -> Array:
     """Integrate dx/dt = F(x, *held) over `dt`, by the classical Runge-Kutta method."""
     h = dt / substeps
-    slope = partial(call, "F", F, x.shape)
     for _ in range(substeps):
-        k1 = slope(x, *held)
-        k2 = slope(x + h / 2 * k1, *held)
-        k3 = slope(x + h / 2 * k2, *held)
-        k4 = slope(x + h * k3, *held)
+        k1 = F(x, *held)
+        k2 = F(x + h / 2 * k1, *held)
+        k3 = F(x + h / 2 * k2, *held)
+        k4 = F(x + h * k3, *held)
         x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
     return x
 
 
 @dataclass(frozen=True)
-class RK4:
+class SampledODE:
     """The f of a differential equation. `substeps` is None if the user left it open."""
 
     F: Equations
@@ -287,67 +313,183 @@ class RK4:
     substeps: int | None
 
     def __call__(self, x: Array, *held: Array) -> Array:
-        return rk4(self.F, self.dt, self.substeps or 1, x, *held)
+        F = partial(checks.call, "F", self.F, x.shape)
+        return rk4(F, self.dt, self.substeps or 1, x, *held)
 
     @classmethod
-    def checked(cls, F: Any, arguments: str, dt: Any, substeps: Any) -> RK4:
-        substeps = None if substeps is None else checks.as_count("substeps", substeps)
-        return cls(checks.as_function("F", F, arguments), checks.as_positive("dt", dt), substeps)
+    def checked(cls, F: object, arguments: str, dt: object, substeps: object) -> SampledODE:
+        count = None if substeps is None else checks.as_count("substeps", substeps)
+        return cls(checks.as_function("F", F, arguments), checks.as_positive("dt", dt), count)
 
 
-# What is added to the user's equations. These are no closures, so that they can be pickled --------
+# The linearised model (Section 7) ================================================================
+
+ON_THE_CIRCLE = 1e-8  # a pole this near to the unit circle counts as unstable
+NEAR_ONE = 1e-3  # noise splits a repeated pole at 1 by up to this much
+LONGEST_WINDOW = 300  # states in all. The rank of a longer window's equations is not computed.
+CLEARLY_INDEPENDENT = 1e-3  # the rank margin that an input disturbance must leave M2
 
 
-def _disturbed_input(to_u: Array, f: Stacked, x: Array, u: Array, d: Array) -> Array:
-    return f(x, u + d[..., : len(to_u)].dot(to_u), d[..., len(to_u) :])
+class Linearisation:
+    """The model about one point (x, u, d), in deviations from it:
+
+        x+ = A x + B u + B_d d,      y = C x + D u + C_d d,      r = H_u u + H_y y
+
+    Each test of rank returns a `rank_margin`: from 0 to 1, and below SINGULAR if rank is lost.
+    """
+
+    def __init__(self, model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> None:
+        nx, nu = model.nx, model.nu
+        d, p = np.split(d, [model.nd])
+        xud = join(x, u, d)
+        size = ranges.size_at(xud)
+        value, J = linearise(partial(next_state_and_output, model, p), xud, ranges)
+        noise = slope_noise(J, size, ranges.precision)
+        J[np.abs(J) < noise] = 0
+        self._noise_in_A = noise.diagonal()[:nx]
+        self.A, self.B, self.B_d = np.split(J[:nx], [nx, nx + nu], axis=1)
+        self.C, self.D, self.C_d = np.split(J[nx:], [nx, nx + nu], axis=1)
+
+        y = value[nx:]
+        y_terms = np.abs(J[nx:]) @ size
+        self.y_size = np.where(y_terms > 0, y_terms, 1)
+        y_ranges = Ranges.unbounded(self.y_size, ranges.precision)
+        g = model.reference
+        self.H_u = finite(jacobian(lambda u: g(u, y), u, ranges[nx : nx + nu]))
+        self.H_y = finite(jacobian(lambda y: g(for_each(y.shape[:-1], u), y), y, y_ranges))
+
+    @property
+    def M1(self) -> Array:
+        """Lemma 1: with full row rank, a steady input reaches every nearby setpoint."""
+        H_u, H_y = self.H_u, self.H_y
+        return np.block([[self.A_minus(1), self.B], [H_y @ self.C, H_y @ self.D + H_u]])
+
+    @property
+    def M2(self) -> Array:
+        """Lemma 2: if invertible, exactly one disturbance explains each steady (u, y)."""
+        return self.M2_at(1)
+
+    def M2_at(self, pole: complex) -> Array:
+        """M2 for a disturbance d+ = pole d. The paper's is constant, and so has its pole at 1."""
+        return np.block([[self.A_minus(pole), self.B_d], [self.C, self.C_d]])
+
+    def A_minus(self, pole: complex) -> Array:
+        """A - pole I, with an exact zero where the difference is only noise."""
+        M = self.A - pole * np.eye(len(self.A))
+        only_noise = np.abs(M.diagonal()) <= self._noise_in_A
+        return np.where(np.diag(only_noise), 0, M)
+
+    def visibility(self, period: float) -> float:
+        """Whether every sinusoidal d of this period shows in y."""
+        return rank_margin(self.M2_at(np.exp(2j * np.pi / period)))
+
+    def stabilisability(self) -> float:
+        """Hautus's test: [A - pole I, B] has full row rank at each unstable pole."""
+        tests = [np.hstack([self.A_minus(pole), self.B]).T for pole in self.unstable_poles()]
+        return min(map(rank_margin, tests), default=1.0)
+
+    def detectability(self, C: Array) -> float:
+        """Hautus's test: [A - pole I; C] has full column rank at each unstable pole."""
+        tests = [np.vstack([self.A_minus(pole), C]) for pole in self.unstable_poles()]
+        return min(map(rank_margin, tests), default=1.0)
+
+    def unstable_poles(self) -> list[complex]:
+        poles = [pole for pole in np.linalg.eigvals(self.A) if abs(pole) > 1 - ON_THE_CIRCLE]
+        if any(abs(pole - 1) < NEAR_ONE for pole in poles):
+            poles.append(1.0)
+        return poles
+
+    def observability(self, T: int, A_d: Array) -> float:
+        """Whether T samples of y determine x and the disturbance's state m, where m+ = A_d m.
+
+        d is the first part of m. So this is the column rank of the window's equations, whose
+        unknowns are x(0..T) and m(0):
+
+            A x(j) - x(j + 1) + B_d d(j) = 0,      C x(j) + C_d d(j) = y(j)
+        """
+        nx, nd = self.B_d.shape
+        nm = len(A_d)
+        if nm == nd:
+            T = min(T, nx + nd)  # later samples add no rank
+        else:
+            T = min(T, max(nx + nm, LONGEST_WINDOW // nx))  # they tell a slow wave from a constant
+
+        d_from_m0 = np.array([np.linalg.matrix_power(A_d, j)[:nd] for j in range(T)])
+        now = np.eye(T, T + 1)
+        after = np.eye(T, T + 1, 1)
+        steps = np.kron(now, self.A) - np.kron(after, np.eye(nx))
+        equations = [
+            [steps, np.concatenate(self.B_d @ d_from_m0)],
+            [np.kron(now, self.C), np.concatenate(self.C_d @ d_from_m0)],
+        ]
+        return rank_margin(np.block(equations))
 
 
-def _disturbed_output(to_u: Array, to_y: Array, h: Stacked, x: Array, u: Array, d: Array) -> Array:
-    return _disturbed_input(to_u, h, x, u, d) + d[..., : len(to_y)].dot(to_y)
+class Placement(NamedTuple):
+    """The indices of the outputs and of the inputs that get a disturbance."""
+
+    outputs: list[int]
+    inputs: list[int]
 
 
-def _delayed_step(delays: list[int], f: Equations, x: Array, u: Array, d: Array) -> Array:
-    x, acting, waiting = _shift(delays, x, u)
-    return join(np.reshape(f(x, acting, d), x.shape), waiting)
+@quietly
+def choose_disturbances(model: Model, x: Array, u: Array) -> Placement:
+    """Disturbances that make M2 invertible at (x, u), by adding the best column in turn.
 
+    Inputs go first: a disturbance there lets the regulator act before the output has drifted.
+    """
+    require_stable_rk4(model, x, u, model.p0)
+    try:
+        linear = Linearisation(model, x, u, model.p0, model_ranges(model, x, u, np.zeros(0)))
+    except Failure:
+        raise ValueError(f"f and h must be finite around at=(x, u); got ({x}, {u}).") from None
+    input_columns = np.vstack([linear.B, linear.D])
+    output_columns = np.vstack([np.zeros((model.nx, model.ny)), np.eye(model.ny)])
 
-def _delayed_output(delays: list[int], h: Equations, x: Array, u: Array, d: Array) -> Any:
-    x, acting, _ = _shift(delays, x, u)
-    return h(x, acting, d)
-
-
-def _shift(delays: list[int], x: Array, u: Array) -> tuple[Array, Array, Array]:
-    """Each input joins the end of its queue. Returns the rest of x, the heads, and the queues."""
-    nx, nu = x.shape[-1], u.shape[-1]
-    lengths = delays * nu if len(delays) == 1 else delays
-    if nx <= sum(lengths) or len(lengths) != nu:
+    inputs = _independent_columns(linear.M2, input_columns, CLEARLY_INDEPENDENT)
+    M2 = np.hstack([linear.M2, input_columns[:, inputs]])
+    outputs = _independent_columns(M2, output_columns, SINGULAR)
+    if len(inputs) + len(outputs) < model.ny:
         raise ValueError(
-            f"With delays {delays}, x must end with {sum(lengths)} waiting inputs, and u have one "
-            f"entry for each delay; got lengths {nx} and {nu}."
+            f"No disturbances on inputs and outputs make M2 invertible at x = {x}, u = {u}: the "
+            "model has an integrator that no output shows or no input moves. Measure it, or take "
+            "it out of the model."
         )
-    ends, xu = list(accumulate(lengths, initial=nx - sum(lengths))), join(x, u)
-    queues = [[*range(ends[i], ends[i + 1]), nx + i] for i in range(nu)]  # as indices of xu
-    heads, tails = [queue[0] for queue in queues], [i for queue in queues for i in queue[1:]]
-    return x[..., : ends[0]], xu[..., heads], xu[..., tails]
+    return Placement(outputs, inputs)
 
 
-def _linear(M: Array, x: Array, u: Array, d: Array, *p: Array) -> Array:
-    return M @ np.concatenate([x, u, *p])
+def _independent_columns(M: Array, candidates: Array, least: float) -> list[int]:
+    """As many candidates as can join M and leave it a rank margin above `least`."""
+    chosen: list[int] = []
+    indices = range(candidates.shape[1])
+
+    def margin_with(j: int) -> float:  # rounded, so that the first of equals wins
+        return round(rank_margin(np.hstack([M, candidates[:, [*chosen, j]]])), 7)
+
+    for _ in indices:
+        best = max(indices, key=margin_with)
+        if margin_with(best) <= least:
+            break
+        chosen.append(best)
+    return sorted(chosen)
 
 
-def _all_outputs(u: Array, y: Array) -> Array:
-    return y
+def next_state_and_output(model: Model, p: Array, xud: Array) -> Array:
+    """(x+, y) as one function of (x, u, d)."""
+    x, u, d = np.split(xud, [model.nx, model.nx + model.nu], axis=-1)
+    d = join(d, p)
+    return join(model.step(x, u, d), model.output(x, u, d))
 
 
-def _with_p(nd: int, n_p: int, function: Equations) -> Equations:
-    return partial(_split_d, nd, function) if n_p else function
+def model_ranges(model: Model, x: Array, u: Array, d: Array, hint: Array | float = 0) -> Ranges:
+    """The sizes and bounds of (x, u, d) about an operating point. Here `d` leaves out p."""
+    xud = join(x, u, d)
+    low, high = np.hstack([model.x_bounds, model.u_bounds, model.d_bounds])
+    function = partial(next_state_and_output, model, model.p0)
+    return typical_ranges(function, xud, low, high, model.nx, np.zeros(xud.size) + hint)
 
 
-def _split_d(nd: int, function: Equations, x: Array, u: Array, d: Array) -> Any:
-    return function(x, u, d[:nd], d[nd:])
-
-
-# The paper's systems (Section 8) -----------------------------------------------------------------
+# The paper's systems (Section 8) =================================================================
 
 
 def pendulum() -> tuple[Model, Plant]:
@@ -355,14 +497,25 @@ def pendulum() -> tuple[Model, Plant]:
 
     The plant's w is (air resistance, error in the motor gain, torque, measurement noise).
     """
-    names = {"x": ["angle", "velocity"], "u": ["voltage"], "d": ["torque"], "y": ["angle"]}
-    options: dict[str, Any] = {"u_bounds": (-1, 1), "vectorized": True, "names": names, "dt": 0.1}
-    model = Model(_pendulum_f, _pendulum_h, nx=2, nu=1, nd=1, **options)
+    model = Model(
+        _pendulum_f,
+        _pendulum_h,
+        nx=2,
+        nu=1,
+        nd=1,
+        u_bounds=(-1, 1),
+        vectorized=True,
+        dt=0.1,
+        names={"x": ["angle", "velocity"], "u": ["voltage"], "d": ["torque"], "y": ["angle"]},
+    )
     return model, Plant.from_ode(_pendulum_F, _pendulum_h_P, dt=0.1, substeps=4)
 
 
-def _pendulum_F(x: Array, u: Array, w: Any) -> Array:
-    return np.array([x[1], np.sin(x[0]) - w[0] ** 2 * x[1] + (5 + w[1]) * u[0] + w[2]])
+def _pendulum_F(x: Array, u: Array, w: Array | Sequence[Any]) -> Array:
+    angle, velocity = x[0], x[1]
+    air_resistance, gain_error, torque = w[0], w[1], w[2]
+    acceleration = np.sin(angle) - air_resistance**2 * velocity + (5 + gain_error) * u[0] + torque
+    return np.array([velocity, acceleration])
 
 
 def _pendulum_f(x: Array, u: Array, d: Array) -> Array:
@@ -375,6 +528,10 @@ def _pendulum_h(x: Array, u: Array, d: Array) -> Array:
 
 def _pendulum_h_P(x: Array, u: Array, w: Array) -> Array:
     return x[:1] + w[3]
+
+
+RICHEST_FEED = 1.05  # the CSTR's concentration cannot pass this, for any w in the paper's set
+COLDEST = 1e-3  # its temperature is a divisor, and so is kept from zero
 
 
 def cstr() -> tuple[Model, Plant]:
@@ -390,7 +547,7 @@ def cstr() -> tuple[Model, Plant]:
         nu=1,
         nd=1,
         u_bounds=(0, 2),
-        x_bounds=([0, 1e-3], [1.05, np.inf]),  # 1.05 is the richest feed; x2 is a divisor
+        x_bounds=([0, COLDEST], [RICHEST_FEED, np.inf]),
         d_bounds=(-0.1, 0.1),
         vectorized=True,
         dt=1,
@@ -404,7 +561,7 @@ def cstr() -> tuple[Model, Plant]:
     return model, Plant.from_ode(_cstr_F, _cstr_h_P, dt=1, substeps=10)
 
 
-def _cstr_F(x: Array, u: Array, w: Any) -> Array:
+def _cstr_F(x: Array, u: Array, w: Array | Sequence[Any]) -> Array:
     theta, k, M, x_f, x_c, gamma = 20, 300, 5, 0.3947, 0.3816, 0.117
     x1, x2 = x[0], x[1]
     reaction = k * np.exp((w[1] - M) / x2) * x1
@@ -422,3 +579,311 @@ def _cstr_h(x: Array, u: Array, d: Array) -> Array:
 
 def _cstr_h_P(x: Array, u: Array, w: Array) -> Array:
     return x[1:] + w[3]
+
+
+# Beyond the paper: what is added to the user's equations =========================================
+# None of these is a closure, so that a model can be pickled and sent to another process.
+
+
+@dataclass(frozen=True)
+class AddedDisturbances:
+    """Wraps f and h. Of the d that they get, the first entries are added to u and y; p follows."""
+
+    to_u: Array  # (nd, nu)
+    to_y: Array  # (nd, ny)
+
+    def step(self, f: Stacked, x: Array, u: Array, d: Array) -> Array:
+        d, p = d[..., : len(self.to_u)], d[..., len(self.to_u) :]
+        return f(x, u + d.dot(self.to_u), p)
+
+    def output(self, h: Stacked, x: Array, u: Array, d: Array) -> Array:
+        d, p = d[..., : len(self.to_u)], d[..., len(self.to_u) :]
+        return h(x, u + d.dot(self.to_u), p) + d.dot(self.to_y)
+
+
+class Queues(NamedTuple):
+    """A state with dead time, taken apart at one sample."""
+
+    x: Array  # the states of the system without dead time
+    acting: Array  # the inputs that have waited long enough
+    waiting: Array  # the others, with the newest ones last in their queues
+
+
+@dataclass(frozen=True)
+class DeadTime:
+    """Wraps f and h. Each input waits in a queue, and the queues are the last entries of x."""
+
+    delays: list[int]  # one for each input, or one for all
+
+    def step(self, f: Equations, x: Array, u: Array, d: Array) -> Array:
+        x, acting, waiting = self._queues(x, u)
+        return join(np.reshape(f(x, acting, d), x.shape), waiting)
+
+    def output(self, h: Equations, x: Array, u: Array, d: Array) -> Array:
+        x, acting, _ = self._queues(x, u)
+        return h(x, acting, d)
+
+    def _queues(self, x: Array, u: Array) -> Queues:
+        """Each input joins the end of its queue, and the one at the head leaves it to act."""
+        nx, nu = x.shape[-1], u.shape[-1]
+        delays = self.delays * nu if len(self.delays) == 1 else self.delays
+        own = nx - sum(delays)
+        if own < 1 or len(delays) != nu:
+            raise ValueError(
+                f"With delays {self.delays}, x must end with {sum(delays)} waiting inputs, and u "
+                f"have one entry for each delay; got lengths {nx} and {nu}."
+            )
+
+        heads: list[int] = []  # these are indices into (x, u)
+        tails: list[int] = []
+        first = own
+        for i, delay in enumerate(delays):
+            queue = [*range(first, first + delay), nx + i]
+            heads.append(queue[0])
+            tails += queue[1:]
+            first += delay
+        xu = join(x, u)
+        return Queues(x[..., :own], xu[..., heads], xu[..., tails])
+
+
+Wrapper = AddedDisturbances | DeadTime
+
+
+class Motion(NamedTuple):
+    """How a disturbance moves: m+ = A_d m, for a state m whose first nd entries are d.
+
+    The paper's d is constant, so m = d and A_d = I. Ours may be a sum of *parts*: a constant, a
+    ramp, and a sinusoid for each period. Then m = `from_parts` times those parts' states.
+    """
+
+    A_d: Array
+    from_parts: Array
+    periods: tuple[float, ...]
+
+    @classmethod
+    def of(cls, nd: int, ramp: bool, periods: tuple[float, ...]) -> Motion:
+        """For one disturbance, the parts' states are its constant, its slope, and then a pair that
+        rotates for each period. m is the same, but with the sum d in place of the constant."""
+        blocks = [np.array([[1.0, 1], [0, 1]]) if ramp else np.eye(1)]
+        for period in periods:
+            cos = np.cos(2 * np.pi / period)
+            sin = np.sin(2 * np.pi / period)
+            blocks.append(np.array([[cos, sin], [-sin, cos]]))
+        A_parts = block_diag(*blocks)
+
+        from_parts = np.eye(len(A_parts))
+        from_parts[0, len(blocks[0]) :: 2] = 1
+        A_d = from_parts @ A_parts @ np.linalg.inv(from_parts)
+        each = np.eye(nd)
+        return cls(
+            np.kron(A_d, each).astype(float), np.kron(from_parts, each).astype(float), periods
+        )
+
+
+@dataclass(frozen=True)
+class LinearMap:
+    """M (x, u, p): the f or the h of a linear model. It takes a stack without being told so."""
+
+    M: Array
+
+    def __call__(self, x: Array, u: Array, d: Array, *p: Array) -> Array:
+        return self.M @ np.concatenate([x, u, *p])
+
+
+def _all_outputs(u: Array, y: Array) -> Array:
+    return y
+
+
+def _split_off_p(n_p: int, function: Callable[..., Array], x: Array, u: Array, d: Array) -> Array:
+    return function(x, u, d[:-n_p], d[-n_p:])
+
+
+def _checked_names(model: Model, given: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    """A label for every variable. A reference that is just an output takes its name."""
+    checks.as_instance("names", given, Mapping)
+    counts = {"x": model.nx, "u": model.nu, "d": model.nd, "y": model.ny, "r": model.nr}
+    names = {key: [f"{key}{i + 1}" for i in range(n)] for key, n in counts.items()}
+    for key, labels in given.items():
+        if key not in counts:
+            raise ValueError(f"names must have keys among {list(counts)}; got {key!r}.")
+        names[key] = [str(label) for label in np.atleast_1d(labels)]
+        if len(names[key]) != counts[key]:
+            raise ValueError(f"names[{key!r}] must list {counts[key]} names; got {labels!r}.")
+
+    if "r" not in given:
+        y = checks.trial_points(checks.unbounded(model.ny))
+        r = model.reference(checks.trial_points(model.u_bounds), y)
+        always_equal = (r[:, :, None] == y[:, None, :]).all(axis=0)
+        for i, j in np.argwhere(always_equal):
+            names["r"][i] = names["y"][j]
+    return names
+
+
+def waiting_inputs(model: Model) -> list[int]:
+    """For each of the last states, which are dead time, the index of the input that it holds."""
+    return model._waiting
+
+
+def said_vectorized(model: Model) -> bool:
+    """Whether the user gave `vectorized=True`, which then covers soft constraints too."""
+    return model._said_vectorized
+
+
+# Beyond the paper: is RK4's step short enough? ===================================================
+
+RK4_UNSTABLE = 1.001  # a growth below this is only the error of an accurate step
+RK4_SAFE = 2  # RK4 is stable on every decaying mode with |pole| * step below 2.6
+WIDE_DIFFERENCES = 1e-6  # a precision that gives steps of 1%: see `ode_poles`
+
+
+def has_open_substeps(model: Model) -> bool:
+    """Whether the model is an ODE whose `substeps` the user left to us."""
+    return isinstance(model._f, SampledODE) and model._f.substeps is None
+
+
+def with_substeps(model: Model, substeps: int) -> Model:
+    """The same ODE, integrated in so many substeps."""
+    assert isinstance(model._f, SampledODE)
+    changed = copy(model)
+    changed._f = replace(model._f, substeps=substeps)
+    changed.step = model._step_from(changed._f)
+    return changed
+
+
+def ode_poles(model: Model, x: Array, u: Array, d: Array) -> NDArray[np.complex128]:
+    """The eigenvalues of dF/dx at a point, times the sample time; none unless it is an ODE."""
+    if not isinstance(model._f, SampledODE):
+        return np.zeros(0, dtype=complex)
+    # The differences are wide, since the slope of a square root at an empty tank is of no account.
+    ranges = Ranges(np.where(x == 0, 1.0, 0), *model.x_bounds, precision=WIDE_DIFFERENCES)
+    F = model._step_from(model._f.F)
+    n = model.nx - len(model._waiting)
+    A = jacobian(lambda x: F(x, u, d), x, ranges)[:n, :n]
+    return np.linalg.eigvals(np.where(np.isfinite(A), A, 0)).astype(complex) * model._f.dt
+
+
+def rk4_growth(model: Model, x: Array, u: Array, d: Array) -> float:
+    """The most by which one step of RK4 outgrows a mode of the ODE; 0 unless it is an ODE."""
+    if not isinstance(model._f, SampledODE):
+        return 0.0
+    poles = ode_poles(model, x, u, d)
+    step = 1 / (model._f.substeps or 1)
+    by_rk4 = np.abs(rk4(lambda mode: poles * mode, step, 1, np.ones(poles.size)))
+    exactly = np.abs(np.exp(poles * step))
+    return float(np.max(by_rk4 / np.maximum(exactly, 1)))
+
+
+def rk4_remedy(model: Model, x: Array, u: Array, d: Array) -> str:
+    """If the model's integration is unstable at this point, what to do about it; or nothing."""
+    if rk4_growth(model, x, u, d) < RK4_UNSTABLE:
+        return ""
+    needed = math.ceil(np.abs(ode_poles(model, x, u, d)).max() / RK4_SAFE)
+    return (
+        "its step is too long for the model's fastest mode. "
+        f"Give from_ode substeps={needed} or more."
+    )
+
+
+def require_stable_rk4(model: Model, x: Array, u: Array, d: Array) -> None:
+    remedy = rk4_remedy(model, x, u, d)
+    if remedy:
+        raise ValueError(f"RK4 is unstable at x = {x}, u = {u}: {remedy}")
+
+
+# Beyond the paper: the flaws for which a model is refused ========================================
+
+SAME_MODEL = 1e-3  # a `disagreement` below this is rounding, or another step of integration
+NEARBY = 1e-2  # two models are compared within this share of each variable's size
+
+
+def require_countable(model: Model) -> None:
+    """M1 and M2 can have the ranks of Lemmas 1 and 2 only if the counts allow it."""
+    if model.nr > model.nu:
+        raise ValueError(
+            f"The model must have no more references than inputs; got nr = {model.nr}, "
+            f"nu = {model.nu}. Choose what to control with Model(g=)."
+        )
+    if model.nd > model.ny:
+        raise ValueError(
+            f"The model is undetectable: it must have no more disturbances than measurements; got "
+            f"nd = {model.nd}, ny = {model.ny}. Remove a disturbance, or measure more."
+        )
+
+
+def require_defined(model: Model, x: Array, u: Array, d: Array) -> None:
+    """Refuse a start where the model is undefined, under `u` and under other inputs too."""
+    inputs = [u, *checks.trial_points(model.u_bounds)]
+    for name, function in [("f", model.step), ("h", model.output)]:
+        if not any(np.isfinite(function(x, other, d)).all() for other in inputs):
+            require_stable_rk4(model, x, u, d)
+            raise ValueError(
+                f"{name} must be finite at x = {x}, u = {u}, d = {d}; got {function(x, u, d)}. "
+                "Start where the model is defined, or guard it, as in sqrt(maximum(x, 0))."
+            )
+
+
+def require_no_feedthrough(model: Model, x: Array, u: Array, d: Array) -> None:
+    """u(k) can depend on y(k) only if y(k) does not depend on u(k)."""
+    inputs = checks.trial_points(model.u_bounds)
+    for state in [x, *checks.trial_points(model.x_bounds)]:
+        states = np.tile(state, (len(inputs), 1))
+        change = model.output(states, inputs, d) - model.output(states, u, d)
+        if np.any(np.abs(change) > 0):
+            raise ValueError("With current_measurement=True, h must not depend on u; this h does.")
+
+
+def disagreement(model: Model, other: Model, xud: Array, ranges: Ranges) -> float:
+    """The most that two models differ near (x, u, d), as a share of how much they vary."""
+    if model is other:
+        return 0.0
+    if (model.nx, model.nu, model.nd, model.ny) != (other.nx, other.nu, other.nd, other.ny):
+        return np.inf
+    shares = np.random.default_rng(0).uniform(-NEARBY, NEARBY, (8, xud.size))
+    points = ranges.clip(xud + shares * ranges.size_at(xud))
+    ours = next_state_and_output(model, model.p0, points)
+    theirs = next_state_and_output(other, other.p0, points)
+    differences = np.abs(ours - theirs) / np.ptp(ours, axis=0)
+    return float(differences[~np.isnan(differences)].max(initial=0))
+
+
+def flaw(linear: Linearisation, Q: Array, periods: Sequence[float]) -> str:
+    """Why no estimator or no regulator can work at this point, and the remedy; or nothing."""
+    if linear.detectability(linear.C) < SINGULAR:
+        return (
+            "the model is undetectable: an unstable or integrating state does not show in y. "
+            "Measure it, or take it out of the model."
+        )
+    if rank_margin(linear.M2) < SINGULAR:
+        return (
+            "the model is undetectable: M2 (Lemma 2) lacks full column rank, so a steady "
+            "disturbance cannot be told from the state or from another disturbance. On an "
+            "integrating output, use an input disturbance instead of an output disturbance, or let "
+            "with_disturbances(at=(x, u)) choose."
+        )
+    for period in periods:
+        if linear.visibility(period) < SINGULAR:
+            return (
+                f"the model is undetectable: a disturbance of period {period:g} does not show in "
+                "y, or looks like the model's own oscillation. Take it out of periods=, or put the "
+                "disturbance elsewhere, such as on an input instead of an output."
+            )
+    if linear.detectability(Q) < SINGULAR:
+        return "(A, Q) is undetectable: an unstable or integrating state is free. Weigh it in Q."
+    return ""
+
+
+def short_window(linear: Linearisation, T: int, A_d: Array) -> str:
+    """The complaint, if T samples do not determine the estimate of an MHE without a prior."""
+    if linear.observability(T, A_d) >= SINGULAR:
+        return ""
+    unknowns = len(linear.A) + len(A_d)
+    for enough in (unknowns, 2 * unknowns, 4 * unknowns, 16 * unknowns):
+        if linear.observability(enough, A_d) >= SINGULAR:
+            return (
+                f"The MHE's horizon ({T}) is too short to determine x and d, so the loop can "
+                f"settle with offset. Raise it to {enough}, or give P0."
+            )
+    return (
+        "No horizon lets the MHE determine x and d, as some of x does not show in y, so its "
+        "estimate can wander. Give it P0."
+    )

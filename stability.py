@@ -16,7 +16,6 @@ model's functions take d followed by the measured disturbances p; the two togeth
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
@@ -29,44 +28,47 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-import _checks as checks
 import estimators
+import plants
 from _checks import as_count, as_floats, as_instance, as_list, as_positive, as_vector
 from _numerics import (
     SINGULAR,
+    TINY,
     Array,
     Failure,
-    Linearisation,
     Mask,
     Ranges,
     Result,
+    StateSpace,
     finite,
-    inverse,
+    is_singular,
     jacobian,
     join,
     quietly,
     radius,
+    raising,
     rank_margin,
-    root,
-    steady_kalman,
     typical_ranges,
 )
 from _solvers import unit_set
+from _tuning import regulator_gain
 from closed_loop import Run
 from ofmpc import (
+    MANY_POINTS,
     Design,
     OffsetFreeMPC,
+    OperatingPoint,
     Target,
     Terminal,
     describe,
     largest_level,
     operating_points,
-    raising,
     reachable_targets,
+    stage_slopes,
     target_problem,
     terminal_law,
 )
-from plants import Model, Plant, plant_functions
+from plants import Linearisation, Model, Plant, plant_functions
 
 __all__ = [
     "Condition",
@@ -108,7 +110,7 @@ def check(
     Without `disturbances`, d is the current estimate. With a `plant` and its `w`, the matching
     steady state and the loop's stability are tested at each setpoint as well.
     """
-    points = [Point(r_sp, d) for r_sp, d in operating_points(controller, setpoints, disturbances)]
+    points = operating_points(controller, setpoints, disturbances)
     results = _sweep(partial(_check_design, controller, p=p), points, workers)
     places = [f"r_sp = {point.r_sp}, d = {point.d}" for point in points]
 
@@ -150,7 +152,8 @@ class Report:
     def __str__(self) -> str:
         lines = [
             *map(_table_row, self.conditions.values()),
-            f"Sampled, not proved: {self.points} operating point(s), {SAMPLES} states about each.",
+            f"Sampled, not proved: {self.points} operating point(s), "
+            f"{MANY_POINTS} states about each.",
             "Not checked: Assumption 6 (estimator stability), which is unproved for the MHE.",
             *self.notes,
         ]
@@ -263,16 +266,8 @@ ZONE_REMEDY = (
     "make the limited output a reference"
 )
 
-SAMPLES = 2000  # Assumption 4 is tested on as many states as in `sampled_level`, so the two agree.
 LEVEL_ROUNDING = 1e-9  # Two computations of the same level may differ by this share.
 RANK_SAFETY = 10  # A rank margin is trusted once it is this many times a derivative's error.
-
-
-class Point(NamedTuple):
-    """An operating point: a setpoint, and a disturbance of the model."""
-
-    r_sp: Array
-    d: Array
 
 
 class Finding(NamedTuple):
@@ -320,7 +315,7 @@ def _summarise(criterion: Criterion, findings: list[Finding]) -> Condition:
 
 @quietly
 def _check_design(
-    controller: OffsetFreeMPC, point: Point, *, p: ArrayLike | None
+    controller: OffsetFreeMPC, point: OperatingPoint, *, p: ArrayLike | None
 ) -> dict[str, Finding]:
     """Every condition that applies to this design, at one operating point."""
     described = describe(controller)
@@ -342,8 +337,8 @@ def _check_design(
         findings["rk4"] = rk4
     if estimator:
         xud = join(x, u, point.d)
-        gap = checks.disagreement(design.model, estimator.noisy.model, xud, design.all_ranges)
-        findings["model"] = Finding(gap, gap <= checks.SAME_MODEL)
+        gap = plants.disagreement(design.model, estimator.noisy.model, xud, design.all_ranges)
+        findings["model"] = Finding(gap, gap <= plants.SAME_MODEL)
 
     # An unstable integration spoils every other test, and their remedies would mislead.
     if rk4 is not None and not rk4.holds:
@@ -361,7 +356,7 @@ def _all_untested(estimator: estimators.Description | None, why: str) -> dict[st
     keys = ["target", "room", "M1", "M2", "stabilisable", "detectable", "cost", "terminal"]
     if estimator and estimator.periods:
         keys.append("periods")
-    if estimator and _is_singular(estimator.noisy.Q):
+    if estimator and is_singular(estimator.noisy.Q):
         keys.append("noise")
     if estimator and estimator.window:
         keys.append("window")
@@ -370,17 +365,11 @@ def _all_untested(estimator: estimators.Description | None, why: str) -> dict[st
 
 def _check_rk4(model: Model, x: Array, u: Array, dp: Array) -> Finding | None:
     """Whether the model's integration is stable at this point, or None if it has no ODE."""
-    growth = checks.rk4_growth(model, x, u, dp)
+    growth = plants.rk4_growth(model, x, u, dp)
     if growth == 0:
         return None
-    if growth < checks.RK4_UNSTABLE:
-        return Finding(growth, True)
-
-    # RK4 is stable for a decaying mode if |pole * step| <= 2.6, so aiming at 2 leaves a reserve.
-    poles, _ = model._integration(x, u, dp)
-    substeps = math.ceil(np.abs(poles).max() / 2)
-    cause = "its step is too long for the model's fastest mode"
-    return Finding(growth, False, f"{cause}. Give from_ode substeps={substeps} or more.")
+    remedy = plants.rk4_remedy(model, x, u, dp)
+    return Finding(growth, not remedy, remedy)
 
 
 def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[str, Finding]:
@@ -399,13 +388,13 @@ def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[
 
     with suppress(Failure):
         linear = Linearisation(design.model, target.x, target.u, dp, design.all_ranges)
-        findings |= _check_ranks(design, described.estimator, linear)
+        findings |= _check_ranks(design, described.estimator, linear, target)
         findings["terminal"] = _check_terminal(controller, design, target, room)
     return findings
 
 
 def _check_ranks(
-    design: Design, estimator: estimators.Description | None, linear: Linearisation
+    design: Design, estimator: estimators.Description | None, linear: Linearisation, target: Target
 ) -> dict[str, Finding]:
     """The rank conditions of Section 7 and Appendix D, and those that the estimator adds."""
     derivative_error = design.ranges.precision ** (2 / 3)  # that of a central difference
@@ -422,7 +411,7 @@ def _check_ranks(
         "M2": judge(M2_margin),
         "stabilisable": judge(linear.stabilisability()),
         "detectable": judge(detectability),
-        "cost": judge(linear.detectability(design.Q)),
+        "cost": judge(linear.detectability(design.stage_cost.Q)),
     }
     if estimator and estimator.fixed_d.size:
         findings["M2"] = judge(0, "estimate d: drop state_only")
@@ -438,15 +427,16 @@ def _check_ranks(
         findings["periods"] = judge(visibility, remedy)
         detectability = min(detectability, visibility)
 
-    if _is_singular(estimator.noisy.Q):
-        findings["noise"] = judge(_excitation(estimator, linear))
+    if is_singular(estimator.noisy.Q):
+        joint = estimator.noisy.linearised(target.x, target.u, target.d)
+        findings["noise"] = judge(_excitation(estimator, joint.A))
 
     if estimator.window:
         T, A_d = estimator.window, estimator.noisy.A_d
         if min(detectability, M2_margin) < SINGULAR:
             remedy = "first make the model detectable, as above"
         else:
-            remedy = checks.short_window(linear, T, A_d)
+            remedy = plants.short_window(linear, T, A_d)
         findings["window"] = judge(linear.observability(T, A_d), remedy)
     return findings
 
@@ -455,14 +445,14 @@ def _check_terminal(
     controller: OffsetFreeMPC, design: Design, target: Target, room: Room
 ) -> Finding:
     """The largest level at which the controller's own law meets Assumption 4, over its c_f."""
-    design = replace(design, level=None)  # so that `terminal_law` gives what the limits allow
+    design = replace(design, fixed_level=None)  # so that `terminal_law` gives what the limits allow
     try:
         law = controller.terminal_ingredients(target)
         allowed = terminal_law(design, target).c_f
     except (RuntimeError, Failure):
         return Finding(0, False, "there is no stabilising law: see (A, B) and (A, Q) above")
 
-    largest = largest_level(design, target, replace(law, c_f=allowed), SAMPLES)
+    largest = largest_level(design, target, replace(law, c_f=allowed))
     if largest > 0:
         if law.c_f == 0:
             ratio = 0.0
@@ -609,7 +599,6 @@ NEWTON_STEPS = 60  # Even at a double root, where a step only halves the error, 
 STEP_SHARES = 0.5 ** np.arange(14)  # A step cut to less than about 1e-4 makes no useful progress.
 RESIDUAL_TOLERANCE = 1e-6  # A converged equation that is off by more of its size cannot be met.
 RANK_CUTOFF = 1e-11  # Smaller relative singular values are below the error of a central difference.
-TINY = 1e-300  # This keeps a divisor from being zero, and is too small to change any other.
 EXTRA_STATES = 50  # The search for the plant's n_P must end, so a much larger plant needs `x0`.
 
 
@@ -969,7 +958,7 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     m is the state of the disturbance model, of length n_m; in the paper it is d itself. K, of shape
     (nu, nx + nu + n_m), includes the target's response to d. D_e is zero unless the controller
     takes the current measurement; y is then read before u is applied, so it sees u_prev instead.
-    (A_e, B_e, C_e, D_e) is a `LinearEstimator`, whose memory has length n_e.
+    (A_e, B_e, C_e, D_e) is from `linear_estimator`, whose memory has length n_e.
 
     Substituting each line into those below it gives a square matrix of order n_P + nu + n_e.
     """
@@ -985,10 +974,12 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     A_P, B_P = np.split(J_P[:n_P], [n_P], axis=1)
     C_P, D_P = np.split(J_P[n_P:], [n_P], axis=1)
 
-    gap = checks.disagreement(model, estimator.noisy.model, xud, design.all_ranges)
-    if gap > checks.SAME_MODEL:
+    gap = plants.disagreement(model, estimator.noisy.model, xud, design.all_ranges)
+    if gap > plants.SAME_MODEL:
         raise Failure("the estimator's model is not the controller's")
-    A_e, B_e, C_e, D_e = linear_estimator(estimator, linear, design.current_measurement)
+    A_e, B_e, C_e, D_e = linear_estimator(
+        estimator, linear, steady, loop.p, design.current_measurement
+    )
 
     # The target's residuals stay zero as d moves, so J_xu (x_s, u_s) + J_d d = 0.
     J = jacobian(loop.target_residuals, xud, design.all_ranges)
@@ -998,7 +989,7 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     # The regulator's gain is N Riccati steps back from P_f.
     target = Target(steady.x, steady.u, steady.y, loop.r_sp, dp, reachable=True)
     P_f = terminal_law(design, target).P_f
-    K = linear.feedback(design.W, P_f, design.N, target_gain, estimator.noisy.A_d)
+    K = regulator_gain(linear, design.W, P_f, design.N, target_gain, estimator.noisy.A_d)
 
     # Each name below is the matrix that maps the loop's state to that signal.
     x_P, u_prev, memory = np.split(np.eye(n_P + nu + len(A_e)), [n_P, n_P + nu])
@@ -1011,111 +1002,107 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     return np.vstack([x_P_next, u, memory_next])
 
 
-class LinearEstimator(NamedTuple):
-    """memory+ = A memory + B (u, y),    (x_hat, m_hat) = C memory + D y."""
-
-    A: Array  # (n_e, n_e)
-    B: Array  # (n_e, nu + ny)
-    C: Array  # (nx + n_m, n_e)
-    D: Array  # (nx + n_m, ny)
-
-
-class JointModel(NamedTuple):
-    """s+ = A s + B u,  y = C s + D u,  for s = (x, m), with noises of covariance Q and Rv."""
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    Q: Array
-    Rv: Array
-
-
 def linear_estimator(
-    estimator: estimators.Description, linear: Linearisation, current: bool
-) -> LinearEstimator:
-    """The estimator near a steady state. `current` says whether it takes y(k) as well."""
+    estimator: estimators.Description,
+    linear: Linearisation,
+    steady: SteadyState,
+    p: Array,
+    current: bool,
+) -> StateSpace:
+    """The estimator near a steady state. `current` says whether it takes y(k) as well.
+
+    memory+ = A memory + B (u, y),    (x_hat, m_hat) = C memory + D y
+    """
     noisy = estimator.noisy
     if min(rank_margin(linear.M2), linear.detectability(linear.C)) < SINGULAR:
         raise Failure("the model is undetectable")
-
-    # In units of each variable's size, the linear algebra below is well scaled.
-    s_size = noisy.ranges.size[:, None]
-    y_size = linear.y_size[:, None]
-    A, B, C = linear.joint(noisy.A_d)
-    joint = JointModel(
-        A=A * s_size.T / s_size,
-        B=B / s_size,
-        C=C * s_size.T / y_size,
-        D=linear.D / y_size,
-        Q=noisy.Q / s_size / s_size.T,
-        Rv=noisy.Rv / y_size / y_size.T,
-    )
-
     if estimator.window:
         if linear.observability(estimator.window, noisy.A_d) < SINGULAR:
             raise Failure("the MHE's window does not determine the state")
-        scaled = _linear_mhe(joint, estimator.window, current)
-    elif _excitation(estimator, linear) < SINGULAR:
+        y_ranges = Ranges.unbounded(linear.y_size)
+        return _linear_mhe(noisy, steady, p, y_ranges, estimator.window, current)
+
+    joint = noisy.linearised(steady.x, steady.u, join(steady.d, p))
+    if _excitation(estimator, joint.A) < SINGULAR:
         raise Failure("no noise reaches an unstable or integrating mode, so the EKF ignores it")
-    else:
-        scaled = _steady_kalman_filter(joint, current)
 
-    uy_size = join(np.ones(B.shape[1]), linear.y_size)
-    return LinearEstimator(
-        scaled.A, scaled.B / uy_size, s_size * scaled.C, s_size * scaled.D / y_size.T
-    )
+    # The EKF and the MHE with a prior settle into the steady Kalman filter, whose memory is its
+    # prediction. In units of each variable's size, its Riccati equation is well scaled.
+    s_size, y_size = noisy.ranges.size, linear.y_size
+    scaled = joint.in_units(s_size, np.ones(steady.u.size), y_size)
+    Q = noisy.Q / np.outer(s_size, s_size)
+    Rv = noisy.Rv / np.outer(y_size, y_size)
+    L = s_size[:, None] * estimators.steady_kalman(scaled, Q, Rv).L / y_size
 
-
-def _steady_kalman_filter(joint: JointModel, current: bool) -> LinearEstimator:
-    """What the EKF and the MHE with a prior settle into. The memory is the predicted estimate."""
-    A, B, C, D, Q, Rv = joint
-    _, L = steady_kalman(A, C, Q, Rv)
+    A, B, C, D = joint
     L_now = L if current else np.zeros_like(L)
-    return LinearEstimator(
-        A - A @ L @ C, join(B - A @ L @ D, A @ L), np.eye(len(A)) - L_now @ C, L_now
-    )
+    return StateSpace(A - A @ L @ C, join(B - A @ L @ D, A @ L), np.eye(len(A)) - L_now @ C, L_now)
 
 
-def _linear_mhe(joint: JointModel, T: int, current: bool) -> LinearEstimator:
-    """Without a prior the estimate is a weighted sum of the last T pairs (u, y): the memory."""
-    A, B, C, D, Q, Rv = joint
-    kron, eye = sparse.kron, sparse.eye
-    n, nu = B.shape
-    ny = len(C)
+def _linear_mhe(
+    noisy: estimators.NoisyModel,
+    steady: SteadyState,
+    p: Array,
+    y_ranges: Ranges,
+    T: int,
+    current: bool,
+) -> StateSpace:
+    """Without a prior the estimate is a weighted sum of the last T pairs (u, y): the memory.
+
+    To first order, the errors of the MHE's `Window` are  J s + E data,  for the states s(0..T) and
+    the pairs (u, y)(0..T). Their squared length is least at  s = -(J'J)^-1 J'E data.
+    """
+    s = noisy.joint_state(steady.x, steady.d)
+    n, nu, ny = s.size, steady.u.size, steady.y.size
     readings = T + 1 if current else T
+    data = noisy.data(steady.u, p, steady.y).repeated(readings)
 
-    # The noises are J s + E data, for the states s(0..T) and the pairs (u, y)(0..T).
-    now = eye(T, T + 1)
-    after = eye(T, T + 1, 1)
-    measured = eye(readings, T + 1)
-    J = sparse.vstack([kron(after, np.eye(n)) - kron(now, A), kron(measured, -C)])
-    E = sparse.vstack([kron(now, join(-B, np.zeros(ny))), kron(measured, join(-D, np.eye(ny)))])
-    W = sparse.block_diag([kron(eye(T), inverse(Q)), kron(eye(readings), inverse(Rv))])
-    last = np.eye((T + 1) * n, n, -T * n)
-    gain = -(E.T @ (W @ (J @ splu((J.T @ W @ J).tocsc()).solve(last)))).T
+    def errors(variables: Array, *, process: bool) -> Array:
+        s_now, s_next, u, y = np.split(variables, np.cumsum([n, n, nu]), axis=-1)
+        window = estimators.Window(noisy, data._replace(u=u, y=y), s, np.zeros((n, 0)))
+        return window.process_errors(s_now, s_next) if process else window.measurement_errors(s_now)
+
+    # Each sample's errors depend on these variables, which `picks` takes out of (s, data).
+    point = join(s, s, steady.u, steady.y)
+    ranges = (
+        noisy.ranges.followed_by(noisy.ranges).followed_by(noisy.u_ranges).followed_by(y_ranges)
+    )
+    states = np.arange((T + 2) * n).reshape(T + 2, n) % ((T + 1) * n)
+    pairs = (T + 1) * n + np.arange((T + 1) * (nu + ny)).reshape(T + 1, nu + ny)
+    picks = np.hstack([states[:-1], states[1:], pairs])
+    identity = sparse.identity(pairs.max() + 1, format="csr")
+
+    rows = []
+    for process, count in [(True, T), (False, readings)]:
+        slopes = jacobian(partial(errors, process=process), np.tile(point, (count, 1)), ranges)
+        rows.append(sparse.block_diag(list(finite(slopes))) @ identity[picks[:count].ravel()])
+    both = sparse.vstack(rows).tocsc()
+    J = both[:, : (T + 1) * n] @ sparse.diags(np.tile(noisy.ranges.size, T + 1))  # well scaled
+    E = both[:, (T + 1) * n :]
+
+    last_state = np.eye((T + 1) * n, n, -T * n) * noisy.ranges.size
+    gain = -(E.T @ (J @ splu((J.T @ J).tocsc()).solve(last_state))).T
 
     n_e = T * (nu + ny)
     shift = np.eye(n_e, k=nu + ny)
     newest = np.eye(n_e, nu + ny, nu + ny - n_e)
-    return LinearEstimator(shift, newest, gain[:, :n_e], gain[:, -ny:])
+    return StateSpace(shift, newest, gain[:, :n_e], gain[:, -ny:])
 
 
 POLE_TOLERANCE = 1e-6  # Poles come from finite differences, so closer ones cannot be told apart.
 
 
-def _excitation(estimator: estimators.Description, linear: Linearisation) -> float:
+def _excitation(estimator: estimators.Description, A: Array) -> float:
     """The rank margin by which noise reaches every mode on or outside the unit circle.
 
-    This is Hautus's test of [A - pole I, Q]. If it fails, the filter gives some such mode no gain,
-    and never becomes the steady Kalman filter. Outside the unit circle the prior covariance P0
-    serves as well as Q; on the circle, the gain that it gives dies away.
+    This is Hautus's test of [A - pole I, Q], for the joint state's A. If it fails, the filter
+    gives some such mode no gain, and never becomes the steady Kalman filter. Outside the unit
+    circle the prior covariance P0 serves as well as Q; on the circle, the gain from it dies away.
     """
     Q = estimator.noisy.Q
-    if not _is_singular(Q):
+    if not is_singular(Q):
         return 1.0
 
-    A, _, _ = linear.joint(estimator.noisy.A_d)
     margin = 1.0
     for pole in np.linalg.eigvals(A):
         if abs(pole) <= 1 - POLE_TOLERANCE:
@@ -1129,10 +1116,6 @@ def _excitation(estimator: estimators.Description, linear: Linearisation) -> flo
         shifted[np.diag(np.abs(shifted.diagonal()) < POLE_TOLERANCE)] = 0
         margin = min(margin, rank_margin(join(shifted, covariance).T))
     return margin
-
-
-def _is_singular(covariance: Array) -> bool:
-    return root(covariance).shape[1] < len(covariance)
 
 
 # How wrong may the model be? ---------------------------------------------------------------------
@@ -1285,7 +1268,7 @@ def appendix_d_level(
     share of the Taylor remainder, and the limits that the terminal law must keep.
     """
     targets = reachable_targets(controller, setpoints, disturbances, p)
-    design = replace(describe(controller).design, level=None)
+    design = replace(describe(controller).design, fixed_level=None)
     with raising():
         laws = [terminal_law(design, target) for target in targets]
         if c_x is None:
@@ -1318,9 +1301,11 @@ class TaylorTerms(NamedTuple):
 def taylor_terms(design: Design, target: Target, law: Terminal, c_x: float) -> TaylorTerms:
     """Appendix D's terms, for a model that is within c_x |dz|^2 of its linearisation."""
     nz = len(law.P_f)
-    n = nz if design.S.any() else design.model.nx  # Without S, the state is x alone.
+    n = (
+        nz if design.W[design.model.nx : nz].any() else design.model.nx
+    )  # Without S, the state is x alone.
     P_f = law.P_f[:n, :n]
-    AB, _ = design.linearise(target.x, target.u, target.d)
+    AB = stage_slopes(design, target.x, target.u, target.d).AB
 
     under_law = np.vstack([np.eye(nz), -law.K])[:, :n]  # (dz, du) = under_law dz
     A_K = AB[:n] @ under_law  # A - BK
@@ -1333,7 +1318,7 @@ def taylor_terms(design: Design, target: Target, law: Terminal, c_x: float) -> T
     )
 
 
-HESSIAN_SAMPLES = 200  # These are fewer than `SAMPLES`, as each takes a full set of Hessians.
+HESSIAN_SAMPLES = 200  # These are few, as each takes a full set of Hessians.
 HESSIAN_STEP_FACTOR = 20  # Rounding harms second differences more, so they need longer steps.
 
 
@@ -1408,7 +1393,7 @@ def intended(plant: Plant, controller: OffsetFreeMPC, run: Run) -> SteadyState:
 
     solved: dict[bytes, SteadyState] = {}  # Most samples repeat an earlier (r_sp, w, p).
     states = []
-    guess = None
+    guess = None if run.x.shape == run.x_hat.shape else run.x[0]
     for r_sp, w, p in zip(run.r_sp, run.w, run.p, strict=True):
         key = join(r_sp, w, p).tobytes()
         if key not in solved:

@@ -75,7 +75,7 @@ EXACT_LAG, WRONG_LAG = Plant(lambda x, u, w: lag(x, u, 0), state), Plant(wrong_l
 
 
 def lag_model(n=1, f=lag, **options):
-    return Model(f, state, nx=n, nu=n, nd=n, **options)
+    return Model(f, state, nx=n, nu=n, nd=n, **{"vectorized": f is lag} | options)
 
 
 def controller_of(model, x0=0, estimator=EKF, **options):
@@ -125,7 +125,7 @@ def test_sampled_linear_ode_equals_the_matrix_exponential():
 
 def linearised(model, x, u, d=()):
     x, u, d = (np.array(v, float) for v in (x, u, d))
-    return _numerics.Linearisation(model, x, u, d, _numerics.model_ranges(model, x, u, d))
+    return plants.Linearisation(model, x, u, d, plants.model_ranges(model, x, u, d))
 
 
 def test_jacobians_equal_the_pendulums_derivatives():
@@ -215,41 +215,58 @@ def test_a_wrong_signature_is_refused_with_the_right_one():
         Plant(lag, None)
 
 
-def test_each_function_is_called_on_stacks_only_if_it_can_take_them():
-    shapes = {"f": set(), "h": set()}
+@pytest.mark.parametrize("flag, dimensions", [(None, {1}), (False, {1}), (True, {1, 2})])
+def test_functions_get_stacks_only_when_the_user_says_that_they_can(flag, dimensions):
+    seen = {"f": set(), "h": set(), "g": set(), "c": set()}
+
+    def recorded(name, function):
+        return lambda first, *others: seen[name].add(first.ndim) or function(first, *others)
+
+    f, h, g = recorded("f", lag), recorded("h", state), recorded("g", lambda u, y: y)
+    soft = SoftConstraint(recorded("c", lambda u, y, *p: y - 2), weight=1, backoff=0.1)
+    model = Model(f, h, g=g, nx=1, nu=1, nd=1, vectorized=flag)
+    assert controller_of(model, soft=soft).control(1).ok
+    assert all(found == dimensions for found in seen.values())
+    assert model.vectorized is bool(flag)
+
+
+def test_a_function_that_mixes_its_samples_only_for_some_p_leaves_no_error():
+    def f(x, u, d, p):
+        return x - (0.2 if np.linalg.norm(p) > 5 else 0.1) * (x - 10) + 0.1 * (u + d)
+
+    model = Model(f, state, nx=1, nu=1, nd=1, p0=[0, 0])
+    controller = controller_of(model, 20, functools.partial(MHE, horizon=10), u0=10)
+    p = np.outer(np.arange(30) >= 12, [8, 0])
+    plant = Plant(lambda x, u, w: f(x, u, 0, w), state)
+    run = simulate(plant, controller, x0=20, steps=30, setpoint=20, disturbance=p, measured=p)
+    assert_allclose(run.y, 20, atol=1e-7)
+
+
+def test_building_a_model_asks_an_integrator_for_one_ordinary_point():
+    asked = []
+
+    def van_der_pol(x, u, d):
+        asked.append(x)
+        assert np.abs(x).max() < 1
+        return solve_ivp(lambda t, x: [x[1], (1 - x[0] ** 2) * x[1] - x[0] + u[0]], (0, 0.1), x).y[
+            :, -1
+        ]
+
+    Model(van_der_pol, state, nx=2, nu=1)
+    assert len(asked) == 1
+
+
+def test_a_function_that_keeps_its_last_solution_runs():
+    q = np.zeros(1)
 
     def f(x, u, d):
-        shapes["f"].add(x.ndim)
-        return lag(x, u, d)
+        nonlocal q
+        for _ in range(50):
+            q = q - (q + q**3 - x) / (1 + 3 * q**2)
+        return x - 0.1 * q + 0.1 * (u + d)
 
-    def h(x, u, d):
-        shapes["h"].add(x.ndim)
-        return [math.sin(x[0])]
-
-    model, stack = Model(f, h, nx=1, nu=1, nd=1), np.linspace(0, 1, 9)[:, None]
-    shapes["f"].clear(), shapes["h"].clear()
-    assert_allclose(model.step(stack, stack, stack), 1.1 * stack)
-    assert_allclose(model.output(stack, stack, stack), np.sin(stack))
-    assert 2 in shapes["f"] and shapes["h"] == {1}
-
-
-@pytest.mark.parametrize(
-    "F",
-    [
-        lambda x, u, d: u - x / max(1, np.abs(x).max()),
-        lambda x, u, d: u - x * (0.5 if np.any(np.abs(x - 7) < 0.3) else 1),
-        lambda x, u, d: u - x * (0.5 if np.all(np.abs(x - 7) < 0.3) else 1),
-        lambda x, u, d: u - x - (x.mean() if np.any(np.abs(x - 7) < 0.3) else 0),
-    ],
-    ids=["max", "any", "all", "mean"],
-)
-@pytest.mark.parametrize("middle", [False, True])
-def test_a_wrong_guess_that_a_function_is_vectorized_changes_no_result(F, middle):
-    """Some of these mix their samples only near x = 7, where no trial call goes."""
-    x = np.array([[0.5], [7], [7.1], [0.2]] if middle else [[7], [0.5], [0.2], [7.1]])
-    for build in (Model, functools.partial(Model.from_ode, dt=0.01)):
-        guessed, looped = (build(F, state, nx=1, nu=1, vectorized=flag) for flag in (None, False))
-        assert_allclose(guessed.step(x, x, x[:, :0]), looped.step(x, x, x[:, :0]), 1e-12)
+    move = controller_of(lag_model(1, f), horizon=3).control(2)
+    assert move.target.u == pytest.approx(1) and q.shape == (1,)  # q = 1 solves q + q^3 = 2
 
 
 def test_linear_models_equal_scipys_sampling():
@@ -318,9 +335,13 @@ def test_an_input_disturbance_feeds_through_as_the_input_does():
 
 def test_m1_and_m2_are_the_matrices_of_lemmas_1_and_2():
     model = Model(
-        lambda x, u, d: 0.5 * x + 2 * u + 3 * d, lambda x, u, d: 5 * x + 7 * u + 11 * d,
-        g=lambda u, y: 13 * u + 17 * y, nx=1, nu=1, nd=1,
-    )  # fmt: skip
+        lambda x, u, d: 0.5 * x + 2 * u + 3 * d,
+        lambda x, u, d: 5 * x + 7 * u + 11 * d,
+        g=lambda u, y: 13 * u + 17 * y,
+        nx=1,
+        nu=1,
+        nd=1,
+    )
     linear = linearised(model, [1], [1], [1])
     assert_allclose(linear.M1, [[-0.5, 2], [17 * 5, 17 * 7 + 13]])
     assert_allclose(linear.M2, [[-0.5, 3], [5, 11]])
@@ -368,9 +389,12 @@ def test_mhe_equals_kalman_filter_on_linear_model(kind, seed):
     )
     A, s = np.vstack([F / 2, np.eye(2, 5, 3)]), np.zeros(5)
     model = Model(
-        lambda x, u, d: A[:3] @ np.r_[x, d] + B @ u, lambda x, u, d: C @ np.r_[x, d] + D @ u,
-        nx=3, nu=1, nd=2,
-    )  # fmt: skip
+        lambda x, u, d: A[:3] @ np.r_[x, d] + B @ u,
+        lambda x, u, d: C @ np.r_[x, d] + D @ u,
+        nx=3,
+        nu=1,
+        nd=2,
+    )
     estimator = kind(model, x0=0, Qw=Qw, Qd=Qd, Rv=Rv, P0=P)
     for _ in range(15):
         u, y, seen = rng.normal(size=1), rng.normal(size=2), rng.random(2) < 0.7
@@ -678,16 +702,21 @@ def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
     assert_allclose(move.plan.u, unpack(best)[1], atol=1e-3)
 
 
+def regulator_of(controller, terminal, xu_s, d, z0):
+    design, nx = ofmpc.describe(controller).design, controller.model.nx
+    N, xu_s = design.N, np.array(xu_s, float)
+    steady = [np.tile(xu_s, (N + 1, 1)), np.tile(xu_s[nx:], (N, 1)), np.tile(terminal.K, (N, 1, 1))]
+    d = np.tile(d, (N, 1))
+    return ofmpc.Regulator(design, terminal, _solvers.Trajectory(*steady), d, np.array(z0, float))
+
+
 def test_v_n_is_the_sum_of_the_stage_costs_and_v_f():
     controller = controller_of(lag_model(), horizon=1, Q=2, R=3, S=5)
-    design, law = (
-        ofmpc.describe(controller).design,
-        ofmpc.Terminal(np.diag([7, 11]), np.zeros((1, 2)), INF),
-    )
-    zero, one = np.zeros((1, 2)), np.ones(1)
-    problem = ofmpc.regulator_problem(design, zero, 0, zero[:, :1], law, one, -one)
-    path = problem.rollout(problem.aim._replace(u=2 * one[None]), clip=False)  # to x = 1.1
-    assert problem.V_N(path) == pytest.approx(2 + 3 * 2**2 + 5 * 3**2 + 7 * 1.1**2 + 11 * 2**2)
+    terminal = ofmpc.Terminal(np.diag([7, 11]), np.zeros((1, 2)), INF)
+    problem = regulator_of(controller, terminal, [0, 0], [0.0], [1, -1])
+    path = problem.rollout(problem.steady._replace(u=np.array([[2.0]])), clip=False)  # to x = 1.1
+    V_N = _solvers.Costs.of(problem, path).V_N
+    assert V_N == pytest.approx(2 + 3 * 2**2 + 5 * 3**2 + 7 * 1.1**2 + 11 * 2**2)
 
 
 @pytest.mark.parametrize("weight", [1e2, 1e5, 1e8])
@@ -732,18 +761,21 @@ def test_sensitivities_equal_differences_of_the_whole_rollout():
         model, [2, 0], horizon=6, S=3, du_max=0.5, soft=soft, terminal_level=1
     )
     target = controller.solve_target(1, 0.5)
-    terminal, z0 = controller.terminal_ingredients(target), np.array([2, 0.3, 0.1])
-    design, xu_s = ofmpc.describe(controller).design, np.r_[target.x, target.u][None]
-    problem = ofmpc.regulator_problem(design, xu_s, 0, target.d[None], terminal, z0[:2], z0[2:])
-    shooting = _solvers.Shooting(problem, problem.rollout(problem.aim, clip=True), multiplier=1)
+    terminal = controller.terminal_ingredients(target)
+    problem = regulator_of(controller, terminal, np.r_[target.x, target.u], target.d, [2, 0.3, 0.1])
+    shooting = _solvers.Shooting(problem, problem.rollout(problem.steady, clip=True), multiplier=1)
     v = shooting.start + np.random.default_rng(0).normal(0, 0.1, shooting.start.size)
     steps = 1e-6 * np.eye(v.size)
 
     def at(v):
-        return shooting.evaluate(v, shooting._path(v))
+        return shooting.evaluate(v, shooting.path(v))
 
-    differences = [(at(v + h)[0] - at(v - h)[0]) / 2e-6 for h in steps]
-    assert_allclose(at(v)[1](), np.transpose(differences), atol=1e-6)
+    def values(v):
+        return np.r_[at(v).cost, at(v).positive]
+
+    differences = [(values(v + h) - values(v - h)) / 2e-6 for h in steps]
+    slopes = at(v).slopes()
+    assert_allclose(np.vstack([slopes.cost, slopes.positive]), np.transpose(differences), atol=1e-6)
 
 
 def test_unreachable_terminal_set_gives_the_move_without_it_and_says_so():
@@ -1041,9 +1073,13 @@ def random_linear_loop(seed):
     controller = OffsetFreeMPC(model, estimator, horizon=8, Q=Q, R=su**-2)
     plant = Plant(lambda x, u, w: A @ x + B @ (gain * u + w), lambda x, u, w: C @ x)
     run = simulate(
-        plant, controller, x0=np.zeros(nx), steps=300, setpoint=r * sy,
+        plant,
+        controller,
+        x0=np.zeros(nx),
+        steps=300,
+        setpoint=r * sy,
         disturbance=lambda k: step * su * (k >= 20),
-    )  # fmt: skip
+    )
     return np.abs(run.y[-1] / sy - r).max(), np.all(np.abs(run.u) <= u_max), run
 
 
@@ -1164,10 +1200,15 @@ def only_within(monkeypatch, module, name, fault):
 
 @pytest.mark.parametrize("fault", ["nan", "inf", "overflow"])
 @pytest.mark.parametrize(
-    "part, name", [("target", "targets"), ("terminal", "terminal"), ("regulator", "regulator")]
+    "part, name",
+    [
+        ("target", "solve_target"),
+        ("terminal", "terminal_ingredients"),
+        ("regulator", "solve_regulator"),
+    ],
 )
 def test_a_failed_solve_follows_the_last_plan(monkeypatch, part, name, fault):
-    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc.Solver, name, fault))
+    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc, name, fault))
     assert {m.status for m in moves[5:9]} == {
         f"{part}: model not finite, so following the last plan"
     }
@@ -1182,7 +1223,9 @@ def test_a_failed_estimate_is_flagged(monkeypatch, kind, name, fault):
 
 
 def test_without_a_stabilising_law_the_loop_goes_on_and_says_so(monkeypatch):
-    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc.Solver, "terminal", "singular"))
+    moves = loop_with_a_fault(
+        EKF, only_within(monkeypatch, ofmpc, "terminal_ingredients", "singular")
+    )
     assert {move.status for move in moves[5:9]} == {"terminal: no stabilising law at the target"}
     assert all(np.isfinite(move.plan.cost) for move in moves)
 
@@ -1207,7 +1250,7 @@ def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
     "module, limits, status",
     [
         (_solvers, "MAX_ITERATIONS", "estimator: not converged"),
-        (_solvers, "NEWTON_STEPS GOAL_ITERATIONS", "target: setpoint unreachable"),
+        (_solvers, "GOAL_RUNS", "target: setpoint unreachable"),
         (_solvers, "MAX_SWEEPS", "regulator: not converged"),
     ],
 )
@@ -1276,7 +1319,7 @@ def room(x, u, d, p):
 
 
 def room_controller(limits, backoff, g=None, **options):
-    model = Model(room, state, nx=1, nu=1, nd=1, p0=5, u_bounds=(0, 4), g=g)
+    model = Model(room, state, nx=1, nu=1, nd=1, p0=5, u_bounds=(0, 4), g=g, vectorized=True)
     soft = SoftConstraint.on_outputs(model, limits, weight=1e4, backoff=backoff)
     return controller_of(model, 21, soft=soft, u0=1.6, **options)
 
@@ -1356,14 +1399,20 @@ def tank(x, u, outlet=1.0, loss=0.0):
 def test_one_reading_of_an_empty_tank_does_not_end_the_loop(P0):
     x0, u0 = [1, 300], [1e-3, 5e4]
     bounds = {"u_bounds": ([0, 0], [3e-3, 2e5]), "x_bounds": ([0.05, 273], [3, 373])}
-    bare = Model.from_ode(lambda x, u, d: tank(x, u), state, dt=20, nx=2, nu=2, **bounds)
+    bare = Model.from_ode(
+        lambda x, u, d: tank(x, u), state, dt=20, nx=2, nu=2, vectorized=True, **bounds
+    )
     model = bare.with_disturbances(at=(x0, u0))
     estimator = MHE(model, x0=x0, horizon=5, P0=P0)
     controller = OffsetFreeMPC(model, estimator, horizon=10, Q=[0.1**-2, 2**-2], u0=u0)
     x, _, moves = drive(
-        controller, lambda k, x, u: plants.rk4(lambda x, u: tank(x, u, loss=200), 20, 1, x, u),
-        x0, 120, [1.2, 310], lambda k, x: x * [k != 20, 1],
-    )  # fmt: skip
+        controller,
+        lambda k, x, u: plants.rk4(lambda x, u: np.array(tank(x, u, loss=200)), 20, 1, x, u),
+        x0,
+        120,
+        [1.2, 310],
+        lambda k, x: x * [k != 20, 1],
+    )
     assert moves[-1].ok and x[-1] == pytest.approx([1.2, 310], 1e-4)
 
 
@@ -1377,15 +1426,24 @@ def drone(x, u, mass=1.2):
 def test_a_drone_holds_its_height_after_a_false_reading(kind):
     x0, u0 = [2, 0, 1.2 * 9.81], np.sqrt(1.2 * 9.81 / 3e-5)
     bare = Model.from_ode(
-        lambda x, u, d: drone(x, u), lambda x, u, d: x[:1], dt=0.05, nx=3, nu=1,
+        lambda x, u, d: drone(x, u),
+        lambda x, u, d: x[:1],
+        dt=0.05,
+        nx=3,
+        nu=1,
         u_bounds=(200, 1000),
-    )  # fmt: skip
+        vectorized=True,
+    )
     model = bare.with_disturbances(at=(x0, u0))
     controller = OffsetFreeMPC(model, kind(model, x0=x0), horizon=15, u0=u0)
     x, _, moves = drive(
-        controller, lambda k, x, u: plants.rk4(lambda x, u: drone(x, u, 1.26), 0.05, 1, x, u),
-        x0, 250, 2, lambda k, x: x[0] + 0.1 * (k == 30),
-    )  # fmt: skip
+        controller,
+        lambda k, x, u: plants.rk4(lambda x, u: np.array(drone(x, u, 1.26)), 0.05, 1, x, u),
+        x0,
+        250,
+        2,
+        lambda k, x: x[0] + 0.1 * (k == 30),
+    )
     assert moves[-1].ok and x[-1, 0] == pytest.approx(2, abs=1e-2)
 
 
@@ -1443,9 +1501,13 @@ def test_a_gain_of_the_wrong_sign_raises_an_alert_that_the_error_grows():
 def test_a_sensor_that_has_long_been_missing_is_named_until_it_returns():
     controller = controller_of(lag_model(2, names={"y": ["level", "flow"]}))
     _, _, moves = drive(
-        controller, lambda k, x, u: lag(x, u, 0), [0, 0], 45, [1, 1],
+        controller,
+        lambda k, x, u: lag(x, u, 0),
+        [0, 0],
+        45,
+        [1, 1],
         lambda k, x: [x[0], NAN if k < 40 else x[1]],
-    )  # fmt: skip
+    )
     assert [alert.split(":")[0] for alert in moves[39].alerts] == ["flow"]
     assert not moves[5].alerts and not moves[-1].alerts
 
@@ -1457,9 +1519,13 @@ def test_a_loop_that_does_not_settle_raises_an_alert(limit):
     estimator = EKF(model, x0=0, Qw=1e-6, Qd=1, Rv=1e-6)
     controller = OffsetFreeMPC(model, estimator, horizon=10, Q=1, R=1e-3)
     _, u, moves = drive(
-        controller, lambda k, x, u: [lag(x[0], x[1], 0), x[2], u[0]], [0, 0, 0], 130, 0.2,
+        controller,
+        lambda k, x, u: [lag(x[0], x[1], 0), x[2], u[0]],
+        [0, 0, 0],
+        130,
+        0.2,
         lambda k, x: x[0],
-    )  # fmt: skip
+    )
     assert np.ptp(u[-20:]) == pytest.approx(2 * limit)
     assert all(any("does not settle" in a for a in move.alerts) for move in moves[100:])
 
@@ -1478,7 +1544,7 @@ def test_wood_and_berrys_column_raises_an_alert_when_its_inputs_flip_between_the
         ]
 
     gains, lags = np.array([12.8, -18.9, 6.6, -19.4]), np.array([16.7, 21, 10.9, 14.4])
-    bare = Model(*column(gains, lags), nx=18, nu=2, u_bounds=(-0.5, 0.5))
+    bare = Model(*column(gains, lags), nx=18, nu=2, u_bounds=(-0.5, 0.5), vectorized=True)
     model = bare.with_disturbances(inputs=[0, 1])
     estimator = EKF(model, x0=0, Qw=1e-10, Qd=1, Rv=1e-8)
     controller = OffsetFreeMPC(
@@ -1495,9 +1561,13 @@ def test_an_error_that_wanders_outside_its_tolerance_raises_an_alert_and_white_n
     def alerts(load, noise):
         rng, controller = np.random.default_rng(0), controller_of(lag_model(), tolerance=0.1, S=10)
         _, _, moves = drive(
-            controller, lambda k, x, u: lag(x, u, load * np.sin(k**1.3 / 12)), 0, 90, 0,
+            controller,
+            lambda k, x, u: lag(x, u, load * np.sin(k**1.3 / 12)),
+            0,
+            90,
+            0,
             lambda k, x: x + rng.normal(0, noise),
-        )  # fmt: skip
+        )
         return [alert for move in moves for alert in move.alerts]
 
     assert "y1: it stays outside its tolerance" in alerts(3, 0)[-1] and not alerts(0, 0.15)
@@ -1509,9 +1579,13 @@ def test_a_healthy_loop_raises_no_alert(noise):
     rng, controller, x = np.random.default_rng(0), controller_of(lag_model(), S=3), 0
     for r_sp, load in [(1, 0), (1, 2), (-3, 2)]:
         states, _, moves = drive(
-            controller, lambda k, x, u, load=load: wrong_lag(x, u + load, 0), x, 110, r_sp,
+            controller,
+            lambda k, x, u, load=load: wrong_lag(x, u + load, 0),
+            x,
+            110,
+            r_sp,
             lambda k, x: x + rng.normal(0, noise),
-        )  # fmt: skip
+        )
         x = states[-1]
         assert not any(move.alerts for move in moves)
 
@@ -1652,9 +1726,14 @@ def test_trial_calls_keep_a_disturbed_input_near_its_bounds():
 def test_unstable_rk4_is_refused_with_the_substeps_that_cure_it(lag_time, needed):
     def first_move(substeps):
         bare = Model.from_ode(
-            lambda x, u, d: [(u[0] - x[0]) / lag_time, (x[0] - x[1]) / 10], lambda x, u, d: x[1:],
-            dt=1, substeps=substeps, nx=2, nu=1,
-        )  # fmt: skip
+            lambda x, u, d: [(u[0] - x[0]) / lag_time, (x[0] - x[1]) / 10],
+            lambda x, u, d: x[1:],
+            dt=1,
+            substeps=substeps,
+            nx=2,
+            nu=1,
+            vectorized=True,
+        )
         return controller_of(bare.with_disturbances(outputs=[0]), horizon=2).control(2)
 
     with pytest.raises(ValueError, match=r"RK4 is unstable.*substeps=(\d+)") as refusal:
@@ -1737,7 +1816,14 @@ TWO_LAGS = Plant.from_ode(two_lags, last_state, dt=1)
 
 
 def two_lags_model(**options):
-    return Model.from_ode(two_lags, last_state, dt=1, nx=2, nu=1, **{"u_bounds": (-3, 3)} | options)
+    return Model.from_ode(
+        two_lags,
+        last_state,
+        dt=1,
+        nx=2,
+        nu=1,
+        **{"u_bounds": (-3, 3), "vectorized": True} | options,
+    )
 
 
 def tuned_two_lags(**options):
@@ -1753,7 +1839,7 @@ def two_lags_run(controller, steps=120, **scenario):
 @pytest.mark.parametrize("name", ["wood_berry", "aircraft", "ph", "glucose", "four_tanks"])
 def test_tuned_holds_a_noisy_published_plant_on_the_first_try(name):
     trial = getattr(first_try, name)()
-    result = first_try.attempt(trial, OffsetFreeMPC.tuned(trial.model, **trial.told), noisy=True)
+    result = first_try.attempt(trial, trial.tuned(), noisy=True)
     assert result.holds(noisy=True), result
 
 
@@ -1795,8 +1881,14 @@ def test_tuned_keeps_the_weights_and_limits_that_it_is_given():
     soft = SoftConstraint(lambda u, y: y - 0.8, weight=1e5, backoff=0.1)
     controller = tuned_two_lags(R=7.123456, horizon=12, Qd=0.00123456, soft=soft)
     assert all(text in str(controller) for text in ["R=7.123456,", "Qd=0.00123456,"])
-    moves = drive(controller, lambda k, x, u: two_lags_model().step(x, u, u[:0]), [0, 0], 60, 1,
-                  lambda k, x: x[1])[2]  # fmt: skip
+    moves = drive(
+        controller,
+        lambda k, x, u: two_lags_model().step(x, u, u[:0]),
+        [0, 0],
+        60,
+        1,
+        lambda k, x: x[1],
+    )[2]
     assert len(moves[-1].plan.u) == 12 and moves[-1].x_hat[1] == pytest.approx(0.7, 1e-3)
 
 
@@ -1828,8 +1920,14 @@ def test_tuned_chooses_substeps_for_a_stiff_model_unless_they_were_given():
 
 def test_tuned_skips_a_lone_wild_reading_but_follows_a_real_step():
     def loop(error):
-        return drive(OffsetFreeMPC.tuned(lag_model(u_bounds=(-3, 3)), **TOLD),
-                     lambda k, x, u: lag(x, u, 0), 0, 60, 0, lambda k, x: x + error(k))  # fmt: skip
+        return drive(
+            OffsetFreeMPC.tuned(lag_model(u_bounds=(-3, 3)), **TOLD),
+            lambda k, x, u: lag(x, u, 0),
+            0,
+            60,
+            0,
+            lambda k, x: x + error(k),
+        )
 
     x, u, moves = loop(lambda k: 0.5 * (k == 10))
     assert np.abs(u).max() < 1e-9
@@ -1866,19 +1964,45 @@ AWKWARD = {  # the model, the plant, and what else `tuned` and `simulate` are to
     "perfect sensor": (two_lags_model(), TWO_LAGS, {"noise": 0}, {}),
     "not at rest": (two_lags_model(), TWO_LAGS, {"x0": [2, -1], "u0": -3}, {"x0": [2, -1]}),
     "dead time": (two_lags_model().with_delay(4), TWO_LAGS.with_delay(4), {}, {"x0": [0] * 6}),
-    "ramp": (two_lags_model(), TWO_LAGS, {"ramp": True},
-             {"disturbance": lambda k: [1.15, 0.01 * k]}),
-    "periods": (two_lags_model(), TWO_LAGS, {"periods": [25]},
-                {"disturbance": lambda k: [1.15, 0.3 * np.sin(2 * PI * k / 25)]}),
-    "measured": (Model.from_ode(fed, lambda x, u, d, p: x[1:], dt=1, nx=2, nu=1, p0=0), TWO_LAGS,
-                 {}, {"measured": 0.2}),
-    "feedthrough": (Model.from_ode(two_lags, through, dt=1, nx=2, nu=1),
-                    Plant.from_ode(two_lags, through, dt=1), {}, {}),
-    "spare input": (Model.from_ode(spare, last_state, dt=1, nx=2, nu=2, u_bounds=(-2, 2)),
-                    Plant.from_ode(spare, last_state, dt=1), {}, {}),
-    "locked": (Model.from_ode(spare, last_state, dt=1, nx=2, nu=2, u_bounds=([-2, 0], [2, 0])),
-               Plant.from_ode(spare, last_state, dt=1), {}, {}),
-}  # fmt: skip
+    "ramp": (
+        two_lags_model(),
+        TWO_LAGS,
+        {"ramp": True},
+        {"disturbance": lambda k: [1.15, 0.01 * k]},
+    ),
+    "periods": (
+        two_lags_model(),
+        TWO_LAGS,
+        {"periods": [25]},
+        {"disturbance": lambda k: [1.15, 0.3 * np.sin(2 * PI * k / 25)]},
+    ),
+    "measured": (
+        Model.from_ode(fed, lambda x, u, d, p: x[1:], dt=1, nx=2, nu=1, p0=0, vectorized=True),
+        TWO_LAGS,
+        {},
+        {"measured": 0.2},
+    ),
+    "feedthrough": (
+        Model.from_ode(two_lags, through, dt=1, nx=2, nu=1, vectorized=True),
+        Plant.from_ode(two_lags, through, dt=1),
+        {},
+        {},
+    ),
+    "spare input": (
+        Model.from_ode(spare, last_state, dt=1, nx=2, nu=2, u_bounds=(-2, 2), vectorized=True),
+        Plant.from_ode(spare, last_state, dt=1),
+        {},
+        {},
+    ),
+    "locked": (
+        Model.from_ode(
+            spare, last_state, dt=1, nx=2, nu=2, u_bounds=([-2, 0], [2, 0]), vectorized=True
+        ),
+        Plant.from_ode(spare, last_state, dt=1),
+        {},
+        {},
+    ),
+}
 
 
 @pytest.mark.parametrize("case", AWKWARD)
@@ -1956,9 +2080,13 @@ def test_ramps_and_sinusoids_at_the_input_leave_no_error_under_a_gain_error(kind
     estimator = kind(model, x0=0, Qw=1, Qd=0.1, Rv=1, ramp=True, periods=[9])
     controller = OffsetFreeMPC(model, estimator, horizon=6, Q=1, R=1, S=S)
     x, _, moves = drive(
-        controller, lambda k, x, u: A @ x + B * (1.15 * u + 0.01 * k + np.sin(2 * PI * k / 9)),
-        [0, 0], 250, 1, lambda k, x: x[0],
-    )  # fmt: skip
+        controller,
+        lambda k, x, u: A @ x + B * (1.15 * u + 0.01 * k + np.sin(2 * PI * k / 9)),
+        [0, 0],
+        250,
+        1,
+        lambda k, x: x[0],
+    )
     assert all(move.ok and not move.alerts for move in moves)
     assert np.abs(x[-20:, 0] - 1).max() < 1e-6 and estimator.d.shape == (1,)
 
@@ -2028,7 +2156,16 @@ def faulty_nonlinear_loop(seed):
 
     u_max, du_max = 2 * su, [INF, su][rng.integers(2)]
     bounds = {"x_bounds": ([-3.9 * sx, -INF], INF)} if rng.random() < 0.5 else {}
-    model = Model(f, lambda x, u, d: x[:1], nx=2, nu=1, nd=1, u_bounds=(-u_max, u_max), **bounds)
+    model = Model(
+        f,
+        lambda x, u, d: x[:1],
+        nx=2,
+        nu=1,
+        nd=1,
+        u_bounds=(-u_max, u_max),
+        vectorized=True,
+        **bounds,
+    )
     kind = [EKF, functools.partial(MHE, horizon=8)][seed // 3 % 2]
     prior = {"P0": [sx**2, sx**2, su**2]} if seed // 6 % 2 else {}
     covariances = {"Qw": (0.03 * sx) ** 2, "Qd": (0.05 * su) ** 2, "Rv": (0.03 * sx) ** 2}
@@ -2792,7 +2929,14 @@ def column():
         change[20] += 0.5
         return change / 0.5
 
-    options = {"nx": 41, "nu": 2, "nd": 2, "u_bounds": ([1.5, 2], [4.5, 5]), "x_bounds": (0, 1)}
+    options = {
+        "nx": 41,
+        "nu": 2,
+        "nd": 2,
+        "u_bounds": ([1.5, 2], [4.5, 5]),
+        "x_bounds": (0, 1),
+        "vectorized": True,
+    }
     model = Model.from_ode(F, lambda x, u, d: x[[0, 40]], dt=2, substeps=33, **options)
     u0 = np.array([2.70629, 3.20629])
     x0 = least_squares(F, np.linspace(0.01, 0.99, 41), args=(u0, np.zeros(2))).x
@@ -2857,23 +3001,39 @@ def test_noises_of_section_6_2_equal_a_calculation_by_hand():
 # IPOPT: (k, y, u) of OFMPC on the pendulum.
 PENDULUM_REFERENCE = {
     "nominal": [
-        (10, 2.796357, -0.420402), (40, 0.056426, 0.006411), (70, 0.006208, 0.000588),
-        (100, 0.000356, -0.000031), (130, 0.531451, -0.115254), (160, 1.538576, -0.204105),
-        (190, 1.568828, -0.200573), (220, 1.570684, -0.200018), (250, 2.285099, -1.000000),
-        (280, 1.605395, -0.775662), (310, 1.574224, -0.799431), (359, 1.570818, -0.799995),
+        (10, 2.796357, -0.420402),
+        (40, 0.056426, 0.006411),
+        (70, 0.006208, 0.000588),
+        (100, 0.000356, -0.000031),
+        (130, 0.531451, -0.115254),
+        (160, 1.538576, -0.204105),
+        (190, 1.568828, -0.200573),
+        (220, 1.570684, -0.200018),
+        (250, 2.285099, -1.000000),
+        (280, 1.605395, -0.775662),
+        (310, 1.574224, -0.799431),
+        (359, 1.570818, -0.799995),
     ],
     "mismatch": [
-        (10, 2.740599, -0.262294), (40, -0.015286, 0.017446), (70, -0.042666, 0.008556),
-        (100, 0.000230, -0.000230), (130, 0.474634, 0.026299), (160, 1.565850, -0.146664),
-        (190, 1.590235, -0.144320), (220, 1.569238, -0.142656), (250, 2.008609, -0.566813),
-        (280, 1.642399, -0.574488), (310, 1.554539, -0.569881), (359, 1.571436, -0.571491),
+        (10, 2.740599, -0.262294),
+        (40, -0.015286, 0.017446),
+        (70, -0.042666, 0.008556),
+        (100, 0.000230, -0.000230),
+        (130, 0.474634, 0.026299),
+        (160, 1.565850, -0.146664),
+        (190, 1.590235, -0.144320),
+        (220, 1.569238, -0.142656),
+        (250, 2.008609, -0.566813),
+        (280, 1.642399, -0.574488),
+        (310, 1.554539, -0.569881),
+        (359, 1.571436, -0.571491),
     ],
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", PENDULUM_REFERENCE)
 def test_pendulum_experiment_equals_the_reference(case):
-    outcome = examples.experiment("pendulum", case, examples.Options())
+    outcome = examples.EXAMPLES[f"pendulum-{case}"](examples.Options())
     run, (k, y, u) = outcome.runs["ofmpc"], np.transpose(PENDULUM_REFERENCE[case])
     assert_allclose(np.c_[run.y, run.u][k.astype(int)], np.c_[y, u], 0, 1e-4)
     assert [claim for claim in outcome.claims if not claim.holds] == []
@@ -2881,7 +3041,8 @@ def test_pendulum_experiment_equals_the_reference(case):
 
 def test_cstr_at_full_size_spikes_and_ends_without_offset():
     model, plant = cstr()
-    run = simulate(plant, examples.cstr_controller(model), **examples.cstr_scenario("mismatch", 0))
+    scenario = examples.cstr_scenario(feed_error=-0.05, activation_error=-0.05)
+    run = scenario.simulate(plant, examples.cstr_controller(model))
     assert run.ok.all() and abs(run.y.argmax() - 170) <= 10
     assert run.y[-1] == pytest.approx(0.65, abs=1e-4)
     assert run.d_hat[-1] == pytest.approx(-0.0882677, abs=1e-4)
@@ -3045,8 +3206,8 @@ def test_the_tutorial_stands_alone_in_100_lines_and_equals_the_library():
 
 
 def test_each_module_imports_only_those_beneath_it():
-    layers = "_numerics _checks _solvers _tuning plants estimators ofmpc closed_loop stability"
-    layers = [*layers.split(), "run_examples"]
+    layers = "_numerics _checks _solvers plants _tuning _running estimators ofmpc closed_loop"
+    layers = [*layers.split(), "stability", "run_examples"]
     for i, name in enumerate(layers):
         assert not imports_of((ROOT / f"{name}.py").read_text("utf-8")) & set(layers[i:])
 

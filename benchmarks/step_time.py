@@ -40,6 +40,21 @@ from plants import Model, Plant
 from stability import mismatch_margin
 
 PARTS = ("target", "regulator", "estimator")
+MISMATCH = {
+    "pendulum": examples.pendulum_scenario(air_resistance=1, gain_error=2),
+    "cstr": examples.cstr_scenario(feed_error=-0.05, activation_error=-0.05),
+}
+OSCILLATING = {
+    "pendulum": examples.pendulum_scenario(
+        air_resistance=1,
+        gain_error=2,
+        torque=examples.oscillating_torque(360),
+        setpoint=np.pi + 0.5 * np.sin(np.arange(360) / 15),
+    ),
+    "cstr": examples.cstr_scenario(
+        feed_error=-0.05, activation_error=-0.05, setpoint=examples.oscillating_setpoint(600)
+    ),
+}
 Times = dict[str, list[float]]
 
 
@@ -67,8 +82,8 @@ def stopwatch(controller: OffsetFreeMPC, peer: Callable[..., Any] | None = None)
 
     timed_control = timed(times, "control", controller.control)
     with ExitStack() as stack:
-        targets = timed(times, "target", ofmpc.Solver.targets)
-        stack.enter_context(patch("ofmpc.Solver.targets", targets))
+        targets = timed(times, "target", ofmpc.solve_target)
+        stack.enter_context(patch("ofmpc.solve_target", targets))
         observe = timed(times, "estimator", controller.observe)
         stack.enter_context(patch.multiple(controller, control=control, observe=observe))
         yield times
@@ -80,21 +95,20 @@ def stopwatch(controller: OffsetFreeMPC, peer: Callable[..., Any] | None = None)
 # The three plants, and do-mpc beside them --------------------------------------------------------
 
 
-def flagged(model: Model, vectorized: bool | None) -> Model:
+def flagged(model: Model, vectorized: bool) -> Model:
     """The same model, with this `vectorized`."""
     bounds = {name: getattr(model, name) for name in ("u_bounds", "x_bounds", "d_bounds")}
     sizes = {name: getattr(model, name) for name in ("nx", "nu", "nd")}
     return Model(model._f, model._h, vectorized=vectorized, **sizes, **bounds)
 
 
-def closed_loop(name: str, vectorized: bool | None) -> tuple[OffsetFreeMPC, Callable[[], Any]]:
+def closed_loop(name: str, vectorized: bool) -> tuple[OffsetFreeMPC, Callable[[], Any]]:
     if name == "reactor":
         controller = examples.reactor_controller(vectorized=vectorized)
         return controller, lambda: examples.reactor_loop(controller)
     model, plant = getattr(plants, name)()
     controller = getattr(examples, f"{name}_controller")(flagged(model, vectorized))
-    scenario = getattr(examples, f"{name}_scenario")("mismatch", seed=0)
-    return controller, lambda: simulate(plant, controller, **scenario)
+    return controller, lambda: MISMATCH[name].simulate(plant, controller)
 
 
 def symbolic_step(name: str, x: Any, u: Any, d: Any) -> Any:
@@ -104,8 +118,11 @@ def symbolic_step(name: str, x: Any, u: Any, d: Any) -> Any:
     x, u, d = (np.array(casadi.vertsplit(v), dtype=object) for v in (x, u, d))
     if name != "reactor":
         return casadi.vertcat(*getattr(plants, name)()[0]._f(x, u, d))
-    with patch("plants.call", lambda name, F, shape, *args: np.array(F(*args), dtype=object)):
-        x_next = plants.rk4(examples.reactor_equations, 1, 4, x, u + [0, d[2]], d[:0])
+
+    def F(*arguments: Any) -> Any:
+        return np.array(examples.reactor_equations(*arguments), dtype=object)
+
+    x_next = plants.rk4(F, 1, 4, x, u + [0, d[2]], d[:0])
     return casadi.vertcat(*x_next)
 
 
@@ -131,9 +148,10 @@ def do_mpc_regulator(name: str, controller: OffsetFreeMPC) -> Callable[[Move, An
     mpc = do_mpc.controller.MPC(model)
     mpc.settings.n_horizon, mpc.settings.t_step = design.N, 1
     mpc.settings.supress_ipopt_output()
-    stage = (x - x_s).T @ design.Q @ (x - x_s) + (u - u_s).T @ design.R @ (u - u_s)
+    weights = design.stage_cost
+    stage = (x - x_s).T @ weights.Q @ (x - x_s) + (u - u_s).T @ weights.R @ (u - u_s)
     mpc.set_objective(lterm=stage, mterm=(x - x_s).T @ P_f @ (x - x_s))
-    mpc.set_rterm(u=design.S.diagonal().copy())
+    mpc.set_rterm(u=weights.S.diagonal().copy())
     mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = ours.u_bounds
     mpc.bounds["lower", "_x", "x"] = ours.x_bounds[0]  # where the model is defined
     parameters = mpc.get_p_template(1)
@@ -158,7 +176,7 @@ def samples() -> None:
     print("\nMilliseconds a sample: median (worst)\n")
     row("plant", "vectorized", *columns, *["ratio", "median gap in u"] * with_peer, header=True)
     for name in ("pendulum", "cstr", "reactor"):
-        for vectorized in (None, True, False):
+        for vectorized in (True, False):
             controller, run = closed_loop(name, vectorized)
             peer = do_mpc_regulator(name, controller) if with_peer else None
             with stopwatch(controller, peer) as times:
@@ -167,7 +185,7 @@ def samples() -> None:
             if with_peer:
                 ratio = np.median(times["sample"]) / np.median(times["do-mpc"])
                 cells += [f"{ratio:.2f}", f"{np.median(times['gap']):.0e}"]
-            row(name, "not given" if vectorized is None else str(vectorized), *cells)
+            row(name, str(vectorized), *cells)
 
 
 # Samples that do more ----------------------------------------------------------------------------
@@ -183,7 +201,7 @@ def heat_exchanger() -> tuple[Plant, OffsetFreeMPC]:
     def h(x: Any, u: Any, w: Any) -> Any:
         return x[1:]
 
-    bare = Model.from_ode(F, h, dt=0.25, nx=2, nu=1, u_bounds=(0, 2))
+    bare = Model.from_ode(F, h, dt=0.25, nx=2, nu=1, u_bounds=(0, 2), vectorized=True)
     controller = OffsetFreeMPC.tuned(bare, x0=[62, 48], u0=0.5, tolerance=0.5, noise=0.05)
     return Plant.from_ode(F, h, dt=0.25), controller
 
@@ -203,10 +221,7 @@ def special() -> None:
 
     for name in ("pendulum", "cstr"):
         (model, plant), build = getattr(plants, name)(), getattr(examples, f"{name}_controller")
-        scenario = getattr(examples, f"{name}_scenario")("oscillating", seed=0)
-        if name == "pendulum":
-            scenario["setpoint"] = np.pi + 0.5 * np.sin(np.arange(360) / 15)
-        runs = [simulate(plant, build(model), **scenario, preview=on) for on in (False, True)]
+        runs = [OSCILLATING[name].simulate(plant, build(model), preview=on) for on in (False, True)]
         compare(name, "preview", *(run.seconds for run in runs))
 
 
@@ -263,16 +278,17 @@ def design() -> None:
     row("plant", 'time added by terminal_level="auto"', "one mismatch_margin (s)", header=True)
     cases: Any = [("pendulum", 0, [0, 0, 0, 0]), ("cstr", 0.65, [-0.05, -0.05, -0.05, 0])]
     for name, r_sp, w in cases:
-        controller, run = closed_loop(name, vectorized=True)
+        controller, _ = closed_loop(name, vectorized=True)
+        _, plant = getattr(plants, name)()
         start = time.perf_counter()
-        mismatch_margin(getattr(plants, name)()[1], controller, r_sp, w, [0, 1, 0, 0])
+        mismatch_margin(plant, controller, r_sp, w, [0, 1, 0, 0])
         margin = time.perf_counter() - start
 
-        vars(controller).update(vars(controller.retuned(terminal_level="auto")))
+        controller = controller.retuned(terminal_level="auto")
         sampling: Times = defaultdict(list)
         with patch("ofmpc.largest_level", timed(sampling, "auto", ofmpc.largest_level)):
             with stopwatch(controller) as times:
-                run()
+                MISMATCH[name].simulate(plant, controller)
         added = sum(sampling["auto"]) / (sum(times["sample"]) - sum(sampling["auto"]))
         row(name, f"{added:.1%}", f"{margin:.1f}")
 
