@@ -120,13 +120,13 @@ class NoisyModel:
 
     def linearised(self, x: Array, u: Array, d: Array) -> StateSpace:
         """s+ = A s + B u and y = C s + D u, about a constant d (followed by p)."""
-        d, p = np.split(d, [self.model.nd])
+        d, known = np.split(d, [min(self.model.nd, len(self.A_d))])
         s = self.joint_state(x, d)
         n = s.size
 
         def equations(su: Array) -> Array:
             s, u = su[..., :n], su[..., n:]
-            return join(self.advance(s, u, p), self.measure(s, u, p))
+            return join(self.advance(s, u, known), self.measure(s, u, known))
 
         ranges = self.ranges.followed_by(self.u_ranges)
         J = jacobian(equations, join(s, u), ranges)

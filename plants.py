@@ -414,7 +414,7 @@ class Linearisation:
         else:
             T = min(T, max(nx + nm, LONGEST_WINDOW // nx))  # they tell a slow wave from a constant
 
-        d_from_m0 = np.array([np.linalg.matrix_power(A_d, j)[:nd] for j in range(T)])
+        d_from_m0 = np.array([np.eye(nd, nm) @ np.linalg.matrix_power(A_d, j) for j in range(T)])
         now = np.eye(T, T + 1)
         after = np.eye(T, T + 1, 1)
         steps = np.kron(now, self.A) - np.kron(after, np.eye(nx))

@@ -1,5 +1,6 @@
-"""Every test, in the order of the modules: plants, estimators, ofmpc, closed_loop, stability,
-run_examples, and last the manual.
+"""Every test, under a heading for each module. Each module imports only those before it:
+_numerics, _checks, _solvers, plants, _tuning, _running, estimators, ofmpc, closed_loop, stability,
+run_examples. The manual comes last.
 
 Values marked IPOPT come from a multiple-shooting solution with CasADi and IPOPT, which shares no
 solver with this project.
@@ -20,6 +21,7 @@ import re
 import signal
 import subprocess
 import sys
+import textwrap
 import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -105,41 +107,17 @@ MHE_PRIOR = functools.partial(MHE, horizon=3, P0=1)
 ESTIMATORS = pytest.mark.parametrize("kind", [EKF, MHE_3, MHE_PRIOR], ids=["ekf", "mhe", "prior"])
 
 
-# plants ==========================================================================================
+def drive(controller, f, x, steps, r_sp, read=lambda k, x: x):
+    """A loop by the two calls of real operation, on x+ = f(k, x, u). Returns x, u and the moves."""
+    states, moves = [np.array(x, float, ndmin=1)], []
+    for k in range(steps):
+        moves.append(controller.control(r_sp))
+        controller.observe(moves[-1].u, read(k, states[-1]))
+        states.append(np.array(f(k, states[-1], moves[-1].u), float, ndmin=1))
+    return np.array(states), np.array([move.u for move in moves]), moves
 
 
-def test_rk4_is_of_fourth_order():
-    def error(substeps):  # dx/dt = -x^2 from 1 gives 1 / (1 + t)
-        model = Model.from_ode(lambda x, u, d: -(x**2), state, dt=1, substeps=substeps, nx=1, nu=1)
-        return abs(model.step(np.ones(1), np.zeros(1), np.zeros(0))[0] - 0.5)
-
-    assert np.log2(error(16) / error(32)) == pytest.approx(4, abs=0.1)
-
-
-def test_sampled_linear_ode_equals_the_matrix_exponential():
-    A, B = np.array([[0, 1], [-2, -0.3]]), np.array([[0], [1.0]])
-    model = Model.from_ode(lambda x, u, d: A @ x + B @ u, state, dt=0.5, substeps=50, nx=2, nu=1)
-    exact = expm(0.5 * np.block([[A, B], [np.zeros((1, 3))]])) @ [1, -1, 2]
-    assert_allclose(model.step(np.array([1.0, -1]), np.array([2.0]), np.zeros(0)), exact[:2], 1e-8)
-
-
-def linearised(model, x, u, d=()):
-    x, u, d = (np.array(v, float) for v in (x, u, d))
-    return plants.Linearisation(model, x, u, d, plants.model_ranges(model, x, u, d))
-
-
-def test_jacobians_equal_the_pendulums_derivatives():
-    linear = linearised(pendulum()[0], [0.7, -0.2], [0.1], [0.3])
-    assert_allclose(linear.A, [[1, 0.1], [0.1 * np.cos(0.7), 1]], 1e-8)
-    assert_allclose(np.hstack([linear.B, linear.B_d]), [[0, 0], [0.5, 0.1]], 1e-8)
-    assert_allclose(np.hstack([linear.C, linear.D, linear.C_d]), [[1, 0, 0, 0]], 1e-8)
-
-
-def test_reactor_linearisation_equals_the_textbooks():
-    linear = linearised(examples.reactor_controller().model, X_S, U_S, [0, 0, 0])
-    A = [[0.2681, -0.00338, -0.00728], [9.703, 0.3279, -25.44], [0, 0, 1]]
-    assert_allclose(linear.A, A, 2e-3)
-    assert_allclose(linear.B, [[-0.00537, 0.1655], [1.297, 97.91], [0, -6.637]], 2e-3)
+# _numerics =======================================================================================
 
 
 def test_differences_stay_within_the_bounds():
@@ -163,19 +141,7 @@ def test_rank_margin_does_not_depend_on_units(seed):
     assert _numerics.rank_margin(rows[:, None] * deficient * columns) < 1e-12 < 1e-2 < margin
 
 
-def test_disturbances_are_added_to_the_named_outputs_then_inputs():
-    bare = linear_model(0.5 * np.eye(2), np.eye(2), np.eye(2), names={"u": ["a", "b"]})
-    model = bare.with_disturbances(outputs=[0], inputs=["b"])
-    at = np.zeros(2), np.zeros(2), np.array([3.0, 7])
-    assert_array_equal([model.output(*at), model.step(*at)], [[3, 0], [0, 7]])
-    assert model.names["d"] == ["d on y1", "d on b"]
-
-
-def test_chosen_disturbances_make_m2_invertible_on_the_reactor():
-    bare = Model.from_ode(examples.reactor_equations, state, dt=1, substeps=4, nx=3, nu=2)
-    model = bare.with_disturbances(at=(X_S, U_S))
-    assert "d on u2" in model.names["d"]  # nothing else can explain a drifting level
-    assert np.linalg.matrix_rank(linearised(model, X_S, U_S, [0, 0, 0]).M2) == 6
+# _checks =========================================================================================
 
 
 @pytest.mark.parametrize(
@@ -213,6 +179,85 @@ def test_a_wrong_signature_is_refused_with_the_right_one():
         lag_model(p0=0)
     with pytest.raises(TypeError, match=r"h must be a function of \(x, u, w\); got None"):
         Plant(lag, None)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"Q": [1, 2, 3]}, r"Q must be a scalar, 2 diagonal entries or a 2x2 matrix \(nx = 2\)"),
+        ({"Q": [[1, 2], [2, 1]]}, "Q must be positive semidefinite"),
+        ({"Q": [[1, 1], [0, 1]]}, "Q must be symmetric"),
+        ({"Q": 0}, "Q must weigh at least one state"),
+        ({"R": [1, 0]}, "R must be positive definite"),
+        ({"S": NAN}, "S must be finite"),
+        ({"horizon": 0}, "horizon must be an integer, at least 1; got 0"),
+        ({"horizon": 1001}, r"must be at most 2000.*got 1001 \* \(2 \+ 0\)"),
+        ({"u0": 2}, "u0 must lie within its bounds"),
+        ({"du_max": 0}, "du_max must be positive"),
+        ({"terminal_level": -1}, "terminal_level must be positive"),
+        ({"terminal_level": "none"}, 'terminal_level must be "auto", a number or None'),
+        ({"soft": SoftConstraint(state, weight=[1] * 3, backoff=0)}, "weight must be a vector"),
+    ],
+)
+def test_bad_designs_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        controller_of(lag_model(2, u_bounds=(-1, 1)), **options)
+
+
+def test_bad_calls_leave_the_controller_as_it_was():
+    controller = pendulum_design()
+    controller.observe(controller.control(3).u, PI)
+    before = pickle.dumps(controller)
+    for call, message in [
+        (lambda: controller.control(NAN), "r_sp must be finite"),
+        (
+            lambda: controller.control([[1, 2]]),
+            r"r_sp must be a vector of length 1; got shape \(1, 2\)",
+        ),
+        (lambda: controller.control(1, y=1), "takes y exactly when current_measurement=True"),
+        (lambda: controller.control(1, p=1), "p must be a vector of length 0"),
+        (lambda: controller.observe(NAN, 1), "u must be finite"),
+        (lambda: controller.observe(0, "high"), "y must be real numbers"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert pickle.dumps(controller) == before
+
+
+@pytest.mark.parametrize(
+    "form", [list, tuple, np.array, np.float32, lambda v: np.array(v, float)[:, None]]
+)
+def test_any_form_of_a_vector_gives_the_same_move(form):
+    def move(form):
+        controller = controller_of(lag_model(2), form([1, 2]), Q=form([1, 2]), u0=form([1, 2]))
+        controller.observe(form([1, 2]), form([2, 3]))
+        return controller.control(form([1, 2])).u
+
+    assert_array_equal(move(form), move(lambda v: np.array(v, float)))
+    assert move(form).shape == (2,)
+
+
+def test_arrays_are_neither_changed_nor_kept():
+    def careless(x, u, d):
+        x *= 0.9
+        u += d
+        return x + 0.1 * u
+
+    def second_move(f, scribble):
+        x0, Q, r, y = arrays = np.array([[1.0, 2], [1, 2], [3, 4], [2, 2]])
+        before = arrays.copy()
+        controller = controller_of(lag_model(2, f), x0, MHE_3, Q=Q)
+        move = controller.control(r)
+        controller.observe(move.u, y)
+        assert_array_equal(arrays, before)
+        if scribble:
+            for array in (arrays, move.u, move.plan.u, move.target.x, controller.estimator.x):
+                array[:] = NAN
+        return controller.control([3, 4]).u
+
+    assert_array_equal(second_move(careless, True), second_move(lag, False))
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        controller_of(lag_model()).control(1).u = 0
 
 
 @pytest.mark.parametrize("flag, dimensions", [(None, {1}), (False, {1}), (True, {1, 2})])
@@ -267,6 +312,148 @@ def test_a_function_that_keeps_its_last_solution_runs():
 
     move = controller_of(lag_model(1, f), horizon=3).control(2)
     assert move.target.u == pytest.approx(1) and q.shape == (1,)  # q = 1 solves q + q^3 = 2
+
+
+def test_a_ragged_list_is_accepted():
+    model = Model.from_ode(lambda x, u, d: [x[1], u - x[0]], state, dt=0.01, nx=2, nu=1)
+    x = model.step(np.zeros((3, 2)), np.ones((3, 1)), np.zeros(0))
+    assert_allclose(x, [[1 - np.cos(0.01), np.sin(0.01)]] * 3, 1e-8)
+
+
+# _solvers ========================================================================================
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_banded_step_equals_bounded_least_squares(seed):
+    rng, n = np.random.default_rng(seed), 12
+    J = np.triu(np.tril(rng.normal(size=(n, n))), -2) + 2 * np.eye(n)
+    b, low, high = 3 * rng.normal(size=n), -rng.random(n) * (rng.random(n) < 0.7), rng.random(n)
+    band = np.array([np.pad(np.diag(J.T @ J, -k), (0, k)) for k in range(3)])
+    with np.errstate(all="ignore"):
+        step = _solvers.bounded_step(band, -J.T @ b, low, high)
+    assert_allclose(step, lsq_linear(J, b, (low, high), method="bvls", tol=1e-14).x, atol=1e-7)
+
+
+def regulator_of(controller, terminal, xu_s, d, z0):
+    design, nx = ofmpc.describe(controller).design, controller.model.nx
+    N, xu_s = design.N, np.array(xu_s, float)
+    steady = [np.tile(xu_s, (N + 1, 1)), np.tile(xu_s[nx:], (N, 1)), np.tile(terminal.K, (N, 1, 1))]
+    d = np.tile(d, (N, 1))
+    return ofmpc.Regulator(design, terminal, _solvers.Trajectory(*steady), d, np.array(z0, float))
+
+
+def test_sensitivities_equal_differences_of_the_whole_rollout():
+    model = Model(plants._pendulum_f, plants._pendulum_h, nx=2, nu=1, nd=1, u_bounds=(-5, 5))
+    soft = SoftConstraint(lambda u, y: y**2 + u - 3, weight=2, backoff=0.1)
+    controller = controller_of(
+        model, [2, 0], horizon=6, S=3, du_max=0.5, soft=soft, terminal_level=1
+    )
+    target = controller.solve_target(1, 0.5)
+    terminal = controller.terminal_ingredients(target)
+    problem = regulator_of(controller, terminal, np.r_[target.x, target.u], target.d, [2, 0.3, 0.1])
+    shooting = _solvers.Shooting(problem, problem.rollout(problem.steady, clip=True), multiplier=1)
+    v = shooting.start + np.random.default_rng(0).normal(0, 0.1, shooting.start.size)
+    steps = 1e-6 * np.eye(v.size)
+
+    def at(v):
+        return shooting.evaluate(v, shooting.path(v))
+
+    def values(v):
+        return np.r_[at(v).cost, at(v).positive]
+
+    differences = [(values(v + h) - values(v - h)) / 2e-6 for h in steps]
+    slopes = at(v).slopes()
+    assert_allclose(np.vstack([slopes.cost, slopes.positive]), np.transpose(differences), atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_cold_start_on_the_cstr_does_not_depend_on_luck(seed):
+    """Other local minima, with a temperature spike, cost 5.3 and more."""
+    controller, x = cstr_design(), np.random.default_rng(seed).normal(examples.CSTR_START, 1e-4)
+    plan = controller.solve_regulator(x, 0.8305, controller.solve_target(0.65, 0))
+    assert plan.status == "ok" and plan.cost == pytest.approx(4.923, abs=0.05)
+
+
+def test_a_heavy_weight_on_one_spare_input_leaves_the_others_optimal():
+    model = linear_model(0.9, [[0.1, 0.2, 0.1]], 1).with_disturbances(outputs=[0])
+    controller = controller_of(model, u_sp=0, Rs=[1, 1, 1e9], u0=[1, -0.5, 0])
+    assert_allclose(controller.control(1).target.u, [0.2, 0.4, 0], atol=1e-6)
+
+
+def test_a_heavy_soft_limit_on_one_loop_does_not_loosen_another():
+    def move(weight):
+        model = lag_model(2, u_bounds=(-1, 1))
+        soft = SoftConstraint.on_outputs(model, (-INF, [1, INF]), weight=weight, backoff=0.1)
+        return controller_of(model, [3, 0.5], soft=soft, terminal_level=None).control([0, 0])
+
+    alone = controller_of(lag_model(), 0.5, terminal_level=None).control(0)
+    assert move(1e8).ok and move(1e8).u[1] == pytest.approx(alone.u[0], 1e-5)
+
+
+def test_a_heavy_penalty_that_cannot_be_avoided_leaves_a_nonlinear_loop_beside_it_optimal():
+    """The solver's tolerance is a share of the cost, of which that penalty is nearly all."""
+
+    def f(x, u, d):
+        return lag(x, u + 0.9 * np.sin(3 * u) / 3 + np.sin(x), d)
+
+    options = {"terminal_level": None, "R": 0.01}
+    model = lag_model(2, f, u_bounds=(-1, 1), vectorized=True)
+    soft = SoftConstraint.on_outputs(model, (-INF, [1, INF]), weight=1e8, backoff=0.1)
+    both = controller_of(model, [3, 0.15], soft=soft, **options).control([0, 0])
+    alone = controller_of(lag_model(1, f, u_bounds=(-1, 1)), 0.15, **options).control(0)
+    assert both.ok and both.u[1] == pytest.approx(alone.u[0], abs=1e-3)
+
+
+# plants ==========================================================================================
+
+
+def test_rk4_is_of_fourth_order():
+    def error(substeps):  # dx/dt = -x^2 from 1 gives 1 / (1 + t)
+        model = Model.from_ode(lambda x, u, d: -(x**2), state, dt=1, substeps=substeps, nx=1, nu=1)
+        return abs(model.step(np.ones(1), np.zeros(1), np.zeros(0))[0] - 0.5)
+
+    assert np.log2(error(16) / error(32)) == pytest.approx(4, abs=0.1)
+
+
+def test_sampled_linear_ode_equals_the_matrix_exponential():
+    A, B = np.array([[0, 1], [-2, -0.3]]), np.array([[0], [1.0]])
+    model = Model.from_ode(lambda x, u, d: A @ x + B @ u, state, dt=0.5, substeps=50, nx=2, nu=1)
+    exact = expm(0.5 * np.block([[A, B], [np.zeros((1, 3))]])) @ [1, -1, 2]
+    assert_allclose(model.step(np.array([1.0, -1]), np.array([2.0]), np.zeros(0)), exact[:2], 1e-8)
+
+
+def linearised(model, x, u, d=()):
+    x, u, d = (np.array(v, float) for v in (x, u, d))
+    return plants.Linearisation(model, x, u, d, plants.model_ranges(model, x, u, d))
+
+
+def test_jacobians_equal_the_pendulums_derivatives():
+    linear = linearised(pendulum()[0], [0.7, -0.2], [0.1], [0.3])
+    assert_allclose(linear.A, [[1, 0.1], [0.1 * np.cos(0.7), 1]], 1e-8)
+    assert_allclose(np.hstack([linear.B, linear.B_d]), [[0, 0], [0.5, 0.1]], 1e-8)
+    assert_allclose(np.hstack([linear.C, linear.D, linear.C_d]), [[1, 0, 0, 0]], 1e-8)
+
+
+def test_reactor_linearisation_equals_the_textbooks():
+    linear = linearised(examples.reactor_controller().model, X_S, U_S, [0, 0, 0])
+    A = [[0.2681, -0.00338, -0.00728], [9.703, 0.3279, -25.44], [0, 0, 1]]
+    assert_allclose(linear.A, A, 2e-3)
+    assert_allclose(linear.B, [[-0.00537, 0.1655], [1.297, 97.91], [0, -6.637]], 2e-3)
+
+
+def test_disturbances_are_added_to_the_named_outputs_then_inputs():
+    bare = linear_model(0.5 * np.eye(2), np.eye(2), np.eye(2), names={"u": ["a", "b"]})
+    model = bare.with_disturbances(outputs=[0], inputs=["b"])
+    at = np.zeros(2), np.zeros(2), np.array([3.0, 7])
+    assert_array_equal([model.output(*at), model.step(*at)], [[3, 0], [0, 7]])
+    assert model.names["d"] == ["d on y1", "d on b"]
+
+
+def test_chosen_disturbances_make_m2_invertible_on_the_reactor():
+    bare = Model.from_ode(examples.reactor_equations, state, dt=1, substeps=4, nx=3, nu=2)
+    model = bare.with_disturbances(at=(X_S, U_S))
+    assert "d on u2" in model.names["d"]  # nothing else can explain a drifting level
+    assert np.linalg.matrix_rank(linearised(model, X_S, U_S, [0, 0, 0]).M2) == 6
 
 
 def test_linear_models_equal_scipys_sampling():
@@ -347,1457 +534,8 @@ def test_m1_and_m2_are_the_matrices_of_lemmas_1_and_2():
     assert_allclose(linear.M2, [[-0.5, 3], [5, 11]])
 
 
-# estimators ======================================================================================
+# _tuning =========================================================================================
 
-
-def estimates(estimator, measurements):
-    found = []
-    for y in measurements:
-        estimator.update(0, y)
-        found.append(estimator.x[0])
-    return found
-
-
-KALMAN_LIKE = [EKF, *[functools.partial(MHE, horizon=T) for T in (1, 2, 10)]]
-
-
-@pytest.mark.parametrize("kind", KALMAN_LIKE)
-@pytest.mark.parametrize(
-    "y, expected",
-    [([1, 2, 3, 4], [0.5, 1.4, 2.384615, 3.382353]), ([1, 2, NAN, 3], [0.5, 1.4, 1.4, 2.555556])],
-)
-def test_random_walk_is_estimated_as_by_hand(kind, y, expected):
-    estimator = kind(linear_model(1, 0, 1), x0=0, Qw=1, Rv=1, P0=1)
-    assert_allclose(estimates(estimator, y), expected, atol=1e-6)
-
-
-def test_zero_covariance_gives_the_mean_in_the_ekf_and_is_refused_by_the_mhe():
-    model = linear_model(1, 0, 1)
-    assert_allclose(estimates(EKF(model, x0=0, Qw=0, Rv=1, P0=1), [1, 2, 3, 4]), [0.5, 1, 1.5, 2])
-    with pytest.raises(ValueError, match="Qw must be positive definite"):
-        MHE(model, x0=0, horizon=2, Qw=0)
-
-
-@pytest.mark.parametrize("kind", KALMAN_LIKE)
-@pytest.mark.parametrize("seed", range(2))
-def test_mhe_equals_kalman_filter_on_linear_model(kind, seed):
-    """With feedthrough, correlated noise, and measurements missing channel by channel."""
-    rng = np.random.default_rng(seed)
-    F, B, C, D = (rng.normal(size=shape) for shape in [(3, 5), (3, 1), (2, 5), (2, 1)])
-    Qw, Qd, Rv, P = (
-        L @ L.T + np.eye(len(L)) for L in [rng.normal(size=(n, n)) for n in (3, 2, 2, 5)]
-    )
-    A, s = np.vstack([F / 2, np.eye(2, 5, 3)]), np.zeros(5)
-    model = Model(
-        lambda x, u, d: A[:3] @ np.r_[x, d] + B @ u,
-        lambda x, u, d: C @ np.r_[x, d] + D @ u,
-        nx=3,
-        nu=1,
-        nd=2,
-    )
-    estimator = kind(model, x0=0, Qw=Qw, Qd=Qd, Rv=Rv, P0=P)
-    for _ in range(15):
-        u, y, seen = rng.normal(size=1), rng.normal(size=2), rng.random(2) < 0.7
-        estimator.update(u, np.where(seen, y, NAN))
-        L = P @ C[seen].T @ np.linalg.inv((C @ P @ C.T + Rv)[np.ix_(seen, seen)])
-        s = A @ (s + L @ (y - C @ s - D @ u)[seen]) + np.r_[B @ u, 0, 0]
-        P = A @ (P - L @ C[seen] @ P) @ A.T + block_diag(Qw, Qd)
-        assert_allclose(np.r_[estimator.x, estimator.d], s, atol=1e-7)
-
-
-@pytest.mark.parametrize("d_max", [10, 0.5], ids=["free", "at a bound"])
-def test_mhe_equals_least_squares_on_the_pendulum(d_max):
-    base, plant = pendulum()
-    model = Model(base._f, base._h, nx=2, nu=1, nd=1, d_bounds=(-d_max, d_max))
-    estimator = MHE(model, x0=[1, 0], horizon=8, Qw=[1e-3, 1e-4], Qd=1, Rv=1e-2)
-    rng, x, data = np.random.default_rng(0), np.array([1.0, 0]), []
-    for _ in range(12):
-        data.append((rng.uniform(-1, 1, 1), x[:1] + rng.normal(0, 0.01)))
-        estimator.update(*data[-1])
-        x = plant._f(x, data[-1][0], np.array([1.0, 0, 2, 0]))
-    u, y = np.transpose(data[-8:], (1, 0, 2))
-
-    def residuals(s):
-        x, d = np.split(s.reshape(9, 3), [2], axis=1)
-        w = (x[1:] - model.step(x[:-1], u, d[:-1])) / np.sqrt([1e-3, 1e-4])
-        return np.r_[w.ravel(), np.diff(d[:, 0]), (y - x[:-1, :1]).ravel() / 0.1]
-
-    high, tight = np.tile([INF, INF, d_max], 9), dict.fromkeys(["xtol", "ftol", "gtol"], 1e-14)
-    best = least_squares(residuals, np.tile([1, 1, 0.1], 9), "3-point", (-high, high), **tight).x
-    assert_allclose(np.r_[estimator.x, estimator.d], best[-3:], atol=1e-5)
-    assert (np.abs(best[2::3]).max() > d_max - 1e-6) == (d_max == 0.5)
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_banded_step_equals_bounded_least_squares(seed):
-    rng, n = np.random.default_rng(seed), 12
-    J = np.triu(np.tril(rng.normal(size=(n, n))), -2) + 2 * np.eye(n)
-    b, low, high = 3 * rng.normal(size=n), -rng.random(n) * (rng.random(n) < 0.7), rng.random(n)
-    band = np.array([np.pad(np.diag(J.T @ J, -k), (0, k)) for k in range(3)])
-    with np.errstate(all="ignore"):
-        step = _solvers.bounded_step(band, -J.T @ b, low, high)
-    assert_allclose(step, lsq_linear(J, b, (low, high), method="bvls", tol=1e-14).x, atol=1e-7)
-
-
-def test_state_only_mhe_holds_the_disturbance():
-    estimator = MHE(lag_model(), x0=0, d0=0.25, horizon=3, state_only=True)
-    assert estimates(estimator, [1, 1, 1, 1])[-1] > 0.5 and estimator.d == 0.25
-
-
-@ESTIMATORS
-def test_estimates_keep_their_bounds(kind):
-    estimator = kind(lag_model(x_bounds=(0, 1), d_bounds=(-0.1, 0.1)), x0=0.5, Qw=1, Qd=1, Rv=1)
-    assert max(estimates(estimator, [5] * 6)) <= 1 and abs(estimator.d) <= 0.1
-
-
-@ESTIMATORS
-@pytest.mark.parametrize(
-    "u, y, message",
-    [(NAN, 1, "u must be finite"), (0, INF, "y must be finite or nan"), (0, [1, 2], "y must be a")],
-)
-def test_bad_data_leave_the_estimator_as_it_was(kind, u, y, message):
-    hurt, healthy = kind(lag_model(), x0=0), kind(lag_model(), x0=0)
-    with pytest.raises(ValueError, match=message):
-        hurt.update(u, y)
-    assert estimates(hurt, [1, 2, 3]) == estimates(healthy, [1, 2, 3])
-
-
-# ofmpc: the target ===============================================================================
-
-
-def pendulum_design(**options):
-    return examples.pendulum_controller(pendulum()[0], **options)
-
-
-@functools.cache
-def cstr_design():
-    """Shared, so only for what leaves a controller unchanged."""
-    model = cstr()[0]
-    estimator = MHE(model, x0=examples.CSTR_START, horizon=150, Qw=1e-4, Qd=1e-2, Rv=1)
-    tuning = {"horizon": 150, "Q": [1e-3, 1], "R": 1e-3, "S": 1, "u0": 0.8305}
-    return OffsetFreeMPC(model, estimator, terminal_level=3e-4, **tuning)
-
-
-@pytest.mark.parametrize("r, d", [(0, 0), (PI / 2, 3), (PI, -2), (1e-7, 0)])
-def test_pendulum_target_equals_the_closed_form(r, d):
-    target = pendulum_design().solve_target(r, d)
-    assert_allclose(np.r_[target.x, target.u], [r, 0, -(np.sin(r) + d) / 5], atol=1e-11)
-    assert target.reachable
-
-
-@pytest.mark.parametrize("r, d", [(0.6, -0.1), (0.65, 0), (0.7, 0.1)])
-def test_cstr_target_equals_the_closed_form(r, d):
-    x1 = 1 / (1 + 20 * 300 * np.exp(-5 / r))
-    u = (0.3947 - r + 1 - x1) / (20 * 0.117 * (r - 0.3816 - d))
-    target = cstr_design().solve_target(r, d)
-    assert_allclose(np.r_[target.x, target.u], [x1, r, u], 1e-9)
-
-
-def two_inputs(**options):
-    """At rest, y = u1 + 2 u2 + d."""
-    return linear_model(0.9, [[0.1, 0.2]], 1, **options).with_disturbances(outputs=[0])
-
-
-def test_spare_inputs_go_nearest_to_their_setpoints():
-    """The least |u - u_sp|^2_Rs with a'u = r is u_sp + Rs^-1 a (r - a'u_sp) / (a'Rs^-1 a)."""
-    controller = controller_of(two_inputs(), u_sp=[1, 0], Rs=[1, 2])
-    assert_allclose(controller.solve_target(4).u, [2, 1], 1e-6)
-    assert_allclose(controller.control(4, u_sp=[0, 2]).target.u, [0, 2], atol=1e-6)
-    bounded = controller_of(two_inputs(u_bounds=(-5, [1.5, 5])), u_sp=[1, 0], Rs=[1, 2])
-    assert_allclose(bounded.solve_target(4).u, [1.5, 1.25], 1e-6)
-
-
-def test_output_setpoints_choose_among_steady_states():
-    model = lag_model(2, g=lambda u, y: y[0] + y[1])
-    controller = controller_of(model, y_sp=[3, 0], Qs=1, Rs=0)
-    assert_allclose(controller.solve_target(1).y, [2, -1], 1e-6)
-
-
-def test_feedthrough_and_a_nonlinear_reference_are_offset_free():
-    model = Model(lag, lambda x, u, d: x + 0.5 * u, nx=1, nu=1, nd=1, g=lambda u, y: u * y)
-    plant, controller = Plant(wrong_lag, lambda x, u, w: x + 0.4 * u), controller_of(model, 1, u0=1)
-    run = simulate(plant, controller, x0=1, steps=200, setpoint=6)
-    assert run.ok.all() and run.u[-1] * run.y[-1] == pytest.approx(6, abs=1e-6)
-
-
-def test_nearest_target_gives_way_as_the_weights_say():
-    """With x1 + x2 <= 2, the least |x - (2, 2)|^2_Q for Q = (3, 1) is at (1.5, 0.5)."""
-    soft = SoftConstraint(lambda u, y: y[0] + y[1] - 3, weight=10, backoff=1)
-    target = controller_of(lag_model(2), Q=[3, 1], soft=soft).solve_target([2, 2])
-    assert not target.reachable
-    assert_allclose(target.r, [1.5, 0.5], 1e-5)
-
-
-def test_nearest_target_is_not_a_distant_local_one():
-    """Against a torque of 5, the motor holds only angles with sin <= 0."""
-    controller = pendulum_design()
-    controller.control(1.5)
-    assert min(abs(controller.solve_target(1.5, 5).r - [0, PI])) < 1e-5
-
-
-def test_target_weighs_outputs_by_qs_against_inputs_by_rs():
-    """At rest y = u, so u_i is the mean of y_sp and u_sp weighted by Qs and Rs, if r allows it."""
-    model = lag_model(2, g=lambda u, y: y[0])
-    controller = controller_of(model, y_sp=[0, 3], Qs=4, u_sp=[0, -1], Rs=9)
-    assert_allclose(controller.solve_target(1).u, [1, (4 * 3 - 9) / 13], 1e-6)
-
-
-# ofmpc: the terminal ingredients =================================================================
-
-
-def test_terminal_cost_is_twice_the_riccati_solution_with_the_move_penalty():
-    controller = pendulum_design()
-    terminal = controller.terminal_ingredients(controller.solve_target(0, 0))
-    A, B = block_diag([[1, 0.1], [0.1, 1]], 0), np.array([[0], [0.5], [1]])
-    Q, R, N = np.diag([1, 1, 100.0]), 100.01, np.array([[0], [0], [-100.0]])
-    P = Q
-    for _ in range(2000):
-        K = (B.T @ P @ A + N.T) / (R + B.T @ P @ B)
-        P = Q + A.T @ P @ A - (A.T @ P @ B + N) @ K
-    assert_allclose(terminal.P_f, 2 * P, 1e-7)
-    assert_allclose(terminal.K, K, 1e-7)
-
-
-def test_input_bound_caps_the_pendulums_level():
-    controller = pendulum_design()
-    law = controller.terminal_ingredients(controller.solve_target(PI / 2, 3))
-    cap = 0.2**2 / (law.K @ np.linalg.inv(law.P_f) @ law.K.T).item()  # u_s = -0.8
-    assert sampled_level(controller, [PI / 2], [3]) == pytest.approx(cap, 1e-6)
-    assert cap == pytest.approx(1.7, abs=0.1)
-
-
-def test_cstr_level_is_where_assumption_4_first_fails_on_fresh_points():
-    controller, rng = cstr_design(), np.random.default_rng(1)
-    level = sampled_level(controller, [0.6, 0.65, 0.7], [-0.1, 0, 0.1])
-    assert level == pytest.approx(4.5e-4, rel=0.1)
-
-    def worst(level, r, d):
-        target = controller.solve_target(r, d)
-        law, dz = controller.terminal_ingredients(target), rng.normal(size=(20000, 3))
-        dz = dz / np.linalg.norm(dz, axis=1)[:, None] @ np.linalg.inv(np.linalg.cholesky(law.P_f))
-        dz *= np.sqrt(level)
-        du = -dz @ law.K.T
-        x_next = controller.model.step(target.x + dz[:, :2], target.u + du, target.d)
-        dz_next = np.hstack([x_next - target.x, du])
-        stage = dz[:, :2] ** 2 @ [1e-3, 1] + 1e-3 * du[:, 0] ** 2 + (du[:, 0] - dz[:, 2]) ** 2
-        return (np.einsum("ij,jk,ik->i", dz_next, law.P_f, dz_next) - level + stage).max()
-
-    corners = [(r, d) for r in (0.6, 0.7) for d in (-0.1, 0.1)]
-    assert max(worst(0.9 * level, *at) for at in corners) < 0
-    assert max(worst(1.2 * level, *at) for at in corners) > 0
-
-
-def test_auto_level_lies_within_the_sampled_one():
-    controller = controller_of(cstr()[0], examples.CSTR_START, Q=[1e-3, 1], R=1e-3, S=1, u0=0.8)
-    for r in (0.6, 0.65, 0.7):
-        auto = controller.terminal_ingredients(controller.solve_target(r, 0)).c_f
-        assert 0.3 < auto / sampled_level(controller, [r], [0]) <= 1
-
-
-def test_a_soft_limit_on_input_and_output_caps_the_level():
-    """Under the law u = -K x, the limit y + 2 u <= 1 is met at x = 1 / (1 - 2 K)."""
-    model, P = linear_model(1, 1, 1).with_disturbances(inputs=[0]), (1 + np.sqrt(5)) / 2
-    soft = SoftConstraint(lambda u, y: y + 2 * u - 1, weight=1, backoff=0.1)
-    level = sampled_level(controller_of(model, soft=soft), [0])
-    assert level == pytest.approx(2 * P / (1 - 2 * P / (1 + P)) ** 2, 1e-6)
-
-
-# ofmpc: the regulator ============================================================================
-
-
-@pytest.mark.parametrize("N", [1, 2, 3, 20])
-def test_first_move_is_the_finite_horizon_riccati_gain(N):
-    P = 1 + np.sqrt(5)  # twice the golden ratio
-    for _ in range(N):
-        K, P = P / (1 + P), 1 + P / (1 + P)
-    model = linear_model(1, 1, 1).with_disturbances(inputs=[0])
-    u = controller_of(model, 1, horizon=N, terminal_level=None).control(0).u
-    assert u == pytest.approx(-K, abs=1e-8)
-    assert N < 20 or u == pytest.approx(-0.618034, abs=1e-6)
-
-
-@few_disturbances
-@pytest.mark.parametrize("seed", range(5))
-def test_regulator_equals_finite_horizon_lqr(seed):
-    rng = np.random.default_rng(seed)
-    A, B, C, x = (rng.normal(size=shape) for shape in [(4, 4), (4, 2), (2, 4), 4])
-    Q, R = C.T @ C, np.diag(rng.uniform(0.1, 2, 2))  # a semidefinite Q
-    controller = OffsetFreeMPC(linear_model(A, B, C), Told(x, []), horizon=6, Q=Q, R=R)
-    P = 2 * solve_discrete_are(A, B, Q, R)
-    for _ in range(6):
-        K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        P = Q + A.T @ P @ (A - B @ K)
-    move = controller.control([0, 0])
-    assert move.ok and move.plan.cost == pytest.approx(x @ P @ x, 1e-8)
-    assert_allclose(move.u, -K @ x, 1e-5)
-
-
-@pytest.mark.parametrize(
-    "design, x, u_prev, r, d, cost, u",
-    [  # IPOPT
-        (pendulum_design, [PI, 0], 0, 0, 0, 206.6715, -0.422213),
-        (pendulum_design, [2, 0.5], -0.2, PI / 2, 3, 39.80043, -0.630358),
-        (cstr_design, [0.9831, 0.3918], 0.8305, 0.65, 0, 4.923125, 0.58889),
-        (cstr_design, [0.35, 0.62], 0.75, 0.6, 0, 0.004996729, 0.776220),
-    ],
-)
-def test_regulator_equals_the_reference_solves(design, x, u_prev, r, d, cost, u):
-    controller = design()
-    plan = controller.solve_regulator(x, u_prev, controller.solve_target(r, d))
-    assert plan.status == "ok"
-    assert plan.cost == pytest.approx(cost, 1e-5) and plan.u[0] == pytest.approx(u, abs=1e-4)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_cold_start_on_the_cstr_does_not_depend_on_luck(seed):
-    """Other local minima, with a temperature spike, cost 5.3 and more."""
-    controller, x = cstr_design(), np.random.default_rng(seed).normal(examples.CSTR_START, 1e-4)
-    plan = controller.solve_regulator(x, 0.8305, controller.solve_target(0.65, 0))
-    assert plan.status == "ok" and plan.cost == pytest.approx(4.923, abs=0.05)
-
-
-@pytest.mark.parametrize("x", [examples.CSTR_START, (0.8, 0.5)])
-def test_the_printed_level_at_machine_precision_is_met(x):
-    controller = examples.cstr_controller(cstr()[0], printed_level=True)
-    target = controller.solve_target(0.65, 0)
-    plan, law = controller.solve_regulator(x, 0.8, target), controller.terminal_ingredients(target)
-    dz = np.r_[plan.x[-1] - target.x, plan.u[-1] - target.u]
-    assert plan.status == "ok" and dz @ law.P_f @ dz < 1.05 * 6.5154e-16
-    assert plan.cost == pytest.approx(cstr_design().solve_regulator(x, 0.8, target).cost, 1e-5)
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
-    """Bounds, rate limits and slacks in the raw inputs, which is harmless on a stable plant."""
-    rng, N, weight = np.random.default_rng(seed), 6, 10.0 ** (seed % 4 - 1)
-    A, B, x0 = rng.normal(size=(2, 2)), rng.normal(size=(2, 2)), rng.normal(0, 2, 2)
-    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
-    model = linear_model(A, B, np.eye(2), u_bounds=(-1, 1)).with_disturbances(inputs=[0, 1])
-    soft = SoftConstraint.on_outputs(model, (-0.3, 0.3), weight=weight, backoff=0.1)
-    controller = controller_of(
-        model, x0, horizon=N, S=0.5, du_max=0.6, soft=soft, terminal_level=None
-    )
-    move = controller.control([0, 0])
-    P_f = controller.terminal_ingredients(move.target).P_f
-
-    def unpack(v):
-        (u, s), x = v.reshape(2, N, 2), [x0]
-        for u_k in u:
-            x.append(A @ x[-1] + B @ u_k)
-        return np.array(x), u, np.diff(u, axis=0, prepend=0), s
-
-    def cost(v):
-        x, u, du, s = unpack(v)
-        z = np.r_[x[-1], u[-1]]
-        return (x[:-1] ** 2 + u**2 + 0.5 * du**2 + weight * s).sum() + z @ P_f @ z
-
-    def room(v):
-        x, u, du, s = unpack(v)
-        return np.ravel([1 - u, 1 + u, 0.6 - du, 0.6 + du, s, s + 0.3 - x[:-1], s + 0.3 + x[:-1]])
-
-    start, limits = np.repeat([0, 9.0], 2 * N), {"type": "ineq", "fun": room}
-    options = {"ftol": 1e-14, "maxiter": 500}
-    best = minimize(lambda v: cost(v) / cost(start), start, constraints=limits, options=options).x
-    assert move.ok and move.plan.cost == pytest.approx(cost(best), 1e-6)
-    assert_allclose(move.plan.u, unpack(best)[1], atol=1e-3)
-
-
-def regulator_of(controller, terminal, xu_s, d, z0):
-    design, nx = ofmpc.describe(controller).design, controller.model.nx
-    N, xu_s = design.N, np.array(xu_s, float)
-    steady = [np.tile(xu_s, (N + 1, 1)), np.tile(xu_s[nx:], (N, 1)), np.tile(terminal.K, (N, 1, 1))]
-    d = np.tile(d, (N, 1))
-    return ofmpc.Regulator(design, terminal, _solvers.Trajectory(*steady), d, np.array(z0, float))
-
-
-def test_v_n_is_the_sum_of_the_stage_costs_and_v_f():
-    controller = controller_of(lag_model(), horizon=1, Q=2, R=3, S=5)
-    terminal = ofmpc.Terminal(np.diag([7, 11]), np.zeros((1, 2)), INF)
-    problem = regulator_of(controller, terminal, [0, 0], [0.0], [1, -1])
-    path = problem.rollout(problem.steady._replace(u=np.array([[2.0]])), clip=False)  # to x = 1.1
-    V_N = _solvers.Costs.of(problem, path).V_N
-    assert V_N == pytest.approx(2 + 3 * 2**2 + 5 * 3**2 + 7 * 1.1**2 + 11 * 2**2)
-
-
-@pytest.mark.parametrize("weight", [1e2, 1e5, 1e8])
-@pytest.mark.parametrize("seed", range(3, 8))
-def test_no_linear_program_improves_on_a_plan_far_outside_heavy_soft_limits(seed, weight):
-    rng, N = np.random.default_rng(seed), 10
-    A, B, x0 = rng.normal(size=(2, 2)), rng.normal(size=(2, 2)), rng.normal(0, 2, 2)
-    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
-    model = linear_model(A, B, np.eye(2), u_bounds=(-1, 1)).with_disturbances(inputs=[0, 1])
-    soft = SoftConstraint.on_outputs(model, (-0.3, 0.3), weight=weight, backoff=0.1)
-    controller = controller_of(model, x0, soft=soft, terminal_level=None)
-    move = controller.control([0, 0])
-
-    free, forced = [x0], [np.zeros((2, 2 * N))]  # x(k) = free(k) + forced(k) u
-    for k in range(N):
-        free.append(A @ free[-1])
-        forced.append(A @ forced[-1] + B @ np.eye(2, 2 * N, 2 * k))
-    x, G, slack = np.ravel(free[:-1]), np.vstack(forced[:-1]), -np.eye(2 * N)
-    rows, room = np.block([[G, slack], [-G, slack]]), np.r_[0.3 - x, 0.3 + x]
-    excess, bounds = np.repeat([0.0, 1], 2 * N), [(-1, 1)] * 2 * N + [(0, None)] * 2 * N
-    least = linprog(excess, rows, room, bounds=bounds)
-    P_f = 2 * solve_discrete_are(A, B, np.eye(2), np.eye(2))
-
-    def cost_and_slope(u):
-        path, end = x + G @ u, free[-1] + forced[-1] @ u
-        return path @ path + u @ u + end @ P_f @ end, 2 * (path @ G + u + end @ P_f @ forced[-1])
-
-    u = move.plan.u.ravel()
-    (cost, slope), ours = cost_and_slope(u), np.maximum(abs(x + G @ u) - 0.3, 0).sum()
-    assert ours <= least.fun + (cost_and_slope(least.x[: 2 * N])[0] - cost) / weight + 1e-5
-    # The cost is convex, so its tangent bounds what any plan with no more excess could save.
-    rows, room = np.vstack([rows, excess]), np.r_[room, ours + 1e-9]
-    assert slope @ u - linprog(np.r_[slope, 0 * slope], rows, room, bounds=bounds).fun < 5e-3 * cost
-    plant = Plant(lambda x, u, w: A @ x + B @ u, state)
-    assert simulate(plant, controller, x0=x0, steps=5, setpoint=[0, 0]).ok.all()
-
-
-def test_sensitivities_equal_differences_of_the_whole_rollout():
-    model = Model(plants._pendulum_f, plants._pendulum_h, nx=2, nu=1, nd=1, u_bounds=(-5, 5))
-    soft = SoftConstraint(lambda u, y: y**2 + u - 3, weight=2, backoff=0.1)
-    controller = controller_of(
-        model, [2, 0], horizon=6, S=3, du_max=0.5, soft=soft, terminal_level=1
-    )
-    target = controller.solve_target(1, 0.5)
-    terminal = controller.terminal_ingredients(target)
-    problem = regulator_of(controller, terminal, np.r_[target.x, target.u], target.d, [2, 0.3, 0.1])
-    shooting = _solvers.Shooting(problem, problem.rollout(problem.steady, clip=True), multiplier=1)
-    v = shooting.start + np.random.default_rng(0).normal(0, 0.1, shooting.start.size)
-    steps = 1e-6 * np.eye(v.size)
-
-    def at(v):
-        return shooting.evaluate(v, shooting.path(v))
-
-    def values(v):
-        return np.r_[at(v).cost, at(v).positive]
-
-    differences = [(values(v + h) - values(v - h)) / 2e-6 for h in steps]
-    slopes = at(v).slopes()
-    assert_allclose(np.vstack([slopes.cost, slopes.positive]), np.transpose(differences), atol=1e-6)
-
-
-def test_unreachable_terminal_set_gives_the_move_without_it_and_says_so():
-    def move(level):
-        model = lag_model(u_bounds=(-1, 1))
-        return controller_of(model, 50, horizon=3, R=1e3, terminal_level=level).control(0)
-
-    assert move(1e-3).status == "regulator: terminal set not reached"
-    assert move(None).ok and move(1e-3).u == pytest.approx(move(None).u, abs=1e-8)
-
-
-def test_target_on_a_bound_has_no_terminal_set_and_says_so():
-    move = controller_of(lag_model(u_bounds=(0, 1))).control(1)
-    assert move.target.reachable and move.u == pytest.approx(1)
-    assert move.status == "regulator: no terminal set at this target"
-
-
-# ofmpc: the controller, on cases from practice ===================================================
-
-
-@ESTIMATORS
-def test_input_penalty_leaves_no_offset_and_there_is_no_dead_band(kind):
-    controller = controller_of(lag_model(), estimator=kind, R=10)
-    run = simulate(WRONG_LAG, controller, x0=0, steps=250, setpoint=1)
-    assert_allclose([run.y[-1], run.u[-1], run.d_hat[-1]], [[1], [5 / 12], [7 / 12]], 0, 1e-8)
-    more = simulate(WRONG_LAG, controller, x0=run.x[-1], steps=80, setpoint=1 + 1e-6)
-    assert run.ok.all() and more.ok.all() and more.y[-1] == pytest.approx(1 + 1e-6, abs=1e-8)
-
-
-@ESTIMATORS
-@pytest.mark.parametrize("a, b", [(1e5, 1e-4), (1e-5, 1e5), (1e-8, 1e-8)])
-def test_units_do_not_change_the_physical_trajectory(kind, a, b):
-    def run(a, b):
-        model = lag_model(1, lambda x, u, d: a * lag(x / a, u / b, d / b), u_bounds=(-b, 1.1 * b))
-        prior = {"P0": [a**2, b**2]} if kind is MHE_PRIOR else {}
-        estimator = kind(model, x0=0, Qw=a**2, Qd=b**2, Rv=a**2, **prior)
-        controller = OffsetFreeMPC(model, estimator, horizon=25, Q=a**-2, R=b**-2)
-        plant = Plant(lambda x, u, w: a * wrong_lag(x / a, u / b, w), state)
-        run = simulate(plant, controller, x0=0, steps=30, setpoint=a)
-        return run.y / a, run.u / b
-
-    assert_allclose(run(a, b), run(1, 1), atol=1e-6)
-
-
-def test_more_disturbances_than_measurements_are_refused():
-    model = Model(lag, lambda x, u, d: x[:1], nx=2, nu=2, nd=2)
-    with pytest.raises(ValueError, match="undetectable.*nd = 2, ny = 1"):
-        controller_of(model)
-
-
-def test_integrating_plant_refuses_an_output_disturbance_and_works_with_an_input_one():
-    bare, plant = linear_model(1, 0.1, 1), Plant(lambda x, u, w: x + 0.1 * (u - 0.3), state)
-    with pytest.raises(ValueError, match="undetectable.*use an input disturbance"):
-        controller_of(bare.with_disturbances(outputs=[0])).control(1)
-    controller = controller_of(bare.with_disturbances(at=(0, 0)))
-    run = simulate(plant, controller, x0=0, steps=250, setpoint=1)
-    assert_allclose([run.u[-1], run.y[-1]], [[0.3], [1]], atol=1e-7)
-
-
-def test_hidden_or_unweighted_unstable_state_is_refused():
-    def first_move(C, Q):
-        model = linear_model(np.diag([0.5, 1.1]), [[1], [1]], C).with_disturbances(outputs=[0])
-        return controller_of(model, Q=Q).control(1)
-
-    with pytest.raises(ValueError, match="does not show in y"):
-        first_move([[1, 0]], 1)
-    with pytest.raises(ValueError, match=r"\(A, Q\) is undetectable"):
-        first_move([[1, 1]], [1, 0])
-
-
-def test_setpoint_near_a_bound_is_reached():
-    controller = controller_of(lag_model(u_bounds=(0, 1)))
-    run = simulate(EXACT_LAG, controller, x0=0, steps=150, setpoint=0.01)
-    assert run.ok.all() and run.y[-1] == pytest.approx(0.01, abs=1e-9)
-
-
-def test_unreachable_setpoint_is_flagged_and_leaves_no_windup():
-    controller = controller_of(lag_model(u_bounds=(0, 1)))
-    with pytest.warns(UserWarning, match="200 of 200 samples are flagged.*unreachable"):
-        run = simulate(EXACT_LAG, controller, x0=0, steps=200, setpoint=2)
-    assert run.y[-1] == pytest.approx(1, abs=1e-8) and not controller.solve_target(2).reachable
-    move = controller.control(0.5)
-    assert move.ok and move.target.reachable and move.u < 0.5
-
-
-@may_flag
-def test_after_a_setpoint_beyond_a_peak_the_loop_returns_to_its_own_branch():
-    """Van de Vusse's reactor: the yield peaks near u = 78, so lower yields have two inputs."""
-
-    def F(x, u, d):
-        return [(10 - x[0]) * u[0] - 50 * x[0] - 10 * x[0] ** 2, 50 * x[0] - (100 + u[0]) * x[1]]
-
-    def h(x, u, d):
-        return x[1:]
-
-    bare = Model.from_ode(F, h, dt=0.004, nx=2, nu=1, u_bounds=(0, 200), vectorized=True)
-    model = bare.with_disturbances(outputs=[0])
-    controller = OffsetFreeMPC(model, EKF(model, x0=[2.5, 1]), horizon=10, u0=25)
-    plant, r_sp = Plant.from_ode(F, h, dt=0.004), np.repeat([1.5, 1], [15, 35])
-    run = simulate(plant, controller, x0=[2.5, 1], steps=50, setpoint=r_sp)
-    assert run.u[14] == pytest.approx(77.5, abs=1) and not run.ok[:15].any()
-    assert run.u[-1] == pytest.approx(25, abs=1e-3) and run.ok[20:].all()
-
-
-def soft_lag(x0, **options):
-    model = lag_model(**options)
-    soft = SoftConstraint.on_outputs(model, (-INF, 1), weight=1e4, backoff=0.1)
-    return controller_of(model, x0, soft=soft)
-
-
-def test_start_outside_a_soft_limit_returns_at_full_effort():
-    run = simulate(EXACT_LAG, soft_lag(2, u_bounds=(-1, 1)), x0=2, steps=8, setpoint=0)
-    assert run.ok.all() and run.u[0] == pytest.approx(-1) and run.x[1] == pytest.approx(1.7)
-    assert run.y[3] > 1 and np.all(run.y[4:] <= 1 + 1e-8)
-
-
-@may_flag
-def test_setpoint_beyond_a_soft_limit_settles_at_the_back_off():
-    run = simulate(WRONG_LAG, soft_lag(0), x0=0, steps=200, setpoint=2)
-    assert run.y[-1] == pytest.approx(0.9, abs=1e-7) and "unreachable" in run.status[-1]
-
-
-def test_soft_limit_is_exact_where_the_free_loop_would_overshoot():
-    A, B = np.array([[1, 0.3], [-0.3, 0.85]]), np.array([[0], [0.3]])
-    model = linear_model(A, B, [[1, 0]]).with_disturbances(inputs=[0])
-    plant = Plant(lambda x, u, w: A @ x + B @ u, lambda x, u, w: x[:1])
-    soft = SoftConstraint(lambda u, y: y - 1.05, weight=1e3, backoff=0.02)
-
-    def peak(soft):
-        controller = controller_of(model, horizon=25, R=30, soft=soft, terminal_level=None)
-        return simulate(plant, controller, x0=[0, 0], steps=30, setpoint=1).y.max()
-
-    assert peak([]) > 1.3 and peak(soft) == pytest.approx(1.05, abs=1e-6)
-
-
-def test_rate_limits_count_from_the_input_really_applied():
-    controller = controller_of(lag_model(2), R=1e-4, du_max=[0.1, 0.5], terminal_level=None)
-    first = controller.control([5, 5])
-    controller.observe(first.u, [0, 0])
-    second = controller.control([5, 5])
-    controller.observe([-1, 0], [0.01, 0.05])
-    third = controller.control([5, 5])
-    assert_allclose([first.u, second.u, third.u], [[0.1, 0.5], [0.2, 1], [-0.9, 0.5]], atol=1e-8)
-    assert first.ok and second.ok and third.ok
-
-
-def test_bounds_win_over_the_rate_limit_and_the_status_says_so():
-    controller = controller_of(lag_model(u_bounds=(0, 1)), du_max=0.1, terminal_level=None)
-    controller.observe(3, 0)
-    move = controller.control(0.5)
-    assert move.u == 1 and "rate limit broken" in move.status
-
-
-@ESTIMATORS
-def test_measured_disturbance_is_rejected_in_the_same_sample(kind):
-    model = Model(lambda x, u, d, p: lag(x, u, d + p), state, nx=1, nu=1, nd=1, p0=0)
-    p = 0.5 * (np.arange(12) >= 4)
-    controller, signals = controller_of(model, 1, kind, u0=1), {"disturbance": p, "measured": p}
-    run = simulate(Plant(lag, state), controller, x0=1, steps=12, setpoint=1, **signals)
-    assert_allclose(np.hstack([run.u, run.y, run.d_hat]), np.c_[1 - p, 1 + 0 * p, 0 * p], atol=1e-8)
-    with pytest.raises(ValueError, match="p must give the 1 measured"):
-        controller.control(1)
-
-
-@pytest.mark.parametrize(
-    "form", [list, tuple, np.array, np.float32, lambda v: np.array(v, float)[:, None]]
-)
-def test_any_form_of_a_vector_gives_the_same_move(form):
-    def move(form):
-        controller = controller_of(lag_model(2), form([1, 2]), Q=form([1, 2]), u0=form([1, 2]))
-        controller.observe(form([1, 2]), form([2, 3]))
-        return controller.control(form([1, 2])).u
-
-    assert_array_equal(move(form), move(lambda v: np.array(v, float)))
-    assert move(form).shape == (2,)
-
-
-def test_arrays_are_neither_changed_nor_kept():
-    def careless(x, u, d):
-        x *= 0.9
-        u += d
-        return x + 0.1 * u
-
-    def second_move(f, scribble):
-        x0, Q, r, y = arrays = np.array([[1.0, 2], [1, 2], [3, 4], [2, 2]])
-        before = arrays.copy()
-        controller = controller_of(lag_model(2, f), x0, MHE_3, Q=Q)
-        move = controller.control(r)
-        controller.observe(move.u, y)
-        assert_array_equal(arrays, before)
-        if scribble:
-            for array in (arrays, move.u, move.plan.u, move.target.x, controller.estimator.x):
-                array[:] = NAN
-        return controller.control([3, 4]).u
-
-    assert_array_equal(second_move(careless, True), second_move(lag, False))
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        controller_of(lag_model()).control(1).u = 0
-
-
-@may_flag
-@pytest.mark.parametrize("sqrt", [np.sqrt, math.sqrt])
-@ESTIMATORS
-def test_model_undefined_below_zero_is_controlled_from_the_brink(kind, sqrt):
-    def F(x, u, d):
-        return [u[0] + d[0] - 0.5 * sqrt(x[0])]
-
-    model = Model.from_ode(F, state, dt=1, nx=1, nu=1, nd=1)
-    controller = controller_of(model, 0.01, kind, horizon=5)  # u0 = 0 would empty the tank
-    plant = Plant.from_ode(F, state, dt=1)
-    run = simulate(plant, controller, x0=0.01, steps=40, setpoint=1, disturbance=0)
-    assert_allclose([run.y[-1], run.u[-1]], [[1], [0.5]], atol=1e-5)
-    with pytest.raises(ValueError, match=r"f must be finite at x = \[-1.\], u = \[0.\]"):
-        controller_of(model, -1, kind)
-
-
-def test_manual_operation_keeps_the_estimate_and_returns_without_a_bump():
-    controller, x = controller_of(lag_model(), S=100), 0.0
-    controller.control(5)
-    for _ in range(250):
-        controller.observe(0.7, x)
-        x = wrong_lag(x, 0.7, 0)
-    assert controller.control(x).u == pytest.approx(0.7, abs=1e-7)
-
-
-@ESTIMATORS
-def test_current_measurement_acts_one_sample_sooner(kind):
-    def first_reaction(current):
-        controller = controller_of(lag_model(), 0, kind, current_measurement=current)
-        w = np.arange(200) >= 5
-        run = simulate(
-            Plant(lag, state), controller, x0=0, steps=200, setpoint=0, disturbance=1 * w
-        )
-        assert run.ok.all() and abs(run.y[-1]) < 1e-6
-        return np.argmax(np.abs(run.u) > 1e-6)
-
-    assert (first_reaction(True), first_reaction(False)) == (6, 7)
-
-
-@may_flag
-def test_memory_does_not_grow_with_the_run():
-    controller, sizes = pendulum_design(), []
-    for _ in range(2):
-        simulate(pendulum()[1], controller, x0=[PI, 0], steps=250, setpoint=3, disturbance=[0] * 4)
-        sizes.append(len(pickle.dumps(controller)))
-    assert sizes[1] <= sizes[0] + 1  # a count of samples takes a second byte
-
-
-def mass(estimator_options=None, **options):
-    """A mass at the origin, sampled fast, with defaults for all that is not given."""
-
-    def F(x, u, w):
-        return [x[1], 1e3 * (w[0] if len(w) else 1) * u[0] - 0.1 * len(w)]
-
-    bare = Model.from_ode(F, lambda x, u, d: x[:1], dt=1e-3, nx=2, nu=1, u_bounds=(-1, 1))
-    model = bare.with_disturbances(at=([0, 0], 0))
-    estimator = EKF(model, x0=0, **estimator_options or {})
-    controller = OffsetFreeMPC(model, estimator, horizon=15, **options)
-    return spectral_radius(Plant.from_ode(F, lambda x, u, w: x[:1], dt=1e-3), controller, 0, [1.15])
-
-
-def test_defaults_tolerate_a_gain_error_and_do_not_undo_the_users_weights():
-    assert mass() < 0.95 < mass(R=1e4) < 1
-    assert 0.95 < mass({"Qd": 1e-10}) < 1
-
-
-def random_linear_loop(seed):
-    """A stable, integrating or unstable plant in bad units, with a gain error and a step.
-
-    Returns the largest final offset relative to the scale, whether bounds held, and the run.
-    """
-    rng = np.random.default_rng(seed)
-    nu = rng.integers(1, 4)
-    nx = rng.integers(nu, 7)
-    while True:  # until the plant is not nearly impossible: no zero near 1, no hidden slow pole
-        poles = np.r_[[0.9, 1, 1.05][seed % 3], rng.uniform(-0.5, 0.8, nx - 1)]
-        V = np.linalg.qr(rng.normal(size=(nx, nx)))[0]
-        B, C = rng.normal(size=(nx, nu)), rng.normal(size=(nu, nx))
-        A, seen, moved = V * poles @ V.T, np.abs(C @ V[:, 0]).max(), np.abs(V[:, 0] @ B).max()
-        M1 = np.block([[A - np.eye(nx), B], [C, np.zeros((nu, nu))]])
-        if np.linalg.cond(M1) < 30 and min(seen, moved) > 0.3:
-            break
-    sx, su, sy = (10 ** rng.uniform(-5, 5, n) for n in (nx, nu, nu))
-    r, step, gain = rng.normal(size=nu), rng.normal(0, 0.2, nu), 1 + rng.uniform(-0.03, 0.03, nu)
-    u_max = su * (
-        1.5 * np.abs(np.linalg.solve(M1, np.r_[np.zeros(nx), r])[nx:]) + 2 * abs(step) + 0.3
-    )
-    A, B, C = sx[:, None] * A / sx, sx[:, None] * B / su, sy[:, None] * C / sx
-
-    bare = linear_model(A, B, C, u_bounds=(-u_max, u_max))
-    model = bare.with_disturbances(inputs=range(nu))
-    kind = [EKF, functools.partial(MHE, horizon=nx + nu + 4)][seed // 3 % 2]
-    estimator = kind(model, x0=0, Qw=sx**2, Qd=su**2, Rv=sy**2)
-    Q = [np.diag(sx**-2), C.T / sy**2 @ C][seed // 6 % 2]
-    controller = OffsetFreeMPC(model, estimator, horizon=8, Q=Q, R=su**-2)
-    plant = Plant(lambda x, u, w: A @ x + B @ (gain * u + w), lambda x, u, w: C @ x)
-    run = simulate(
-        plant,
-        controller,
-        x0=np.zeros(nx),
-        steps=300,
-        setpoint=r * sy,
-        disturbance=lambda k: step * su * (k >= 20),
-    )
-    return np.abs(run.y[-1] / sy - r).max(), np.all(np.abs(run.u) <= u_max), run
-
-
-@may_flag
-@pytest.mark.parametrize("seed", range(int(os.environ.get("OFMPC_RANDOM_PLANTS", 12))))
-def test_random_linear_plants_end_without_offset(seed):
-    offset, within_bounds, run = random_linear_loop(seed)
-    assert offset < 1e-6 and within_bounds and run.ok[-100:].all()
-
-
-@pytest.mark.parametrize(
-    "options, message",
-    [
-        ({"Q": [1, 2, 3]}, r"Q must be a scalar, 2 diagonal entries or a 2x2 matrix \(nx = 2\)"),
-        ({"Q": [[1, 2], [2, 1]]}, "Q must be positive semidefinite"),
-        ({"Q": [[1, 1], [0, 1]]}, "Q must be symmetric"),
-        ({"Q": 0}, "Q must weigh at least one state"),
-        ({"R": [1, 0]}, "R must be positive definite"),
-        ({"S": NAN}, "S must be finite"),
-        ({"horizon": 0}, "horizon must be an integer, at least 1; got 0"),
-        ({"horizon": 1001}, r"must be at most 2000.*got 1001 \* \(2 \+ 0\)"),
-        ({"u0": 2}, "u0 must lie within its bounds"),
-        ({"du_max": 0}, "du_max must be positive"),
-        ({"terminal_level": -1}, "terminal_level must be positive"),
-        ({"terminal_level": "none"}, 'terminal_level must be "auto", a number or None'),
-        ({"soft": SoftConstraint(state, weight=[1] * 3, backoff=0)}, "weight must be a vector"),
-    ],
-)
-def test_bad_designs_are_refused(options, message):
-    with pytest.raises(ValueError, match=message):
-        controller_of(lag_model(2, u_bounds=(-1, 1)), **options)
-
-
-def test_impossible_structures_are_refused_and_doubtful_ones_warned_of():
-    with pytest.raises(ValueError, match="no more references than inputs; got nr = 2, nu = 1"):
-        controller_of(Model(lag, state, nx=2, nu=1, nd=2))
-    with pytest.raises(ValueError, match="h must not depend on u"):
-        controller_of(Model(lag, lag, nx=1, nu=1, nd=1), current_measurement=True)
-    with pytest.raises(TypeError, match="estimator must have update, x and d"):
-        OffsetFreeMPC(lag_model(), None, horizon=3)
-    with pytest.raises(ValueError, match="estimator must be built on the controller's model"):
-        OffsetFreeMPC(lag_model(), EKF(linear_model(0.9, 0.1, 1), x0=0), horizon=3)
-    with pytest.warns(UserWarning, match=r"horizon \(1\) is too short.*Raise it to 2"):
-        controller_of(lag_model(), 0, functools.partial(MHE, horizon=1)).control(1)
-    with pytest.warns(UserWarning, match=r"fewer disturbances \(0\) than measurements \(1\)"):
-        controller_of(linear_model(0.9, 0.1, 1))
-
-
-def test_bad_calls_leave_the_controller_as_it_was():
-    controller = pendulum_design()
-    controller.observe(controller.control(3).u, PI)
-    before = pickle.dumps(controller)
-    for call, message in [
-        (lambda: controller.control(NAN), "r_sp must be finite"),
-        (
-            lambda: controller.control([[1, 2]]),
-            r"r_sp must be a vector of length 1; got shape \(1, 2\)",
-        ),
-        (lambda: controller.control(1, y=1), "takes y exactly when current_measurement=True"),
-        (lambda: controller.control(1, p=1), "p must be a vector of length 0"),
-        (lambda: controller.observe(NAN, 1), "u must be finite"),
-        (lambda: controller.observe(0, "high"), "y must be real numbers"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            call()
-    assert pickle.dumps(controller) == before
-
-
-# ofmpc: failures =================================================================================
-
-
-class Faulty:
-    """A nonlinear lag that goes wrong on request."""
-
-    FAULTS = {
-        "nan": lambda x: x * NAN,
-        "inf": lambda x: np.exp(1e4 + 0 * x),
-        "overflow": lambda x: [math.exp(1e4)],
-        "singular": lambda x: x,  # nothing moves the state
-        "bug": lambda x: x[5],
-    }
-    fault = None
-
-    def __call__(self, x, u, d):
-        return self.FAULTS[self.fault](x) if self.fault else lag(x, u + 0.2 * np.sin(x), d)
-
-
-def loop_with_a_fault(kind, inject, faulty=range(5, 9)):
-    """`inject(f, on)` switches the fault. Returns the moves, once the loop is seen to recover."""
-    f, x, u, moves = Faulty(), np.zeros(1), np.zeros(1), []
-    controller = controller_of(lag_model(1, f, u_bounds=(-1, 2)), 0, kind, horizon=6, du_max=0.3)
-    for k in range(120):
-        inject(f, k in faulty)
-        moves.append(move := controller.control(1))
-        assert -1 <= move.u <= 2 and abs(move.u - u) <= 0.3 + 1e-12
-        controller.observe(u := move.u, x)
-        x = wrong_lag(x, u, 0)
-    assert all(move.ok for move in moves[faulty.stop + 4 :]) and x == pytest.approx(1, abs=1e-3)
-    return moves
-
-
-def only_within(monkeypatch, module, name, fault):
-    """An `inject` that spoils the model inside one solve alone."""
-    solve = getattr(module, name)
-
-    def inject(f, on):
-        def spoiled(*args, **options):
-            f.fault = fault
-            try:
-                return solve(*args, **options)
-            finally:
-                f.fault = None
-
-        monkeypatch.setattr(module, name, spoiled if on else solve)
-
-    return inject
-
-
-@pytest.mark.parametrize("fault", ["nan", "inf", "overflow"])
-@pytest.mark.parametrize(
-    "part, name",
-    [
-        ("target", "solve_target"),
-        ("terminal", "terminal_ingredients"),
-        ("regulator", "solve_regulator"),
-    ],
-)
-def test_a_failed_solve_follows_the_last_plan(monkeypatch, part, name, fault):
-    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc, name, fault))
-    assert {m.status for m in moves[5:9]} == {
-        f"{part}: model not finite, so following the last plan"
-    }
-    assert_allclose([move.u for move in moves[5:9]], moves[4].plan.u[1:5])
-
-
-@pytest.mark.parametrize("fault", ["nan", "overflow"])
-@pytest.mark.parametrize("kind, name", [(EKF, "kalman_prediction"), (MHE_3, "gauss_newton")])
-def test_a_failed_estimate_is_flagged(monkeypatch, kind, name, fault):
-    moves = loop_with_a_fault(kind, only_within(monkeypatch, estimators, name, fault))
-    assert all("estimator: model not finite" in move.status for move in moves[6:10])
-
-
-def test_without_a_stabilising_law_the_loop_goes_on_and_says_so(monkeypatch):
-    moves = loop_with_a_fault(
-        EKF, only_within(monkeypatch, ofmpc, "terminal_ingredients", "singular")
-    )
-    assert {move.status for move in moves[5:9]} == {"terminal: no stabilising law at the target"}
-    assert all(np.isfinite(move.plan.cost) for move in moves)
-
-
-@pytest.mark.parametrize(
-    "module, routine, part",
-    [(_solvers.lapack, "dpbsv", "estimator"), (np.linalg, "cholesky", "regulator")],
-)
-def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
-    healthy = getattr(module, routine)
-
-    def broken(matrix, *args, **options):
-        return healthy(-matrix, *args, **options)  # which is not positive definite
-
-    moves = loop_with_a_fault(
-        MHE_3, lambda f, on: monkeypatch.setattr(module, routine, broken if on else healthy)
-    )
-    assert all(f"{part}: singular linearisation" in move.status for move in moves[6:9])
-
-
-@pytest.mark.parametrize(
-    "module, limits, status",
-    [
-        (_solvers, "MAX_ITERATIONS", "estimator: not converged"),
-        (_solvers, "GOAL_RUNS", "target: setpoint unreachable"),
-        (_solvers, "MAX_SWEEPS", "regulator: not converged"),
-    ],
-)
-def test_an_iteration_limit_is_flagged(monkeypatch, module, limits, status):
-    def inject(f, on):
-        monkeypatch.undo()
-        for limit in limits.split() * on:
-            monkeypatch.setattr(module, limit, 0)
-
-    moves = loop_with_a_fault(MHE_PRIOR, inject)
-    assert all(status in move.status for move in moves[6:9])
-
-
-@ESTIMATORS
-@pytest.mark.parametrize("faulty", [range(0, 4), range(5, 25)], ids=["at once", "for long"])
-def test_with_no_plan_left_the_input_is_held(kind, faulty):
-    moves = loop_with_a_fault(kind, lambda f, on: setattr(f, "fault", on and "nan"), faulty)
-    assert not any(moves[k].ok for k in faulty)
-    last, before = moves[faulty[-1]], moves[faulty[-2]]
-    assert last.status.endswith("so holding the last input") and last.u == before.u
-
-
-@ESTIMATORS
-def test_after_a_fault_the_moves_are_a_healthy_controllers(kind):
-    moves = loop_with_a_fault(kind, lambda f, on: setattr(f, "fault", on and "nan"))
-    assert not any(move.ok for move in moves[5:9])
-    model = lag_model(1, Faulty(), u_bounds=(-1, 2))
-    for before, move in zip(moves[8:12], moves[9:13], strict=True):
-        told = Told(move.x_hat, move.d_hat)
-        healthy = OffsetFreeMPC(model, told, horizon=6, Q=1, R=1, du_max=0.3, u0=before.u)
-        assert healthy.control(1).u == pytest.approx(move.u, abs=1e-6)
-
-
-def test_a_users_estimator_that_fails_is_flagged():
-    controller = OffsetFreeMPC(lag_model(), Told(0, 0), horizon=3, u0=0.5)
-    controller.estimator.x[0] = NAN
-    move = controller.control(1)
-    assert move.u == 0.5 and move.status.startswith("estimator: estimate not finite")
-
-
-def test_a_bug_in_the_model_surfaces_with_its_own_traceback():
-    f = Faulty()
-    controller = controller_of(lag_model(1, f), 0, MHE_3)
-    f.fault = "bug"
-    for call in (lambda: controller.control(1), lambda: controller.observe(0, 0)):
-        with pytest.raises(IndexError) as caught:
-            call()
-        assert caught.traceback[-1].name == "<lambda>"
-
-
-# ofmpc: there is always a best thing to do =======================================================
-
-
-def drive(controller, f, x, steps, r_sp, read=lambda k, x: x):
-    """A loop by the two calls of real operation, on x+ = f(k, x, u). Returns x, u and the moves."""
-    states, moves = [np.array(x, float, ndmin=1)], []
-    for k in range(steps):
-        moves.append(controller.control(r_sp))
-        controller.observe(moves[-1].u, read(k, states[-1]))
-        states.append(np.array(f(k, states[-1], moves[-1].u), float, ndmin=1))
-    return np.array(states), np.array([move.u for move in moves]), moves
-
-
-def room(x, u, d, p):
-    return x + 0.1 * (p - x) + u + d
-
-
-def room_controller(limits, backoff, g=None, **options):
-    model = Model(room, state, nx=1, nu=1, nd=1, p0=5, u_bounds=(0, 4), g=g, vectorized=True)
-    soft = SoftConstraint.on_outputs(model, limits, weight=1e4, backoff=backoff)
-    return controller_of(model, 21, soft=soft, u0=1.6, **options)
-
-
-def heat(controller, outside, **options):
-    plant = Plant(lambda x, u, w: room(x, u, 0, w), state)
-    signals = {"disturbance": outside, "measured": outside, "steps": len(outside)}
-    return simulate(plant, controller, x0=21, **signals, **options)
-
-
-@may_flag
-def test_a_soft_limit_gives_way_in_the_target_and_the_heater_goes_off():
-    run = heat(room_controller((-INF, 24), 0.2), np.repeat([5, 25], [5, 95]), setpoint=21)
-    assert run.ok[:5].all() and all("unreachable" in status for status in run.status[5:])
-    assert_allclose(run.u[5:], 0, atol=1e-9)
-    assert run.y[-1] == pytest.approx(25, abs=1e-3)
-
-
-@may_flag
-def test_limits_without_a_setpoint_are_zone_control():
-    controller = room_controller((20, 24), 0.2, g=lambda u, y: [], u_sp=0)
-    run = heat(controller, np.repeat([5, 22], 60), setpoint=())
-    assert_allclose([run.y[59], run.u[59], run.u[-1]], [[20.2], [1.52], [0]], atol=1e-6)
-    assert run.ok[:60].all() and run.y[-1] == pytest.approx(22, abs=1e-2)
-
-
-@pytest.mark.parametrize("kind", [EKF, MHE_3])
-def test_an_overloaded_integrator_gets_the_least_drift_and_comes_back(kind):
-    model = Model(lambda x, u, d: x + 0.1 * (u - d), state, nx=1, nu=1, nd=1, u_bounds=(0, 1))
-    estimator = kind(model, x0=1, d0=0.5, Qw=1e-6, Qd=1, Rv=1e-6)
-    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=1, R=0.1, u0=0.5)
-    x, u, moves = drive(
-        controller, lambda k, x, u: x + 0.1 * (u - (1.2 if 5 <= k < 30 else 0.5)), 1, 90, 1
-    )
-    assert_allclose(u[8:31], 1, atol=1e-9)
-    assert all("least drift" in move.status for move in moves[8:31])
-    assert moves[-1].ok and x[-1] == pytest.approx(1, abs=1e-5)
-
-
-def test_a_locked_input_gives_the_moves_of_the_problem_without_it():
-    def moves(model, u0):
-        controller = controller_of(model, u0=u0, S=1)
-        return drive(controller, lambda k, x, u: 0.9 * x + 0.1 * u[0] + 0.1, 0, 8, 1)[1:]
-
-    alone = Model(lambda x, u, d: lag(x, u, 1), state, nx=1, nu=1, u_bounds=(-3, 3))
-    u, locked = moves(two_inputs(u_bounds=([-3, 0.5], [3, 0.5])), [0, 0.5])
-    assert_allclose(u[:, :1], moves(alone.with_disturbances(outputs=[0]), 0)[0], atol=1e-7)
-    assert np.all(u[:, 1] == 0.5) and all(move.ok for move in locked)
-
-
-def test_a_heavy_weight_on_one_spare_input_leaves_the_others_optimal():
-    model = linear_model(0.9, [[0.1, 0.2, 0.1]], 1).with_disturbances(outputs=[0])
-    controller = controller_of(model, u_sp=0, Rs=[1, 1, 1e9], u0=[1, -0.5, 0])
-    assert_allclose(controller.control(1).target.u, [0.2, 0.4, 0], atol=1e-6)
-
-
-def test_a_heavy_soft_limit_on_one_loop_does_not_loosen_another():
-    def move(weight):
-        model = lag_model(2, u_bounds=(-1, 1))
-        soft = SoftConstraint.on_outputs(model, (-INF, [1, INF]), weight=weight, backoff=0.1)
-        return controller_of(model, [3, 0.5], soft=soft, terminal_level=None).control([0, 0])
-
-    alone = controller_of(lag_model(), 0.5, terminal_level=None).control(0)
-    assert move(1e8).ok and move(1e8).u[1] == pytest.approx(alone.u[0], 1e-5)
-
-
-# ofmpc: estimators come back =====================================================================
-
-
-def tank(x, u, outlet=1.0, loss=0.0):
-    (level, T), (inflow, power) = x, u
-    gain = power + 4.2e6 * inflow * (288 - T) - loss * (T - 293)
-    return [(inflow - 1e-3 * outlet * np.sqrt(level)) / 0.2, gain / (4.2e6 * 0.2 * level)]
-
-
-@pytest.mark.parametrize("P0", [None, [1e-4, 1e-2, 1e-10, 1e4]], ids=["mhe", "prior"])
-def test_one_reading_of_an_empty_tank_does_not_end_the_loop(P0):
-    x0, u0 = [1, 300], [1e-3, 5e4]
-    bounds = {"u_bounds": ([0, 0], [3e-3, 2e5]), "x_bounds": ([0.05, 273], [3, 373])}
-    bare = Model.from_ode(
-        lambda x, u, d: tank(x, u), state, dt=20, nx=2, nu=2, vectorized=True, **bounds
-    )
-    model = bare.with_disturbances(at=(x0, u0))
-    estimator = MHE(model, x0=x0, horizon=5, P0=P0)
-    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=[0.1**-2, 2**-2], u0=u0)
-    x, _, moves = drive(
-        controller,
-        lambda k, x, u: plants.rk4(lambda x, u: np.array(tank(x, u, loss=200)), 20, 1, x, u),
-        x0,
-        120,
-        [1.2, 310],
-        lambda k, x: x * [k != 20, 1],
-    )
-    assert moves[-1].ok and x[-1] == pytest.approx([1.2, 310], 1e-4)
-
-
-def drone(x, u, mass=1.2):
-    return [x[1], x[2] / mass - 9.81 - 0.1 * x[1], (3e-5 * u[0] ** 2 - x[2]) / 0.1]
-
-
-@pytest.mark.parametrize(
-    "kind", [EKF, functools.partial(MHE, horizon=8), functools.partial(MHE, horizon=8, P0=1e-4)]
-)
-def test_a_drone_holds_its_height_after_a_false_reading(kind):
-    x0, u0 = [2, 0, 1.2 * 9.81], np.sqrt(1.2 * 9.81 / 3e-5)
-    bare = Model.from_ode(
-        lambda x, u, d: drone(x, u),
-        lambda x, u, d: x[:1],
-        dt=0.05,
-        nx=3,
-        nu=1,
-        u_bounds=(200, 1000),
-        vectorized=True,
-    )
-    model = bare.with_disturbances(at=(x0, u0))
-    controller = OffsetFreeMPC(model, kind(model, x0=x0), horizon=15, u0=u0)
-    x, _, moves = drive(
-        controller,
-        lambda k, x, u: plants.rk4(lambda x, u: np.array(drone(x, u, 1.26)), 0.05, 1, x, u),
-        x0,
-        250,
-        2,
-        lambda k, x: x[0] + 0.1 * (k == 30),
-    )
-    assert moves[-1].ok and x[-1, 0] == pytest.approx(2, abs=1e-2)
-
-
-@pytest.mark.parametrize("reading", [65535, 500, -1e300])
-def test_clipping_x_to_its_bounds_does_not_trap_d(reading):
-    def f(x, u, d):
-        return x + u + d - 0.05 * (x - 5) - 2e-10 * ((x + 273) ** 4 - 278**4)
-
-    model, u0 = lag_model(1, f, x_bounds=(-20, 60), u_bounds=(0, 4)), 21 - f(21, 0, 0)
-    estimator = EKF(model, x0=21, Qw=1e-4, Qd=1e-3, Rv=1e-2)
-    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=1, R=1, u0=u0)
-    x, _, moves = drive(
-        controller, lambda k, x, u: f(x, u, 0), 21, 60, 21, lambda k, x: reading if k == 10 else x
-    )
-    assert moves[-1].ok and abs(x[-1] - 21) < 0.01 and abs(moves[-1].d_hat) < 0.01
-
-
-@ESTIMATORS
-def test_an_unstable_model_is_estimated_again_after_a_long_outage(kind):
-    model = pendulum()[0]
-    estimator = kind(model, x0=[0, 0], Qw=1e-3, Qd=1, Rv=1)
-    for y in [0] * 5 + [NAN] * 250 + [0.3] * 120:
-        estimator.update(0, y)
-    assert estimator.status == "ok"
-    assert_allclose(np.r_[estimator.x, estimator.d], [0.3, 0, -np.sin(0.3)], atol=1e-4)
-
-
-def test_a_failed_update_is_flagged_although_the_current_measurement_is_used():
-    f = Faulty()
-    controller = controller_of(lag_model(1, f), current_measurement=True)
-    f.fault = "nan"
-    controller.observe(0, 0)
-    f.fault = None
-    assert controller.control(1, y=0).status.startswith("estimator: model not finite")
-    with pytest.raises(ValueError, match="h must not depend on u"):
-        model = Model(lag, lambda x, u, d: x * (1 + u), nx=1, nu=1, nd=1)
-        controller_of(model, current_measurement=True)
-
-
-# ofmpc: alerts ===================================================================================
-
-
-def test_a_disturbance_on_its_bound_raises_an_alert_that_names_it():
-    controller = controller_of(lag_model(d_bounds=(-0.1, 0.1), names={"d": "load"}))
-    x, _, moves = drive(controller, lambda k, x, u: lag(x, u, 1), 0, 100, 1)
-    assert x[-1] > 1.3 and moves[-1].ok and not moves[5].alerts
-    assert any(a.startswith("load:") and "d_bounds" in a for a in moves[-1].alerts)
-
-
-def test_a_gain_of_the_wrong_sign_raises_an_alert_that_the_error_grows():
-    _, _, moves = drive(controller_of(lag_model()), lambda k, x, u: lag(x, -u, 0), 0, 100, 1)
-    assert all("y1: the error grows" in move.alerts[0] for move in moves[65:])
-
-
-def test_a_sensor_that_has_long_been_missing_is_named_until_it_returns():
-    controller = controller_of(lag_model(2, names={"y": ["level", "flow"]}))
-    _, _, moves = drive(
-        controller,
-        lambda k, x, u: lag(x, u, 0),
-        [0, 0],
-        45,
-        [1, 1],
-        lambda k, x: [x[0], NAN if k < 40 else x[1]],
-    )
-    assert [alert.split(":")[0] for alert in moves[39].alerts] == ["flow"]
-    assert not moves[5].alerts and not moves[-1].alerts
-
-
-@pytest.mark.parametrize("limit", [1, 1e3], ids=["between its bounds", "unbounded"])
-def test_a_loop_that_does_not_settle_raises_an_alert(limit):
-    """The plant's input acts two samples later than the model's."""
-    model = lag_model(u_bounds=(-limit, limit))
-    estimator = EKF(model, x0=0, Qw=1e-6, Qd=1, Rv=1e-6)
-    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=1, R=1e-3)
-    _, u, moves = drive(
-        controller,
-        lambda k, x, u: [lag(x[0], x[1], 0), x[2], u[0]],
-        [0, 0, 0],
-        130,
-        0.2,
-        lambda k, x: x[0],
-    )
-    assert np.ptp(u[-20:]) == pytest.approx(2 * limit)
-    assert all(any("does not settle" in a for a in move.alerts) for move in moves[100:])
-
-
-def test_wood_and_berrys_column_raises_an_alert_when_its_inputs_flip_between_their_bounds():
-    """Wood and Berry (1973), in minutes, with tight weights and an estimator that trusts y."""
-
-    def column(gains, lags):
-        poles = np.exp(-1 / np.array(lags))
-        steps = np.diag(gains * (1 - poles))
-        paths = Model.from_matrices(np.diag(poles), steps, [[1, 1, 0, 0], [0, 0, 1, 1]])
-        delayed, both = paths.with_delay([1, 3, 7, 3]), [0, 1, 0, 1]
-        return [
-            lambda x, u, d, part=part: part(x.T, u[both].T, d[:0].T).T
-            for part in (delayed.step, delayed.output)
-        ]
-
-    gains, lags = np.array([12.8, -18.9, 6.6, -19.4]), np.array([16.7, 21, 10.9, 14.4])
-    bare = Model(*column(gains, lags), nx=18, nu=2, u_bounds=(-0.5, 0.5), vectorized=True)
-    model = bare.with_disturbances(inputs=[0, 1])
-    estimator = EKF(model, x0=0, Qw=1e-10, Qd=1, Rv=1e-8)
-    controller = OffsetFreeMPC(
-        model, estimator, horizon=10, Q=[25] * 4 + [0] * 14, R=1, terminal_level=None
-    )
-    plant = Plant(*column(gains * [1.15, 1.1, 0.9, 1.1], 0.9 * lags))
-    with pytest.warns(UserWarning, match="have alerts"):
-        run = simulate(plant, controller, x0=np.zeros(18), steps=70, setpoint=[0.75, 0])
-    assert np.all(np.ptp(run.u[-20:], axis=0) > 0.9)
-    assert "does not settle" in " ".join(run.alerts[-1])
-
-
-def test_an_error_that_wanders_outside_its_tolerance_raises_an_alert_and_white_noise_does_not():
-    def alerts(load, noise):
-        rng, controller = np.random.default_rng(0), controller_of(lag_model(), tolerance=0.1, S=10)
-        _, _, moves = drive(
-            controller,
-            lambda k, x, u: lag(x, u, load * np.sin(k**1.3 / 12)),
-            0,
-            90,
-            0,
-            lambda k, x: x + rng.normal(0, noise),
-        )
-        return [alert for move in moves for alert in move.alerts]
-
-    assert "y1: it stays outside its tolerance" in alerts(3, 0)[-1] and not alerts(0, 0.15)
-
-
-@pytest.mark.parametrize("noise", [0, 0.01, 0.3])
-def test_a_healthy_loop_raises_no_alert(noise):
-    """Through steps in the setpoint and in the load."""
-    rng, controller, x = np.random.default_rng(0), controller_of(lag_model(), S=3), 0
-    for r_sp, load in [(1, 0), (1, 2), (-3, 2)]:
-        states, _, moves = drive(
-            controller,
-            lambda k, x, u, load=load: wrong_lag(x, u + load, 0),
-            x,
-            110,
-            r_sp,
-            lambda k, x: x + rng.normal(0, noise),
-        )
-        x = states[-1]
-        assert not any(move.alerts for move in moves)
-
-
-def test_an_estimator_on_another_model_draws_a_warning():
-    def model(**where):
-        return linear_model(0.9, 0.1, 1).with_disturbances(**where)
-
-    OffsetFreeMPC(model(inputs=[0]), EKF(lag_model(), x0=0), horizon=5)  # the same, written anew
-    with pytest.warns(UserWarning, match="estimator's model differs from the controller's"):
-        OffsetFreeMPC(model(inputs=[0]), EKF(model(outputs=[0]), x0=0), horizon=5)
-
-
-# ofmpc: "ok" obeys Theorem 4 =====================================================================
-
-
-def rate_limited():
-    return linear_model(1, 1, 1), [5], {"du_max": 0.1}
-
-
-def limit_on_an_unweighted_state():
-    model = linear_model(np.diag([0.9, 0.95]), [[1], [1]], np.eye(2), g=lambda u, y: y[:1])
-    soft = SoftConstraint.on_outputs(model, (-INF, [INF, 1]), weight=50, backoff=0.1)
-    return model, [0.1, 4], {"Q": [1, 0], "soft": soft, "horizon": 3, "R": 30}
-
-
-def curved_limit():
-    soft = SoftConstraint(lambda u, y: y**2 - 1, weight=10, backoff=0.1)
-    return linear_model(0.98, 0.1, 1), [4], {"soft": soft, "horizon": 3, "R": 1e3, "Q": 1e-2}
-
-
-@may_flag
-@few_disturbances
-@pytest.mark.parametrize("case", [rate_limited, limit_on_an_unweighted_state, curved_limit])
-def test_every_ok_sample_of_an_exact_loop_obeys_theorem_4(case):
-    model, x0, options = case()
-    controller, plant = controller_of(model, x0, **options), Plant(model._f, model._h)
-    assert 0 < controller.terminal_ingredients(controller.solve_target(0)).c_f < INF
-    run = simulate(plant, controller, x0=x0, steps=40, setpoint=0)
-    (decrease, stage), ok = stability.cost_decrease(run), run.ok[:-1]
-    assert ok[-15:].all() and np.all(decrease[ok] >= stage[ok] * (1 - 1e-6) - 1e-12)
-
-
-# ofmpc: change while running =====================================================================
-
-
-@ESTIMATORS
-def test_retuned_goes_on_without_a_bump_and_leaves_the_old_controller_alone(kind):
-    old = controller_of(lag_model(), estimator=kind, S=1)
-    x, u, _ = drive(old, lambda k, x, u: wrong_lag(x, u, 0), 0, 200, 1)
-    before = pickle.dumps(old)
-    new = old.retuned(Q=100, S=2, horizon=4, du_max=0.05, u_bounds=(0, 0.5))
-    _, same, _ = drive(new, lambda k, x, u: wrong_lag(x, u, 0), x[-1], 3, 1)
-    assert_allclose(same, u[-3:], atol=1e-6)
-    _, higher, _ = drive(new, lambda k, x, u: wrong_lag(x, u, 0), x[-1], 3, 5)
-    assert_allclose(higher[:, 0], [5 / 12 + 0.05, 0.5, 0.5], atol=1e-6)
-    assert pickle.dumps(old) == before
-
-
-def test_retuned_equals_a_controller_built_that_way():
-    model, options = lag_model(), {"R": 0.1, "S": 2, "horizon": 4}
-    soft = SoftConstraint.on_outputs(model, (-INF, 1.5), weight=10, backoff=0.1)
-    changed, built = (
-        controller_of(model, 2).retuned(soft=soft, **options),
-        controller_of(model, 2, soft=soft, **options),
-    )
-    assert_allclose(changed.control(1).plan.u, built.control(1).plan.u, 1e-9)
-    with pytest.raises(TypeError, match="retuned takes any of .*; got N"):
-        built.retuned(N=3)
-    with pytest.raises(ValueError, match="R must be positive definite"):
-        built.retuned(R=0)
-
-
-def test_a_new_estimator_can_be_assigned_without_a_bump():
-    controller = controller_of(lag_model())
-    x, u, _ = drive(controller, lambda k, x, u: wrong_lag(x, u, 0), 0, 100, 1)
-    old = controller.estimator
-    controller.estimator = EKF(controller.model, x0=old.x, d0=old.d, Qw=1, Qd=0, Rv=1)
-    x, after, _ = drive(controller, lambda k, x, u: wrong_lag(x, u + (k > 2), 0), x[-1], 40, 1)
-    assert after[0] == pytest.approx(u[-1]) and x[-1] > 1.1  # with Qd = 0, offset stays
-
-
-def test_an_assignment_is_obeyed_in_full_or_points_to_retuned():
-    controller = controller_of(lag_model(u_bounds=(0, 5)))
-    controller.control(1)
-    controller.model.u_bounds = (0, 0.5)
-    move = controller.control(1)
-    assert move.target.u == pytest.approx(0.5) and move.plan.u.max() <= 0.5
-    controller.model.u_bounds[1][0] = 0.25
-    assert controller.control(1).plan.u.max() <= 0.25
-    with pytest.warns(UserWarning, match="Assigning R changes nothing.*retuned"):
-        controller.R = 10
-    controller.model.d_bounds = (0, 1)
-    with pytest.warns(UserWarning, match="d_bounds cannot change.*retuned"):
-        controller.control(1)
-
-
-def test_a_time_limit_gives_the_best_plan_so_far_and_says_so(monkeypatch):
-    """The clock is a counter, which passes a second whenever it is read."""
-    ticks = iter(range(10**6))
-    monkeypatch.setattr(_solvers.time, "perf_counter", lambda: next(ticks))
-    base = controller_of(pendulum()[0], [PI, 0], horizon=20, R=1e-2, S=1e2, terminal_level=None)
-    moves = [base.retuned(time_limit=limit).control(0) for limit in (0.5, 2.5, 1e4)]
-    assert [move.status for move in moves] == ["regulator: out of time"] * 2 + ["ok"]
-    assert moves[0].plan.cost > moves[1].plan.cost > moves[2].plan.cost
-    assert all(np.abs(move.plan.u).max() <= 1 for move in moves)
-
-
-# ofmpc: models as they come ======================================================================
-
-
-@ESTIMATORS
-@pytest.mark.parametrize("r_sp", [0.9, 2])
-def test_a_table_is_never_asked_beyond_the_input_bounds(kind, r_sp):
-    table, asked = interp1d([0, 100], [0, 0.1]), []
-
-    def f(x, u, d):
-        asked.extend(u.ravel())
-        return 0.9 * x + table(u)
-
-    model = Model(f, state, nx=1, nu=1, u_bounds=(0, 100)).with_disturbances(outputs=[0])
-    controller = controller_of(model, estimator=kind, R=1e-6)
-    x, u, _ = drive(controller, lambda k, x, u: 0.9 * x + table(u), 0, 70, r_sp)
-    assert 0 <= min(asked) and max(asked) == 100 == u[0]
-    assert x[-1] == pytest.approx(min(r_sp, 1), abs=1e-3)
-
-
-def test_trial_calls_keep_a_disturbed_input_near_its_bounds():
-    table = interp1d([0, 100], [0, 0.1])
-    model = lag_model(1, lambda x, u, d: 0.9 * x + table(u + d), u_bounds=(0, 100))
-    x, _, moves = drive(
-        controller_of(model, 0.5, u0=50, R=1e-3), lambda k, x, u: 0.9 * x + table(u), 0.5, 80, 0.6
-    )
-    assert all(move.ok for move in moves) and x[-1] == pytest.approx(0.6, abs=1e-4)
-
-
-@pytest.mark.parametrize("lag_time, needed", [(0.35, 2), (0.001, 500)])
-def test_unstable_rk4_is_refused_with_the_substeps_that_cure_it(lag_time, needed):
-    def first_move(substeps):
-        bare = Model.from_ode(
-            lambda x, u, d: [(u[0] - x[0]) / lag_time, (x[0] - x[1]) / 10],
-            lambda x, u, d: x[1:],
-            dt=1,
-            substeps=substeps,
-            nx=2,
-            nu=1,
-            vectorized=True,
-        )
-        return controller_of(bare.with_disturbances(outputs=[0]), horizon=2).control(2)
-
-    with pytest.raises(ValueError, match=r"RK4 is unstable.*substeps=(\d+)") as refusal:
-        first_move(None)
-    advised = int(re.search(r"substeps=(\d+)", str(refusal.value))[1])
-    assert needed <= advised <= needed + 1 and first_move(advised).target.x == pytest.approx(2)
-
-
-@ESTIMATORS
-def test_a_model_in_float32_is_solved_with_about_as_many_calls(kind):
-    def loop(precision):
-        calls = []
-
-        def f(x, u, d):
-            calls.append(x.shape)
-            x, u, d = (v.astype(precision) for v in (x, u, d))
-            return lag(x, np.tanh(u) + 0.2 * np.sin(x), d)
-
-        controller = controller_of(lag_model(1, f, u_bounds=(-2, 2)), estimator=kind)
-        x, _, moves = drive(controller, lambda k, x, u: wrong_lag(x, np.tanh(u), 0), 0, 60, 0.7)
-        return x, [move.status for move in moves], len(calls)
-
-    (x, status, calls), (exact, _, usual) = loop(np.float32), loop(np.float64)
-    assert set(status) == {"ok"} and calls < 2 * usual
-    assert_allclose(x, exact, atol=2e-3)
-
-
-def test_a_ragged_list_is_accepted():
-    model = Model.from_ode(lambda x, u, d: [x[1], u - x[0]], state, dt=0.01, nx=2, nu=1)
-    x = model.step(np.zeros((3, 2)), np.ones((3, 1)), np.zeros(0))
-    assert_allclose(x, [[1 - np.cos(0.01), np.sin(0.01)]] * 3, 1e-8)
-
-
-def test_a_window_that_no_length_makes_observable_asks_for_a_prior():
-    model = linear_model(np.diag([0.9, 0.5]), [[1], [1]], [[1, 0]]).with_disturbances(inputs=[0])
-    with pytest.warns(UserWarning, match="No horizon lets the MHE.*Give it P0"):
-        controller_of(model, 0, functools.partial(MHE, horizon=5)).control(1)
-
-
-@ESTIMATORS
-def test_a_sample_leaves_the_hosts_warning_filters_and_floating_point_state_alone(kind):
-    """A change of filters, even one that is undone, makes a once-only warning come again."""
-    model = lag_model(2, u_bounds=(-1, 1), g=lambda u, y: y[:1] + y[1:])
-    soft = SoftConstraint.on_outputs(model, (-INF, 0.9), weight=1e3, backoff=0.1)
-    controller = controller_of(model, 2, kind, soft=soft, du_max=0.4)
-
-    def samples(setting):
-        own = controller.retuned()
-        with np.errstate(all=setting):
-            for r_sp in (1, 5, 1):
-                warnings.warn("the host's own", stacklevel=1)
-                own.observe(own.control(r_sp).u, [2, NAN])
-                assert set(np.geterr().values()) == {setting}
-
-    controller.control(1)  # whatever is imported late has been, now
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("default")
-        samples("raise")
-        with ThreadPoolExecutor(2) as pool:
-            list(pool.map(samples, ["raise", "warn"]))
-    assert [str(warning.message) for warning in caught] == ["the host's own"]
-
-
-# ofmpc: tuned ====================================================================================
 
 TOLD = {"x0": 0, "u0": 0, "tolerance": 0.05, "noise": 0.01}
 
@@ -2037,6 +775,1297 @@ def test_where_tuned_cannot_tune_it_says_why(A, B, C, told, reason):
         OffsetFreeMPC.tuned(linear_model(np.diag(A), np.c_[B], C), **TOLD | told)
 
 
+def mass(estimator_options=None, **options):
+    """A mass at the origin, sampled fast, with defaults for all that is not given."""
+
+    def F(x, u, w):
+        return [x[1], 1e3 * (w[0] if len(w) else 1) * u[0] - 0.1 * len(w)]
+
+    bare = Model.from_ode(F, lambda x, u, d: x[:1], dt=1e-3, nx=2, nu=1, u_bounds=(-1, 1))
+    model = bare.with_disturbances(at=([0, 0], 0))
+    estimator = EKF(model, x0=0, **estimator_options or {})
+    controller = OffsetFreeMPC(model, estimator, horizon=15, **options)
+    return spectral_radius(Plant.from_ode(F, lambda x, u, w: x[:1], dt=1e-3), controller, 0, [1.15])
+
+
+def test_defaults_tolerate_a_gain_error_and_do_not_undo_the_users_weights():
+    assert mass() < 0.95 < mass(R=1e4) < 1
+    assert 0.95 < mass({"Qd": 1e-10}) < 1
+
+
+# _running: memory ================================================================================
+
+
+@may_flag
+def test_memory_does_not_grow_with_the_run():
+    controller, sizes = pendulum_design(), []
+    for _ in range(2):
+        simulate(pendulum()[1], controller, x0=[PI, 0], steps=250, setpoint=3, disturbance=[0] * 4)
+        sizes.append(len(pickle.dumps(controller)))
+    assert sizes[1] <= sizes[0] + 1  # a count of samples takes a second byte
+
+
+def test_manual_operation_keeps_the_estimate_and_returns_without_a_bump():
+    controller, x = controller_of(lag_model(), S=100), 0.0
+    controller.control(5)
+    for _ in range(250):
+        controller.observe(0.7, x)
+        x = wrong_lag(x, 0.7, 0)
+    assert controller.control(x).u == pytest.approx(0.7, abs=1e-7)
+
+
+# _running: alerts ================================================================================
+
+
+def test_a_disturbance_on_its_bound_raises_an_alert_that_names_it():
+    controller = controller_of(lag_model(d_bounds=(-0.1, 0.1), names={"d": "load"}))
+    x, _, moves = drive(controller, lambda k, x, u: lag(x, u, 1), 0, 100, 1)
+    assert x[-1] > 1.3 and moves[-1].ok and not moves[5].alerts
+    assert any(a.startswith("load:") and "d_bounds" in a for a in moves[-1].alerts)
+
+
+def test_a_gain_of_the_wrong_sign_raises_an_alert_that_the_error_grows():
+    _, _, moves = drive(controller_of(lag_model()), lambda k, x, u: lag(x, -u, 0), 0, 100, 1)
+    assert all("y1: the error grows" in move.alerts[0] for move in moves[65:])
+
+
+def test_a_sensor_that_has_long_been_missing_is_named_until_it_returns():
+    controller = controller_of(lag_model(2, names={"y": ["level", "flow"]}))
+    _, _, moves = drive(
+        controller,
+        lambda k, x, u: lag(x, u, 0),
+        [0, 0],
+        45,
+        [1, 1],
+        lambda k, x: [x[0], NAN if k < 40 else x[1]],
+    )
+    assert [alert.split(":")[0] for alert in moves[39].alerts] == ["flow"]
+    assert not moves[5].alerts and not moves[-1].alerts
+
+
+@pytest.mark.parametrize("limit", [1, 1e3], ids=["between its bounds", "unbounded"])
+def test_a_loop_that_does_not_settle_raises_an_alert(limit):
+    """The plant's input acts two samples later than the model's."""
+    model = lag_model(u_bounds=(-limit, limit))
+    estimator = EKF(model, x0=0, Qw=1e-6, Qd=1, Rv=1e-6)
+    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=1, R=1e-3)
+    _, u, moves = drive(
+        controller,
+        lambda k, x, u: [lag(x[0], x[1], 0), x[2], u[0]],
+        [0, 0, 0],
+        130,
+        0.2,
+        lambda k, x: x[0],
+    )
+    assert np.ptp(u[-20:]) == pytest.approx(2 * limit)
+    assert all(any("does not settle" in a for a in move.alerts) for move in moves[100:])
+
+
+def test_wood_and_berrys_column_raises_an_alert_when_its_inputs_flip_between_their_bounds():
+    """Wood and Berry (1973), in minutes, with tight weights and an estimator that trusts y."""
+
+    def column(gains, lags):
+        poles = np.exp(-1 / np.array(lags))
+        steps = np.diag(gains * (1 - poles))
+        paths = Model.from_matrices(np.diag(poles), steps, [[1, 1, 0, 0], [0, 0, 1, 1]])
+        delayed, both = paths.with_delay([1, 3, 7, 3]), [0, 1, 0, 1]
+        return [
+            lambda x, u, d, part=part: part(x.T, u[both].T, d[:0].T).T
+            for part in (delayed.step, delayed.output)
+        ]
+
+    gains, lags = np.array([12.8, -18.9, 6.6, -19.4]), np.array([16.7, 21, 10.9, 14.4])
+    bare = Model(*column(gains, lags), nx=18, nu=2, u_bounds=(-0.5, 0.5), vectorized=True)
+    model = bare.with_disturbances(inputs=[0, 1])
+    estimator = EKF(model, x0=0, Qw=1e-10, Qd=1, Rv=1e-8)
+    controller = OffsetFreeMPC(
+        model, estimator, horizon=10, Q=[25] * 4 + [0] * 14, R=1, terminal_level=None
+    )
+    plant = Plant(*column(gains * [1.15, 1.1, 0.9, 1.1], 0.9 * lags))
+    with pytest.warns(UserWarning, match="have alerts"):
+        run = simulate(plant, controller, x0=np.zeros(18), steps=70, setpoint=[0.75, 0])
+    assert np.all(np.ptp(run.u[-20:], axis=0) > 0.9)
+    assert "does not settle" in " ".join(run.alerts[-1])
+
+
+def test_an_error_that_wanders_outside_its_tolerance_raises_an_alert_and_white_noise_does_not():
+    def alerts(load, noise):
+        rng, controller = np.random.default_rng(0), controller_of(lag_model(), tolerance=0.1, S=10)
+        _, _, moves = drive(
+            controller,
+            lambda k, x, u: lag(x, u, load * np.sin(k**1.3 / 12)),
+            0,
+            90,
+            0,
+            lambda k, x: x + rng.normal(0, noise),
+        )
+        return [alert for move in moves for alert in move.alerts]
+
+    assert "y1: it stays outside its tolerance" in alerts(3, 0)[-1] and not alerts(0, 0.15)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01, 0.3])
+def test_a_healthy_loop_raises_no_alert(noise):
+    """Through steps in the setpoint and in the load."""
+    rng, controller, x = np.random.default_rng(0), controller_of(lag_model(), S=3), 0
+    for r_sp, load in [(1, 0), (1, 2), (-3, 2)]:
+        states, _, moves = drive(
+            controller,
+            lambda k, x, u, load=load: wrong_lag(x, u + load, 0),
+            x,
+            110,
+            r_sp,
+            lambda k, x: x + rng.normal(0, noise),
+        )
+        x = states[-1]
+        assert not any(move.alerts for move in moves)
+
+
+def test_an_estimator_on_another_model_draws_a_warning():
+    def model(**where):
+        return linear_model(0.9, 0.1, 1).with_disturbances(**where)
+
+    OffsetFreeMPC(model(inputs=[0]), EKF(lag_model(), x0=0), horizon=5)  # the same, written anew
+    with pytest.warns(UserWarning, match="estimator's model differs from the controller's"):
+        OffsetFreeMPC(model(inputs=[0]), EKF(model(outputs=[0]), x0=0), horizon=5)
+
+
+# estimators ======================================================================================
+
+
+def estimates(estimator, measurements):
+    found = []
+    for y in measurements:
+        estimator.update(0, y)
+        found.append(estimator.x[0])
+    return found
+
+
+KALMAN_LIKE = [EKF, *[functools.partial(MHE, horizon=T) for T in (1, 2, 10)]]
+
+
+@pytest.mark.parametrize("kind", KALMAN_LIKE)
+@pytest.mark.parametrize(
+    "y, expected",
+    [([1, 2, 3, 4], [0.5, 1.4, 2.384615, 3.382353]), ([1, 2, NAN, 3], [0.5, 1.4, 1.4, 2.555556])],
+)
+def test_random_walk_is_estimated_as_by_hand(kind, y, expected):
+    estimator = kind(linear_model(1, 0, 1), x0=0, Qw=1, Rv=1, P0=1)
+    assert_allclose(estimates(estimator, y), expected, atol=1e-6)
+
+
+def test_zero_covariance_gives_the_mean_in_the_ekf_and_is_refused_by_the_mhe():
+    model = linear_model(1, 0, 1)
+    assert_allclose(estimates(EKF(model, x0=0, Qw=0, Rv=1, P0=1), [1, 2, 3, 4]), [0.5, 1, 1.5, 2])
+    with pytest.raises(ValueError, match="Qw must be positive definite"):
+        MHE(model, x0=0, horizon=2, Qw=0)
+
+
+@pytest.mark.parametrize("kind", KALMAN_LIKE)
+@pytest.mark.parametrize("seed", range(2))
+def test_mhe_equals_kalman_filter_on_linear_model(kind, seed):
+    """With feedthrough, correlated noise, and measurements missing channel by channel."""
+    rng = np.random.default_rng(seed)
+    F, B, C, D = (rng.normal(size=shape) for shape in [(3, 5), (3, 1), (2, 5), (2, 1)])
+    Qw, Qd, Rv, P = (
+        L @ L.T + np.eye(len(L)) for L in [rng.normal(size=(n, n)) for n in (3, 2, 2, 5)]
+    )
+    A, s = np.vstack([F / 2, np.eye(2, 5, 3)]), np.zeros(5)
+    model = Model(
+        lambda x, u, d: A[:3] @ np.r_[x, d] + B @ u,
+        lambda x, u, d: C @ np.r_[x, d] + D @ u,
+        nx=3,
+        nu=1,
+        nd=2,
+    )
+    estimator = kind(model, x0=0, Qw=Qw, Qd=Qd, Rv=Rv, P0=P)
+    for _ in range(15):
+        u, y, seen = rng.normal(size=1), rng.normal(size=2), rng.random(2) < 0.7
+        estimator.update(u, np.where(seen, y, NAN))
+        L = P @ C[seen].T @ np.linalg.inv((C @ P @ C.T + Rv)[np.ix_(seen, seen)])
+        s = A @ (s + L @ (y - C @ s - D @ u)[seen]) + np.r_[B @ u, 0, 0]
+        P = A @ (P - L @ C[seen] @ P) @ A.T + block_diag(Qw, Qd)
+        assert_allclose(np.r_[estimator.x, estimator.d], s, atol=1e-7)
+
+
+@pytest.mark.parametrize("d_max", [10, 0.5], ids=["free", "at a bound"])
+def test_mhe_equals_least_squares_on_the_pendulum(d_max):
+    base, plant = pendulum()
+    model = Model(base._f, base._h, nx=2, nu=1, nd=1, d_bounds=(-d_max, d_max))
+    estimator = MHE(model, x0=[1, 0], horizon=8, Qw=[1e-3, 1e-4], Qd=1, Rv=1e-2)
+    rng, x, data = np.random.default_rng(0), np.array([1.0, 0]), []
+    for _ in range(12):
+        data.append((rng.uniform(-1, 1, 1), x[:1] + rng.normal(0, 0.01)))
+        estimator.update(*data[-1])
+        x = plant._f(x, data[-1][0], np.array([1.0, 0, 2, 0]))
+    u, y = np.transpose(data[-8:], (1, 0, 2))
+
+    def residuals(s):
+        x, d = np.split(s.reshape(9, 3), [2], axis=1)
+        w = (x[1:] - model.step(x[:-1], u, d[:-1])) / np.sqrt([1e-3, 1e-4])
+        return np.r_[w.ravel(), np.diff(d[:, 0]), (y - x[:-1, :1]).ravel() / 0.1]
+
+    high, tight = np.tile([INF, INF, d_max], 9), dict.fromkeys(["xtol", "ftol", "gtol"], 1e-14)
+    best = least_squares(residuals, np.tile([1, 1, 0.1], 9), "3-point", (-high, high), **tight).x
+    assert_allclose(np.r_[estimator.x, estimator.d], best[-3:], atol=1e-5)
+    assert (np.abs(best[2::3]).max() > d_max - 1e-6) == (d_max == 0.5)
+
+
+def test_state_only_mhe_holds_the_disturbance():
+    estimator = MHE(lag_model(), x0=0, d0=0.25, horizon=3, state_only=True)
+    assert estimates(estimator, [1, 1, 1, 1])[-1] > 0.5 and estimator.d == 0.25
+
+
+@ESTIMATORS
+def test_estimates_keep_their_bounds(kind):
+    estimator = kind(lag_model(x_bounds=(0, 1), d_bounds=(-0.1, 0.1)), x0=0.5, Qw=1, Qd=1, Rv=1)
+    assert max(estimates(estimator, [5] * 6)) <= 1 and abs(estimator.d) <= 0.1
+
+
+@ESTIMATORS
+@pytest.mark.parametrize(
+    "u, y, message",
+    [(NAN, 1, "u must be finite"), (0, INF, "y must be finite or nan"), (0, [1, 2], "y must be a")],
+)
+def test_bad_data_leave_the_estimator_as_it_was(kind, u, y, message):
+    hurt, healthy = kind(lag_model(), x0=0), kind(lag_model(), x0=0)
+    with pytest.raises(ValueError, match=message):
+        hurt.update(u, y)
+    assert estimates(hurt, [1, 2, 3]) == estimates(healthy, [1, 2, 3])
+
+
+# estimators: recovery ============================================================================
+
+
+def tank(x, u, outlet=1.0, loss=0.0):
+    (level, T), (inflow, power) = x, u
+    gain = power + 4.2e6 * inflow * (288 - T) - loss * (T - 293)
+    return [(inflow - 1e-3 * outlet * np.sqrt(level)) / 0.2, gain / (4.2e6 * 0.2 * level)]
+
+
+@pytest.mark.parametrize("P0", [None, [1e-4, 1e-2, 1e-10, 1e4]], ids=["mhe", "prior"])
+def test_one_reading_of_an_empty_tank_does_not_end_the_loop(P0):
+    x0, u0 = [1, 300], [1e-3, 5e4]
+    bounds = {"u_bounds": ([0, 0], [3e-3, 2e5]), "x_bounds": ([0.05, 273], [3, 373])}
+    bare = Model.from_ode(
+        lambda x, u, d: tank(x, u), state, dt=20, nx=2, nu=2, vectorized=True, **bounds
+    )
+    model = bare.with_disturbances(at=(x0, u0))
+    estimator = MHE(model, x0=x0, horizon=5, P0=P0)
+    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=[0.1**-2, 2**-2], u0=u0)
+    x, _, moves = drive(
+        controller,
+        lambda k, x, u: plants.rk4(lambda x, u: np.array(tank(x, u, loss=200)), 20, 1, x, u),
+        x0,
+        120,
+        [1.2, 310],
+        lambda k, x: x * [k != 20, 1],
+    )
+    assert moves[-1].ok and x[-1] == pytest.approx([1.2, 310], 1e-4)
+
+
+def drone(x, u, mass=1.2):
+    return [x[1], x[2] / mass - 9.81 - 0.1 * x[1], (3e-5 * u[0] ** 2 - x[2]) / 0.1]
+
+
+@pytest.mark.parametrize(
+    "kind", [EKF, functools.partial(MHE, horizon=8), functools.partial(MHE, horizon=8, P0=1e-4)]
+)
+def test_a_drone_holds_its_height_after_a_false_reading(kind):
+    x0, u0 = [2, 0, 1.2 * 9.81], np.sqrt(1.2 * 9.81 / 3e-5)
+    bare = Model.from_ode(
+        lambda x, u, d: drone(x, u),
+        lambda x, u, d: x[:1],
+        dt=0.05,
+        nx=3,
+        nu=1,
+        u_bounds=(200, 1000),
+        vectorized=True,
+    )
+    model = bare.with_disturbances(at=(x0, u0))
+    controller = OffsetFreeMPC(model, kind(model, x0=x0), horizon=15, u0=u0)
+    x, _, moves = drive(
+        controller,
+        lambda k, x, u: plants.rk4(lambda x, u: np.array(drone(x, u, 1.26)), 0.05, 1, x, u),
+        x0,
+        250,
+        2,
+        lambda k, x: x[0] + 0.1 * (k == 30),
+    )
+    assert moves[-1].ok and x[-1, 0] == pytest.approx(2, abs=1e-2)
+
+
+@pytest.mark.parametrize("reading", [65535, 500, -1e300])
+def test_clipping_x_to_its_bounds_does_not_trap_d(reading):
+    def f(x, u, d):
+        return x + u + d - 0.05 * (x - 5) - 2e-10 * ((x + 273) ** 4 - 278**4)
+
+    model, u0 = lag_model(1, f, x_bounds=(-20, 60), u_bounds=(0, 4)), 21 - f(21, 0, 0)
+    estimator = EKF(model, x0=21, Qw=1e-4, Qd=1e-3, Rv=1e-2)
+    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=1, R=1, u0=u0)
+    x, _, moves = drive(
+        controller, lambda k, x, u: f(x, u, 0), 21, 60, 21, lambda k, x: reading if k == 10 else x
+    )
+    assert moves[-1].ok and abs(x[-1] - 21) < 0.01 and abs(moves[-1].d_hat) < 0.01
+
+
+@ESTIMATORS
+def test_an_unstable_model_is_estimated_again_after_a_long_outage(kind):
+    model = pendulum()[0]
+    estimator = kind(model, x0=[0, 0], Qw=1e-3, Qd=1, Rv=1)
+    for y in [0] * 5 + [NAN] * 250 + [0.3] * 120:
+        estimator.update(0, y)
+    assert estimator.status == "ok"
+    assert_allclose(np.r_[estimator.x, estimator.d], [0.3, 0, -np.sin(0.3)], atol=1e-4)
+
+
+def test_a_failed_update_is_flagged_although_the_current_measurement_is_used():
+    f = Faulty()
+    controller = controller_of(lag_model(1, f), current_measurement=True)
+    f.fault = "nan"
+    controller.observe(0, 0)
+    f.fault = None
+    assert controller.control(1, y=0).status.startswith("estimator: model not finite")
+    with pytest.raises(ValueError, match="h must not depend on u"):
+        model = Model(lag, lambda x, u, d: x * (1 + u), nx=1, nu=1, nd=1)
+        controller_of(model, current_measurement=True)
+
+
+# ofmpc: the target ===============================================================================
+
+
+def pendulum_design(**options):
+    return examples.pendulum_controller(pendulum()[0], **options)
+
+
+@functools.cache
+def cstr_design():
+    """Shared, so only for what leaves a controller unchanged."""
+    model = cstr()[0]
+    estimator = MHE(model, x0=examples.CSTR_START, horizon=150, Qw=1e-4, Qd=1e-2, Rv=1)
+    tuning = {"horizon": 150, "Q": [1e-3, 1], "R": 1e-3, "S": 1, "u0": 0.8305}
+    return OffsetFreeMPC(model, estimator, terminal_level=3e-4, **tuning)
+
+
+@pytest.mark.parametrize("r, d", [(0, 0), (PI / 2, 3), (PI, -2), (1e-7, 0)])
+def test_pendulum_target_equals_the_closed_form(r, d):
+    target = pendulum_design().solve_target(r, d)
+    assert_allclose(np.r_[target.x, target.u], [r, 0, -(np.sin(r) + d) / 5], atol=1e-11)
+    assert target.reachable
+
+
+@pytest.mark.parametrize("r, d", [(0.6, -0.1), (0.65, 0), (0.7, 0.1)])
+def test_cstr_target_equals_the_closed_form(r, d):
+    x1 = 1 / (1 + 20 * 300 * np.exp(-5 / r))
+    u = (0.3947 - r + 1 - x1) / (20 * 0.117 * (r - 0.3816 - d))
+    target = cstr_design().solve_target(r, d)
+    assert_allclose(np.r_[target.x, target.u], [x1, r, u], 1e-9)
+
+
+def two_inputs(**options):
+    """At rest, y = u1 + 2 u2 + d."""
+    return linear_model(0.9, [[0.1, 0.2]], 1, **options).with_disturbances(outputs=[0])
+
+
+def test_spare_inputs_go_nearest_to_their_setpoints():
+    """The least |u - u_sp|^2_Rs with a'u = r is u_sp + Rs^-1 a (r - a'u_sp) / (a'Rs^-1 a)."""
+    controller = controller_of(two_inputs(), u_sp=[1, 0], Rs=[1, 2])
+    assert_allclose(controller.solve_target(4).u, [2, 1], 1e-6)
+    assert_allclose(controller.control(4, u_sp=[0, 2]).target.u, [0, 2], atol=1e-6)
+    bounded = controller_of(two_inputs(u_bounds=(-5, [1.5, 5])), u_sp=[1, 0], Rs=[1, 2])
+    assert_allclose(bounded.solve_target(4).u, [1.5, 1.25], 1e-6)
+
+
+def test_output_setpoints_choose_among_steady_states():
+    model = lag_model(2, g=lambda u, y: y[0] + y[1])
+    controller = controller_of(model, y_sp=[3, 0], Qs=1, Rs=0)
+    assert_allclose(controller.solve_target(1).y, [2, -1], 1e-6)
+
+
+def test_feedthrough_and_a_nonlinear_reference_are_offset_free():
+    model = Model(lag, lambda x, u, d: x + 0.5 * u, nx=1, nu=1, nd=1, g=lambda u, y: u * y)
+    plant, controller = Plant(wrong_lag, lambda x, u, w: x + 0.4 * u), controller_of(model, 1, u0=1)
+    run = simulate(plant, controller, x0=1, steps=200, setpoint=6)
+    assert run.ok.all() and run.u[-1] * run.y[-1] == pytest.approx(6, abs=1e-6)
+
+
+def test_nearest_target_gives_way_as_the_weights_say():
+    """With x1 + x2 <= 2, the least |x - (2, 2)|^2_Q for Q = (3, 1) is at (1.5, 0.5)."""
+    soft = SoftConstraint(lambda u, y: y[0] + y[1] - 3, weight=10, backoff=1)
+    target = controller_of(lag_model(2), Q=[3, 1], soft=soft).solve_target([2, 2])
+    assert not target.reachable
+    assert_allclose(target.r, [1.5, 0.5], 1e-5)
+
+
+def test_nearest_target_is_not_a_distant_local_one():
+    """Against a torque of 5, the motor holds only angles with sin <= 0."""
+    controller = pendulum_design()
+    controller.control(1.5)
+    assert min(abs(controller.solve_target(1.5, 5).r - [0, PI])) < 1e-5
+
+
+def test_target_weighs_outputs_by_qs_against_inputs_by_rs():
+    """At rest y = u, so u_i is the mean of y_sp and u_sp weighted by Qs and Rs, if r allows it."""
+    model = lag_model(2, g=lambda u, y: y[0])
+    controller = controller_of(model, y_sp=[0, 3], Qs=4, u_sp=[0, -1], Rs=9)
+    assert_allclose(controller.solve_target(1).u, [1, (4 * 3 - 9) / 13], 1e-6)
+
+
+# ofmpc: the terminal ingredients =================================================================
+
+
+def test_terminal_cost_is_twice_the_riccati_solution_with_the_move_penalty():
+    controller = pendulum_design()
+    terminal = controller.terminal_ingredients(controller.solve_target(0, 0))
+    A, B = block_diag([[1, 0.1], [0.1, 1]], 0), np.array([[0], [0.5], [1]])
+    Q, R, N = np.diag([1, 1, 100.0]), 100.01, np.array([[0], [0], [-100.0]])
+    P = Q
+    for _ in range(2000):
+        K = (B.T @ P @ A + N.T) / (R + B.T @ P @ B)
+        P = Q + A.T @ P @ A - (A.T @ P @ B + N) @ K
+    assert_allclose(terminal.P_f, 2 * P, 1e-7)
+    assert_allclose(terminal.K, K, 1e-7)
+
+
+def test_input_bound_caps_the_pendulums_level():
+    controller = pendulum_design()
+    law = controller.terminal_ingredients(controller.solve_target(PI / 2, 3))
+    cap = 0.2**2 / (law.K @ np.linalg.inv(law.P_f) @ law.K.T).item()  # u_s = -0.8
+    assert sampled_level(controller, [PI / 2], [3]) == pytest.approx(cap, 1e-6)
+    assert cap == pytest.approx(1.7, abs=0.1)
+
+
+def test_cstr_level_is_where_assumption_4_first_fails_on_fresh_points():
+    controller, rng = cstr_design(), np.random.default_rng(1)
+    level = sampled_level(controller, [0.6, 0.65, 0.7], [-0.1, 0, 0.1])
+    assert level == pytest.approx(4.5e-4, rel=0.1)
+
+    def worst(level, r, d):
+        target = controller.solve_target(r, d)
+        law, dz = controller.terminal_ingredients(target), rng.normal(size=(20000, 3))
+        dz = dz / np.linalg.norm(dz, axis=1)[:, None] @ np.linalg.inv(np.linalg.cholesky(law.P_f))
+        dz *= np.sqrt(level)
+        du = -dz @ law.K.T
+        x_next = controller.model.step(target.x + dz[:, :2], target.u + du, target.d)
+        dz_next = np.hstack([x_next - target.x, du])
+        stage = dz[:, :2] ** 2 @ [1e-3, 1] + 1e-3 * du[:, 0] ** 2 + (du[:, 0] - dz[:, 2]) ** 2
+        return (np.einsum("ij,jk,ik->i", dz_next, law.P_f, dz_next) - level + stage).max()
+
+    corners = [(r, d) for r in (0.6, 0.7) for d in (-0.1, 0.1)]
+    assert max(worst(0.9 * level, *at) for at in corners) < 0
+    assert max(worst(1.2 * level, *at) for at in corners) > 0
+
+
+def test_auto_level_lies_within_the_sampled_one():
+    controller = controller_of(cstr()[0], examples.CSTR_START, Q=[1e-3, 1], R=1e-3, S=1, u0=0.8)
+    for r in (0.6, 0.65, 0.7):
+        auto = controller.terminal_ingredients(controller.solve_target(r, 0)).c_f
+        assert 0.3 < auto / sampled_level(controller, [r], [0]) <= 1
+
+
+def test_a_soft_limit_on_input_and_output_caps_the_level():
+    """Under the law u = -K x, the limit y + 2 u <= 1 is met at x = 1 / (1 - 2 K)."""
+    model, P = linear_model(1, 1, 1).with_disturbances(inputs=[0]), (1 + np.sqrt(5)) / 2
+    soft = SoftConstraint(lambda u, y: y + 2 * u - 1, weight=1, backoff=0.1)
+    level = sampled_level(controller_of(model, soft=soft), [0])
+    assert level == pytest.approx(2 * P / (1 - 2 * P / (1 + P)) ** 2, 1e-6)
+
+
+# ofmpc: the regulator ============================================================================
+
+
+@pytest.mark.parametrize("N", [1, 2, 3, 20])
+def test_first_move_is_the_finite_horizon_riccati_gain(N):
+    P = 1 + np.sqrt(5)  # twice the golden ratio
+    for _ in range(N):
+        K, P = P / (1 + P), 1 + P / (1 + P)
+    model = linear_model(1, 1, 1).with_disturbances(inputs=[0])
+    u = controller_of(model, 1, horizon=N, terminal_level=None).control(0).u
+    assert u == pytest.approx(-K, abs=1e-8)
+    assert N < 20 or u == pytest.approx(-0.618034, abs=1e-6)
+
+
+@few_disturbances
+@pytest.mark.parametrize("seed", range(5))
+def test_regulator_equals_finite_horizon_lqr(seed):
+    rng = np.random.default_rng(seed)
+    A, B, C, x = (rng.normal(size=shape) for shape in [(4, 4), (4, 2), (2, 4), 4])
+    Q, R = C.T @ C, np.diag(rng.uniform(0.1, 2, 2))  # a semidefinite Q
+    controller = OffsetFreeMPC(linear_model(A, B, C), Told(x, []), horizon=6, Q=Q, R=R)
+    P = 2 * solve_discrete_are(A, B, Q, R)
+    for _ in range(6):
+        K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        P = Q + A.T @ P @ (A - B @ K)
+    move = controller.control([0, 0])
+    assert move.ok and move.plan.cost == pytest.approx(x @ P @ x, 1e-8)
+    assert_allclose(move.u, -K @ x, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "design, x, u_prev, r, d, cost, u",
+    [  # IPOPT
+        (pendulum_design, [PI, 0], 0, 0, 0, 206.6715, -0.422213),
+        (pendulum_design, [2, 0.5], -0.2, PI / 2, 3, 39.80043, -0.630358),
+        (cstr_design, [0.9831, 0.3918], 0.8305, 0.65, 0, 4.923125, 0.58889),
+        (cstr_design, [0.35, 0.62], 0.75, 0.6, 0, 0.004996729, 0.776220),
+    ],
+)
+def test_regulator_equals_the_reference_solves(design, x, u_prev, r, d, cost, u):
+    controller = design()
+    plan = controller.solve_regulator(x, u_prev, controller.solve_target(r, d))
+    assert plan.status == "ok"
+    assert plan.cost == pytest.approx(cost, 1e-5) and plan.u[0] == pytest.approx(u, abs=1e-4)
+
+
+@pytest.mark.parametrize("x", [examples.CSTR_START, (0.8, 0.5)])
+def test_the_printed_level_at_machine_precision_is_met(x):
+    controller = examples.cstr_controller(cstr()[0], printed_level=True)
+    target = controller.solve_target(0.65, 0)
+    plan, law = controller.solve_regulator(x, 0.8, target), controller.terminal_ingredients(target)
+    dz = np.r_[plan.x[-1] - target.x, plan.u[-1] - target.u]
+    assert plan.status == "ok" and dz @ law.P_f @ dz < 1.05 * 6.5154e-16
+    assert plan.cost == pytest.approx(cstr_design().solve_regulator(x, 0.8, target).cost, 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
+    """Bounds, rate limits and slacks in the raw inputs, which is harmless on a stable plant."""
+    rng, N, weight = np.random.default_rng(seed), 6, 10.0 ** (seed % 4 - 1)
+    A, B, x0 = rng.normal(size=(2, 2)), rng.normal(size=(2, 2)), rng.normal(0, 2, 2)
+    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
+    model = linear_model(A, B, np.eye(2), u_bounds=(-1, 1)).with_disturbances(inputs=[0, 1])
+    soft = SoftConstraint.on_outputs(model, (-0.3, 0.3), weight=weight, backoff=0.1)
+    controller = controller_of(
+        model, x0, horizon=N, S=0.5, du_max=0.6, soft=soft, terminal_level=None
+    )
+    move = controller.control([0, 0])
+    P_f = controller.terminal_ingredients(move.target).P_f
+
+    def unpack(v):
+        (u, s), x = v.reshape(2, N, 2), [x0]
+        for u_k in u:
+            x.append(A @ x[-1] + B @ u_k)
+        return np.array(x), u, np.diff(u, axis=0, prepend=0), s
+
+    def cost(v):
+        x, u, du, s = unpack(v)
+        z = np.r_[x[-1], u[-1]]
+        return (x[:-1] ** 2 + u**2 + 0.5 * du**2 + weight * s).sum() + z @ P_f @ z
+
+    def room(v):
+        x, u, du, s = unpack(v)
+        return np.ravel([1 - u, 1 + u, 0.6 - du, 0.6 + du, s, s + 0.3 - x[:-1], s + 0.3 + x[:-1]])
+
+    start, limits = np.repeat([0, 9.0], 2 * N), {"type": "ineq", "fun": room}
+    options = {"ftol": 1e-14, "maxiter": 500}
+    best = minimize(lambda v: cost(v) / cost(start), start, constraints=limits, options=options).x
+    assert move.ok and move.plan.cost == pytest.approx(cost(best), 1e-6)
+    assert_allclose(move.plan.u, unpack(best)[1], atol=1e-3)
+
+
+def test_v_n_is_the_sum_of_the_stage_costs_and_v_f():
+    controller = controller_of(lag_model(), horizon=1, Q=2, R=3, S=5)
+    terminal = ofmpc.Terminal(np.diag([7, 11]), np.zeros((1, 2)), INF)
+    problem = regulator_of(controller, terminal, [0, 0], [0.0], [1, -1])
+    path = problem.rollout(problem.steady._replace(u=np.array([[2.0]])), clip=False)  # to x = 1.1
+    V_N = _solvers.Costs.of(problem, path).V_N
+    assert V_N == pytest.approx(2 + 3 * 2**2 + 5 * 3**2 + 7 * 1.1**2 + 11 * 2**2)
+
+
+@pytest.mark.parametrize("weight", [1e2, 1e5, 1e8])
+@pytest.mark.parametrize("seed", range(3, 8))
+def test_no_linear_program_improves_on_a_plan_far_outside_heavy_soft_limits(seed, weight):
+    rng, N = np.random.default_rng(seed), 10
+    A, B, x0 = rng.normal(size=(2, 2)), rng.normal(size=(2, 2)), rng.normal(0, 2, 2)
+    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
+    model = linear_model(A, B, np.eye(2), u_bounds=(-1, 1)).with_disturbances(inputs=[0, 1])
+    soft = SoftConstraint.on_outputs(model, (-0.3, 0.3), weight=weight, backoff=0.1)
+    controller = controller_of(model, x0, soft=soft, terminal_level=None)
+    move = controller.control([0, 0])
+
+    free, forced = [x0], [np.zeros((2, 2 * N))]  # x(k) = free(k) + forced(k) u
+    for k in range(N):
+        free.append(A @ free[-1])
+        forced.append(A @ forced[-1] + B @ np.eye(2, 2 * N, 2 * k))
+    x, G, slack = np.ravel(free[:-1]), np.vstack(forced[:-1]), -np.eye(2 * N)
+    rows, room = np.block([[G, slack], [-G, slack]]), np.r_[0.3 - x, 0.3 + x]
+    excess, bounds = np.repeat([0.0, 1], 2 * N), [(-1, 1)] * 2 * N + [(0, None)] * 2 * N
+    least = linprog(excess, rows, room, bounds=bounds)
+    P_f = 2 * solve_discrete_are(A, B, np.eye(2), np.eye(2))
+
+    def cost_and_slope(u):
+        path, end = x + G @ u, free[-1] + forced[-1] @ u
+        return path @ path + u @ u + end @ P_f @ end, 2 * (path @ G + u + end @ P_f @ forced[-1])
+
+    u = move.plan.u.ravel()
+    (cost, slope), ours = cost_and_slope(u), np.maximum(abs(x + G @ u) - 0.3, 0).sum()
+    assert ours <= least.fun + (cost_and_slope(least.x[: 2 * N])[0] - cost) / weight + 1e-5
+    # The cost is convex, so its tangent bounds what any plan with no more excess could save.
+    rows, room = np.vstack([rows, excess]), np.r_[room, ours + 1e-9]
+    assert slope @ u - linprog(np.r_[slope, 0 * slope], rows, room, bounds=bounds).fun < 5e-3 * cost
+    plant = Plant(lambda x, u, w: A @ x + B @ u, state)
+    assert simulate(plant, controller, x0=x0, steps=5, setpoint=[0, 0]).ok.all()
+
+
+def test_unreachable_terminal_set_gives_the_move_without_it_and_says_so():
+    def move(level):
+        model = lag_model(u_bounds=(-1, 1))
+        return controller_of(model, 50, horizon=3, R=1e3, terminal_level=level).control(0)
+
+    assert move(1e-3).status == "regulator: terminal set not reached"
+    assert move(None).ok and move(1e-3).u == pytest.approx(move(None).u, abs=1e-8)
+
+
+def test_target_on_a_bound_has_no_terminal_set_and_says_so():
+    move = controller_of(lag_model(u_bounds=(0, 1))).control(1)
+    assert move.target.reachable and move.u == pytest.approx(1)
+    assert move.status == "regulator: no terminal set at this target"
+
+
+# ofmpc: the controller, on cases from practice ===================================================
+
+
+@ESTIMATORS
+def test_input_penalty_leaves_no_offset_and_there_is_no_dead_band(kind):
+    controller = controller_of(lag_model(), estimator=kind, R=10)
+    run = simulate(WRONG_LAG, controller, x0=0, steps=250, setpoint=1)
+    assert_allclose([run.y[-1], run.u[-1], run.d_hat[-1]], [[1], [5 / 12], [7 / 12]], 0, 1e-8)
+    more = simulate(WRONG_LAG, controller, x0=run.x[-1], steps=80, setpoint=1 + 1e-6)
+    assert run.ok.all() and more.ok.all() and more.y[-1] == pytest.approx(1 + 1e-6, abs=1e-8)
+
+
+@ESTIMATORS
+@pytest.mark.parametrize("a, b", [(1e5, 1e-4), (1e-5, 1e5), (1e-8, 1e-8)])
+def test_units_do_not_change_the_physical_trajectory(kind, a, b):
+    def run(a, b):
+        model = lag_model(1, lambda x, u, d: a * lag(x / a, u / b, d / b), u_bounds=(-b, 1.1 * b))
+        prior = {"P0": [a**2, b**2]} if kind is MHE_PRIOR else {}
+        estimator = kind(model, x0=0, Qw=a**2, Qd=b**2, Rv=a**2, **prior)
+        controller = OffsetFreeMPC(model, estimator, horizon=25, Q=a**-2, R=b**-2)
+        plant = Plant(lambda x, u, w: a * wrong_lag(x / a, u / b, w), state)
+        run = simulate(plant, controller, x0=0, steps=30, setpoint=a)
+        return run.y / a, run.u / b
+
+    assert_allclose(run(a, b), run(1, 1), atol=1e-6)
+
+
+def test_more_disturbances_than_measurements_are_refused():
+    model = Model(lag, lambda x, u, d: x[:1], nx=2, nu=2, nd=2)
+    with pytest.raises(ValueError, match="undetectable.*nd = 2, ny = 1"):
+        controller_of(model)
+
+
+def test_integrating_plant_refuses_an_output_disturbance_and_works_with_an_input_one():
+    bare, plant = linear_model(1, 0.1, 1), Plant(lambda x, u, w: x + 0.1 * (u - 0.3), state)
+    with pytest.raises(ValueError, match="undetectable.*use an input disturbance"):
+        controller_of(bare.with_disturbances(outputs=[0])).control(1)
+    controller = controller_of(bare.with_disturbances(at=(0, 0)))
+    run = simulate(plant, controller, x0=0, steps=250, setpoint=1)
+    assert_allclose([run.u[-1], run.y[-1]], [[0.3], [1]], atol=1e-7)
+
+
+def test_hidden_or_unweighted_unstable_state_is_refused():
+    def first_move(C, Q):
+        model = linear_model(np.diag([0.5, 1.1]), [[1], [1]], C).with_disturbances(outputs=[0])
+        return controller_of(model, Q=Q).control(1)
+
+    with pytest.raises(ValueError, match="does not show in y"):
+        first_move([[1, 0]], 1)
+    with pytest.raises(ValueError, match=r"\(A, Q\) is undetectable"):
+        first_move([[1, 1]], [1, 0])
+
+
+def test_setpoint_near_a_bound_is_reached():
+    controller = controller_of(lag_model(u_bounds=(0, 1)))
+    run = simulate(EXACT_LAG, controller, x0=0, steps=150, setpoint=0.01)
+    assert run.ok.all() and run.y[-1] == pytest.approx(0.01, abs=1e-9)
+
+
+def test_unreachable_setpoint_is_flagged_and_leaves_no_windup():
+    controller = controller_of(lag_model(u_bounds=(0, 1)))
+    with pytest.warns(UserWarning, match="200 of 200 samples are flagged.*unreachable"):
+        run = simulate(EXACT_LAG, controller, x0=0, steps=200, setpoint=2)
+    assert run.y[-1] == pytest.approx(1, abs=1e-8) and not controller.solve_target(2).reachable
+    move = controller.control(0.5)
+    assert move.ok and move.target.reachable and move.u < 0.5
+
+
+@may_flag
+def test_after_a_setpoint_beyond_a_peak_the_loop_returns_to_its_own_branch():
+    """Van de Vusse's reactor: the yield peaks near u = 78, so lower yields have two inputs."""
+
+    def F(x, u, d):
+        return [(10 - x[0]) * u[0] - 50 * x[0] - 10 * x[0] ** 2, 50 * x[0] - (100 + u[0]) * x[1]]
+
+    def h(x, u, d):
+        return x[1:]
+
+    bare = Model.from_ode(F, h, dt=0.004, nx=2, nu=1, u_bounds=(0, 200), vectorized=True)
+    model = bare.with_disturbances(outputs=[0])
+    controller = OffsetFreeMPC(model, EKF(model, x0=[2.5, 1]), horizon=10, u0=25)
+    plant, r_sp = Plant.from_ode(F, h, dt=0.004), np.repeat([1.5, 1], [15, 35])
+    run = simulate(plant, controller, x0=[2.5, 1], steps=50, setpoint=r_sp)
+    assert run.u[14] == pytest.approx(77.5, abs=1) and not run.ok[:15].any()
+    assert run.u[-1] == pytest.approx(25, abs=1e-3) and run.ok[20:].all()
+
+
+def soft_lag(x0, **options):
+    model = lag_model(**options)
+    soft = SoftConstraint.on_outputs(model, (-INF, 1), weight=1e4, backoff=0.1)
+    return controller_of(model, x0, soft=soft)
+
+
+def test_start_outside_a_soft_limit_returns_at_full_effort():
+    run = simulate(EXACT_LAG, soft_lag(2, u_bounds=(-1, 1)), x0=2, steps=8, setpoint=0)
+    assert run.ok.all() and run.u[0] == pytest.approx(-1) and run.x[1] == pytest.approx(1.7)
+    assert run.y[3] > 1 and np.all(run.y[4:] <= 1 + 1e-8)
+
+
+@may_flag
+def test_setpoint_beyond_a_soft_limit_settles_at_the_back_off():
+    run = simulate(WRONG_LAG, soft_lag(0), x0=0, steps=200, setpoint=2)
+    assert run.y[-1] == pytest.approx(0.9, abs=1e-7) and "unreachable" in run.status[-1]
+
+
+def test_soft_limit_is_exact_where_the_free_loop_would_overshoot():
+    A, B = np.array([[1, 0.3], [-0.3, 0.85]]), np.array([[0], [0.3]])
+    model = linear_model(A, B, [[1, 0]]).with_disturbances(inputs=[0])
+    plant = Plant(lambda x, u, w: A @ x + B @ u, lambda x, u, w: x[:1])
+    soft = SoftConstraint(lambda u, y: y - 1.05, weight=1e3, backoff=0.02)
+
+    def peak(soft):
+        controller = controller_of(model, horizon=25, R=30, soft=soft, terminal_level=None)
+        return simulate(plant, controller, x0=[0, 0], steps=30, setpoint=1).y.max()
+
+    assert peak([]) > 1.3 and peak(soft) == pytest.approx(1.05, abs=1e-6)
+
+
+def test_rate_limits_count_from_the_input_really_applied():
+    controller = controller_of(lag_model(2), R=1e-4, du_max=[0.1, 0.5], terminal_level=None)
+    first = controller.control([5, 5])
+    controller.observe(first.u, [0, 0])
+    second = controller.control([5, 5])
+    controller.observe([-1, 0], [0.01, 0.05])
+    third = controller.control([5, 5])
+    assert_allclose([first.u, second.u, third.u], [[0.1, 0.5], [0.2, 1], [-0.9, 0.5]], atol=1e-8)
+    assert first.ok and second.ok and third.ok
+
+
+def test_bounds_win_over_the_rate_limit_and_the_status_says_so():
+    controller = controller_of(lag_model(u_bounds=(0, 1)), du_max=0.1, terminal_level=None)
+    controller.observe(3, 0)
+    move = controller.control(0.5)
+    assert move.u == 1 and "rate limit broken" in move.status
+
+
+@ESTIMATORS
+def test_measured_disturbance_is_rejected_in_the_same_sample(kind):
+    model = Model(lambda x, u, d, p: lag(x, u, d + p), state, nx=1, nu=1, nd=1, p0=0)
+    p = 0.5 * (np.arange(12) >= 4)
+    controller, signals = controller_of(model, 1, kind, u0=1), {"disturbance": p, "measured": p}
+    run = simulate(Plant(lag, state), controller, x0=1, steps=12, setpoint=1, **signals)
+    assert_allclose(np.hstack([run.u, run.y, run.d_hat]), np.c_[1 - p, 1 + 0 * p, 0 * p], atol=1e-8)
+    with pytest.raises(ValueError, match="p must give the 1 measured"):
+        controller.control(1)
+
+
+@may_flag
+@pytest.mark.parametrize("sqrt", [np.sqrt, math.sqrt])
+@ESTIMATORS
+def test_model_undefined_below_zero_is_controlled_from_the_brink(kind, sqrt):
+    def F(x, u, d):
+        return [u[0] + d[0] - 0.5 * sqrt(x[0])]
+
+    model = Model.from_ode(F, state, dt=1, nx=1, nu=1, nd=1)
+    controller = controller_of(model, 0.01, kind, horizon=5)  # u0 = 0 would empty the tank
+    plant = Plant.from_ode(F, state, dt=1)
+    run = simulate(plant, controller, x0=0.01, steps=40, setpoint=1, disturbance=0)
+    assert_allclose([run.y[-1], run.u[-1]], [[1], [0.5]], atol=1e-5)
+    with pytest.raises(ValueError, match=r"f must be finite at x = \[-1.\], u = \[0.\]"):
+        controller_of(model, -1, kind)
+
+
+@ESTIMATORS
+def test_current_measurement_acts_one_sample_sooner(kind):
+    def first_reaction(current):
+        controller = controller_of(lag_model(), 0, kind, current_measurement=current)
+        w = np.arange(200) >= 5
+        run = simulate(
+            Plant(lag, state), controller, x0=0, steps=200, setpoint=0, disturbance=1 * w
+        )
+        assert run.ok.all() and abs(run.y[-1]) < 1e-6
+        return np.argmax(np.abs(run.u) > 1e-6)
+
+    assert (first_reaction(True), first_reaction(False)) == (6, 7)
+
+
+def random_linear_loop(seed):
+    """A stable, integrating or unstable plant in bad units, with a gain error and a step.
+
+    Returns the largest final offset relative to the scale, whether bounds held, and the run.
+    """
+    rng = np.random.default_rng(seed)
+    nu = rng.integers(1, 4)
+    nx = rng.integers(nu, 7)
+    while True:  # until the plant is not nearly impossible: no zero near 1, no hidden slow pole
+        poles = np.r_[[0.9, 1, 1.05][seed % 3], rng.uniform(-0.5, 0.8, nx - 1)]
+        V = np.linalg.qr(rng.normal(size=(nx, nx)))[0]
+        B, C = rng.normal(size=(nx, nu)), rng.normal(size=(nu, nx))
+        A, seen, moved = V * poles @ V.T, np.abs(C @ V[:, 0]).max(), np.abs(V[:, 0] @ B).max()
+        M1 = np.block([[A - np.eye(nx), B], [C, np.zeros((nu, nu))]])
+        if np.linalg.cond(M1) < 30 and min(seen, moved) > 0.3:
+            break
+    sx, su, sy = (10 ** rng.uniform(-5, 5, n) for n in (nx, nu, nu))
+    r, step, gain = rng.normal(size=nu), rng.normal(0, 0.2, nu), 1 + rng.uniform(-0.03, 0.03, nu)
+    u_max = su * (
+        1.5 * np.abs(np.linalg.solve(M1, np.r_[np.zeros(nx), r])[nx:]) + 2 * abs(step) + 0.3
+    )
+    A, B, C = sx[:, None] * A / sx, sx[:, None] * B / su, sy[:, None] * C / sx
+
+    bare = linear_model(A, B, C, u_bounds=(-u_max, u_max))
+    model = bare.with_disturbances(inputs=range(nu))
+    kind = [EKF, functools.partial(MHE, horizon=nx + nu + 4)][seed // 3 % 2]
+    estimator = kind(model, x0=0, Qw=sx**2, Qd=su**2, Rv=sy**2)
+    Q = [np.diag(sx**-2), C.T / sy**2 @ C][seed // 6 % 2]
+    controller = OffsetFreeMPC(model, estimator, horizon=8, Q=Q, R=su**-2)
+    plant = Plant(lambda x, u, w: A @ x + B @ (gain * u + w), lambda x, u, w: C @ x)
+    run = simulate(
+        plant,
+        controller,
+        x0=np.zeros(nx),
+        steps=300,
+        setpoint=r * sy,
+        disturbance=lambda k: step * su * (k >= 20),
+    )
+    return np.abs(run.y[-1] / sy - r).max(), np.all(np.abs(run.u) <= u_max), run
+
+
+@may_flag
+@pytest.mark.parametrize("seed", range(int(os.environ.get("OFMPC_RANDOM_PLANTS", 12))))
+def test_random_linear_plants_end_without_offset(seed):
+    offset, within_bounds, run = random_linear_loop(seed)
+    assert offset < 1e-6 and within_bounds and run.ok[-100:].all()
+
+
+def test_impossible_structures_are_refused_and_doubtful_ones_warned_of():
+    with pytest.raises(ValueError, match="no more references than inputs; got nr = 2, nu = 1"):
+        controller_of(Model(lag, state, nx=2, nu=1, nd=2))
+    with pytest.raises(ValueError, match="h must not depend on u"):
+        controller_of(Model(lag, lag, nx=1, nu=1, nd=1), current_measurement=True)
+    with pytest.raises(TypeError, match="estimator must have update, x and d"):
+        OffsetFreeMPC(lag_model(), None, horizon=3)
+    with pytest.raises(ValueError, match="estimator must be built on the controller's model"):
+        OffsetFreeMPC(lag_model(), EKF(linear_model(0.9, 0.1, 1), x0=0), horizon=3)
+    with pytest.warns(UserWarning, match=r"horizon \(1\) is too short.*Raise it to 2"):
+        controller_of(lag_model(), 0, functools.partial(MHE, horizon=1)).control(1)
+    with pytest.warns(UserWarning, match=r"fewer disturbances \(0\) than measurements \(1\)"):
+        controller_of(linear_model(0.9, 0.1, 1))
+
+
+# ofmpc: failures =================================================================================
+
+
+class Faulty:
+    """A nonlinear lag that goes wrong on request."""
+
+    FAULTS = {
+        "nan": lambda x: x * NAN,
+        "inf": lambda x: np.exp(1e4 + 0 * x),
+        "overflow": lambda x: [math.exp(1e4)],
+        "singular": lambda x: x,  # nothing moves the state
+        "bug": lambda x: x[5],
+    }
+    fault = None
+
+    def __call__(self, x, u, d):
+        return self.FAULTS[self.fault](x) if self.fault else lag(x, u + 0.2 * np.sin(x), d)
+
+
+def loop_with_a_fault(kind, inject, faulty=range(5, 9)):
+    """`inject(f, on)` switches the fault. Returns the moves, once the loop is seen to recover."""
+    f, x, u, moves = Faulty(), np.zeros(1), np.zeros(1), []
+    controller = controller_of(lag_model(1, f, u_bounds=(-1, 2)), 0, kind, horizon=6, du_max=0.3)
+    for k in range(120):
+        inject(f, k in faulty)
+        moves.append(move := controller.control(1))
+        assert -1 <= move.u <= 2 and abs(move.u - u) <= 0.3 + 1e-12
+        controller.observe(u := move.u, x)
+        x = wrong_lag(x, u, 0)
+    assert all(move.ok for move in moves[faulty.stop + 4 :]) and x == pytest.approx(1, abs=1e-3)
+    return moves
+
+
+def only_within(monkeypatch, module, name, fault):
+    """An `inject` that spoils the model inside one solve alone."""
+    solve = getattr(module, name)
+
+    def inject(f, on):
+        def spoiled(*args, **options):
+            f.fault = fault
+            try:
+                return solve(*args, **options)
+            finally:
+                f.fault = None
+
+        monkeypatch.setattr(module, name, spoiled if on else solve)
+
+    return inject
+
+
+@pytest.mark.parametrize("fault", ["nan", "inf", "overflow"])
+@pytest.mark.parametrize(
+    "part, name",
+    [
+        ("target", "solve_target"),
+        ("terminal", "terminal_ingredients"),
+        ("regulator", "solve_regulator"),
+    ],
+)
+def test_a_failed_solve_follows_the_last_plan(monkeypatch, part, name, fault):
+    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc, name, fault))
+    assert {m.status for m in moves[5:9]} == {
+        f"{part}: model not finite, so following the last plan"
+    }
+    assert_allclose([move.u for move in moves[5:9]], moves[4].plan.u[1:5])
+
+
+@pytest.mark.parametrize("fault", ["nan", "overflow"])
+@pytest.mark.parametrize("kind, name", [(EKF, "kalman_prediction"), (MHE_3, "gauss_newton")])
+def test_a_failed_estimate_is_flagged(monkeypatch, kind, name, fault):
+    moves = loop_with_a_fault(kind, only_within(monkeypatch, estimators, name, fault))
+    assert all("estimator: model not finite" in move.status for move in moves[6:10])
+
+
+def test_without_a_stabilising_law_the_loop_goes_on_and_says_so(monkeypatch):
+    moves = loop_with_a_fault(
+        EKF, only_within(monkeypatch, ofmpc, "terminal_ingredients", "singular")
+    )
+    assert {move.status for move in moves[5:9]} == {"terminal: no stabilising law at the target"}
+    assert all(np.isfinite(move.plan.cost) for move in moves)
+
+
+@pytest.mark.parametrize(
+    "module, routine, part",
+    [(_solvers.lapack, "dpbsv", "estimator"), (np.linalg, "cholesky", "regulator")],
+)
+def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
+    healthy = getattr(module, routine)
+
+    def broken(matrix, *args, **options):
+        return healthy(-matrix, *args, **options)  # which is not positive definite
+
+    moves = loop_with_a_fault(
+        MHE_3, lambda f, on: monkeypatch.setattr(module, routine, broken if on else healthy)
+    )
+    assert all(f"{part}: singular linearisation" in move.status for move in moves[6:9])
+
+
+@pytest.mark.parametrize(
+    "module, limits, status",
+    [
+        (_solvers, "MAX_ITERATIONS", "estimator: not converged"),
+        (_solvers, "GOAL_RUNS", "target: setpoint unreachable"),
+        (_solvers, "MAX_SWEEPS", "regulator: not converged"),
+    ],
+)
+def test_an_iteration_limit_is_flagged(monkeypatch, module, limits, status):
+    def inject(f, on):
+        monkeypatch.undo()
+        for limit in limits.split() * on:
+            monkeypatch.setattr(module, limit, 0)
+
+    moves = loop_with_a_fault(MHE_PRIOR, inject)
+    assert all(status in move.status for move in moves[6:9])
+
+
+@ESTIMATORS
+@pytest.mark.parametrize("faulty", [range(0, 4), range(5, 25)], ids=["at once", "for long"])
+def test_with_no_plan_left_the_input_is_held(kind, faulty):
+    moves = loop_with_a_fault(kind, lambda f, on: setattr(f, "fault", on and "nan"), faulty)
+    assert not any(moves[k].ok for k in faulty)
+    last, before = moves[faulty[-1]], moves[faulty[-2]]
+    assert last.status.endswith("so holding the last input") and last.u == before.u
+
+
+@ESTIMATORS
+def test_after_a_fault_the_moves_are_a_healthy_controllers(kind):
+    moves = loop_with_a_fault(kind, lambda f, on: setattr(f, "fault", on and "nan"))
+    assert not any(move.ok for move in moves[5:9])
+    model = lag_model(1, Faulty(), u_bounds=(-1, 2))
+    for before, move in zip(moves[8:12], moves[9:13], strict=True):
+        told = Told(move.x_hat, move.d_hat)
+        healthy = OffsetFreeMPC(model, told, horizon=6, Q=1, R=1, du_max=0.3, u0=before.u)
+        assert healthy.control(1).u == pytest.approx(move.u, abs=1e-6)
+
+
+def test_a_users_estimator_that_fails_is_flagged():
+    controller = OffsetFreeMPC(lag_model(), Told(0, 0), horizon=3, u0=0.5)
+    controller.estimator.x[0] = NAN
+    move = controller.control(1)
+    assert move.u == 0.5 and move.status.startswith("estimator: estimate not finite")
+
+
+def test_a_bug_in_the_model_surfaces_with_its_own_traceback():
+    f = Faulty()
+    controller = controller_of(lag_model(1, f), 0, MHE_3)
+    f.fault = "bug"
+    for call in (lambda: controller.control(1), lambda: controller.observe(0, 0)):
+        with pytest.raises(IndexError) as caught:
+            call()
+        assert caught.traceback[-1].name == "<lambda>"
+
+
+# ofmpc: where we depart from the paper ===========================================================
+
+
+def room(x, u, d, p):
+    return x + 0.1 * (p - x) + u + d
+
+
+def room_controller(limits, backoff, g=None, **options):
+    model = Model(room, state, nx=1, nu=1, nd=1, p0=5, u_bounds=(0, 4), g=g, vectorized=True)
+    soft = SoftConstraint.on_outputs(model, limits, weight=1e4, backoff=backoff)
+    return controller_of(model, 21, soft=soft, u0=1.6, **options)
+
+
+def heat(controller, outside, **options):
+    plant = Plant(lambda x, u, w: room(x, u, 0, w), state)
+    signals = {"disturbance": outside, "measured": outside, "steps": len(outside)}
+    return simulate(plant, controller, x0=21, **signals, **options)
+
+
+@may_flag
+def test_a_soft_limit_gives_way_in_the_target_and_the_heater_goes_off():
+    run = heat(room_controller((-INF, 24), 0.2), np.repeat([5, 25], [5, 95]), setpoint=21)
+    assert run.ok[:5].all() and all("unreachable" in status for status in run.status[5:])
+    assert_allclose(run.u[5:], 0, atol=1e-9)
+    assert run.y[-1] == pytest.approx(25, abs=1e-3)
+
+
+@may_flag
+def test_limits_without_a_setpoint_are_zone_control():
+    controller = room_controller((20, 24), 0.2, g=lambda u, y: [], u_sp=0)
+    run = heat(controller, np.repeat([5, 22], 60), setpoint=())
+    assert_allclose([run.y[59], run.u[59], run.u[-1]], [[20.2], [1.52], [0]], atol=1e-6)
+    assert run.ok[:60].all() and run.y[-1] == pytest.approx(22, abs=1e-2)
+
+
+@pytest.mark.parametrize("kind", [EKF, MHE_3])
+def test_an_overloaded_integrator_gets_the_least_drift_and_comes_back(kind):
+    model = Model(lambda x, u, d: x + 0.1 * (u - d), state, nx=1, nu=1, nd=1, u_bounds=(0, 1))
+    estimator = kind(model, x0=1, d0=0.5, Qw=1e-6, Qd=1, Rv=1e-6)
+    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=1, R=0.1, u0=0.5)
+    x, u, moves = drive(
+        controller, lambda k, x, u: x + 0.1 * (u - (1.2 if 5 <= k < 30 else 0.5)), 1, 90, 1
+    )
+    assert_allclose(u[8:31], 1, atol=1e-9)
+    assert all("least drift" in move.status for move in moves[8:31])
+    assert moves[-1].ok and x[-1] == pytest.approx(1, abs=1e-5)
+
+
+def test_a_locked_input_gives_the_moves_of_the_problem_without_it():
+    def moves(model, u0):
+        controller = controller_of(model, u0=u0, S=1)
+        return drive(controller, lambda k, x, u: 0.9 * x + 0.1 * u[0] + 0.1, 0, 8, 1)[1:]
+
+    alone = Model(lambda x, u, d: lag(x, u, 1), state, nx=1, nu=1, u_bounds=(-3, 3))
+    u, locked = moves(two_inputs(u_bounds=([-3, 0.5], [3, 0.5])), [0, 0.5])
+    assert_allclose(u[:, :1], moves(alone.with_disturbances(outputs=[0]), 0)[0], atol=1e-7)
+    assert np.all(u[:, 1] == 0.5) and all(move.ok for move in locked)
+
+
+# ofmpc: "ok" obeys Theorem 4 =====================================================================
+
+
+def rate_limited():
+    return linear_model(1, 1, 1), [5], {"du_max": 0.1}
+
+
+def limit_on_an_unweighted_state():
+    model = linear_model(np.diag([0.9, 0.95]), [[1], [1]], np.eye(2), g=lambda u, y: y[:1])
+    soft = SoftConstraint.on_outputs(model, (-INF, [INF, 1]), weight=50, backoff=0.1)
+    return model, [0.1, 4], {"Q": [1, 0], "soft": soft, "horizon": 3, "R": 30}
+
+
+def curved_limit():
+    soft = SoftConstraint(lambda u, y: y**2 - 1, weight=10, backoff=0.1)
+    return linear_model(0.98, 0.1, 1), [4], {"soft": soft, "horizon": 3, "R": 1e3, "Q": 1e-2}
+
+
+@may_flag
+@few_disturbances
+@pytest.mark.parametrize("case", [rate_limited, limit_on_an_unweighted_state, curved_limit])
+def test_every_ok_sample_of_an_exact_loop_obeys_theorem_4(case):
+    model, x0, options = case()
+    controller, plant = controller_of(model, x0, **options), Plant(model._f, model._h)
+    assert 0 < controller.terminal_ingredients(controller.solve_target(0)).c_f < INF
+    run = simulate(plant, controller, x0=x0, steps=40, setpoint=0)
+    (decrease, stage), ok = stability.cost_decrease(run), run.ok[:-1]
+    assert ok[-15:].all() and np.all(decrease[ok] >= stage[ok] * (1 - 1e-6) - 1e-12)
+
+
+# ofmpc: change while running =====================================================================
+
+
+@ESTIMATORS
+def test_retuned_goes_on_without_a_bump_and_leaves_the_old_controller_alone(kind):
+    old = controller_of(lag_model(), estimator=kind, S=1)
+    x, u, _ = drive(old, lambda k, x, u: wrong_lag(x, u, 0), 0, 200, 1)
+    before = pickle.dumps(old)
+    new = old.retuned(Q=100, S=2, horizon=4, du_max=0.05, u_bounds=(0, 0.5))
+    _, same, _ = drive(new, lambda k, x, u: wrong_lag(x, u, 0), x[-1], 3, 1)
+    assert_allclose(same, u[-3:], atol=1e-6)
+    _, higher, _ = drive(new, lambda k, x, u: wrong_lag(x, u, 0), x[-1], 3, 5)
+    assert_allclose(higher[:, 0], [5 / 12 + 0.05, 0.5, 0.5], atol=1e-6)
+    assert pickle.dumps(old) == before
+
+
+def test_retuned_equals_a_controller_built_that_way():
+    model, options = lag_model(), {"R": 0.1, "S": 2, "horizon": 4}
+    soft = SoftConstraint.on_outputs(model, (-INF, 1.5), weight=10, backoff=0.1)
+    changed, built = (
+        controller_of(model, 2).retuned(soft=soft, **options),
+        controller_of(model, 2, soft=soft, **options),
+    )
+    assert_allclose(changed.control(1).plan.u, built.control(1).plan.u, 1e-9)
+    with pytest.raises(TypeError, match="retuned takes any of .*; got N"):
+        built.retuned(N=3)
+    with pytest.raises(ValueError, match="R must be positive definite"):
+        built.retuned(R=0)
+
+
+def test_a_new_estimator_can_be_assigned_without_a_bump():
+    controller = controller_of(lag_model())
+    x, u, _ = drive(controller, lambda k, x, u: wrong_lag(x, u, 0), 0, 100, 1)
+    old = controller.estimator
+    controller.estimator = EKF(controller.model, x0=old.x, d0=old.d, Qw=1, Qd=0, Rv=1)
+    x, after, _ = drive(controller, lambda k, x, u: wrong_lag(x, u + (k > 2), 0), x[-1], 40, 1)
+    assert after[0] == pytest.approx(u[-1]) and x[-1] > 1.1  # with Qd = 0, offset stays
+
+
+def test_an_assignment_is_obeyed_in_full_or_points_to_retuned():
+    controller = controller_of(lag_model(u_bounds=(0, 5)))
+    controller.control(1)
+    controller.model.u_bounds = (0, 0.5)
+    move = controller.control(1)
+    assert move.target.u == pytest.approx(0.5) and move.plan.u.max() <= 0.5
+    controller.model.u_bounds[1][0] = 0.25
+    assert controller.control(1).plan.u.max() <= 0.25
+    with pytest.warns(UserWarning, match="Assigning R changes nothing.*retuned"):
+        controller.R = 10
+    controller.model.d_bounds = (0, 1)
+    with pytest.warns(UserWarning, match="d_bounds cannot change.*retuned"):
+        controller.control(1)
+
+
+def test_a_time_limit_gives_the_best_plan_so_far_and_says_so(monkeypatch):
+    """The clock is a counter, which passes a second whenever it is read."""
+    ticks = iter(range(10**6))
+    monkeypatch.setattr(_solvers.time, "perf_counter", lambda: next(ticks))
+    base = controller_of(pendulum()[0], [PI, 0], horizon=20, R=1e-2, S=1e2, terminal_level=None)
+    moves = [base.retuned(time_limit=limit).control(0) for limit in (0.5, 2.5, 1e4)]
+    assert [move.status for move in moves] == ["regulator: out of time"] * 2 + ["ok"]
+    assert moves[0].plan.cost > moves[1].plan.cost > moves[2].plan.cost
+    assert all(np.abs(move.plan.u).max() <= 1 for move in moves)
+
+
+# ofmpc: models as they come ======================================================================
+
+
+@ESTIMATORS
+@pytest.mark.parametrize("r_sp", [0.9, 2])
+def test_a_table_is_never_asked_beyond_the_input_bounds(kind, r_sp):
+    table, asked = interp1d([0, 100], [0, 0.1]), []
+
+    def f(x, u, d):
+        asked.extend(u.ravel())
+        return 0.9 * x + table(u)
+
+    model = Model(f, state, nx=1, nu=1, u_bounds=(0, 100)).with_disturbances(outputs=[0])
+    controller = controller_of(model, estimator=kind, R=1e-6)
+    x, u, _ = drive(controller, lambda k, x, u: 0.9 * x + table(u), 0, 70, r_sp)
+    assert 0 <= min(asked) and max(asked) == 100 == u[0]
+    assert x[-1] == pytest.approx(min(r_sp, 1), abs=1e-3)
+
+
+def test_trial_calls_keep_a_disturbed_input_near_its_bounds():
+    table = interp1d([0, 100], [0, 0.1])
+    model = lag_model(1, lambda x, u, d: 0.9 * x + table(u + d), u_bounds=(0, 100))
+    x, _, moves = drive(
+        controller_of(model, 0.5, u0=50, R=1e-3), lambda k, x, u: 0.9 * x + table(u), 0.5, 80, 0.6
+    )
+    assert all(move.ok for move in moves) and x[-1] == pytest.approx(0.6, abs=1e-4)
+
+
+@pytest.mark.parametrize("lag_time, needed", [(0.35, 2), (0.001, 500)])
+def test_unstable_rk4_is_refused_with_the_substeps_that_cure_it(lag_time, needed):
+    def first_move(substeps):
+        bare = Model.from_ode(
+            lambda x, u, d: [(u[0] - x[0]) / lag_time, (x[0] - x[1]) / 10],
+            lambda x, u, d: x[1:],
+            dt=1,
+            substeps=substeps,
+            nx=2,
+            nu=1,
+            vectorized=True,
+        )
+        return controller_of(bare.with_disturbances(outputs=[0]), horizon=2).control(2)
+
+    with pytest.raises(ValueError, match=r"RK4 is unstable.*substeps=(\d+)") as refusal:
+        first_move(None)
+    advised = int(re.search(r"substeps=(\d+)", str(refusal.value))[1])
+    assert needed <= advised <= needed + 1 and first_move(advised).target.x == pytest.approx(2)
+
+
+@ESTIMATORS
+def test_a_model_in_float32_is_solved_with_about_as_many_calls(kind):
+    def loop(precision):
+        calls = []
+
+        def f(x, u, d):
+            calls.append(x.shape)
+            x, u, d = (v.astype(precision) for v in (x, u, d))
+            return lag(x, np.tanh(u) + 0.2 * np.sin(x), d)
+
+        controller = controller_of(lag_model(1, f, u_bounds=(-2, 2)), estimator=kind)
+        x, _, moves = drive(controller, lambda k, x, u: wrong_lag(x, np.tanh(u), 0), 0, 60, 0.7)
+        return x, [move.status for move in moves], len(calls)
+
+    (x, status, calls), (exact, _, usual) = loop(np.float32), loop(np.float64)
+    assert set(status) == {"ok"} and calls < 2 * usual
+    assert_allclose(x, exact, atol=2e-3)
+
+
+def test_a_window_that_no_length_makes_observable_asks_for_a_prior():
+    model = linear_model(np.diag([0.9, 0.5]), [[1], [1]], [[1, 0]]).with_disturbances(inputs=[0])
+    with pytest.warns(UserWarning, match="No horizon lets the MHE.*Give it P0"):
+        controller_of(model, 0, functools.partial(MHE, horizon=5)).control(1)
+
+
+@ESTIMATORS
+def test_a_sample_leaves_the_hosts_warning_filters_and_floating_point_state_alone(kind):
+    """A change of filters, even one that is undone, makes a once-only warning come again."""
+    model = lag_model(2, u_bounds=(-1, 1), g=lambda u, y: y[:1] + y[1:])
+    soft = SoftConstraint.on_outputs(model, (-INF, 0.9), weight=1e3, backoff=0.1)
+    controller = controller_of(model, 2, kind, soft=soft, du_max=0.4)
+
+    def samples(setting):
+        own = controller.retuned()
+        with np.errstate(all=setting):
+            for r_sp in (1, 5, 1):
+                warnings.warn("the host's own", stacklevel=1)
+                own.observe(own.control(r_sp).u, [2, NAN])
+                assert set(np.geterr().values()) == {setting}
+
+    controller.control(1)  # whatever is imported late has been, now
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        samples("raise")
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(samples, ["raise", "warn"]))
+    assert [str(warning.message) for warning in caught] == ["the host's own"]
+
+
 # ofmpc: targets that move ========================================================================
 
 
@@ -2202,6 +2231,134 @@ def faulty_nonlinear_loop(seed):
 def test_after_any_fault_a_nonlinear_loop_returns_or_says_that_it_has_not(seed):
     unstable = seed % 3 == 2  # a fault can push such a plant beyond the reach of its input
     assert faulty_nonlinear_loop(seed) in ["returned", *["said so"] * unstable]
+
+
+# ofmpc: the line that shows an equation is the line that runs ====================================
+
+
+@pytest.fixture
+def edit(monkeypatch):
+    """Change the text of one function, as a student would in an editor."""
+
+    def apply(owner, name, old, new):
+        function = getattr(owner, name)
+        source = textwrap.dedent(inspect.getsource(function))
+        assert source.count(old) == 1
+        edited = {}
+        exec(
+            "from __future__ import annotations\n" + source.replace(old, new),
+            function.__globals__,
+            edited,
+        )
+        monkeypatch.setattr(owner, name, edited[name])
+
+    return apply
+
+
+def moves_and_radius(controller):
+    radius = spectral_radius(WRONG_LAG, controller, 1, [])
+    return np.r_[simulate(WRONG_LAG, controller, x0=0, steps=12, setpoint=1).u[:, 0], radius]
+
+
+def test_a_term_added_to_the_stage_cost_reaches_the_moves_the_radius_and_the_tuning(edit):
+    def results(Q):
+        tuned = OffsetFreeMPC.tuned(lag_model(u_bounds=(-3, 3)), Q=Q, horizon=8, **TOLD)
+        return np.r_[moves_and_radius(controller_of(lag_model(), Q=Q)), moves_and_radius(tuned)]
+
+    before, expected = results(Q=1), results(Q=1 + 30**2)
+    edit(ofmpc.StageCost, "errors", "dx @ root(self.Q),", "dx @ root(self.Q), 30 * dx,")
+    assert_allclose(results(Q=1), expected, atol=1e-3)
+    assert np.abs(before - expected).max() > 1
+
+
+def test_a_stage_cost_that_is_not_quadratic_is_refused(edit):
+    edit(ofmpc.StageCost, "errors", "dx @ root(self.Q),", "dx**2 @ root(self.Q),")
+    with pytest.raises(ValueError, match="StageCost.errors must be linear"):
+        controller_of(lag_model()).control(1)
+
+
+def test_a_term_added_to_the_targets_cost_moves_the_steady_inputs(edit):
+    """The least |u|^2 + 9 u1^2 with u1 + 2 u2 = 4.1 is at (0.1, 2)."""
+    edit(ofmpc, "target_problem", "errors=errors,", "errors=join(errors, 3 * u[..., :1]),")
+    plant = Plant(lambda x, u, w: 0.9 * x + 0.1 * u[0] + 0.2 * u[1], state)
+    run = simulate(plant, controller_of(two_inputs()), x0=0, steps=120, setpoint=4.1)
+    assert_allclose(run.u[-1], [0.1, 2], atol=1e-5)
+
+
+def test_a_change_to_the_targets_constraints_moves_the_plant(edit):
+    edit(ofmpc, "target_problem", "g(u, y) - r_sp", "g(u, y) - r_sp - 0.25")
+    x, _, _ = drive(controller_of(lag_model()), lambda k, x, u: lag(x, u, 0), 0, 120, 1)
+    assert x[-1] == pytest.approx(1.25, abs=1e-5)
+
+
+def test_the_terminal_costs_factor_sets_the_first_move(edit):
+    edit(ofmpc, "terminal_matrix", "2 * P", "5 * P")
+    P_f = 5 * (1 + np.sqrt(5)) / 2
+    controller = controller_of(linear_model(1, 1, 1).with_disturbances(inputs=[0]), 1, horizon=1)
+    assert controller.control(0).u == pytest.approx(-P_f / (1 + P_f))
+
+
+def test_a_tighter_terminal_constraint_is_a_lower_level(edit):
+    def plan(level):
+        return controller_of(lag_model(), 3, horizon=4, terminal_level=level).control(0).plan
+
+    before, expected = plan(4), plan(1)
+    edit(ofmpc.Regulator, "terminal_constraint", "self.V_f(dz) -", "4 * self.V_f(dz) -")
+    assert plan(4).status == "ok" and abs(before.u[0] - expected.u[0]) > 0.1
+    assert_allclose(plan(4).u, expected.u, atol=1e-4)
+
+
+def test_a_heavier_term_in_the_mhes_objective_is_a_smaller_covariance(edit):
+    def results(Rv):
+        estimator = MHE(lag_model(), x0=0, horizon=6, Qw=0.1, Qd=1, Rv=Rv)
+        return moves_and_radius(OffsetFreeMPC(lag_model(), estimator, horizon=5, Q=1, R=1))
+
+    before, expected = results(Rv=1), results(Rv=1 / 25)
+    edit(estimators.Window, "measurement_errors", ", v, ", ", 5 * v, ")
+    assert_allclose(results(Rv=1), expected, atol=1e-6)
+    assert np.abs(before - expected).max() > 1e-3
+
+
+@pytest.mark.parametrize("share, pole", [(1, 0.9), (0.5, 1)], ids=["noisy model", "kalman gain"])
+def test_a_change_to_the_noisy_model_or_the_gain_gives_the_filter_worked_by_hand(edit, share, pole):
+    edit(estimators.NoisyModel, "advance", "m.dot(self.A_d.T)", f"{pole} * m.dot(self.A_d.T)")
+    edit(estimators, "kalman_gain", "return P @", f"return {share} * P @")
+    controller = controller_of(lag_model())
+    run = simulate(WRONG_LAG, controller, x0=0, steps=20, setpoint=1)
+
+    A, s, P = np.array([[0.9, 0.1], [0, pole]]), np.zeros(2), np.eye(2)
+    for u, y in zip(run.u[:, 0], run.y[:, 0], strict=True):
+        L = share * P[:, 0] / (P[0, 0] + 1)
+        s = A @ (s + L * (y - s[0])) + [0.1 * u, 0]
+        I_LC = np.eye(2) - np.outer(L, [1, 0])
+        P = A @ (I_LC @ P @ I_LC.T + np.outer(L, L)) @ A.T + np.eye(2)
+    assert_allclose(np.r_[controller.estimator.x, controller.estimator.d], s, 1e-7)
+
+
+def test_rk4_edited_into_eulers_method_steps_and_is_judged_as_that(edit):
+    edit(plants, "rk4", "h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)", "h * k1")
+
+    def controller(dt):
+        model = Model.from_ode(lambda x, u, d: u + d - x, state, dt=dt, nx=1, nu=1, nd=1)
+        return controller_of(model)
+
+    assert_allclose(moves_and_radius(controller(0.1)), moves_and_radius(controller_of(lag_model())))
+    with pytest.raises(ValueError, match="RK4 is unstable"):  # Euler's limit is 2, and RK4's 2.785
+        controller(2.4).control(1)
+
+
+def test_control_calls_slsqp_for_the_target_and_the_three_steps_alone_give_its_move(monkeypatch):
+    controller, methods = pendulum_design(), []
+
+    def recorded(*arguments, method, **options):
+        methods.append(method)
+        return minimize(*arguments, method=method, **options)
+
+    monkeypatch.setattr(_solvers, "minimize", recorded)
+    target = controller.solve_target(1)
+    assert set(methods) == {"SLSQP"}
+    plan = controller.solve_regulator(controller.estimator.x, 0, target)
+    assert_array_equal(controller.control(1).plan.u, plan.u)
 
 
 # closed_loop =====================================================================================
