@@ -133,7 +133,7 @@ def slsqp(
             ).x
         if at(finite(reached)).is_finite():
             return reached, _is_optimal(at(reached), tolerance)
-    except Failure:  # SLSQP strayed to where the model has no derivatives
+    except Failure:  # the model has no derivatives there, or `evaluate` gave up
         pass
     return start, False
 
@@ -226,7 +226,7 @@ class Shortfall(NamedTuple):
 
 
 class Attained(NamedTuple):
-    """A point, whether it is verified as the best, and what it misses."""
+    """A target: the point, whether its cost is verified to be least, and what it misses."""
 
     z: Array
     optimal: bool
@@ -237,14 +237,14 @@ class Attained(NamedTuple):
         return not any(self.shortfall)
 
 
-def meet_goals(goals: GoalsAt, z: Array, ranges: Ranges) -> Attained:
-    """Solve the problem as posed, by SLSQP from z. Unless it is `optimal`, it may be infeasible.
+def meet_goals(goals: GoalsAt, z: Array, ranges: Ranges) -> tuple[Array, bool]:
+    """Solve the problem as posed, by SLSQP from z. Returns a point, and whether it is a solution.
 
     A run is scaled for the place where it starts, so one that goes far is followed by another. A
     run that ends where the constraints do not hold is undone.
     """
     if np.all(ranges.low == ranges.high):
-        return Attained(z, optimal=_Tangent(goals, z, ranges).holds_at(z))
+        return z, _Tangent(goals, z, ranges).holds_at(z)
     for _ in range(GOAL_RUNS):
         tangent = _Tangent(goals, z, ranges)
         scaled = _ScaledGoals(tangent)
@@ -258,8 +258,8 @@ def meet_goals(goals: GoalsAt, z: Array, ranges: Ranges) -> Attained:
         distance = np.abs((end - z) / tangent.size).max()
         z = end
         if distance < (FAR if optimal else NO_PROGRESS):
-            return Attained(z, optimal)
-    return Attained(z, optimal=False)
+            return z, optimal
+    return z, False
 
 
 class _Tangent:
@@ -361,8 +361,8 @@ class _ScaledGoals:
     def solve(self) -> tuple[Array, bool]:
         """One run of SLSQP. Returns the point z at which it ends, and whether that is optimal.
 
-        Its first step is known in advance. The short parts of that step need no line search, and
-        the tiny ones would be lost in it, so it starts with those taken.
+        Its first step is known in advance, so it starts with two parts of that taken. A short step
+        across the equalities needs no line search. A tiny one along them would be lost in it.
         """
         rank = len(self.pivots)
         here = self.evaluate(np.zeros(self.to_z.shape[1]))
@@ -392,6 +392,7 @@ class _ScaledGoals:
         positive = join(-value.excess / tangent.unit.excess, b - G @ v)
 
         def slopes() -> Slopes:
+            """Those of the three values above."""
             Z = np.vstack([slope.drift, slope.offset]) / self.zero_unit[:, None]
             C = slope.excess / tangent.unit.excess[:, None]
             found = Slopes(
@@ -442,21 +443,44 @@ def give_way(goals: GoalsAt, z: Array, ranges: Ranges, weights: Priorities) -> A
         3.  minimise |offset|^2           keeping the drift and the excess
         4.  minimise |errors|^2           keeping all three
 
-    If nothing is conceded, the fourth is the problem as posed.
+    If nothing is conceded, the fourth is the problem as posed. Only its solution is verified. Each
+    search is local, and stays at a start where the miss has no slope: so try several starts.
     """
+
+    # A least square is found only to the root of the tolerance, so a smaller miss is not conceded.
+    # As a constraint of the next problem, that goal is then met exactly.
+    at = _Tangent(goals, z, ranges)
+    near = np.sqrt(at.tolerance)
+
+    def improved(problem: GoalsAt) -> _Tangent:
+        z, _ = meet_goals(problem, at.z, ranges)
+        return _Tangent(goals, z, ranges)
 
     def least_drift(z: Array) -> Goals:
         none = z[..., :0]
         return Goals(goals(z).drift @ weights.drift, none, none, none)
 
+    if at.misses(at.value, near).drift.any():
+        at = improved(least_drift)
+    drift = at.misses(at.value, near).drift
+
     def least_excess(z: Array) -> Goals:
-        value, none = goals(z), z[..., :0]
+        value = goals(z)
+        none = z[..., :0]
         return Goals(np.maximum(value.excess, 0) @ weights.excess, value.drift - drift, none, none)
 
+    if at.misses(at.value, near).excess.any():
+        at = improved(least_excess)
+    excess = at.misses(at.value, near).excess
+
     def least_offset(z: Array) -> Goals:
-        value, none = goals(z), z[..., :0]
+        value = goals(z)
         errors = value.offset @ weights.offset
-        return Goals(errors, value.drift - drift, value.excess - excess, none)
+        return Goals(errors, value.drift - drift, value.excess - excess, z[..., :0])
+
+    if at.misses(at.value, near).offset.any():
+        at = improved(least_offset)
+    offset = at.misses(at.value, near).offset
 
     def least_cost(z: Array) -> Goals:
         value = goals(z)
@@ -464,32 +488,11 @@ def give_way(goals: GoalsAt, z: Array, ranges: Ranges, weights: Priorities) -> A
             value.errors, value.drift - drift, value.excess - excess, value.offset - offset
         )
 
-    # A least square is found only to the root of the tolerance, so a smaller miss is not conceded.
-    # As a constraint of the next problem, that goal is then met exactly.
-    at = _Tangent(goals, z, ranges)
-    near = np.sqrt(at.tolerance)
-
-    def after(problem: GoalsAt) -> _Tangent:
-        return _Tangent(goals, meet_goals(problem, at.z, ranges).z, ranges)
-
-    if at.misses(at.value, near).drift.any():
-        at = after(least_drift)
-    drift = at.misses(at.value, near).drift
-
-    if at.misses(at.value, near).excess.any():
-        at = after(least_excess)
-    excess = at.misses(at.value, near).excess
-
-    if at.misses(at.value, near).offset.any():
-        at = after(least_offset)
-    offset = at.misses(at.value, near).offset
-
     z, optimal = at.z, True
-    has_freedom = np.sum(ranges.low < ranges.high) > drift.size + offset.size
-    if has_freedom or not join(drift, excess, offset).any():
-        best = meet_goals(least_cost, z, ranges)
-        z = best.z
-        optimal = best.optimal or not has_freedom
+    if np.sum(ranges.low < ranges.high) > drift.size + offset.size:  # there is freedom left
+        z, optimal = meet_goals(least_cost, z, ranges)
+    elif not join(drift, excess, offset).any():
+        z, _ = meet_goals(least_cost, z, ranges)
 
     missed = at.misses(goals(z), at.met)
     shortfall = Shortfall(
@@ -563,7 +566,7 @@ ITERATIONS_PER_SWEEP = 15  # of SLSQP. By then its variables no longer suit the 
 COST_TOLERANCE = 1e-10  # SLSQP's, as a share of V_N. The inputs are found to about its root.
 WORTH_A_STEP = 1e-3  # the share of V_N that a cautious step must promise to gain
 STEP_TOLERANCE = 1e-8  # SLSQP's, for the quadratic program of a cautious step
-TERMINAL_SLACK = 1e-4  # the share by which V_f may exceed c_f, since SLSQP stops at about its root
+TERMINAL_SLACK = 1e-4  # the share by which V_f may exceed c_f, as SLSQP meets it only so well
 SLACK_SLOPE = 4  # see `Shooting`
 SWAMPED = 1e3  # a penalty this many times the rest of V_N takes up SLSQP's whole tolerance
 FOOTHOLD = 1e-7  # the share of an unavoidable penalty that is added to it, to stay feasible
@@ -1017,7 +1020,7 @@ class Shooting:
 
 # The largest level at which a condition holds ====================================================
 
-NEAR_THE_CENTRE = 1e-10  # as a share of the highest level. A condition may fail only so far in.
+NEAR_THE_CENTRE = 1e-10  # of the highest level. A condition can fail here, and hold further out.
 NO_LEVEL = 1e-20  # a share of the highest level that counts as zero
 LEVEL_RESOLUTION = 1.03  # bisection ends when its two levels are within this factor
 NARROWEST_CONE = 1e-4  # how small a decrease, beside the largest, still draws more points to it
@@ -1075,7 +1078,7 @@ def unit_set(P: Array, K: Array, W: Array, count: int) -> Array:
 # The MHE =========================================================================================
 
 MAX_ITERATIONS = 100  # of Gauss-Newton
-CONVERGED = 1e-8  # a step that promises less than this share of V is 1e-4 of the noises
+CONVERGED = 1e-8  # stop at a step that gains this share of V: it changes the errors by about 1e-4
 WORTH_RELEASING = 1e-6  # a variable leaves its bound if it adds this share to the step's length
 DAMPINGS = (0, 1e-14, 1e-12, 1e-8)  # added to the diagonal in turn, if rounding makes it indefinite
 FIT_CUTOFF = 1e-8  # `fit` ignores directions with a smaller share of the largest singular value
@@ -1148,7 +1151,9 @@ def gauss_newton(chain: ChainProblem, s: Array) -> tuple[Array, str]:
 
 def normal_equations(chain: ChainProblem, s: Array) -> NormalEquations:
     """The chain's cost to second order about s. The work grows only linearly with T."""
-    T, n, m = s.shape[0] - 1, s.shape[1], chain.measured
+    T = len(s) - 1
+    n = s.shape[1]
+    m = chain.measured
     now, after, ranges = s[:-1], s[1:], chain.ranges
     size = ranges.size_at(s)
 
@@ -1168,7 +1173,8 @@ def normal_equations(chain: ChainProblem, s: Array) -> NormalEquations:
 
     # For each state: the block of J'J on the diagonal, the block below it, and zeros below that.
     blocks = np.zeros((T + 1, 3 * n, n))
-    diagonal, below = blocks[:, :n], blocks[:, n : 2 * n]
+    diagonal = blocks[:, :n]
+    below = blocks[:, n : 2 * n]
     diagonal[0] += J_0.T @ J_0
     diagonal[:T] += J_now.swapaxes(1, 2) @ J_now
     diagonal[1:] += J_after.swapaxes(1, 2) @ J_after

@@ -268,6 +268,7 @@ class Job(NamedTuple):
         speed: float,
         options: Mapping[str, Any],
     ) -> Job:
+        """From the arguments of `tuned`. Each of the `options` goes to the class that takes it."""
         for_controller = set(Settings.names()) - {"u0"}
         for_estimator = set(EstimatorSettings.names()) - {"x0", "horizon", "state_only"}
         checks.require_among("tuned", options, for_controller | for_estimator)
@@ -358,7 +359,7 @@ class _Point(NamedTuple):
 
 
 def _operating_point(job: Job) -> _Point:
-    """Give the model substeps and disturbances, if it has none."""
+    """Give the model substeps and disturbances, and find a point at which its inputs act."""
     model, x0, u0 = job.model, job.x0, job.u0
     d = checks.as_within("d0", job.estimator.d0 if model.nd else None, model.d_bounds)
     dp = join(d, model.p0)
@@ -372,6 +373,11 @@ def _operating_point(job: Job) -> _Point:
     plants.require_stable_rk4(model, x0, u0, dp)
 
     x, u = _responsive_point(model, x0, u0, d)
+    if not np.array_equal(u, u0):
+        additions.append(
+            f"# The inputs have no effect at the start, so that means x = {_as_code(x)},"
+        )
+        additions.append(f"# u = {_as_code(u)}, where it was tuned.")
     if not model.nd:
         outputs, inputs = plants.choose_disturbances(model, x, u)
         model = model.with_disturbances(outputs=outputs, inputs=inputs)
@@ -381,7 +387,10 @@ def _operating_point(job: Job) -> _Point:
 
 
 def _substeps(model: Model, x: Array, u: Array, d: Array) -> int:
-    """Enough for RK4 to be stable over the inputs' range, and to follow a change within 1%."""
+    """Enough for RK4 to be stable over the inputs' range.
+
+    They are then doubled, up to four times, until RK4 follows a change to within 1%.
+    """
     ends = np.where(np.isfinite(model.u_bounds), model.u_bounds, u)
     inputs = u + 0.9 * (np.vstack([u, ends]) - u)
     fastest = [np.abs(plants.ode_poles(model, x, other, d)).max() for other in inputs]
@@ -561,7 +570,7 @@ class _Scaled:
 
 
 def _spread(A: Array, B: Array) -> Array:
-    """The covariance of x+ = A x + B w under unit white noise, with slow poles drawn inward."""
+    """The covariance of x+ = A x + B w under unit white noise, with A scaled to be stable."""
     shrink = SLOWEST_POLE / max(radius(A), SLOWEST_POLE)
     return solve_discrete_lyapunov(shrink * A, B @ B.T)
 
@@ -577,7 +586,7 @@ def _visible_pulses(system: StateSpace) -> Array:
 
 HORIZONS = (10, 30)  # the least and the most, beyond the dead time
 LEAST_WEIGHT = 1e-6  # stands in for the references' weight, if they depend on no state
-LARGEST_DRIFT = 1e-2  # of a state that hardly shows in y, as a share of its unit
+LARGEST_PULSE = 1e-2  # of a state that hardly shows in y, as a share of its unit
 SLOPE_VARIANCE = 1e-2  # beside that of the disturbance's constant, since a slope adds up
 UNSURE_OF_D = 10  # at the start, nothing is known yet of how wrong the model is
 
@@ -587,7 +596,7 @@ class Dials(NamedTuple):
 
     effort: tuple[float, ...]  # R, for each input
     smoothing: float  # S / R
-    drift: tuple[float, ...]  # the steps of each disturbance
+    d_noise: tuple[float, ...]  # the steps of each disturbance
     input_noise: tuple[float, ...]  # a white noise on each input
     state_noise: float  # one on all the states
 
@@ -597,8 +606,10 @@ class Dials(NamedTuple):
     def from_vector(self, vector: Array) -> Dials:
         """Dials for as many inputs and disturbances as these."""
         ends = np.cumsum([np.size(dial) for dial in self])
-        effort, smoothing, drift, input_noise, state_noise = np.split(vector, ends[:-1])
-        return Dials(tuple(effort), smoothing[0], tuple(drift), tuple(input_noise), state_noise[0])
+        effort, smoothing, d_noise, input_noise, state_noise = np.split(vector, ends[:-1])
+        return Dials(
+            tuple(effort), smoothing[0], tuple(d_noise), tuple(input_noise), state_noise[0]
+        )
 
 
 class _Regulator(NamedTuple):
@@ -713,7 +724,8 @@ def regulator_gain(
 class _Filters:
     """Makes a Kalman filter for any dials. A covariance that the user gave stays as it is.
 
-    Each dial at 0 gives a noise that shows in y as much as the sensors' own noise does.
+    Each dial at 0 gives a noise that shows in y as much as the sensors' own noise does, but for a
+    state that hardly shows, whose noise is capped.
     """
 
     def __init__(self, scaled: _Scaled, given: EstimatorSettings, paper: Paper) -> None:
@@ -722,7 +734,7 @@ class _Filters:
         self.Rv = _given_or(given.Rv, np.diag(scaled.y_unit**2), "Rv", "ny")
         self.input_pulses = scaled.linear.B * scaled.u_unit * _visible_pulses(scaled.plant)
         from_each_state = scaled.plant._replace(B=np.eye(nx), D=np.zeros((ny, nx)))
-        visible = np.minimum(_visible_pulses(from_each_state), LARGEST_DRIFT)
+        visible = np.minimum(_visible_pulses(from_each_state), LARGEST_PULSE)
         self.state_pulses = scaled.x_unit * visible
 
         self.part_variances = np.ones(len(scaled.motion.A_d) // nd)
@@ -732,14 +744,14 @@ class _Filters:
         self.from_s = np.linalg.inv(self.to_s)
 
     def at(
-        self, drift: tuple[float, ...], input_noise: tuple[float, ...], state_noise: float
+        self, d_noise: tuple[float, ...], input_noise: tuple[float, ...], state_noise: float
     ) -> _Filter:
-        """The filter for these dials. It starts with the diagonal of its steady covariance."""
+        """The filter for these dials. P0 is its steady covariance's diagonal, enlarged for d."""
         scaled, nx, nd = self.scaled, self.scaled.model.nx, self.scaled.model.nd
         through_inputs = self.input_pulses * 10.0 ** np.array(input_noise) @ self.input_pulses.T
         on_states = np.diag(10**state_noise * self.state_pulses**2)
         Qw = _given_or(self.given.Qw, through_inputs + on_states, "Qw", "nx")
-        Qd = np.diag(np.kron(self.part_variances, 10.0 ** np.array(drift) * scaled.d_unit**2))
+        Qd = np.diag(np.kron(self.part_variances, 10.0 ** np.array(d_noise) * scaled.d_unit**2))
         if self.given.Qd is not None:
             Qd = _of_each_part("Qd", self.given.Qd, 0, nd, len(Qd), definite=False)
 
@@ -873,15 +885,16 @@ def _step_errors(scaled: _Scaled, plants: StateSpace, controller: StateSpace) ->
 
 
 def _performance(errors: _StepErrors) -> float:
-    """log(typical squared error * (10 + its duration)^6), with the worst pace counting most.
+    """For each plant, log((1 + typical squared error) * (10 + its duration)^6); then the worst.
 
-    The high power is against slow tails, which add little to the squared error.
+    The high power is against slow tails, which add little to the squared error. The worst is a
+    smooth maximum, and is compressed so that a plant which no loop can hold does not decide alone.
     """
     plain = 1 + np.fmin(errors.plain, HUGE)
     timed = 1 + np.fmin(errors.timed, HUGE)
     by_pace = np.log(plain).mean(axis=1) + 6 * np.log(10 + (timed / plain).mean(axis=1))
     worse = logsumexp(by_pace - by_pace[0])
-    return by_pace[0] + 3 * np.arcsinh(worse / 3)  # a pace that no loop can hold must not decide
+    return by_pace[0] + 3 * np.arcsinh(worse / 3)
 
 
 def _price_of_limits(robustness: _Robustness, curvature: float, speed: float) -> float:
@@ -931,8 +944,8 @@ class _Search:
     def best(self) -> _Candidate:
         """The cheapest of all the candidates tried. SLSQP's last need not be that."""
         grid = [
-            self.alike(effort, 1, drift, drift + 2, drift + more)
-            for effort, drift, more in product([1.5, 3, 4.5], [-4, -2, 0, 2], [0, 2])
+            self.alike(effort, 1, d_noise, d_noise + 2, d_noise + more)
+            for effort, d_noise, more in product([1.5, 3, 4.5], [-4, -2, 0, 2], [0, 2])
         ]
         start = min(grid, key=self.cost)
         lowest = self.alike(1.4, 0, -12, -8, -10).as_vector()
@@ -952,14 +965,19 @@ class _Search:
         return self.candidate(dials)
 
     def alike(
-        self, effort: float, smoothing: float, drift: float, input_noise: float, state_noise: float
+        self,
+        effort: float,
+        smoothing: float,
+        d_noise: float,
+        input_noise: float,
+        state_noise: float,
     ) -> Dials:
         nu, nd = self.scaled.model.nu, self.scaled.model.nd
-        return Dials((effort,) * nu, smoothing, (drift,) * nd, (input_noise,) * nu, state_noise)
+        return Dials((effort,) * nu, smoothing, (d_noise,) * nd, (input_noise,) * nu, state_noise)
 
     def candidate(self, dials: Dials) -> _Candidate:
         regulator = self.regulator_at(dials.effort, dials.smoothing)
-        kalman = self.filter_at(dials.drift, dials.input_noise, dials.state_noise)
+        kalman = self.filter_at(dials.d_noise, dials.input_noise, dials.state_noise)
         current = bool(self.job.controller.current_measurement)
         controller = _linear_controller(self.scaled.joint, regulator.K, kalman.L, current)
         return _Candidate(regulator, kalman, controller)

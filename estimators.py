@@ -325,7 +325,8 @@ class _ExtendedKalman(NamedTuple):
         """The Kalman correction, with d kept within its bounds.
 
         The filter's own mean of x may pass its bounds: clipping it would hide from the innovations
-        how wrong d is. While d is clipped, its slope and sinusoids stay, or they would wind up.
+        how wrong d is. While d is clipped, its slope and sinusoids keep the values that they had
+        before the correction, or they would wind up.
         """
         assert past.prior is not None
         model = self.noisy.model
@@ -371,7 +372,11 @@ SOLVED = ("ok", "not converged")  # with these statuses, there is an estimate th
 
 
 class Estimator:
-    """What the MHE and the EKF share: their arguments, and how they come back from bad data."""
+    """What the MHE and the EKF share: their arguments, and how they come back from bad data.
+
+    `definite` is true for the MHE: its covariances must be positive definite, and without P0 it
+    has no prior. The EKF's may be semidefinite, and its P0 is Q by default.
+    """
 
     @quietly
     def __init__(self, model: Model, settings: EstimatorSettings, *, definite: bool) -> None:
@@ -441,9 +446,13 @@ class Estimator:
         return self._noisy.data(u, known, np.where(screened.gate.skipped, np.nan, y)), screened
 
     def _recovered(self, data: Data, why: str, lost: bool) -> tuple[Past, str] | None:
-        """After a failed update, blame the reading if all was well until it came. Otherwise, or if
-        the estimate is `lost`, blame the estimate and start again. None if that fails too."""
-        noisy, recursion = self._noisy, self._recursion()
+        """After a failed update, the past to go on with and a status; None if all fails.
+
+        If all was well until this reading came, it is blamed and skipped. Otherwise the estimator
+        starts again. So it does if it is `lost`: two readings in a row lie absurdly far from it.
+        """
+        noisy = self._noisy
+        recursion = self._recursion()
         unread = noisy.data(data.u, data.known, np.full_like(data.y, np.nan))
         if self.status in SOLVED and not lost:
             past, status = recursion.advance(self._past, unread)
@@ -455,7 +464,8 @@ class Estimator:
         def misfit(x: Array) -> Array:
             return (noisy.measure(join(x, m0), data.u, data.known) - data.y)[..., data.seen]
 
-        # The reading only places the new start. If no state fits it, it must not enter the prior.
+        # Start from a state that fits the reading. The reading itself is left out of the update,
+        # since it may be one that no state fits.
         x = fit(misfit, x0, noisy.ranges[: x0.size])
         past, status = recursion.advance(self._starting_at(join(x, m0)), unread)
         return (past, f"{why}, so it was restarted") if status in SOLVED else None
@@ -593,7 +603,8 @@ def _solution_before_a_mirror(
 
 def _an_input_reverses(window: Window, s: Array, other: Array) -> bool:
     """Whether some input moves the state in opposite directions at these two joint states."""
-    noisy, last = window.noisy, window.data.at(-1)
+    noisy = window.noisy
+    last = window.data.at(-1)
 
     def effect_at(s: Array) -> Array:
         def advance(u: Array) -> Array:

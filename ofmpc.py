@@ -12,6 +12,9 @@ Two things go beyond the paper's notation. The move penalty of Section 8 makes t
 of the regulator's state, z = (x, u_prev). And r_sp and d may have a row for each stage of the
 horizon, so that each stage has its own target. The paper's controller has one row.
 
+A variable's *size* is its typical range, in its own units. `Ranges` holds the sizes and the bounds,
+and every tolerance is a share of a size, so that nothing depends on units.
+
 In order: one sample; the constraints; the target problem; the regulator; the terminal ingredients;
 where we depart from the paper. Every decision about u is in those. The rest builds a controller
 from its arguments.
@@ -304,7 +307,10 @@ class OffsetFreeMPC:
             super().__setattr__(name, value)
 
     def _adopt(self, settings: Settings, watch: Watch | None) -> None:
-        """Build the design from these settings, and from the model's bounds as they are now."""
+        """Build the design from these settings, and from the model's bounds as they are now.
+
+        The new `Watch`, which raises the alerts, goes on from what the old `watch` has seen.
+        """
         model = self.model
         model.u_bounds = checks.as_bounds("u_bounds", model.u_bounds, model.nu)
         x, u, d = self._start
@@ -406,7 +412,8 @@ class SoftConstraint:
     """Operating limits c(u, y) <= 0, or c(u, y, p) <= 0 for limits that follow a schedule in p.
 
     The regulator pays `weight` * max(0, c) at each stage. The target keeps c + `backoff` <= 0:
-    without that room no terminal law exists (Example 2). Each is a scalar, or one for each limit.
+    a target on the limit itself would leave no terminal set (Example 2). Each is a scalar, or one
+    for each limit.
     """
 
     def __init__(self, c: Equations, *, weight: ArrayLike, backoff: ArrayLike) -> None:
@@ -511,7 +518,7 @@ class Design:
         nx, nu = self.model.nx, self.model.nu
         _, u_prev, u = np.split(np.eye(nx + 2 * nu), [nx, nx + nu])
         low, high = self.u_bounds
-        du_max = np.where(low < high, self.du_max, np.inf)  # a locked input does not move
+        du_max = np.where(low < high, self.du_max, np.inf)  # equal bounds need no rate limit
         rows = np.vstack([u, u - u_prev])
         return Inequalities.between(join(low, -du_max), rows, join(high, du_max))
 
@@ -550,7 +557,8 @@ def target_problem(design: Design, xu: Array, beta: Array) -> Goals:
         subject to   x = f(x, u, d),    c(u, y) + b <= 0,    g(u, y) = r_sp
 
     l_s is the squared length of `errors`, so another error there is another term in the cost. Each
-    array may be a stack, with the variables last.
+    array may be a stack, with the variables last. The paper's beta also holds u_sp and y_sp, which
+    here are in the `design`.
     """
     model = design.model
     f, h, g = model.step, model.output, model.reference
@@ -574,9 +582,9 @@ def optimal_steady_state(design: Design, beta: Array, guesses: Guesses) -> Attai
     problem = partial(target_problem, design, beta=beta)
     for guess in guesses.first:
         with suppress(Failure):  # the model may be undefined at a guess
-            solution = solvers.meet_goals(problem, design.ranges.clip(guess), design.ranges)
-            if solution.optimal:
-                return solution
+            xu, solved = solvers.meet_goals(problem, design.ranges.clip(guess), design.ranges)
+            if solved:
+                return Attained(xu, optimal=True)
     return nearest_steady_state(design, beta, guesses.if_unreachable)
 
 
@@ -672,7 +680,8 @@ class StageCost:
     @cached_property
     def W(self) -> Array:
         """The quadratic part as one matrix on (dx, du_prev, du), from unit vectors' errors."""
-        nx, nu = len(self.Q), len(self.R)
+        nx = len(self.Q)
+        nu = len(self.R)
         unit_vectors = np.eye(nx + 2 * nu)
         probe = np.linspace(-3, -2, len(unit_vectors))  # to test that the errors are linear
         rows = np.vstack([unit_vectors, probe])
@@ -768,7 +777,11 @@ class Regulator:
 def solve_regulator(
     design: Design, sample: Sample, targets: Targets, terminal: Terminal, warm: WarmStarts
 ) -> Plan:
-    """The optimal plan. The functions that pose it only matter beyond the paper: see there."""
+    """The optimal plan.
+
+    In the paper's setting, the three functions that help to pose the problem just pass on the
+    terminal ingredients, the target and u_prev. They stand under "Where we depart from the paper".
+    """
     problem = Regulator(
         design,
         terminal=terminal_while_targets_move(design, targets, terminal),
@@ -1117,7 +1130,11 @@ def steady_trajectory(
 
 
 def terminal_while_targets_move(design: Design, targets: Targets, terminal: Terminal) -> Terminal:
-    """The automatic terminal set is dropped. No theorem needs it, and it outranks soft limits."""
+    """If the stages have different targets, terminal_level="auto" imposes no terminal set.
+
+    The theorems do not cover that case, so the set would prove nothing. And as a hard constraint,
+    it could force the plan across its soft limits.
+    """
     if len(targets.xu) > 1 and design.fixed_level is None:
         return replace(terminal, c_f=np.inf)
     return terminal
@@ -1169,7 +1186,8 @@ def weight_for_terminal_cost(design: Design, AB: Array) -> Array:
     on_u_prev = np.zeros(nu)
     if np.isfinite(design.du_max).any() and is_singular(design.stage_cost.S):
         on_z = design.W[: nx + nu, : nx + nu]
-        on_u_prev = riccati_steps(AB, design.W, on_z, nx).H.diagonal()  # what an input costs in all
+        H = riccati_steps(AB, design.W, on_z, nx).H  # R + B'PB: an input's cost, now and later
+        on_u_prev = H.diagonal()
     return design.W + np.diag(join(design.faint, on_u_prev, np.zeros(nu)))
 
 
@@ -1282,7 +1300,8 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
     weights = join(Q.diagonal(), R.diagonal(), np.zeros(model.nd))
     ranges = plants.model_ranges(model, x, u, d, hint=np.where(weights > 0, weights**-0.5, 0))
 
-    # On a linear model without soft limits, the terminal set may go on for ever.
+    # A singular Q can make the terminal set unbounded. That is harmless on a linear model without
+    # soft limits. On any other, the terminal cost gets faint weights.
     faint = np.zeros(nx)
     if is_singular(Q) and (soft or not tuning.is_linear(model, join(x, u, d), ranges)):
         faint = tuning.faint_weights(Q, x_size)
@@ -1366,7 +1385,10 @@ def _check_disturbances(design: Design, start: Start, estimator: AnyEstimator) -
 
 
 def _vet(design: Design, sample: Sample, estimator: AnyEstimator, warm: WarmStarts) -> None:
-    """Refuse a design that cannot work at its first target, nor, if that is missed, at present."""
+    """Refuse a design that cannot work at its first target.
+
+    If that target is unreachable, the design is refused only if it fails at the estimate too.
+    """
     model, d = design.model, sample.d[0]
     points = [(sample.x, sample.u_prev)]
     try:
@@ -1437,6 +1459,7 @@ def _equations_for_tuning() -> tuning.Paper:
     """The paper's equations, handed down to `_tuning` so that it need not state them again."""
 
     def target_slopes(model: Model, xud: Array, settings: Settings) -> Goals:
+        """From these the tuning learns how the target moves with d, which is part of the loop."""
         start = Start(*np.split(xud, [model.nx, model.nx + model.nu]))
         design = checked_design(model, start, settings)
 

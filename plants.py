@@ -140,7 +140,7 @@ class Model:
     ) -> Model:
         """The model of dx/dt = F(x, u, d), by `substeps` steps of RK4 in each sample time `dt`.
 
-        Without `substeps` there is one, unless `OffsetFreeMPC.tuned` finds that it takes more. `h`
+        By default that is one step, and `OffsetFreeMPC.tuned` raises it if one is too few. `h`
         and the `options` are those of `Model`.
         """
         arguments = "x, u, d" if options.get("p0") is None else "x, u, d, p"
@@ -538,7 +538,7 @@ def cstr() -> tuple[Model, Plant]:
     """The stirred-tank reactor of Section 8.2, without dimensions. The model is one Euler step.
 
     The plant's w is the change in (feed concentration, activation energy, coolant temperature),
-    and the measurement noise.
+    and the measurement noise. That follows the paper's equations; its text numbers w otherwise.
     """
     model = Model(
         _cstr_f,
@@ -593,11 +593,13 @@ class AddedDisturbances:
     to_y: Array  # (nd, ny)
 
     def step(self, f: Stacked, x: Array, u: Array, d: Array) -> Array:
-        d, p = d[..., : len(self.to_u)], d[..., len(self.to_u) :]
+        nd = len(self.to_u)
+        d, p = d[..., :nd], d[..., nd:]
         return f(x, u + d.dot(self.to_u), p)
 
     def output(self, h: Stacked, x: Array, u: Array, d: Array) -> Array:
-        d, p = d[..., : len(self.to_u)], d[..., len(self.to_u) :]
+        nd = len(self.to_u)
+        d, p = d[..., :nd], d[..., nd:]
         return h(x, u + d.dot(self.to_u), p) + d.dot(self.to_y)
 
 

@@ -43,8 +43,8 @@ from ofmpc import OffsetFreeMPC, SoftConstraint, sampled_level
 from plants import Model, Plant, cstr, pendulum
 from stability import (
     SteadyState,
-    intended,
     matching_steady_state,
+    matching_steady_states,
     mismatch_margin,
     radius_map,
     spectral_radius,
@@ -401,7 +401,7 @@ def compare(
     with quiet_simulation():
         ofmpc = scenario.simulate(plant, new_controller())
         tmpc = scenario.simulate(plant, new_controller(state_only=True))
-    steady = intended(plant, new_controller(), ofmpc)
+    steady = matching_steady_states(plant, new_controller(), ofmpc)
     return Comparison(ofmpc, tmpc, steady)
 
 

@@ -1062,7 +1062,8 @@ def _linear_mhe(
         window = estimators.Window(noisy, data._replace(u=u, y=y), s, np.zeros((n, 0)))
         return window.process_errors(s_now, s_next) if process else window.measurement_errors(s_now)
 
-    # Each sample's errors depend on these variables, which `picks` takes out of (s, data).
+    # Each sample's errors depend on these variables, which `picks` takes out of (s, data). Sample T
+    # has no next state, so s(0) stands in: its measurement errors do not depend on that.
     point = join(s, s, steady.u, steady.y)
     ranges = (
         noisy.ranges.followed_by(noisy.ranges).followed_by(noisy.u_ranges).followed_by(y_ranges)
@@ -1376,7 +1377,7 @@ def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Ar
     if run.x.shape[1] != model.nx:
         raise ValueError(f"The plant must have the model's nx = {model.nx}; got {run.x.shape[1]}.")
 
-    steady = intended(plant, controller, run)
+    steady = matching_steady_states(plant, controller, run)
     x = run.x - (steady.x_plant - steady.x)
     dp = join(steady.d, run.p)
 
@@ -1386,7 +1387,7 @@ def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Ar
     return w, w_d, v
 
 
-def intended(plant: Plant, controller: OffsetFreeMPC, run: Run) -> SteadyState:
+def matching_steady_states(plant: Plant, controller: OffsetFreeMPC, run: Run) -> SteadyState:
     """The matching steady state at each sample of a run, with time first; NaN where none is."""
     signals = [run.x, run.x_hat, run.u, run.d_hat, run.y]
     missing = SteadyState(*[np.full(signal.shape[1], np.nan) for signal in signals])
