@@ -368,7 +368,7 @@ def steady_kalman(joint: StateSpace, Q: Array, Rv: Array) -> SteadyFilter:
 
 # The estimators, as the user meets them ==========================================================
 
-SOLVED = ("ok", "not converged")  # with these statuses, there is an estimate that fits the data
+USABLE = ("ok", "not converged")  # with these statuses, there is an estimate that fits the data
 
 
 class Estimator:
@@ -427,7 +427,7 @@ class Estimator:
         past, status = self._recursion().advance(self._past, data)
         if screened.lost:
             status = "estimate far from the measurements"
-        if status not in SOLVED:
+        if status not in USABLE:
             past, status = self._recovered(data, status, screened.lost) or (past, status)
         self._past, self._gate, self.status = past, screened.gate, status
 
@@ -454,9 +454,9 @@ class Estimator:
         noisy = self._noisy
         recursion = self._recursion()
         unread = noisy.data(data.u, data.known, np.full_like(data.y, np.nan))
-        if self.status in SOLVED and not lost:
+        if self.status in USABLE and not lost:
             past, status = recursion.advance(self._past, unread)
-            if status in SOLVED:
+            if status in USABLE:
                 return past, f"{why}, so the reading was skipped"
 
         x0, m0 = np.split(self._s0, [self.model.nx])
@@ -468,7 +468,7 @@ class Estimator:
         # since it may be one that no state fits.
         x = fit(misfit, x0, noisy.ranges[: x0.size])
         past, status = recursion.advance(self._starting_at(join(x, m0)), unread)
-        return (past, f"{why}, so it was restarted") if status in SOLVED else None
+        return (past, f"{why}, so it was restarted") if status in USABLE else None
 
     def _forecast(self, s: Array, first: int, last: int) -> Array:
         """d from `first` to `last` samples after the joint state s."""
@@ -671,7 +671,7 @@ class Description:
 
     noisy: NoisyModel
     P0: Array | None
-    window: int | None  # the MHE's horizon, if that alone must determine the estimate
+    window: int | None  # the horizon of an MHE without a prior; None for any other estimator
     periods: tuple[float, ...]
     fixed_d: Array  # the disturbance of a state-only estimator
 

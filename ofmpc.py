@@ -13,7 +13,7 @@ of the regulator's state, z = (x, u_prev). And r_sp and d may have a row for eac
 horizon, so that each stage has its own target. The paper's controller has one row.
 
 A variable's *size* is its typical range, in its own units. `Ranges` holds the sizes and the bounds,
-and every tolerance is a share of a size, so that nothing depends on units.
+and every tolerance is a share of a size, so that none depends on units.
 
 In order: one sample; the constraints; the target problem; the regulator; the terminal ingredients;
 where we depart from the paper. Every decision about u is in those. The rest builds a controller
@@ -119,7 +119,7 @@ class OffsetFreeMPC:
         `r_sp` and `p` may have one row for each sample from now on; the last row is held.
         `u_sp` and `y_sp` replace the auxiliary setpoints for this sample.
         """
-        design = self._current_design(u_sp, y_sp)
+        design = self._refreshed_design(u_sp, y_sp)
         sample = self._begin_sample(design, r_sp, y, p)  # this asks the estimator for (x, d)
         warm = self._memory.warm
 
@@ -161,7 +161,7 @@ class OffsetFreeMPC:
         self, r_sp: ArrayLike = (), d: ArrayLike | None = None, *, p: ArrayLike | None = None
     ) -> Target:
         """The target for `r_sp`. By default `d` is the estimate, and `p` the last one given."""
-        design = self._current_design()
+        design = self._refreshed_design()
         r_sp = checks.as_vector("r_sp", r_sp, self.model.nr)
         d = checks.as_vector("d", self.estimator.d if d is None else d, self.model.nd)
         d = join(d, self._given_or_last(p))
@@ -174,7 +174,7 @@ class OffsetFreeMPC:
     def terminal_ingredients(self, target: Target) -> Terminal:
         """The terminal cost, law and level at a `target`."""
         checks.as_instance("target", target, Target)
-        design = self._current_design()
+        design = self._refreshed_design()
         sample = Sample(target.x, target.u, target.r[None], target.d[None])
         with raising():
             terminal = terminal_ingredients(design, sample, target, self._cold_start())
@@ -327,7 +327,7 @@ class OffsetFreeMPC:
         self._design = design
         self._settings = settings
 
-    def _current_design(
+    def _refreshed_design(
         self, u_sp: ArrayLike | None = None, y_sp: ArrayLike | None = None
     ) -> Design:
         """The design, with any new `model.u_bounds`, and with these auxiliary setpoints."""
@@ -386,9 +386,9 @@ class OffsetFreeMPC:
 class Move(Result):
     """The input `u` to apply now, and how it came about.
 
-    `status` is "ok", or says what went wrong in the solves. `u` is finite and within its limits in
-    any case. `alerts` say what is wrong with the loop. `x_hat` and `d_hat` are the estimates used.
-    What could not be computed is NaN.
+    `status` is "ok", or says what went wrong in the solves. In any case `u` is finite, within
+    `u_bounds`, and within `du_max` unless those two conflict. `alerts` say what is wrong with the
+    loop. `x_hat` and `d_hat` are the estimates used. What could not be computed is NaN.
     """
 
     u: Array
@@ -523,7 +523,7 @@ class Design:
         return Inequalities.between(join(low, -du_max), rows, join(high, du_max))
 
     def within_bounds(self, u: Array) -> Array:
-        """The nearest input in U. The model gets no other, as it may not be defined there."""
+        """The nearest input in U. `model.step` gets no other, as f may be undefined there."""
         low, high = self.u_bounds
         return np.minimum(np.maximum(u, low), high)
 
@@ -1234,7 +1234,7 @@ def feasible_u_prev(design: Design, u_prev: Array) -> Array:
 
 
 def input_to_apply(design: Design, sample: Sample, plan: Plan) -> Array:
-    """The plan's first input, as in the paper, but surely within its limits."""
+    """The plan's first input, as in the paper, kept within the limits. The bounds win."""
     u = design.within_limits(plan.u[0], sample.u_prev)
     allowed = design.du_max * (1 + RATE_ROUNDING) + INPUT_ROUNDING * np.abs(u)
     if np.any(np.abs(u - sample.u_prev) > allowed):
@@ -1246,7 +1246,10 @@ def input_to_apply(design: Design, sample: Sample, plan: Plan) -> Array:
 
 
 def fallback_plan(design: Design, sample: Sample, failure: Failure, warm: WarmStarts) -> Plan:
-    """Follow the last plan while it lasts, and then hold the input."""
+    """Follow the last plan while it lasts, and then hold the input.
+
+    `Memory.end_sample` moves that plan on by one stage at each sample, and drops it when spent.
+    """
     nx = design.model.nx
     if warm.plan is not None:
         x, u = warm.plan.z[:, :nx], warm.plan.u
@@ -1496,7 +1499,7 @@ def describe(controller: OffsetFreeMPC) -> Description:
     checks.as_instance("controller", controller, OffsetFreeMPC)
     estimator = estimators.describe(controller.estimator)
     memory = controller._memory
-    return Description(controller._current_design(), estimator, memory.u_prev, memory.p)
+    return Description(controller._refreshed_design(), estimator, memory.u_prev, memory.p)
 
 
 class OperatingPoint(NamedTuple):
