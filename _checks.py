@@ -47,6 +47,43 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=depth)
 
 
+# Limits ==========================================================================================
+# Beyond these, a call would run for hours or exhaust the memory, so it is refused at once.
+
+MOST_VARIABLES = 100_000  # of each kind in a model, and samples of dead time
+MOST_STATES = 1000  # under an estimator or a controller, whose work grows as their cube
+MOST_TUNED_STATES = 200  # under `tuned`, which solves some hundreds of Riccati equations
+MOST_DECISIONS = 2000  # horizon * (inputs + soft constraints); SLSQP's work grows as its cube
+MOST_SENSITIVITIES = 200_000_000  # horizon^2 * inputs * states: the regulator's largest array
+MOST_SUBSTEPS = 100_000
+MOST_PERIODS = 100
+MOST_STEPS = 10_000_000  # of a simulation, or of a forecast
+
+
+def require_few_states(user: str, states: int, most: int) -> None:
+    if states > most:
+        raise ValueError(
+            f"{user} takes at most {most} states, counting dead time and disturbances; got "
+            f"{states}. Reduce the model, or sample less often."
+        )
+
+
+def as_horizon(value: object, nx: int, nu: int, soft_limits: int) -> int:
+    """The regulator's N."""
+    N = as_count("horizon", value)
+    if N * (nu + soft_limits) > MOST_DECISIONS:
+        raise ValueError(
+            f"horizon * (inputs + soft constraints) must be at most {MOST_DECISIONS}, as SLSQP's "
+            f"work grows with its cube; got {N} * ({nu} + {soft_limits}). Sample less often."
+        )
+    if N**2 * nu * nx > MOST_SENSITIVITIES:
+        raise ValueError(
+            f"horizon^2 * inputs * states must be at most {MOST_SENSITIVITIES}, to fit in memory; "
+            f"got {N}^2 * {nu} * {nx}. Shorten the horizon."
+        )
+    return N
+
+
 # Numbers and vectors =============================================================================
 
 
@@ -101,9 +138,11 @@ def as_positive(name: str, value: object) -> float:
     return number
 
 
-def as_count(name: str, value: object, least: int = 1) -> int:
+def as_count(name: str, value: object, least: int = 1, most: float = np.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer, at least {least}; got {value!r}.")
+    if value > most:
+        raise ValueError(f"{name} must be at most {most}; got {value!r}.")
     return int(value)
 
 
@@ -111,6 +150,8 @@ def as_integers(name: str, value: object) -> NDArray[np.int_]:
     numbers = as_vector(name, value)
     if not numbers.size or np.any(numbers % 1):
         raise ValueError(f"{name} must list at least one integer; got {value!r}.")
+    if np.abs(numbers).max() > MOST_STEPS:
+        raise ValueError(f"Each of {name} must be at most {MOST_STEPS} in size; got {value!r}.")
     return numbers.astype(int)
 
 
@@ -158,7 +199,8 @@ def as_forecast(name: str, value: object, rows: int, nd: int) -> Array:
 
 def as_delays(value: object, nu: int | None) -> list[int]:
     """Dead times: one for all inputs, or one for each. A plant does not know its `nu`."""
-    delays = [as_count("Each of samples", k, 0) for k in np.array(value, dtype=object).ravel()]
+    each = np.array(value, dtype=object).ravel()
+    delays = [as_count("Each of samples", delay, 0, MOST_VARIABLES) for delay in each]
     if nu is None or len(delays) == nu:
         return delays
     if len(delays) == 1:
@@ -168,6 +210,8 @@ def as_delays(value: object, nu: int | None) -> list[int]:
 
 def as_periods(value: object) -> tuple[float, ...]:
     periods = as_vector("periods", value)
+    if periods.size > MOST_PERIODS:
+        raise ValueError(f"periods must list at most {MOST_PERIODS}; got {periods.size}.")
     if np.any(periods <= 2) or np.unique(periods).size < periods.size:
         raise ValueError(
             "periods must be distinct and longer than 2 samples, or sampling cannot show them; got "
@@ -292,6 +336,13 @@ def as_time_base(system: Any, dt: float | None) -> TimeBase:
         )
     if system.dt is True:  # discrete, with a sample time that the system does not know
         return TimeBase(False, dt)
+    from_scipy = any(kind.__module__.startswith("scipy.") for kind in type(system).__mro__)
+    if system.dt is None and not from_scipy:  # in SciPy, None means continuous
+        raise ValueError(
+            "system.dt must say whether the system is continuous or discrete; got None, which "
+            "python-control leaves open. Which is meant? Build it with dt=0 if it is continuous, "
+            "or with its sample time."
+        )
     if not system.dt:
         if dt is None:
             raise ValueError("dt must be given for a continuous system; got None.")

@@ -185,26 +185,31 @@ LEAST_ROUNDING = 1e-13  # what some hundreds of operations leave of float64's pr
 
 @dataclass(frozen=True)
 class Ranges:
-    """The typical size and the bounds of some variables: all that the numerics know of units.
+    """The size and the bounds of some variables: all that the numerics know of their units.
 
-    `precision` is the relative rounding error of the model in which they appear.
+    A size is a typical *change* in a variable, near the point `centre`. It says nothing of how far
+    that lies from zero. `precision` is the model's rounding error, as a share of the sizes.
     """
 
     size: Array
+    centre: Array
     low: Array
     high: Array
     precision: float = DOUBLE
 
     @classmethod
-    def unbounded(cls, size: Array, precision: float = DOUBLE) -> Ranges:
-        return cls(size, np.full(size.shape, -np.inf), np.full(size.shape, np.inf), precision)
+    def unbounded(cls, size: Array, centre: Array, precision: float = DOUBLE) -> Ranges:
+        high = np.full(size.shape, np.inf)
+        return cls(size, centre, -high, high, precision)
 
     def __getitem__(self, index: slice | list[int] | Mask) -> Ranges:
-        return Ranges(self.size[index], self.low[index], self.high[index], self.precision)
+        size, centre = self.size[index], self.centre[index]
+        return Ranges(size, centre, self.low[index], self.high[index], self.precision)
 
     def followed_by(self, other: Ranges) -> Ranges:
         return Ranges(
             join(self.size, other.size),
+            join(self.centre, other.centre),
             join(self.low, other.low),
             join(self.high, other.high),
             max(self.precision, other.precision),
@@ -216,7 +221,8 @@ class Ranges:
         return max(LEAST_ROUNDING, 4 * self.precision)
 
     def size_at(self, z: Array) -> Array:
-        return np.maximum(self.size, np.abs(z))
+        """A variable that has moved by more than its size has shown that it is larger."""
+        return np.maximum(self.size, np.abs(z - self.centre))
 
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.low), self.high)
@@ -294,74 +300,179 @@ def slope_noise(J: Array, size: Array, precision: float) -> Array:
 
 # Sizes -------------------------------------------------------------------------------------------
 
-NEGLIGIBLE = 1e-12  # a value below this share of its hint counts as zero
-LEEWAY = 1e3  # the factor by which a size may differ from what the value or the equations say
+REACH = 20  # samples over which an input's effect is summed, beyond any dead time
+LEEWAY = 1e3  # bounds may make an input's size this many times what a hint says, and no more
 NO_BOUND = 1e12  # bounds this far apart were meant as infinite
+FINEST = 1e-9  # a smaller share of its own value is too little for a variable to move by
+COARSE = 1e-9  # sizes are found with differences as for this precision, which suits float32 too
 WIDE_PROBE = 1e6  # the size at which a variable is tried again if it had no effect at size 1
-NOISY = (1e-12, 1e-5)  # a measured precision is float64's below this range, and a kink above it
+LOST = 100  # a change of fewer rounding errors than this is no effect
+SETTLED = 1e-2  # sizes are found again until they change by less than this share
+
+
+class Hints(NamedTuple):
+    """What weights or covariances say of the sizes of x, u and y: 0 where they say nothing."""
+
+    x: Array | float = 0
+    u: Array | float = 0
+    y: Array | float = 0
+    samples: int = REACH  # over which the inputs' effect is summed; a horizon may be shorter
 
 
 @quietly
 def typical_ranges(
-    function: Stacked, z: Array, low: Array, high: Array, nx: int, hint: Array
+    function: Stacked, z: Array, low: Array, high: Array, *, nx: int, nu: int, hints: Hints
 ) -> Ranges:
-    """Sizes for the variables z = (x, ...) of a system (x+, y) = function(z), in their own units.
+    """The ranges of z = (x, u, d) in a system (x+, y) = function(z), near the given point.
 
-    A variable's size is its `hint` (which comes from a weight; 0 for none), kept between its value
-    and LEEWAY times that. One with neither takes the size at which it would match the other terms
-    of some equation. That passes sizes on from one variable to the next, so it is repeated.
+    An input's size is the width of its bounds, and a state's is how far those inputs can move it.
+    `_sizes` has the whole rule. It uses slopes, and slopes need steps that suit the sizes. So the
+    two are found in turn, from a guess of 1, until they settle.
     """
-    value = np.where(np.abs(z) > NEGLIGIBLE * np.where(hint > 0, hint, 1), np.abs(z), 0)
-    largest = np.where(high > low, np.maximum(high - low, value), np.inf)
-    size = np.where(value > 0, np.clip(hint, value, LEEWAY * value), hint)
-    size = np.minimum(size, largest)
-    if not size.any():  # at the origin, start from the first input
-        size[nx] = largest[nx] if largest[nx] < NO_BOUND else 1
-
-    probe = np.minimum(1, largest)  # stands in for a size that is not known yet
-    for _ in range(z.size + 2):
-        J = np.abs(jacobian(function, z, Ranges(np.where(size > 0, size, probe), low, high)))
-        J[~np.isfinite(J)] = 0
-        J[range(nx), range(nx)] = np.maximum(J.diagonal()[:nx], 1)  # x+ is a term as well
-        terms = J @ size
-        matching = np.where(J * terms[:, None] > 0, terms[:, None] / J, np.inf).min(axis=0)
-        matching[np.isinf(matching)] = 0
-
-        grown = np.where(size > 0, np.maximum(size, matching / LEEWAY), matching)
-        grown[:nx] = np.maximum(grown[:nx], terms[:nx] / LEEWAY)
-        grown = np.minimum(grown, largest)
-        if grown.all() and np.all(grown <= 2 * size):
+    width = np.where((low < high) & (high - low < NO_BOUND), high - low, np.inf)
+    least = FINEST * np.abs(z)
+    ranges = Ranges(np.maximum(np.where(width < np.inf, width, 1), least), z, low, high, COARSE)
+    for attempt in range(z.size + 2):
+        J = _significant_slopes(function, ranges)
+        if attempt == 0 and not J.any(axis=0).all():
+            wider = np.where(J.any(axis=0) | (width < np.inf), 1, WIDE_PROBE) * ranges.size
+            J = _significant_slopes(function, replace(ranges, size=wider))
+        before = ranges.size
+        ranges = replace(ranges, size=np.maximum(_sizes(J, width, nx, nu, hints), least))
+        if np.all(np.abs(ranges.size - before) <= SETTLED * before):
             break
-        size = grown
-        probe = np.where(J.any(axis=0), probe, np.minimum(WIDE_PROBE, largest))
 
-    ranges = Ranges(np.where(size > 0, size, np.minimum(1, largest)), low, high)
-    return replace(ranges, precision=_precision(function, z, ranges))
+    ranges = replace(ranges, size=np.maximum(_shrinkage(function, ranges) * ranges.size, least))
+    return replace(ranges, precision=_precision(function, ranges))
 
 
-# Two short lines, as shares of the sizes. One lies well away from the point, since near the origin
-# even float32 is precise.
-LINES = np.linspace([1e-3, 0.3], [3e-3, 0.302], 32)
+def _significant_slopes(function: Stacked, ranges: Ranges) -> Array:
+    """The derivative at the centre, with 0 for what is not finite or is lost in rounding."""
+    value, J = linearise(function, ranges.centre, ranges)
+    change = np.abs(J) * ranges.precision ** (1 / 3) * ranges.size
+    significant = np.isfinite(J) & (change > LOST * DOUBLE * np.abs(value)[:, None])
+    return np.where(significant, J, 0)
 
 
-def _precision(function: Stacked, z: Array, ranges: Ranges) -> float:
-    """The function's rounding error: what is left in its sixth differences along short lines.
+def _sizes(J: Array, width: Array, nx: int, nu: int, hints: Hints) -> Array:
+    """The sizes of z = (x, u, d), from the derivative J of (x+, y) and the widths of the bounds.
 
-    The idea is Moré and Wild's (2011). The median passes over a kink on a line.
+    1. An input has the width of its bounds. Without bounds it has the least of its own hint, and
+       of what would move a hinted state or output by that hint.
+    2. A state has the distance by which those inputs can move it in about REACH samples.
+    3. A disturbance has the size at which it would do as much as they. So has a state beyond
+       their reach, unless it has a hint.
+
+    No size is more than its width. One of which nothing at all is known is 1.
     """
-    size = ranges.size_at(z)
+    effect = _effects(J, nx, hints.samples)
+    ny = len(J) - nx
+    hinted = join(np.zeros(nx) + hints.x, np.zeros(ny) + hints.y)
+    own_hint = join(hinted[:nx], np.zeros(nu) + hints.u, np.zeros(width.size - nx - nu))
+    own_hint[own_hint == 0] = np.inf
+    size = np.zeros(width.size)
+    reached = np.zeros(nx + ny)  # how far the variables with a size can move (x, y)
+
+    def matching(j: int, distances: Array) -> float:
+        """The least size at which variable j moves some state or output by its distance."""
+        return np.min(distances / effect[:, j], where=distances * effect[:, j] > 0, initial=np.inf)
+
+    def otherwise(j: int) -> float:
+        known = min(matching(j, reached), width[j])
+        return known if known < np.inf else 1
+
+    for j in sorted(range(nx, nx + nu), key=lambda j: width[j] == np.inf):  # bounded ones first
+        hint = min(own_hint[j], matching(j, hinted))
+        if width[j] < np.inf:
+            size[j] = min(width[j], LEEWAY * hint)
+        else:
+            size[j] = hint if hint < np.inf else otherwise(j)
+        reached += effect[:, j] * size[j]
+
+    for j in range(nx):
+        size[j] = reached[j] or (own_hint[j] if own_hint[j] < np.inf else otherwise(j))
+    size[:nx] = np.minimum(size[:nx], width[:nx])
+    reached = join(size[:nx], np.abs(J[nx:]) @ size)
+
+    for j in range(nx + nu, size.size):
+        size[j] = otherwise(j)
+    return size
+
+
+def _effects(J: Array, nx: int, samples: int) -> Array:
+    """For each variable, how far it can move (x, y) if it stays within 1 for some `samples`.
+
+    The growth of unstable modes is taken out: a controller would not let them grow.
+    """
+    A = J[:nx, :nx]
+    C = J[nx:, :nx]
+    A = A / max(radius(A), 1)
+    effect = np.abs(J)
+    pulse = J[:nx]  # where x is, some samples after a pulse in each variable
+    effect[:nx] = 0
+    for _ in range(max(samples, nx + samples // 2)):  # a pulse may take nx samples to get through
+        effect += np.abs(np.vstack([pulse, C @ pulse]))
+        pulse = A @ pulse
+    return effect
+
+
+SHRINKAGES = 0.01 ** np.arange(6)
+SAME_SLOPE = 1e-2  # the share by which a slope may change when a coarse step is made shorter
+MINOR_TERM = 1e-3  # a term below this share of its equation's does not count
+
+
+def _shrinkage(function: Stacked, ranges: Ranges) -> float:
+    """1, unless the sizes are so large that differences step over the function's features.
+
+    That happens under bounds such as 1e9 that are meant as none. All sizes then shrink alike, by
+    the first factor at which the most slopes come out the same with a shorter step.
+    """
+    resolved = []
+    for factor in SHRINKAGES:
+        size = factor * ranges.size
+        terms = _significant_slopes(function, replace(ranges, size=size)) * size
+        finer = _significant_slopes(function, replace(ranges, size=size / 8)) * size
+        major = np.abs(terms) > MINOR_TERM * np.abs(terms).sum(axis=1, keepdims=True)
+        same = np.abs(terms - finer) <= SAME_SLOPE * np.abs(terms)
+        resolved.append(np.sum(same & major))
+    return SHRINKAGES[np.argmax(resolved)]
+
+
+# Short lines, in sizes: from near the centre and from well away, as near zero even float32 is
+# precise. There are two lengths, as a long line shows curvature and a short one may show no change.
+LINES = np.linspace([[1e-3, 0.3], [1e-3, 0.3]], [[3e-3, 0.302], [1.02e-3, 0.30002]], 32)
+NOISY = (1e-12, 1e-5)  # a measured precision is float64's below this range, and a kink above it
+
+
+def _precision(function: Stacked, ranges: Ranges) -> float:
+    """The function's rounding error, as a share of the sizes.
+
+    In float64 that follows from how many sizes each value lies from zero. Any more is measured: it
+    is what is left in the sixth differences along short lines (Moré and Wild, 2011). The median
+    passes over a kink on a line.
+    """
+    z, size = ranges.centre, ranges.size
     direction = ranges.inward(z) * size * np.random.default_rng(0).uniform(0.5, 1, z.size)
-    values = function(ranges.clip(z + LINES[..., None] * direction))
-    terms = np.abs(values).max(axis=0) + np.abs(jacobian(function, z, ranges)) @ size
+    values = function(ranges.clip(z + LINES[..., None] * direction))  # (32, length, start, rows)
+    terms = np.abs(_significant_slopes(function, ranges)) @ size
+    terms = np.maximum(terms, np.abs(values[0, 0, 1] - values[0, 0, 0]))
+
     noise = np.median(np.abs(np.diff(values, 6, axis=0)), axis=0) / terms
-    worst = noise[np.isfinite(noise)].max(initial=0)
+    changes = np.median(np.abs(np.diff(values, axis=0)), axis=0) > 0
+    noise = np.where(changes, noise, np.inf).min(axis=0)
+    measured = noise[np.isfinite(noise)].max(initial=0)
+
+    sizes_from_zero = join(np.abs(z) / size, np.abs(values[0, 0, 0]) / terms)
+    in_double = DOUBLE * sizes_from_zero[np.isfinite(sizes_from_zero)].max(initial=1)
     least, most = NOISY
-    return DOUBLE if worst < least else float(min(worst, most))
+    return float(min(max(in_double, measured if measured > least else 0), most))
 
 
 # Linear systems and Riccati equations ------------------------------------------------------------
 
 SAME_SOLUTION = 1e-10  # a P that one Riccati step changes by less than this share is the solution
+UNMOVED_POLE = 1e-7  # a closed-loop pole this near to the unit circle is one that no input reaches
+NEGATIVE = -1e-9  # P is indefinite if its least eigenvalue is below this share of its largest
 RICCATI_RESIDUAL = 1e-6  # SciPy's P is refused if one step changes it by more than this share
 
 
@@ -452,9 +563,11 @@ def _checked_riccati(AB: Array, W: Array) -> Riccati:
     P = solve_discrete_are(A - B @ shift, B, (Q + Q.T) / 2, (R + R.T) / 2)
 
     step = riccati_step(AB, W, finite(P))
-    stable = radius(A - B @ step.K) < 1
+    eigenvalues = np.linalg.eigvalsh(step.P)
+    positive = eigenvalues.min() >= NEGATIVE * eigenvalues.max()
+    stable = radius(A - B @ step.K) < 1 - UNMOVED_POLE
     solved = np.abs(step.P - P).max() <= RICCATI_RESIDUAL * np.abs(P).max()
-    if not (stable and solved):
+    if not (positive and stable and solved):
         raise Failure
     return step
 

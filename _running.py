@@ -8,14 +8,14 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from _checks import as_sizes
+from _checks import Box, as_sizes
 from _numerics import Array, Failure, Mask, Ranges, held, join
 from _solvers import Attained, Trajectory
-from plants import Model
+from plants import Linearisation, Model, moved_inward
 
 # One sample ======================================================================================
 
@@ -90,8 +90,6 @@ class Sample:
 
 # From one sample to the next =====================================================================
 
-INWARD = 0.4  # the share of its size by which an input is moved, if it may have no effect
-
 
 class Start(NamedTuple):
     """Where a controller began. Sizes and default weights are taken there."""
@@ -120,7 +118,8 @@ class SampledLevel(NamedTuple):
 class WarmStarts:
     """The last solution of each problem, from which the next solve begins."""
 
-    start: Array  # (x, u) when the controller was built
+    start: Array  # (x, u) when the controller was built, or near that where the inputs act
+    has_flat_region: bool = False  # whether they did not act at the start itself
     r_sp: Array | None = None  # with a row for each of the `targets`
     targets: list[Attained] = field(default_factory=list)
     P: Array | None = None  # the solution of the Riccati equation
@@ -129,19 +128,19 @@ class WarmStarts:
 
     def for_a_new_design(self) -> WarmStarts:
         """Only the targets still serve. They keep the loop on its branch of steady states."""
-        return WarmStarts(self.start, self.r_sp, self.targets)
+        return WarmStarts(self.start, self.has_flat_region, self.r_sp, self.targets)
 
     def guesses(self, sample: Sample, stages: int, ranges: Ranges) -> list[Guesses]:
         """Where to seek the target of each stage."""
-        present = ranges.clip(join(sample.x, sample.u_prev))
+        present = join(sample.x, sample.u_prev)
         if not self.targets:  # u may have no effect at present, as with a closed valve
-            step = INWARD * ranges.size * ranges.inward(present)
-            step[: sample.x.size] = 0
-            points = [present, ranges.clip(present + step)]
+            inward = join(sample.x, moved_inward(sample.u_prev, ranges[sample.x.size :]))
+            points = [present, self.start, inward] if self.has_flat_region else [present, inward]
             return [Guesses(points, points)] * stages
         return [self._from_the_last(stage, sample.r_sp[stage], present) for stage in range(stages)]
 
     def _from_the_last(self, stage: int, r_sp: Array, present: Array) -> Guesses:
+        """Where to seek one stage's target, given those of the last sample."""
         assert self.r_sp is not None
         same_time = min(stage + 1, len(self.targets) - 1)  # the horizon has moved on by one
         previous = self.targets[same_time]
@@ -149,11 +148,21 @@ class WarmStarts:
             points = [previous.z, self.start, present]
             return Guesses(points, points)
 
-        # An unreachable target may sit where two branches of steady states meet. A search from
-        # the start finds the branch on which the plant was run.
-        if np.array_equal(r_sp, self.r_sp[same_time]):
-            return Guesses([self.start], if_unreachable=[previous.z])
-        return Guesses([self.start], if_unreachable=[self.start, previous.z])
+        # An unreachable target may sit where two branches of steady states meet, or where the
+        # inputs have no effect. A search from the start finds the way back.
+        if self.has_flat_region or not np.array_equal(r_sp, self.r_sp[same_time]):
+            return Guesses([self.start], if_unreachable=[self.start, previous.z])
+        return Guesses([self.start], if_unreachable=[previous.z])
+
+
+class Intent(NamedTuple):
+    """What `control` knew at one sample, the input that it asked for, and its plan."""
+
+    sample: Sample
+    u_bounds: Box
+    u: Array
+    planned_x: Array
+    planned_u: Array
 
 
 @dataclass
@@ -163,184 +172,537 @@ class Memory:
     u_prev: Array
     p: Array  # the last that was given
     warm: WarmStarts
-    r_sp: Array | None = None  # of the sample under way; None in manual operation
-    has_moved: bool = False  # the design is vetted before its first move
+    intent: Intent | None = None  # of the sample under way; None in manual operation
+    vetted: bool = False  # a design is vetted before its first move
 
     def end_sample(self, u: Array, p: Array) -> None:
         """Take in the input that was applied, and move the plan on. Manual operation ends it."""
         plan = self.warm.plan
-        if plan is None or len(plan.u) == 1 or self.r_sp is None:
+        if plan is None or len(plan.u) == 1 or self.intent is None:
             self.warm.plan = None
         else:
             self.warm.plan = Trajectory(plan.z[1:], plan.u[1:], plan.K[1:])
-        self.u_prev, self.p, self.r_sp = u, p, None
+        self.u_prev, self.p, self.intent = u, p, None
 
 
-# Screening and alerts ============================================================================
+# Screening =======================================================================================
 
-
-class Screened(NamedTuple):
-    gate: Gate
-    lost: bool  # two readings in a row are absurd, so it is the estimate that is
+WILD_DEVIATIONS = 3  # `wild` is taken to be this many deviations of a sensor's noise
+USUAL_MISSES = 5  # a reading is suspect if it misses by `wild` plus this many usual misses
+ABSURD = 1e4  # or by this many times its output's size, whatever `wild` is
+FORGETTING = 0.95  # at each reading, so that about the last ten make up the usual miss
 
 
 class Gate(NamedTuple):
-    """Tells a lone wild reading from a real step, by holding back the first of either."""
+    """Tells a lone wild reading from a real step, by holding back the first of either.
+
+    Each sensor is judged from one of its readings to the next, however many samples lie between.
+    """
 
     wild: Array
-    size: Array  # of y at the start
+    ranges: Ranges  # of y
     usual: Array  # the recent RMS of the innovations
-    last: Array  # the last readings
-    skipped: Mask  # those of them that were held back
-    lone: Mask  # those held back before, which the last readings did not bear out
+    last: Array  # each sensor's last reading
+    held_miss: Array  # by how much that missed its prediction, if it was held back; or else 0
+    lone: Mask  # whether this sample has shown the reading before it to be wild
 
     @classmethod
-    def opened(cls, wild: Any, size: Array) -> Gate:
-        wild = as_sizes("wild", np.inf if wild is None else wild, size.size, allow=np.inf)
-        usual = np.where(wild < np.inf, wild / 3, 0)
-        return cls(wild, size, usual, np.nan * size, size < 0, size < 0)
+    def opened(cls, wild: object, ranges: Ranges) -> Gate:
+        ny = ranges.size.size
+        wild = as_sizes("wild", np.inf if wild is None else wild, ny, allow=np.inf)
+        usual = np.where(wild < np.inf, wild / WILD_DEVIATIONS, 0)
+        return cls(wild, ranges, usual, np.full(ny, np.nan), np.zeros(ny), np.zeros(ny, dtype=bool))
+
+    @property
+    def noise(self) -> Array:
+        """Each sensor's standard deviation, as far as `wild` tells it; otherwise 0."""
+        return np.where(self.wild < np.inf, self.wild / WILD_DEVIATIONS, 0)
 
     def screen(self, y: Array, predicted: Array) -> Screened:
-        miss, limit = np.abs(y - predicted), self.wild + 5 * self.usual
-        absurd = miss > 1e4 * (self.size + np.minimum(np.abs(y), np.abs(predicted)))
-        # If a reading is close to the last one, it is the prediction that is wrong.
-        far, close = absurd | (miss > limit), np.abs(y - self.last) < limit / 2
-        skipped = (absurd | far & ~close) & ~self.skipped
-        lone = self.skipped & ~far & (~close | np.isinf(limit))
-        usual = np.hypot(0.95 * self.usual, 0.3 * miss)  # about the last ten samples count
-        usual = np.where(np.isfinite(miss) & ~absurd & ~skipped, usual, self.usual)
-        gate = Gate(self.wild, self.size, usual, y.copy(), skipped, lone)
-        return Screened(gate, bool((absurd & self.skipped).any()))
+        """Judge one sample's readings. NaN compares as false, so a missing one changes nothing."""
+        seen = ~np.isnan(y)
+        miss = np.abs(y - predicted)
+        was_held = self.held_miss > 0
+        limit = self.wild + USUAL_MISSES * self.usual
+        size = np.minimum(self.ranges.size_at(y), self.ranges.size_at(predicted))
+        absurd = miss > ABSURD * size
+        steady = np.abs(y - self.last) < limit / 2  # then it is the prediction that is wrong
+        hold = (absurd | (miss > limit) & ~steady) & ~was_held
+
+        # A held reading is reported if it was far beyond the noise, and the next is unlike it.
+        far = self.held_miss > (WILD_DEVIATIONS + USUAL_MISSES) * self.noise
+        lone = far & (miss < self.held_miss / 2) & ~absurd
+
+        counts = np.isfinite(miss) & ~absurd & ~hold
+        usual = np.hypot(FORGETTING * self.usual, np.sqrt(1 - FORGETTING**2) * miss)
+        gate = self._replace(
+            usual=np.where(counts, usual, self.usual),
+            last=np.where(seen, y, self.last),
+            held_miss=np.where(seen, np.where(hold, miss, 0), self.held_miss),
+            lone=lone,
+        )
+        return Screened(np.where(hold, np.nan, y), gate, lost=bool(np.any(absurd & was_held)))
 
     def alerts(self, model: Model) -> list[str]:
         text = "a wild reading was skipped. If that recurs, check the sensor"
-        return [f"{name}: {text}" for name in _named(model.names["y"], self.lone)]
+        return [f"{model.names['y'][i]}: {text}" for i in np.flatnonzero(self.lone)]
+
+
+class Screened(NamedTuple):
+    y: Array  # with NaN for each reading that is held back
+    gate: Gate  # for the next sample
+    lost: bool  # two readings in a row are absurd, so it is the estimate that is
+
+
+# Alerts ==========================================================================================
+#
+# A loop that does what it planned is healthy, however far it has to go. So an error raises an alert
+# only if it lies beyond noise and tolerance, does not go away, and was not planned; or if it runs
+# away. A sensor raises one if it is missing, or stands still while the model says that it should
+# have moved. Time is counted in *spans* of 15 samples, or half the horizon if that is more.
+
+SHORTEST_SPAN = 15
+REVIEW_EVERY = 5  # samples. The rules are slow ones.
+LOOKS = (4, 16)  # in spans. The errors are judged over each; the longer is for slow oscillations.
+SHORTEST_BLOCK = 5  # the fewest samples over which a plan is compared with what happened
+EXCUSED = 0.5  # a sound model may be wrong by this share of any motion that it predicts
+UNPLANNED = 0.2  # an error counts as unplanned if this share of it came from missed plans
+NOISE_DEVIATIONS = 2  # an error must pass this many deviations of the noise
+NO_ERROR = 1e-4  # and, if there is no tolerance, this share of its reference's size
+SWING = 0.4  # an input swings if it is mostly this share of its range from the middle
+ON_BOUND = 1e-9  # a disturbance within this share of its size from a bound is on it
+
+DETUNE = "Detune (raise R or S, lower Qd)"
+MISSING = "the measurement has long been missing. Check the sensor"
+FROZEN = (
+    "the reading is frozen: it stands still while the model says that it should have moved. Check "
+    "the sensor, and that the inputs act"
+)
+STUCK = (
+    "the disturbance is stuck on its bound, which leaves offset. Widen d_bounds, or correct the "
+    "model"
+)
+GROWS = (
+    "the error grows. Check the sign of the model's gain, and whether the inputs are strong "
+    f"enough. {DETUNE}, unless the plant itself is unstable"
+)
+OUTSIDE = "it stays outside its tolerance. Check the limits, the model and the tuning"
+OFFSET = (
+    "the loop does not settle: an offset stays. Check the limits, the sign of the model's gain and "
+    "the disturbance model, or, if a disturbance drifts, give the estimator ramp=True"
+)
+OSCILLATES = (
+    f"the loop does not settle: the error oscillates. {DETUNE}, or, if a disturbance does, give "
+    "the estimator periods="
+)
+SWINGS = f"the loop does not settle: this input swings between its bounds. {DETUNE}"
+
+
+class Observation(NamedTuple):
+    """One sample as `observe` ends it."""
+
+    intent: Intent | None  # None in manual operation
+    u: Array  # as it was applied
+    y: Array
+    r: Array
+    p: Array
+    x_hat: Array  # the estimates for the next sample
+    d_hat: Array
+    noise: Array  # each sensor's standard deviation, or 0 if it was not stated
+
+
+class Scales(NamedTuple):
+    """What the alerts measure against. It is all that they know of a design."""
+
+    horizon: int
+    ranges: Ranges  # of (x, u, d)
+    tolerance: Array  # of each reference, or inf
+    r_size: Array
+    y_size: Array
+    r_per_y: Array  # the magnitudes of dr/dy
+
+    @classmethod
+    def of(cls, model: Model, horizon: int, ranges: Ranges, tolerance: Array) -> Scales:
+        """From the slopes at the centre of the ranges, which is the controller's start."""
+        x, u, d = np.split(ranges.centre, [model.nx, model.nx + model.nu])
+        try:
+            linear = Linearisation(model, x, u, join(d, model.p0), ranges)
+        except Failure:
+            no_slopes = np.zeros((model.nr, model.ny))
+            return cls(horizon, ranges, tolerance, np.ones(model.nr), np.ones(model.ny), no_slopes)
+        r_size = np.abs(linear.r_slopes) @ ranges.size[: model.nx + model.nu]
+        return cls(horizon, ranges, tolerance, r_size, linear.y_size, np.abs(linear.H_y))
+
+    @property
+    def span(self) -> int:
+        return max(SHORTEST_SPAN, self.horizon // 2)
+
+
+class Standing(NamedTuple):
+    """An alert, and the RMS error that raised it. It stands until that error has halved."""
+
+    text: str
+    error: float
 
 
 class Watch:
-    """Alerts, from what a real controller can see. Each rule looks back over one or four spans.
+    """Raises the alerts, from what a real controller can see. It outlasts any change of design.
 
-    An error counts only beyond how far its setpoint has moved meanwhile, and beyond a ten
-    thousandth of the reference's size. Once a rule has found one, its alert stands until the error
-    has halved, so that noise does not make it flicker.
+    It watches the references and then the inputs. An input's "error" is its distance from the
+    middle of its range, so that one rule finds an error that oscillates and an input that swings.
     """
 
-    def __init__(
-        self, model: Model, horizon: int, r_size: Array, tolerance: Array, before: Watch | None
-    ) -> None:
-        self.model, self.r_size, self.tolerance = model, r_size, tolerance
-        self.span = max(15, horizon // 2)
-        # For how many samples in a row. These outlast a change of tuning, which the rest judges.
-        self.missing: Any = before.missing if before else np.zeros(model.ny, dtype=int)
-        self.pinned: Any = before.pinned if before else np.zeros(model.nd, dtype=int)
-        self.history: deque[Array] = deque(maxlen=16 * self.span)  # of (r - r_sp, r_sp, u, p)
+    def __init__(self, model: Model) -> None:
+        self.sensors = [Sensor(i) for i in range(model.ny)]
+        self.on_bound = np.zeros(model.nd, dtype=int)  # for how many samples each d has been
+        self._start_afresh(model)
+
+    def _start_afresh(self, model: Model) -> None:
         self.count = 0
-        self.standing: dict[str, tuple[str, float]] = {}  # by variable: an alert, and its error
-        self.off = False
+        self.errors: deque[Array] = deque()
+        self.setpoints: deque[Array] = deque()
+        self.block: list[Observation] = []  # the samples since the plan that is being tested
+        self.unplanned = np.zeros(model.nr + model.nu)  # how much of each error no plan foresaw
+        self.standing: dict[int, Standing] = {}
+        self.has_offset = False
 
-    def record(
-        self, u: Array, y: Array, d: Array, p: Array, r_sp: Array | None, bounds: Any
-    ) -> None:
-        """Take in one sample. `r_sp` is None in manual operation, and `bounds` are those of u."""
-        low, high = self.model.d_bounds
-        on_bound = (low < high) & (np.minimum(d - low, high - d) <= 1e-9 * np.abs(d))
-        self.missing, self.pinned = (self.missing + 1) * np.isnan(y), (self.pinned + 1) * on_bound
-        if r_sp is None:
-            self.history.clear()
-            self.standing, self.off = {}, False
-        elif np.isfinite(error := self.model.reference(u, y) - r_sp).all():
-            self.history.append(join(error, r_sp, u, p))
-            self.count += 1
-            if self.count % 5 == 0 and len(self.history) >= self.span:  # the rules are slow ones
-                self._review(bounds[1] - bounds[0])
+    def alerts(self, model: Model, scales: Scales) -> list[str]:
+        """Each begins with its variable's name."""
+        names = model.names
+        found = []
+        for name, sensor in zip(names["y"], self.sensors, strict=True):
+            if sensor.is_missing(scales.span):
+                found.append(f"{name}: {MISSING}")
+            elif sensor.frozen:
+                found.append(f"{name}: {FROZEN}")
+        if self.has_offset:
+            stuck = np.flatnonzero(self.on_bound >= scales.span)
+            found += [f"{names['d'][i]}: {STUCK}" for i in stuck]
+        watched = names["r"] + names["u"]
+        return found + [f"{watched[i]}: {self.standing[i].text}" for i in sorted(self.standing)]
 
-    def alerts(self) -> list[str]:
-        names = self.model.names
-        return [
-            *(
-                f"{name}: the measurement has long been missing. Check the sensor"
-                for name in _named(names["y"], self.missing >= self.span)
-            ),
-            *(
-                f"{name}: the disturbance is stuck on its bound, which leaves offset. Widen "
-                "d_bounds, or correct the model"
-                for name in _named(names["d"], (self.pinned >= self.span) & self.off)
-            ),
-            *(f"{name}: {alert}" for name, (alert, _) in self.standing.items()),
-        ]
+    def record(self, model: Model, scales: Scales, seen: Observation) -> None:
+        """Take in one sample."""
+        for sensor in self.sensors:
+            sensor.record(model, scales, seen)
+        low, high = model.d_bounds
+        room = np.minimum(seen.d_hat - low, high - seen.d_hat)
+        near = room <= ON_BOUND * scales.ranges.size[model.nx + model.nu :]
+        self.on_bound = np.where(near & (low < high), self.on_bound + 1, 0)
+        if seen.intent is None:
+            self._start_afresh(model)
+            return
 
-    def _review(self, u_range: Array) -> None:
-        nr, span, standing = self.model.nr, self.span, {}
-        error, r_sp, u, p = np.split(np.array(self.history), np.cumsum([nr, nr, len(u_range)]), 1)
-        floor = 1e-4 * np.maximum(self.r_size, np.abs(r_sp[-1]))
-        floor = np.where(np.isfinite(self.tolerance), 0.1 * self.tolerance, floor)
-        recent = error[-span:]
-        self.off = not nr or bool(np.any(np.abs(recent.mean(0)) > floor + 2 * recent.std(0)))
-        for i, name in enumerate(self.model.names["r"]):
-            size, found = _rms(recent[:, i]), ""
-            for n in (4 * span, 16 * span):  # the longer look is for slow oscillations
-                if len(error) >= n and size > floor[i] + np.ptp(r_sp[-n:, i]):
-                    found = found or _diagnose(error[-n:, i], self.tolerance[i], _still(p[-n:]))
-            if found:
-                standing[name] = found, size
-            elif name in self.standing and size > self.standing[name][1] / 2:
-                standing[name] = self.standing[name]
-        if len(u) >= 4 * span and _still(join(r_sp, p)[-4 * span :]):
-            swings = np.ptp(u[-4 * span :].reshape(4, span, -1), axis=1).min(axis=0)
-            for name in _named(self.model.names["u"], (swings > 0.8 * u_range) & (u_range > 0)):
-                standing[name] = _SWINGS, np.inf
-        self.standing = standing
+        wanted = join(seen.intent.sample.r_sp[0], np.add(*seen.intent.u_bounds) / 2)
+        self.errors.append(join(seen.r, seen.u) - wanted)  # not finite for an unbounded input
+        self.setpoints.append(wanted)
+        while len(self.errors) > max(LOOKS) * scales.span:
+            self.errors.popleft()
+            self.setpoints.popleft()
+        self.block.append(seen)
+        self.count += 1
 
+        if len(self.block) >= min(max(scales.horizon, SHORTEST_BLOCK), scales.span):
+            self._settle_block(model, scales)
+        if self.count % REVIEW_EVERY == 0 and len(self.errors) >= scales.span:
+            self._review(model, scales)
 
-_DETUNE = "Detune (raise R or S, lower Qd)"
-_SWINGS = f"the loop does not settle: this input swings between its bounds. {_DETUNE}"
+    def _settle_block(self, model: Model, scales: Scales) -> None:
+        """Add what the block's first plan missed to the unplanned part of each error.
 
+        A miss counts beyond the noise, and beyond a share of the motion that was expected. No more
+        of an error can be unplanned than there has lately been.
+        """
+        expected = _expected(model, self.block)
+        actual = np.array([join(seen.r, seen.u) for seen in self.block])
+        recent = np.array(self.errors)[-min(LOOKS) * scales.span :]
+        noise = self._noise(model, scales, recent)
+        self.block = []
 
-def _diagnose(error: Array, tolerance: float, undisturbed: bool) -> str:
-    """What is wrong with one reference's error, judged by its four quarters; or nothing."""
-    quarters = error.reshape(4, -1)
-    size, mean = _rms(quarters), quarters.mean(axis=1)
-    lasting = np.mean(quarters[:, 1:] * quarters[:, :-1], axis=1)  # white noise adds nothing
-    begun = abs(lasting[1]) > 0.7 * size[1] ** 2  # or it is only noise, followed by a step
-    tolerated = size[-1] < tolerance < np.inf
-    if begun and not tolerated and np.all(size[1:] > 1.3 * size[:-1]) and size[-1] > 3 * size[0]:
-        return (
-            "the error grows. Check the sign of the model's gain, and whether the inputs are "
-            f"strong enough. {_DETUNE}, unless the plant itself is unstable"
+        miss_squared = _mean(np.square(actual - expected))
+        miss = np.sqrt(np.maximum(miss_squared - NOISE_DEVIATIONS * noise**2, 0))
+        motion = np.sqrt(_mean(np.square(expected - expected[0])))
+        change = np.nan_to_num(miss - EXCUSED * motion)
+        largest = np.fmax.reduce(np.abs(recent), initial=0)
+        self.unplanned = np.clip(self.unplanned + change, 0, largest)
+
+    def _noise(self, model: Model, scales: Scales, errors: Array) -> Array:
+        """The deviation of the noise in each error: as stated, or as it looks, if that is more."""
+        of_sensors = np.array([sensor.noise for sensor in self.sensors])
+        stated = join(scales.r_per_y @ of_sensors, np.zeros(model.nu))
+        return np.maximum(stated, [_white_noise(error[np.isfinite(error)]) for error in errors.T])
+
+    def _review(self, model: Model, scales: Scales) -> None:
+        """Raise the alerts that the errors call for, and end those whose errors have halved."""
+        span, nr = scales.span, model.nr
+        errors = np.array(self.errors)
+        low, high = model.u_bounds
+        tolerated = np.where(scales.tolerance < np.inf, scales.tolerance, NO_ERROR * scales.r_size)
+        tolerated = join(tolerated, np.where(low < high, SWING * (high - low), np.inf))
+        recent = np.sqrt(_mean(np.square(errors[-span:])))
+        suspects = np.flatnonzero(
+            (recent > tolerated) & (self.unplanned > 0) | _is_rising(errors, span)
         )
-    if np.all(lasting > tolerance**2) and size[-1] > 0.5 * size.max():
-        return "it stays outside its tolerance. Check the limits, the model and the tuning"
-    level = size[-1] > 0.98 * size.max() and size.min() > 0.3 * size.max()
-    if level and np.all(mean * np.sign(mean[-1]) > 2 * quarters.std(axis=1)):
-        return (
-            "the loop does not settle: an offset stays. Check the limits and the disturbance "
-            "model, or, if a disturbance drifts, give the estimator ramp=True"
-        )
-    if undisturbed and _rms(quarters[2:].ravel()) > 0.9 * _rms(quarters[:2].ravel()):
-        if _repeats(error):
-            return (
-                f"the loop does not settle: the error oscillates. {_DETUNE}, or, if a disturbance "
-                "does, give the estimator periods="
-            )
-    return ""
+
+        self.standing = {
+            i: alert for i, alert in self.standing.items() if recent[i] > alert.error / 2
+        }
+        self.has_offset = nr == 0
+        if not suspects.size:
+            return
+
+        noise = self._noise(model, scales, errors[-min(LOOKS) * span :])
+        band = np.maximum(tolerated, NOISE_DEVIATIONS * noise)
+        unplanned = self.unplanned > UNPLANNED * recent
+        off = np.abs(_mean(errors[-span:])) > band
+        self.has_offset |= bool(np.any((off & unplanned)[:nr]))
+
+        setpoints = np.array(self.setpoints)
+        for i in suspects.tolist():
+            for count in [look * span for look in LOOKS if look * span <= len(errors)]:
+                error = errors[-count:, i]
+                if i < nr and _runs_away(error, band[i] + np.ptp(setpoints[-count:, i])):
+                    text = GROWS
+                elif unplanned[i] and _stays_beyond(error, band[i]):
+                    text = _wording(
+                        error,
+                        is_input=i >= nr,
+                        has_tolerance=i < nr and scales.tolerance[i] < np.inf,
+                    )
+                else:
+                    text = ""
+                if text:
+                    self.standing[i] = Standing(text, recent[i])
+                    break
 
 
-def _repeats(signal: Array) -> bool:
+def _expected(model: Model, block: list[Observation]) -> Array:
+    """The references and inputs that the controller expected over a block of samples.
+
+    If r_sp, p and the bounds were as it had foreseen, that is its first plan. If not, it has had
+    to plan anew. Then it is what the model does, from the first estimate, under the real p and the
+    inputs that the controller asked for.
+    """
+    intents = [seen.intent for seen in block if seen.intent is not None]
+    first, count = intents[0], len(block)
+    d = held(first.sample.d, count)
+    p = np.array([seen.p for seen in block])
+    r_sp = np.array([intent.sample.r_sp[0] for intent in intents])
+
+    as_foreseen = (
+        np.array_equal(r_sp, held(first.sample.r_sp, count))
+        and np.array_equal(p, d[:, model.nd :])
+        and np.array_equal(intents[-1].u_bounds, first.u_bounds)
+    )
+    if as_foreseen and len(first.planned_u) >= count:
+        x, u = first.planned_x[:count], first.planned_u[:count]
+    else:
+        u = np.array([intent.u for intent in intents])
+        d = join(d[:, : model.nd], p)
+        x = held(first.sample.x[None], count)
+        for k in range(count - 1):
+            x[k + 1] = model.step(x[k], u[k], d[k])
+
+    y = model.output(x, u, d)
+    if not np.isfinite(y).all():
+        return np.full((count, model.nr + model.nu), np.nan)
+    return join(model.reference(u, y), u)
+
+
+# The shape of one error over a look. NaN marks the samples at which it was not measured.
+
+GROWTH = 2  # an error runs away if it grows by this factor over a look, and does not slow down
+STEADY = 0.9  # one that keeps this share of its size does not shrink
+REPEATS = 0.9  # a signal repeats if it has this correlation with itself, some time later
+OPPOSES = -0.3  # after it has had this one
+MEDIAN_DIFFERENCE = 0.954  # the median |difference| between two draws of unit white noise
+
+
+def _is_rising(errors: Array, span: int) -> Mask:
+    """A quick test, which any error that runs away passes."""
+    before = (
+        np.sqrt(_mean(np.square(errors[-min(LOOKS) * span : -span])))
+        if len(errors) > span
+        else np.inf
+    )
+    return np.sqrt(_mean(np.square(errors[-span:]))) > before
+
+
+def _runs_away(error: Array, band: float) -> bool:
+    """Whether it has grown beyond the band from quarter to quarter, by ever larger steps."""
+    size = np.sqrt(_mean(np.square(error.reshape(4, -1).T)))
+    steps = np.diff(size)
+    speeds_up = steps[0] > 0 and np.all(steps[1:] > STEADY * steps[:-1])
+    return bool(speeds_up and size[-1] > GROWTH * size[0] and size[0] > band)
+
+
+def _stays_beyond(error: Array, band: float) -> bool:
+    """Whether it is mostly beyond the band in every quarter, and neither fades nor just rises.
+
+    The error after a step in the load rises and then fades, so it passes neither test.
+    """
+    quarters = error.reshape(4, -1).T
+    mostly_beyond = _mean(np.where(np.isnan(quarters), np.nan, np.abs(quarters) > band)) >= 0.5
+    size = np.sqrt(_mean(np.square(quarters)))
+    if _keeps_its_sign(error):
+        lasts = min(size[0], size[-1]) > STEADY * size.max()
+    else:
+        lasts = np.hypot(*size[2:]) > STEADY * np.hypot(*size[:2]) and size.min() > size.max() / 3
+    return bool(mostly_beyond.all() and lasts)
+
+
+def _wording(error: Array, *, is_input: bool, has_tolerance: bool) -> str:
+    """The alert for an error that stays; or nothing, if that need not be a fault.
+
+    An input may rest on a bound. And without a tolerance, an error that wanders is only what any
+    disturbed plant shows.
+    """
+    if is_input:
+        return "" if _keeps_its_sign(error) else SWINGS
+    if has_tolerance:
+        return OUTSIDE
+    if _keeps_its_sign(error):
+        return OFFSET
+    return OSCILLATES if _repeats(np.nan_to_num(error)) else ""
+
+
+def _keeps_its_sign(error: Array) -> bool:
+    """Whether its mean is most of it."""
+    return bool(np.abs(_mean(error)) > STEADY * _mean(np.abs(error)))
+
+
+def _repeats(error: Array) -> bool:
     """Whether it matches itself closely at a lag after one at which it opposes itself."""
-    e, n = signal - signal.mean(), len(signal)
-    energy, lags = np.cumsum(e**2), np.arange(1, 2 * n // 5)
-    overlap = np.sqrt(energy[n - 1 - lags] * (energy[-1] - energy[lags - 1]))
-    match = np.correlate(e, e, "full")[n - 1 + lags] / overlap
-    return bool(np.any((match > 0.9) & (np.minimum.accumulate(match) < -0.3)))
+    e = error - error.mean()
+    opposed = False
+    for lag in range(1, 2 * len(e) // 5):
+        early, late = e[:-lag], e[lag:]
+        correlation = early @ late / np.sqrt((early @ early) * (late @ late))
+        if opposed and correlation > REPEATS:
+            return True
+        opposed |= correlation < OPPOSES
+    return False
 
 
-def _rms(values: Array) -> Any:
-    return np.sqrt(np.mean(values**2, axis=-1))
+def _white_noise(signal: Array) -> float:
+    """The deviation of a signal's white part.
+
+    A smooth or periodic signal nearly repeats or opposes itself at some short lag. What is left at
+    the best of those is noise.
+    """
+    lags = 5
+    if len(signal) < 2 * lags:
+        return 0.0
+    earlier = np.lib.stride_tricks.sliding_window_view(signal[:-1], lags).T
+    differences = np.abs([signal[lags:] - earlier, signal[lags:] + earlier])
+    return float(np.median(differences, axis=-1).min() / MEDIAN_DIFFERENCE)
 
 
-def _still(rows: Array) -> bool:
-    return bool(np.all(rows == rows[0]))
+def _mean(values: Array) -> Array:
+    """Over time, without the NaNs; and NaN if there is nothing else."""
+    known = ~np.isnan(values)
+    return np.where(known, values, 0).sum(axis=0) / known.sum(axis=0)
 
 
-def _named(names: list[str], which: Mask) -> list[str]:
-    return [name for name, chosen in zip(names, which, strict=True) if chosen]
+# One sensor.
+
+KNOWN_AFTER = 3  # changes, from which on the least of them is taken for a sensor's resolution
+RESOLUTIONS = 5  # a reading should have moved once the model's has, by this many resolutions
+TOLERANCES = 4  # or, while that is unknown, by this many tolerances
+SHARE_OF_SIZE = 0.1  # or, without a tolerance, by this share of its size
+AT_REST = 1e-3  # inputs are at rest if a span adds less than this share to how far they have moved
+NO_MOVE = 1e-7  # or less than this share of their sizes
+
+
+@dataclass
+class Prediction:
+    """The model, run on without any correction since a reading began to stand still."""
+
+    x: Array
+    d: Array
+    first_u: Array
+    recent_u: Array  # as of the last whole span
+    first_y: float | None = None
+    age: int = 0
+
+
+@dataclass
+class Sensor:
+    """Notices when one measurement is missing, or frozen."""
+
+    index: int
+    last: float = np.nan  # its last reading
+    gap: int = 0  # samples since then
+    last_gap: int = 0  # a slow sensor has such a gap before each reading
+    still: int = 0  # samples since the reading changed
+    changes: int = 0
+    resolution: float = np.inf  # the least change so far
+    noise: float = 0  # the deviation that was stated, or half the resolution if that is more
+    prediction: Prediction | None = None
+    frozen: bool = False
+
+    def is_missing(self, span: int) -> bool:
+        return self.gap >= max(span, 2 * self.last_gap)
+
+    def record(self, model: Model, scales: Scales, seen: Observation) -> None:
+        """Take in one sample."""
+        reading = seen.y[self.index]
+        self.still += 1
+        if np.isnan(reading):
+            self.gap += 1
+        else:
+            if reading != self.last:
+                self._note_change(abs(reading - self.last))
+            self.last, self.last_gap, self.gap = reading, self.gap, 0
+
+        half_step = self.resolution / 2 if self.changes >= KNOWN_AFTER else 0
+        self.noise = max(seen.noise[self.index], half_step)
+        if self.still >= REVIEW_EVERY and not self.frozen:
+            moved = self._predicted_move(model, scales, seen)
+            if self.gap == 0 and self.still >= scales.span:
+                self.frozen = moved > self._least_move(scales)
+
+    def _note_change(self, change: float) -> None:
+        self.still, self.prediction, self.frozen = 0, None, False
+        if not np.isnan(change):  # as it is at the first reading
+            self.changes += 1
+            self.resolution = min(self.resolution, change)
+
+    def _predicted_move(self, model: Model, scales: Scales, seen: Observation) -> float:
+        """How far the model says that the reading has moved. This takes the prediction one on.
+
+        An error in its first estimate would add up for ever, so while the inputs are at rest the
+        prediction starts anew.
+        """
+        ahead = self.prediction
+        if ahead is None:
+            self.prediction = Prediction(seen.x_hat, seen.d_hat, seen.u, seen.u)
+            return 0.0
+
+        d = join(ahead.d, seen.p)
+        y = model.output(ahead.x, seen.u, d)[self.index]
+        ahead.x = model.step(ahead.x, seen.u, d)
+        if seen.intent is not None:  # d moves as the estimator foresees, under ramp= or periods=
+            now, then = held(seen.intent.sample.d, 2)[:, : model.nd]
+            ahead.d = ahead.d + then - now
+        if ahead.first_y is None:
+            ahead.first_y = y
+
+        ahead.age += 1
+        if ahead.age % scales.span == 0:
+            u_size = scales.ranges.size[model.nx : model.nx + model.nu]
+            lately = np.max(np.abs(seen.u - ahead.recent_u) / u_size)
+            in_all = np.max(np.abs(seen.u - ahead.first_u) / u_size)
+            ahead.recent_u = seen.u
+            if lately < max(AT_REST * in_all, NO_MOVE) or not np.isfinite(y):
+                self.prediction = None
+        return abs(y - ahead.first_y)
+
+    def _least_move(self, scales: Scales) -> float:
+        """The least move that this sensor would surely show."""
+        y_size = scales.y_size[self.index]
+        if self.changes >= KNOWN_AFTER:
+            return max(RESOLUTIONS * self.resolution, self.noise, NO_ERROR * y_size)
+        tolerance = np.min(scales.tolerance / scales.r_per_y[:, self.index], initial=np.inf)
+        least = TOLERANCES * tolerance if tolerance < np.inf else SHARE_OF_SIZE * y_size
+        return max(least, 2 * RESOLUTIONS * self.noise)

@@ -567,6 +567,9 @@ COST_TOLERANCE = 1e-10  # SLSQP's, as a share of V_N. The inputs are found to ab
 WORTH_A_STEP = 1e-3  # the share of V_N that a cautious step must promise to gain
 STEP_TOLERANCE = 1e-8  # SLSQP's, for the quadratic program of a cautious step
 TERMINAL_SLACK = 1e-4  # the share by which V_f may exceed c_f, as SLSQP meets it only so well
+UNRESOLVED_V_F = 1e-8  # SLSQP does not notice a terminal cost below this share of V_N
+RESOLVED_V_F = 1e-4  # but it does notice this share
+SAME_COST = 1e-7  # two plans whose costs differ by less than this share are equally good
 SLACK_SLOPE = 4  # see `Shooting`
 SWAMPED = 1e3  # a penalty this many times the rest of V_N takes up SLSQP's whole tolerance
 FOOTHOLD = 1e-7  # the share of an unavoidable penalty that is added to it, to stay feasible
@@ -746,6 +749,16 @@ def reach_terminal_set(
     if distance <= inside:
         return free
 
+    # SLSQP cannot resolve a constraint on so small a part of the cost, as at the CSTR's printed
+    # level. A heavier terminal cost gets inside. If V_N is no higher there, that is the optimum.
+    V_f = Costs.of(problem, free).V_f
+    if radius > 0 and V_f < UNRESOLVED_V_F * V_N:
+        with suppress(Failure):
+            path, _ = Shooting(problem, free, V_f_factor=RESOLVED_V_F * V_N / V_f).solve(deadline)
+            no_dearer = Costs.of(problem, path).V_N <= (1 + SAME_COST) * V_N
+            if no_dearer and _terminal_distance(problem, path)[0] <= inside:
+                return path
+
     path, multiplier = free, 1.0
     while radius > 0 and not is_late(deadline):
         multiplier *= max(distance / radius, 1)  # m times the terminal cost shrinks dz(N) m times
@@ -812,8 +825,8 @@ class Shooting:
     for little. A much steeper one would cost SLSQP's quadratic programs their precision.
 
     With a `multiplier`, the terminal constraint is imposed too. The sweep then starts from that
-    multiple of P_f, as the Hessian of the Lagrangian does. Penalties count only beyond what is
-    `unavoidable`: see `solve`.
+    multiple of P_f, as the Hessian of the Lagrangian does. `V_f_factor` multiplies the terminal
+    cost itself. Penalties count only beyond what is `unavoidable`: see `solve`.
     """
 
     def __init__(
@@ -822,15 +835,17 @@ class Shooting:
         base: Trajectory,
         *,
         multiplier: float = 0,
+        V_f_factor: float = 1,
         unavoidable: Array | None = None,
     ) -> None:
         self.problem, self.multiplier, self.unavoidable = problem, multiplier, unavoidable
+        self.V_f_factor = V_f_factor
         stage_slopes = problem.linearise(base)
 
         N, nu = base.u.shape
         K = np.empty_like(base.K)
         H = np.empty((N, nu, nu))
-        P = max(multiplier, 1) * problem.P_f
+        P = max(multiplier, V_f_factor) * problem.P_f
         W = problem.W
         for k in reversed(range(N)):
             P, K[k], H[k] = riccati_step(stage_slopes.AB[k], W, P)
@@ -891,7 +906,13 @@ class Shooting:
         swamped = self.scale > SWAMPED * (terms.smooth + self.problem.rounding)
         if swamped and np.any(terms.penalties > 0) and self.unavoidable is None:
             unavoidable = np.where(heavy, (1 + FOOTHOLD) * terms.penalties, 0)
-            rest = Shooting(self.problem, path, multiplier=self.multiplier, unavoidable=unavoidable)
+            rest = Shooting(
+                self.problem,
+                path,
+                multiplier=self.multiplier,
+                V_f_factor=self.V_f_factor,
+                unavoidable=unavoidable,
+            )
             return rest.solve(deadline)
         return path, True
 
@@ -973,7 +994,7 @@ class Shooting:
         if self.multiplier:
             distance, radius = _terminal_distance(self.problem, path)
             limits = np.append(limits, distance - radius)
-        return _Terms(costs.quadratic.sum() + costs.V_f, limits, penalties)
+        return _Terms(costs.quadratic.sum() + self.V_f_factor * costs.V_f, limits, penalties)
 
     def _term_slopes(self, path: Trajectory, stage_slopes: StageSlopes) -> _Terms:
         """The derivatives of `_terms` in v, by the chain rule. Each has N nu columns."""
@@ -985,7 +1006,8 @@ class Shooting:
         du = path.u - problem.steady.u
         stage_gradients = 2 * join(dz[:-1], du) @ problem.W  # (N, n + nu)
         smooth = stage_gradients.ravel() @ zu_by_v.reshape(-1, columns)
-        smooth += plain_jacobian(problem.V_f, dz[-1], problem.z_size) @ z_by_v[-1]
+        V_f_gradient = plain_jacobian(problem.V_f, dz[-1], problem.z_size)
+        smooth += self.V_f_factor * V_f_gradient @ z_by_v[-1]
 
         limits = (problem.input_limits.G @ zu_by_v).reshape(-1, columns)
         if self.multiplier:
@@ -1243,6 +1265,8 @@ def fit(misfit: Stacked, z: Array, ranges: Ranges) -> Array:
         J = J * ranges.size
         unit = np.linalg.norm(J, axis=1) + TINY
         step = ranges.size * np.linalg.lstsq(J / unit[:, None], -e / unit, FIT_CUTOFF)[0]
+        if np.abs(step / ranges.size).max() < NO_PROGRESS:
+            break
 
         trials = ranges.clip(z + 0.5 ** np.arange(12)[:, None] * step)
         better = np.abs(misfit(trials) / unit).max(axis=1) < np.abs(e / unit).max()

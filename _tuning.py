@@ -25,16 +25,18 @@ import _checks as checks
 import plants
 from _checks import as_weight
 from _numerics import (
+    REACH,
     SINGULAR,
     Array,
     Failure,
+    Hints,
     Ranges,
     StateSpace,
     finite,
     jacobian,
     join,
+    linearise,
     radius,
-    rank_margin,
     riccati,
     riccati_steps,
 )
@@ -107,50 +109,69 @@ FAINT = 1e-3  # a faint weight, beside the heaviest, with each state in units of
 SAME_SLOPE = 1e-7  # slopes that differ by less than this share of an equation's are equal
 
 
+class EstimatorSizes(NamedTuple):
+    """The ranges of an estimator's joint state s = (x, m), of u and of y, and their hints."""
+
+    s: Ranges
+    u: Ranges
+    y: Ranges
+    hints: Hints
+
+
 class Covariances(NamedTuple):
-    """Those of an estimator with the joint state s = (x, m), and the sizes that go with them."""
+    """Those of an estimator, and the sizes from which their defaults came."""
 
     Q: Array
     Rv: Array
     P0: Array | None
-    ranges: Ranges  # of s
-    u_ranges: Ranges
-    y_size: Array
+    sizes: EstimatorSizes
 
 
 def covariances(
     model: Model, x: Array, d: Array, motion: Motion, given: EstimatorSettings, *, definite: bool
 ) -> Covariances:
     """The covariances that were `given`, checked, with defaults for the others."""
-    nx, nu, nd, nm = model.nx, model.nu, model.nd, motion.A_d.shape[0]
+    nx, nd, nm = model.nx, model.nd, motion.A_d.shape[0]
+    checks.require_few_states("An estimator", nx + nm, checks.MOST_STATES)
     middle = np.mean(model.u_bounds, axis=0)  # an estimator is not told the first input
     u = np.where(np.isfinite(middle), middle, np.clip(0, *model.u_bounds))
-    ranges = model_ranges(model, x, u, d)
-    x_size, _, d_size = np.split(ranges.size, [nx, nx + nu])
-    C = jacobian(lambda x: model.output(x, u, join(d, model.p0)), x, ranges[:nx])
-    y_size = np.nan_to_num(np.abs(C), posinf=0) @ x_size
-    y_size[y_size == 0] = 1
+    hints = Hints()
+    if given.Rv is not None:
+        deviations = np.sqrt(as_weight("Rv", given.Rv, model.ny, "ny").diagonal())
+        hints = Hints(y=deviations / DEFAULT_NOISE)
+    sizes = estimator_sizes(model, x, u, d, nm, hints)
+    x_size, m_size = np.split(sizes.s.size, [nx])
+    d_size = m_size[:nd] if nm else np.ones(nd)
 
     def given_or_default(covariance: ArrayLike | None, size: Array) -> ArrayLike:
         return (DEFAULT_NOISE * size) ** 2 if covariance is None else covariance
 
-    Qw = as_weight("Qw", given_or_default(given.Qw, x_size), nx, "nx", definite=definite)
+    # A state's size takes REACH samples to cover, and Qw is for one of them.
+    Qw = as_weight("Qw", given_or_default(given.Qw, x_size / REACH), nx, "nx", definite=definite)
     Qd = _of_each_part("Qd", given_or_default(given.Qd, d_size), 0, nd, nm, definite=definite)
-    Rv = as_weight("Rv", given_or_default(given.Rv, y_size), model.ny, "ny")
+    Rv = as_weight("Rv", given_or_default(given.Rv, sizes.y.size), model.ny, "ny")
     to_s = block_diag(np.eye(nx), motion.from_parts)
     Q = to_s @ block_diag(Qw, Qd) @ to_s.T
     P0 = None
     if given.P0 is not None:
         P0 = to_s @ _of_each_part("P0", given.P0, nx, min(nd, nm), nm, definite=definite) @ to_s.T
+    return Covariances(Q, Rv, P0, sizes)
 
-    # A deviation hints at its variable's size. Each part of d has the size of d, but no bounds.
-    deviations = np.sqrt(Q.diagonal())
-    d_hint = deviations[nx : nx + nd] if nm else np.zeros(nd)
-    ranges = model_ranges(model, x, u, d, hint=join(deviations[:nx], np.zeros(nu), d_hint))
-    d_ranges = ranges[nx + nu :][: min(nd, nm)]
-    other_parts = Ranges.unbounded(np.resize(d_ranges.size, nm - d_ranges.size.size))
-    s_ranges = ranges[:nx].followed_by(d_ranges).followed_by(other_parts)
-    return Covariances(Q, Rv, P0, s_ranges, ranges[nx : nx + nu], y_size + np.sqrt(Rv.diagonal()))
+
+def estimator_sizes(
+    model: Model, x: Array, u: Array, d: Array, nm: int, hints: Hints
+) -> EstimatorSizes:
+    """About (x, u, d), for a disturbance with nm states. Each has the size of d, but no bounds."""
+    nx, nu, dp = model.nx, model.nu, np.concatenate([d, model.p0])
+    ranges = model_ranges(model, x, u, d, hints)
+    d_ranges = ranges[nx + nu :][:nm]
+    others = np.resize(d_ranges.size, nm - len(d_ranges.size))
+    s = ranges[:nx].followed_by(d_ranges).followed_by(Ranges.unbounded(others, 0 * others))
+
+    y, C = linearise(lambda x: model.output(x, u, dp), x, ranges[:nx])
+    y_size = np.nan_to_num(np.abs(C), posinf=0) @ ranges.size[:nx]
+    y_ranges = Ranges.unbounded(np.where(y_size > 0, y_size, 1), np.nan_to_num(y))
+    return EstimatorSizes(s, ranges[nx : nx + nu], y_ranges, hints)
 
 
 def _of_each_part(
@@ -169,19 +190,18 @@ def _of_each_part(
     return block_diag(W, np.kron(np.eye(nm // nd - 1), W[nx:, nx:]))
 
 
-def sizes_over_horizon(model: Model, x: Array, u: Array, d: Array, N: int) -> tuple[Array, Array]:
-    """The sizes of x and u. A state's is at least how far the inputs can move it in N samples."""
-    ranges = model_ranges(model, x, u, d)
-    x_size, u_size, _ = np.split(ranges.size, [model.nx, model.nx + model.nu])
-    reach = np.zeros(model.nx)
-    with suppress(Failure):
-        linear = Linearisation(model, x, u, join(d, model.p0), ranges)
-        A = _without_growth(linear.A)  # or an unstable state would get next to no weight
-        effect = linear.B
-        for _ in range(N):
-            reach += np.abs(effect) @ u_size
-            effect = A @ effect
-    return np.maximum(x_size, reach), u_size
+def weight_hints(model: Model, given: Settings, N: int) -> Hints:
+    """A weight says that a deviation of 1 / sqrt(weight) matters."""
+
+    def deviations(name: str, weight: ArrayLike | None, n: int, count: str) -> Array | float:
+        if weight is None:
+            return 0
+        diagonal = as_weight(name, weight, n, count, definite=name == "R").diagonal()
+        return np.where(diagonal > 0, diagonal**-0.5, 0)
+
+    x = deviations("Q", given.Q, model.nx, "nx")
+    u = deviations("R", given.R, model.nu, "nu")
+    return Hints(x, u, samples=min(N, REACH))
 
 
 def _without_growth(A: Array) -> Array:
@@ -202,15 +222,6 @@ def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
     terms = J[:, : model.nx] * ranges.size
     allowed = SAME_SLOPE * np.abs(terms[0]).sum(axis=1, keepdims=True)
     return bool(np.all(np.abs(terms - terms[0]) <= allowed))
-
-
-def reference_size(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> Array:
-    """The size of each reference, from those of x and u."""
-    try:
-        slopes = Linearisation(model, x, u, d, ranges).M1[model.nx :]
-    except Failure:
-        return np.zeros(model.nr)
-    return np.abs(slopes) @ ranges.size[: model.nx + model.nu]
 
 
 # A whole tuning ==================================================================================
@@ -275,9 +286,17 @@ class Job(NamedTuple):
         stated = {name for name, value in options.items() if value is not None}
 
         u0 = checks.as_within("u0", u0, model.u_bounds)
+        periods = checks.as_periods(options["periods"] if "periods" in stated else ())
+        parts = 1 + bool(options.get("ramp")) + 2 * len(periods)
+        states = model.nx + parts * (model.nd or model.ny)
+        checks.require_few_states("tuned", states, checks.MOST_TUNED_STATES)
+        if "horizon" in stated:
+            checks.as_horizon(options["horizon"], model.nx, model.nu, 0)
+
         waiting = plants.waiting_inputs(model)
-        if np.size(x0) == model.nx - len(waiting):  # the inputs on their way are u0
-            x0 = join(checks.as_vector("x0", x0), u0[waiting])
+        own_states = model.nx - len(waiting)
+        if np.ndim(checks.as_floats("x0", x0)) == 0 or np.size(x0) == own_states:
+            x0 = join(checks.as_vector("x0", x0, own_states, spread=True), u0[waiting])
         x0 = checks.as_within("x0", x0, model.x_bounds)
         if model.nr > model.nu:
             plants.require_countable(model)
@@ -301,7 +320,8 @@ class Choice(NamedTuple):
     model: Model
     controller: Settings
     estimator: EstimatorSettings
-    remarks: str
+    margins: str
+    additions: list[str]
 
 
 def tune(job: Job, paper: Paper) -> Choice:
@@ -333,8 +353,8 @@ def tune(job: Job, paper: Paper) -> Choice:
         P0=_given_or_rounded(job.estimator.P0, best.filter.P0),
         wild=_given_or_rounded(job.estimator.wild, WILD * scaled.y_unit),
     )
-    remarks = [_margins(scaled, best.controller), *point.additions]
-    return Choice(point.model, controller, estimator, "".join(f"{line}\n" for line in remarks))
+    margins = _margins(scaled, best.controller)
+    return Choice(point.model, controller, estimator, margins, point.additions)
 
 
 # The model, and the point at which it is tuned ---------------------------------------------------
@@ -342,10 +362,9 @@ def tune(job: Job, paper: Paper) -> Choice:
 MOST_SUBSTEPS = 1000
 RK4_EDGE = 2.7  # on a real pole, RK4 is stable while |pole| * step is below 2.785
 STEP_ERROR = 1e-2  # RK4 must follow a change in a state to this share of it
-STEP_ERROR_OF_LARGEST = 1e-4  # or to this share of the largest change
-STEP_ERROR_OF_VALUE = 1e-6  # or to this share of the state itself
-INWARD = 0.4  # the share of its range by which an input is moved, if it has no effect
-LEAST_EFFECT = 1e-4  # at the end of its range, the slope of an input such as u^2 is not quite zero
+STEP_ERROR_OF_SIZE = 1e-6  # or to this share of the state's size
+NATURAL_RANGE = 50  # an input without bounds has the range that moves r by this many tolerances
+UNBOUNDED = 1000  # bounds that are this many times wider than that count as none
 
 
 class _Point(NamedTuple):
@@ -355,6 +374,7 @@ class _Point(NamedTuple):
     x: Array
     u: Array
     d: Array
+    hints: Hints
     additions: list[str]
 
 
@@ -363,37 +383,39 @@ def _operating_point(job: Job) -> _Point:
     model, x0, u0 = job.model, job.x0, job.u0
     d = checks.as_within("d0", job.estimator.d0 if model.nd else None, model.d_bounds)
     dp = join(d, model.p0)
+    hints = Hints(y=job.noise / DEFAULT_NOISE)
     additions = []
     if plants.has_open_substeps(model):
-        substeps = _substeps(model, x0, u0, dp)
+        substeps = _substeps(model, x0, u0, d, hints)
         model = plants.with_substeps(model, substeps)
         if substeps > 1:
             additions.append(f"# Give from_ode substeps={substeps}.")
     plants.require_defined(model, x0, u0, dp)
-    plants.require_stable_rk4(model, x0, u0, dp)
+    ranges = model_ranges(model, x0, u0, d, hints)
+    plants.require_stable_rk4(model, x0, u0, dp, ranges)
 
-    x, u = _responsive_point(model, x0, u0, d)
+    x, u = np.split(_responsive_point(model, x0, u0, dp, ranges), [model.nx])
     if not np.array_equal(u, u0):
-        additions.append(
-            f"# The inputs have no effect at the start, so that means x = {_as_code(x)},"
-        )
-        additions.append(f"# u = {_as_code(u)}, where it was tuned.")
+        additions.append("# The inputs have no effect at the start, so it was tuned at")
+        additions.append(f"# x = {as_code(x)}, u = {as_code(u)}.")
     if not model.nd:
-        outputs, inputs = plants.choose_disturbances(model, x, u)
+        outputs, inputs = plants.choose_disturbances(model, x, u, hints)
         model = model.with_disturbances(outputs=outputs, inputs=inputs)
         additions.append(f"model = model.with_disturbances(outputs={outputs}, inputs={inputs})")
         d = checks.as_within("d0", job.estimator.d0, model.d_bounds)
-    return _Point(model, x, u, d, additions)
+    return _Point(model, x, u, d, hints, additions)
 
 
-def _substeps(model: Model, x: Array, u: Array, d: Array) -> int:
+def _substeps(model: Model, x: Array, u: Array, d: Array, hints: Hints) -> int:
     """Enough for RK4 to be stable over the inputs' range.
 
     They are then doubled, up to four times, until RK4 follows a change to within 1%.
     """
+    dp = join(d, model.p0)
+    ranges = model_ranges(model, x, u, d, hints)
     ends = np.where(np.isfinite(model.u_bounds), model.u_bounds, u)
     inputs = u + 0.9 * (np.vstack([u, ends]) - u)
-    fastest = [np.abs(plants.ode_poles(model, x, other, d)).max() for other in inputs]
+    fastest = [np.abs(plants.ode_poles(model, x, other, dp, ranges)).max() for other in inputs]
     substeps = int(np.ceil(max(fastest[0] / plants.RK4_SAFE, max(fastest) / RK4_EDGE, 1)))
     if substeps > MOST_SUBSTEPS:
         raise ValueError(
@@ -401,70 +423,45 @@ def _substeps(model: Model, x: Array, u: Array, d: Array) -> int:
             "Take its fastest modes as settled, or give Model an f with an implicit integrator."
         )
 
-    # Move each input a little, so that there is a change to follow even from rest.
-    without_range = np.where(u == 0, 1, np.abs(u)) * (ends[0] == ends[1])
-    nearby = np.clip(u + (inputs - u) / 10 + without_range / 100, *model.u_bounds)
+    # Each input moves a little both ways, so that there is a change to follow even from rest.
+    ranges = model_ranges(plants.with_substeps(model, substeps), x, u, d, hints)
+    u_ranges = ranges[model.nx : model.nx + model.nu]
+    nearby = u_ranges.clip(u + np.outer([0, -1, 1], u_ranges.size / 20))
     states = np.tile(x, (len(nearby), 1))
     for _ in range(4):
-        coarse = plants.with_substeps(model, substeps).step(states, nearby, d)
-        fine = plants.with_substeps(model, 2 * substeps).step(states, nearby, d)
+        coarse = plants.with_substeps(model, substeps).step(states, nearby, dp)
+        fine = plants.with_substeps(model, 2 * substeps).step(states, nearby, dp)
         change = np.abs(fine - x).max(axis=0)
-        allowed = STEP_ERROR * change + STEP_ERROR_OF_LARGEST * change.max()
-        if not np.any(np.abs(coarse - fine) > allowed + STEP_ERROR_OF_VALUE * np.abs(x)):
+        allowed = STEP_ERROR * change + STEP_ERROR_OF_SIZE * ranges.size[: model.nx]
+        if not np.any(np.abs(coarse - fine) > allowed):
             break
         substeps *= 2
     return substeps
 
 
-def _responsive_point(model: Model, x0: Array, u0: Array, d: Array) -> tuple[Array, Array]:
-    """The start, unless the inputs have no effect there, as with a closed valve or an empty vessel.
+def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Ranges) -> Array:
+    """`plants.responsive_point`, or the reason why there is none."""
+    reason = "the model is not finite there"
+    with suppress(Failure):
+        at_start = Linearisation(model, x0, u0, d, ranges)
+        if at_start.stabilisability() >= SINGULAR:
+            reason = (
+                "steady inputs cannot move the references independently (M1 of Lemma 1 lacks full "
+                "row rank). Choose other references with g=, or another start"
+            )
+        else:
+            reason = "no input reaches an unstable or integrating state. Add one that does"
 
-    Then the inputs go further into their range; and if that is not enough, x follows for a while.
-    """
-    ranges = model_ranges(model, x0, u0, d)
-    u_ranges = ranges[model.nx : model.nx + model.nu]
-    dp = join(d, model.p0)
-    at_an_end = np.any((u0 == u_ranges.low) | (u0 == u_ranges.high) | (u0 == 0))
-    reason = _why_unresponsive(model, x0, u0, dp, ranges, LEAST_EFFECT if at_an_end else 0)
-    if not reason:
-        return x0, u0
-
-    width = u_ranges.high - u_ranges.low
-    width = np.where(np.isfinite(width), width, u_ranges.size)
-    u = u_ranges.clip(u0 + INWARD * width * u_ranges.inward(u0))
-    x_later = x0
-    for _ in range(20):
-        x_later = model.step(x_later, u, dp)
-    for x in (x0, x_later):
-        if not _why_unresponsive(model, x, u, dp, ranges, 0):
-            return x, u
+    xu = plants.responsive_point(model, x0, u0, d, ranges)
+    if plants.has_conserved_quantity(model, x0, u0, d, ranges):
+        reason = f"no input reaches an unstable or integrating state: {plants.CONSERVED}"
+    elif xu is not None:
+        return xu
     raise ValueError(f"Cannot tune at x0 = {x0}, u0 = {u0}: {reason}.")
-
-
-def _why_unresponsive(
-    model: Model, x: Array, u: Array, d: Array, ranges: Ranges, least: float
-) -> str:
-    """The reason and its remedy, or nothing. Some input must move x or y by `least` of its size."""
-    try:
-        linear = Linearisation(model, x, u, d, ranges)
-    except Failure:
-        return "the model is not finite there"
-    if linear.stabilisability() < SINGULAR:
-        return "no input reaches an unstable or integrating state. Add one that does"
-    x_size, u_size, _ = np.split(ranges.size, [model.nx, model.nx + model.nu])
-    effect = np.vstack([linear.B, linear.D]) * u_size / join(x_size, linear.y_size)[:, None]
-    if rank_margin(linear.M1.T) < SINGULAR or np.abs(effect).max() < least:
-        return (
-            "steady inputs cannot move the references independently (M1 of Lemma 1 lacks full row "
-            "rank). Choose other references with g=, or another start"
-        )
-    return ""
 
 
 # The linearised model, in units that the user knows ----------------------------------------------
 
-NATURAL_RANGE = 50  # an input without bounds has the range that moves r by this many tolerances
-UNBOUNDED = 1000  # bounds that are this many times wider than that count as none
 RESOLUTION = 1e-2  # a sensor without noise is taken to resolve this share of a tolerance
 UNREACHED = 1e-14  # a state with less than this share of the largest variance is beyond the inputs
 UNREACHED_UNIT = 1e-2  # such a state's unit, as a share of its size
@@ -487,7 +484,7 @@ class _Scaled:
         model = self.model = point.model
         self.xud = join(point.x, point.u, point.d)
         dp = join(point.d, model.p0)
-        ranges = model_ranges(model, point.x, point.u, point.d)
+        ranges = model_ranges(model, point.x, point.u, point.d, point.hints)
         linear = self.linear = Linearisation(model, point.x, point.u, dp, ranges)
         periods = checks.as_periods(job.estimator.periods)
         flaw = plants.flaw(linear, np.eye(model.nx), periods)
@@ -1045,14 +1042,14 @@ def as_call(constructor: Callable[..., object], first: list[str], given: Argumen
     parameters = inspect.signature(constructor).parameters
     lines = [", ".join(first)]
     for name, value in given.keywords(constructor).items():
-        code = "soft" if name == "soft" and value else _as_code(value)
-        if code != _as_code(parameters[name].default):
+        code = "soft" if name == "soft" and value else as_code(value)
+        if code != as_code(parameters[name].default):
             lines.append(f"{name}={code}")
     return f"{constructor.__name__}(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 
 
-def _as_code(value: object) -> str:
-    if isinstance(value, np.ndarray | np.generic | list | tuple):
+def as_code(value: object) -> str:
+    if isinstance(value, list | tuple) or hasattr(value, "__array__"):
         array: Any = np.array(value)
         value = (array.diagonal() if _is_diagonal(array) else array).tolist()
     return repr(value).replace("inf", 'float("inf")').replace("], [", "],\n        [")

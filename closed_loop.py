@@ -25,10 +25,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from _checks import as_count, as_floats, as_instance, as_sizes, as_vector, warn
+from _checks import MOST_STEPS, as_count, as_floats, as_instance, as_sizes, as_vector, warn
 from _numerics import Array, Mask, Result, join
 from ofmpc import Design, Move, OffsetFreeMPC, describe
-from plants import Model, Plant, plant_functions
+from plants import Model, Plant, measured_reference, plant_functions
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -77,7 +77,7 @@ def simulate(
 
     x = as_vector("x0", x0)
     u = description.u_prev
-    steps = as_count("steps", steps)
+    steps = as_count("steps", steps, 1, MOST_STEPS)
     ahead = _samples_ahead(preview, design.N)
     r_sp = _as_signal("setpoint", setpoint, steps, model.nr, ahead)
     w = _as_signal("disturbance", () if disturbance is None else disturbance, steps, None)
@@ -215,12 +215,17 @@ def _csv_columns(run: Run, name: str) -> dict[str, Sequence[object]]:
     if name == "status":
         return {name: run.status}
     if name == "alerts":
-        return {name: ["; ".join(alerts) for alerts in run.alerts]}
+        return {name: [_as_text("; ".join(alerts)) for alerts in run.alerts]}
 
     array = getattr(run, name)
     if array.ndim == 1:
         return {name: array.tolist()}
     return {f"{name}{i}": column.tolist() for i, column in enumerate(array.T, start=1)}
+
+
+def _as_text(cell: str) -> str:
+    """An alert begins with the user's name for a variable. A spreadsheet must not run that."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def _as_choice(name: str, value: Any, allowed: list[str]) -> list[str]:
@@ -255,8 +260,8 @@ class _Sample(NamedTuple):
     ) -> _Sample:
         """The move itself is not kept, since its whole plan would fill the memory in a long run."""
         return cls(
-            r=model.reference(move.u, y),
-            r_clean=model.reference(move.u, y_clean),
+            r=measured_reference(model, move.u, y, move.x_hat, move.target.d),
+            r_clean=measured_reference(model, move.u, y_clean, move.x_hat, move.target.d),
             y=y,
             y_clean=y_clean,
             u=move.u,

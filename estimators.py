@@ -14,7 +14,7 @@ the EKF. After those comes what we add: how both take in data, and come back fro
 from __future__ import annotations
 
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -27,6 +27,7 @@ import _tuning as tuning
 from _numerics import (
     Array,
     Failure,
+    Hints,
     Mask,
     Ranges,
     StateSpace,
@@ -44,7 +45,7 @@ from _numerics import (
 from _running import Estimate, Gate, Screened
 from _solvers import chain_cost, fit, gauss_newton
 from _tuning import EstimatorSettings, SteadyFilter
-from plants import Model, Motion
+from plants import Model, Motion, waiting_inputs
 
 __all__ = ["EKF", "MHE"]
 
@@ -391,13 +392,15 @@ class Estimator:
 
         self.model = model
         self.status = "ok"
-        self._noisy = NoisyModel(model, motion.A_d, noise.Q, noise.Rv, noise.ranges, noise.u_ranges)
+        sizes = noise.sizes
+        self._noisy = NoisyModel(model, motion.A_d, noise.Q, noise.Rv, sizes.s, sizes.u)
         self._periods = motion.periods
         self._s0 = self._noisy.joint_state(x0, d0[:estimated])
         self._fixed_d = d0[estimated:]
         self._P0 = noise.Q if noise.P0 is None and not definite else noise.P0
         self._past = self._starting_at(self._s0)
-        self._gate = Gate.opened(settings.wild, noise.y_size)
+        self._gate = Gate.opened(settings.wild, self._with_noise(sizes.y))
+        self._hints: Hints | None = sizes.hints  # kept until the first input is known
         self._settings = deepcopy(settings)
 
     @property
@@ -424,15 +427,41 @@ class Estimator:
         NaN in `y` marks a missing measurement. A numerical failure shows in `.status`.
         """
         data, screened = self._screened(u, y, p)
+        self._fit_ranges_to(data.u)
         past, status = self._recursion().advance(self._past, data)
         if screened.lost:
             status = "estimate far from the measurements"
         if status not in USABLE:
             past, status = self._recovered(data, status, screened.lost) or (past, status)
-        self._past, self._gate, self.status = past, screened.gate, status
+        self._past, self.status = past, status
+        self._gate = screened.gate._replace(ranges=self._gate.ranges)
 
     def _recursion(self) -> _MovingHorizon | _ExtendedKalman:
         raise NotImplementedError
+
+    def _fit_ranges_to(self, u: Array) -> None:
+        """Ranges are first taken in the middle of `u_bounds`. The real inputs may correct that.
+
+        Without bounds, the sizes are taken again at the first input. And an input beyond its
+        bounds, as in manual operation, widens those of the states in which it then waits.
+        """
+        model, noisy = self.model, self._noisy
+        if self._hints is not None and not np.isfinite(model.u_bounds).all():
+            sizes = tuning.estimator_sizes(model, self.x, u, self.d, len(noisy.A_d), self._hints)
+            noisy = self._noisy = replace(noisy, ranges=sizes.s, u_ranges=sizes.u)
+            self._gate = self._gate._replace(ranges=self._with_noise(sizes.y))
+        self._hints = None
+
+        waiting = waiting_inputs(model)
+        if waiting:
+            s = self._past.states[-1].copy()
+            s[model.nx - len(waiting) : model.nx] = u[waiting]
+            low = np.minimum(noisy.ranges.low, np.minimum(s, self._past.states[-1]))
+            high = np.maximum(noisy.ranges.high, np.maximum(s, self._past.states[-1]))
+            self._noisy = replace(noisy, ranges=replace(noisy.ranges, low=low, high=high))
+
+    def _with_noise(self, y_ranges: Ranges) -> Ranges:
+        return replace(y_ranges, size=y_ranges.size + np.sqrt(self._noisy.Rv.diagonal()))
 
     def _starting_at(self, s: Array) -> Past:
         return Past(s[None], None, None if self._P0 is None else Prior(s, self._P0))
@@ -443,7 +472,7 @@ class Estimator:
         y = checks.as_vector("y", y, self.model.ny, allow=np.nan)
         known = join(self._fixed_d, checks.as_measured(p, self.model.p0))
         screened = self._gate.screen(y, self._noisy.measure(self._past.states[-1], u, known))
-        return self._noisy.data(u, known, np.where(screened.gate.skipped, np.nan, y)), screened
+        return self._noisy.data(u, known, screened.y), screened
 
     def _recovered(self, data: Data, why: str, lost: bool) -> tuple[Past, str] | None:
         """After a failed update, the past to go on with and a status; None if all fails.
@@ -691,6 +720,11 @@ def joint_model(
 ) -> StateSpace:
     """The noisy model of an EKF with these settings, linearised at a point."""
     return Estimator(model, settings, definite=False)._noisy.linearised(x, u, d)
+
+
+def stated_noise(estimator: AnyEstimator, ny: int) -> Array:
+    """Each sensor's deviation, as `wild` states it. Rv will not do: it is often only a weight."""
+    return estimator._gate.noise if isinstance(estimator, Estimator) else np.zeros(ny)
 
 
 def sensor_alerts(estimator: AnyEstimator) -> list[str]:

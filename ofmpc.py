@@ -23,7 +23,7 @@ from its arguments.
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import dataclass, replace
@@ -61,11 +61,23 @@ from _numerics import (
     squared,
     unit_axes,
 )
-from _running import Estimate, Guesses, Memory, Sample, SampledLevel, Start, WarmStarts, Watch
+from _running import (
+    Guesses,
+    Intent,
+    Memory,
+    Notes,
+    Observation,
+    Sample,
+    SampledLevel,
+    Scales,
+    Start,
+    WarmStarts,
+    Watch,
+)
 from _solvers import Attained, Costs, Goals, Shot, StageSlopes, Trajectory
 from _tuning import Settings
 from estimators import AnyEstimator
-from plants import Linearisation, Model
+from plants import Model
 
 __all__ = ["Move", "OffsetFreeMPC", "Plan", "SoftConstraint", "Target", "Terminal", "sampled_level"]
 
@@ -84,7 +96,7 @@ class OffsetFreeMPC:
         The regulator's N.
     Q, R, S : scalar, diagonal or matrix, optional
         Weights on x - x_s, u - u_s and u - u_prev. Q and S may be semidefinite. By default Q and R
-        are the inverse squares of the variables' sizes at the start, and S = 0.
+        are the inverse squares of the variables' sizes, and S = 0.
     u0 : (nu,) array, optional
         The input in force before the first move. By default the one nearest to zero.
     du_max : (nu,) array, optional
@@ -145,12 +157,17 @@ class OffsetFreeMPC:
         u = checks.as_vector("u", u, self.model.nu)
         y = checks.as_vector("y", y, self.model.ny, allow=np.nan)
         p = self._given_or_last(p)
+        x_hat, d_hat = self._estimate()
+        r = plants.measured_reference(self.model, u, y, x_hat, join(d_hat, p))
         if p.size:
             self.estimator.update(u.copy(), y.copy(), p.copy())
         else:
             self.estimator.update(u.copy(), y.copy())
-        d = np.ravel(self.estimator.d)
-        self._watch.record(u, y, d, p, self._memory.r_sp, self._design.u_bounds)
+
+        x_hat, d_hat = self._estimate()
+        noise = estimators.stated_noise(self.estimator, y.size)
+        seen = Observation(self._memory.intent, u, y, r, p, x_hat, d_hat, noise)
+        self._watch.record(self.model, self._scales, seen)
         self._memory.end_sample(u, p)
 
     # The same three steps, each alone, for study. They leave the controller as it is, and raise a
@@ -238,12 +255,13 @@ class OffsetFreeMPC:
         self.model = model
         self.estimator = estimator
         self._start = _checked_start(model, estimator, u0)
-        self._remarks = ""  # what `tuned` has to say of its choice
-        self._adopt(settings.copied(), watch=None)
+        self._preamble = _Preamble(deepcopy(model.u_bounds))
+        self._adopt(settings.copied())
         _check_disturbances(self._design, self._start, estimator)
 
-        x, u, _ = self._start
-        self._memory = Memory(u_prev=u, p=model.p0, warm=WarmStarts(start=join(x, u)))
+        self._watch = Watch(model)
+        warm = _first_warm_starts(self._design, self._start)
+        self._memory = Memory(u_prev=self._start.u, p=model.p0, warm=warm)
 
     @classmethod
     @quietly
@@ -270,7 +288,8 @@ class OffsetFreeMPC:
         choice = tuning.tune(job, _equations_for_tuning())
         estimator = estimators.EKF(choice.model, **choice.estimator.keywords(estimators.EKF))
         controller = cls(choice.model, estimator, **choice.controller.keywords(OffsetFreeMPC))
-        controller._remarks = choice.remarks
+        controller._preamble = _Preamble(deepcopy(model.u_bounds), choice.margins, choice.additions)
+        controller._memory.vetted = True  # the tuning has done that
         return controller
 
     @quietly
@@ -282,22 +301,31 @@ class OffsetFreeMPC:
         checks.require_among("retuned", changes, {"u_bounds", *Settings.names()} - {"u0"})
         new = copy(self)
         del new._memory  # until it has one again, it counts as under construction
-        if "u_bounds" in changes:
-            new.model = copy(self.model)
-            new.model.u_bounds = changes.pop("u_bounds")
+        new.model = plants.with_own_bounds(self.model, changes.pop("u_bounds", self.model.u_bounds))
         new.estimator = _copy_of(self.estimator)
-        new._remarks = ""
-        new._adopt(replace(self._settings, **changes).copied(), self._watch)
+        new._preamble = self._preamble._replace(margins="")
+        new._adopt(replace(self._settings, **changes).copied())
+        new._watch = deepcopy(self._watch)
         new._memory = replace(self._memory, warm=self._memory.warm.for_a_new_design())
-        new._memory.has_moved = False
+        if "Q" in changes:
+            new._memory.vetted = False
         return new
 
+    @quietly
     def __str__(self) -> str:
         """The calls that build such a controller."""
-        call = tuning.as_call(OffsetFreeMPC, ["model", "estimator"], self._settings)
+        first_bounds, margins, additions = self._preamble
+        lines = [*margins.splitlines(), *additions]
         if estimators.describe(self.estimator):
-            return f"{self._remarks}estimator = {self.estimator}\ncontroller = {call}"
-        return f"{self._remarks}controller = {call}"
+            lines.append(f"estimator = {self.estimator}")
+
+        settings = self._settings
+        low, high = self._refreshed_design().u_bounds
+        if not _same_bounds(first_bounds, Box(low, high)):
+            lines.append(f"model.u_bounds = ({tuning.as_code(low)}, {tuning.as_code(high)})")
+            settings = replace(settings, u0=np.clip(self._start.u, low, high))
+        call = tuning.as_call(OffsetFreeMPC, ["model", "estimator"], settings)
+        return "\n".join([*lines, f"controller = {call}"])
 
     def __setattr__(self, name: str, value: object) -> None:
         fixed = name in ("N", "u_bounds", "model") or name in Settings.names()
@@ -306,13 +334,10 @@ class OffsetFreeMPC:
         else:
             super().__setattr__(name, value)
 
-    def _adopt(self, settings: Settings, watch: Watch | None) -> None:
-        """Build the design from these settings, and from the model's bounds as they are now.
-
-        The new `Watch`, which raises the alerts, goes on from what the old `watch` has seen.
-        """
+    def _adopt(self, settings: Settings) -> None:
+        """Build the design from these settings, and from the model's bounds as they are now."""
         model = self.model
-        model.u_bounds = checks.as_bounds("u_bounds", model.u_bounds, model.nu)
+        checks.as_bounds("u_bounds", model.u_bounds, model.nu)  # in case one was changed in place
         x, u, d = self._start
         u = np.clip(u, *model.u_bounds)
         design = checked_design(model, Start(x, u, d), settings)
@@ -322,8 +347,7 @@ class OffsetFreeMPC:
             checks.as_instance(name, self.estimator, estimators.Estimator)
             plants.require_no_feedthrough(model, x, u, d)
 
-        r_size = tuning.reference_size(model, x, u, d, design.all_ranges)
-        self._watch = Watch(model, design.N, r_size, design.tolerance, watch)
+        self._scales = Scales.of(model, design.N, design.all_ranges, design.tolerance)
         self._design = design
         self._settings = settings
 
@@ -333,7 +357,7 @@ class OffsetFreeMPC:
         """The design, with any new `model.u_bounds`, and with these auxiliary setpoints."""
         _restore_state_bounds(self.model, self._design)
         if not _same_bounds(self.model.u_bounds, self._design.u_bounds):
-            self._adopt(self._settings, self._watch)
+            self._adopt(self._settings)
             self._memory.warm = self._memory.warm.for_a_new_design()
 
         design = self._design
@@ -359,21 +383,29 @@ class OffsetFreeMPC:
         p = checks.as_coming("p", p, model.p0.size)
 
         now = None if y is None else estimators.Reading(memory.u_prev, y, p[0])
-        estimate: Estimate = estimators.estimate(self.estimator, model, design.N, now)
+        estimate = estimators.estimate(self.estimator, model, design.N, now)
         sample = Sample.of(estimate, memory.u_prev, r_sp, p, design.N, deadline)
-        if not memory.has_moved:
+        if not memory.vetted:
             _vet(design, sample, self.estimator, copy(memory.warm))
         return sample
 
     def _as_move(self, sample: Sample, u: Array, targets: Targets | None, plan: Plan) -> Move:
         """What `control` returns. The memory notes that the sample is under way."""
         d_hat, p = sample.d[0, : self.model.nd], sample.d[0, self.model.nd :]
-        self._memory.r_sp = sample.r_sp[0]
+        self._memory.intent = Intent(sample, self._design.u_bounds, u, plan.x.copy(), plan.u.copy())
         self._memory.p = p
-        self._memory.has_moved = True
+        self._memory.vetted = True
         target = _no_target(self.model, sample.d[0]) if targets is None else targets.first
-        alerts = (*self._watch.alerts(), *estimators.sensor_alerts(self.estimator))
+        alerts = (
+            *self._watch.alerts(self.model, self._scales),
+            *estimators.sensor_alerts(self.estimator),
+        )
         return Move(u, target, plan, sample.x, d_hat, str(sample.notes), alerts)
+
+    def _estimate(self) -> tuple[Array, Array]:
+        x = np.array(self.estimator.x, dtype=float).ravel()
+        d = np.array(self.estimator.d, dtype=float).ravel()
+        return x, d
 
     def _given_or_last(self, p: ArrayLike | None) -> Array:
         return self._memory.p if p is None else checks.as_measured(p, self.model.p0)
@@ -494,6 +526,7 @@ class Design:
     current_measurement: bool
     tolerance: Array
     time_limit: float
+    fixed_bounds: tuple[Box, Box]  # the model's x_bounds and d_bounds, which must not change
 
     def c(self, x: Array, u: Array, d: Array) -> Array:
         """All the soft constraints c(u, h(x, u, d))."""
@@ -580,12 +613,22 @@ def target_problem(design: Design, xu: Array, beta: Array) -> Goals:
 def optimal_steady_state(design: Design, beta: Array, guesses: Guesses) -> Attained:
     """The solution of the target problem for one beta, by SLSQP from each guess in turn."""
     problem = partial(target_problem, design, beta=beta)
-    for guess in guesses.first:
+    for guess in starting_points(design, beta, guesses.first):
         with suppress(Failure):  # the model may be undefined at a guess
-            xu, solved = solvers.meet_goals(problem, design.ranges.clip(guess), design.ranges)
+            xu, solved = solvers.meet_goals(problem, guess, design.ranges)
             if solved:
                 return Attained(xu, optimal=True)
     return nearest_steady_state(design, beta, guesses.if_unreachable)
+
+
+def starting_points(design: Design, beta: Array, guesses: list[Array]) -> Iterator[Array]:
+    """Each guess, and then that guess moved onto the setpoint.
+
+    The second gets across a fold in the steady states, as from the CSTR's cold branch to its hot.
+    """
+    for guess in map(design.ranges.clip, guesses):
+        yield guess
+        yield solvers.fit(lambda xu: target_problem(design, xu, beta).offset, guess, design.ranges)
 
 
 def solve_target(design: Design, sample: Sample, warm: WarmStarts) -> Targets:
@@ -877,7 +920,7 @@ def terminal_ingredients(
         try:
             terminal = terminal_law(design, target, warm)
         except Failure as failure:
-            sample.notes.add("terminal", str(failure))
+            sample.notes.add("terminal", why_no_terminal_law(design, target, failure))
             return without_terminal_law(design, target)
     if design.fixed_level is not None:
         return terminal
@@ -1199,6 +1242,12 @@ def without_terminal_law(design: Design, target: Target) -> Terminal:
     return Terminal(P, K, c_f=np.inf)
 
 
+def why_no_terminal_law(design: Design, target: Target, failure: Failure) -> str:
+    if plants.has_conserved_quantity(design.model, target.x, target.u, target.d, design.all_ranges):
+        return f"{failure}: {plants.CONSERVED}"
+    return str(failure)
+
+
 def outside_terminal_set(problem: Regulator, sample: Sample, free: Shot) -> Shot:
     """If the terminal set is not reached, the optimum without it stands, and is flagged.
 
@@ -1269,7 +1318,13 @@ def _no_target(model: Model, d: Array) -> Target:
 
 # From the user's arguments to a design ===========================================================
 
-MAX_VARIABLES = 2000  # horizon * (inputs + soft constraints); SLSQP's work grows as its cube
+
+class _Preamble(NamedTuple):
+    """What a printed controller needs beside its settings."""
+
+    first_bounds: Box  # `u_bounds` when it was built
+    margins: str = ""  # what `tuned` has to say of its choice
+    additions: Sequence[str] = ()  # what `tuned` added to the model, as code
 
 
 def checked_design(model: Model, start: Start, settings: Settings) -> Design:
@@ -1279,15 +1334,10 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
     constraints = settings.soft if isinstance(settings.soft, list | tuple) else [settings.soft]
     soft = [_fitted(constraint, model) for constraint in constraints]
 
-    N = checks.as_count("horizon", settings.horizon)
-    limits = sum(limit.weight.size for limit in soft)
-    if N * (nu + limits) > MAX_VARIABLES:
-        raise ValueError(
-            f"horizon * (inputs + soft constraints) must be at most {MAX_VARIABLES}, as SLSQP's "
-            f"work grows with its cube; got {N} * ({nu} + {limits}). Sample less often."
-        )
+    N = checks.as_horizon(settings.horizon, nx, nu, sum(limit.weight.size for limit in soft))
 
-    x_size, u_size = tuning.sizes_over_horizon(model, x, u, d, N)
+    ranges = plants.model_ranges(model, x, u, d, tuning.weight_hints(model, settings, N))
+    x_size, u_size, _ = np.split(ranges.size, [nx, nx + nu])
     Q = checks.as_weight("Q", _or(settings.Q, x_size**-2), nx, "nx", definite=False)
     R = checks.as_weight("R", _or(settings.R, u_size**-2), nu, "nu")
     S = checks.as_weight("S", settings.S, nu, "nu", definite=False)
@@ -1298,10 +1348,6 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
     y_sp = None
     if settings.y_sp is not None:
         y_sp = checks.as_vector("y_sp", settings.y_sp, ny, spread=True)
-
-    # A weight hints at its variable's size.
-    weights = join(Q.diagonal(), R.diagonal(), np.zeros(model.nd))
-    ranges = plants.model_ranges(model, x, u, d, hint=np.where(weights > 0, weights**-0.5, 0))
 
     # A singular Q can make the terminal set unbounded. That is harmless on a linear model without
     # soft limits. On any other, the terminal cost gets faint weights.
@@ -1327,6 +1373,7 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
         current_measurement=bool(settings.current_measurement),
         tolerance=checks.as_sizes("tolerance", tolerance, model.nr, allow=np.inf),
         time_limit=checks.as_sizes("time_limit", time_limit, 1, allow=np.inf)[0],
+        fixed_bounds=deepcopy((model.x_bounds, model.d_bounds)),
     )
 
 
@@ -1363,7 +1410,7 @@ def _checked_start(model: Model, estimator: AnyEstimator, u0: ArrayLike | None) 
         )
     x = checks.as_vector("estimator.x", estimator.x, model.nx)
     d = checks.as_vector("estimator.d", estimator.d)
-    u = checks.as_within("u0", u0, checks.as_bounds("u_bounds", model.u_bounds, model.nu))
+    u = checks.as_within("u0", u0, model.u_bounds)
     plants.require_defined(model, x, u, join(d, model.p0))
     return Start(x, u, d)
 
@@ -1387,42 +1434,47 @@ def _check_disturbances(design: Design, start: Start, estimator: AnyEstimator) -
         )
 
 
-def _vet(design: Design, sample: Sample, estimator: AnyEstimator, warm: WarmStarts) -> None:
-    """Refuse a design that cannot work at its first target.
+def _first_warm_starts(design: Design, start: Start) -> WarmStarts:
+    """Targets are sought from the start, or from near it if the inputs have no effect there."""
+    at_start = join(start.x, start.u)
+    d = join(start.d, design.model.p0)
+    xu = plants.responsive_point(design.model, start.x, start.u, d, design.all_ranges)
+    if xu is None:
+        return WarmStarts(at_start)
+    return WarmStarts(xu, has_flat_region=not np.array_equal(xu, at_start))
 
-    If that target is unreachable, the design is refused only if it fails at the estimate too.
+
+def _vet(design: Design, sample: Sample, estimator: AnyEstimator, warm: WarmStarts) -> None:
+    """Refuse unstable RK4 or an undetectable design, and warn of an MHE's window that is too short.
+
+    A flaw of the design shows everywhere. One that shows only where the plant happens to be, as
+    when it is parked or in a dead zone, is none. So each is tested at several points.
     """
-    model, d = design.model, sample.d[0]
-    points = [(sample.x, sample.u_prev)]
+    model, ranges, d = design.model, design.all_ranges, sample.d[0]
     try:
         sample.require_finite()
     except Failure:
         return
+    x, u = sample.x, sample.u_prev
+    reachable = False
     with suppress(Failure):
-        target = solve_target(
-            design, Sample(sample.x, sample.u_prev, sample.r_sp, sample.d), warm
-        ).first
-        points = [(target.x, target.u)] if target.reachable else [(target.x, target.u), *points]
+        target = solve_target(design, replace(sample, notes=Notes()), warm).first
+        x, u, reachable = target.x, target.u, target.reachable
+    if reachable or plants.rk4_remedy(model, sample.x, sample.u_prev, d, ranges):
+        plants.require_stable_rk4(model, x, u, d, ranges)
 
-    if all(plants.rk4_remedy(model, x, u, d) for x, u in points):
-        plants.require_stable_rk4(model, *points[0], d)
-    linears = []
-    for x, u in points:
-        with suppress(Failure):
-            linears.append(Linearisation(model, x, u, d, design.all_ranges))
+    linears = plants.linearisations_around(model, x, u, d, ranges)
     if not linears:
         return
-
     described = estimators.describe(estimator)
     periods = described.periods if described else ()
-    flaws = [plants.flaw(linear, design.stage_cost.Q, periods) for linear in linears]
-    if all(flaws):
-        raise ValueError(f"At x = {points[0][0]}, u = {points[0][1]}, {flaws[0]}")
+    if all(plants.flaw(linear, design.stage_cost.Q, periods) for linear in linears):
+        flaw = plants.flaw(linears[0], design.stage_cost.Q, periods)
+        raise ValueError(f"At x = {x}, u = {u}, {flaw}")
     if described and described.window:
         T = described.window
-        doubts = [plants.short_window(linear, T, described.noisy.A_d) for linear in linears]
-        if all(doubts):
-            checks.warn(doubts[0])
+        if all(plants.short_window(linear, T, described.noisy.A_d) for linear in linears):
+            checks.warn(plants.short_window(linears[0], T, described.noisy.A_d))
         elif T < max(periods, default=0):
             checks.warn(
                 f"The MHE's horizon ({T}) is too short for a period of {max(periods):g}: part of "
@@ -1436,9 +1488,7 @@ def _same_bounds(now: object, before: Box) -> bool:
 
 def _restore_state_bounds(model: Model, design: Design) -> None:
     """The estimator relies on `x_bounds` and `d_bounds`, so a change to those is undone."""
-    low, high = design.all_ranges.low, design.all_ranges.high
-    x_bounds = Box(low[: model.nx], high[: model.nx])
-    d_bounds = Box(low[model.nx + model.nu :], high[model.nx + model.nu :])
+    x_bounds, d_bounds = design.fixed_bounds
     if not (_same_bounds(model.x_bounds, x_bounds) and _same_bounds(model.d_bounds, d_bounds)):
         model.x_bounds = deepcopy(x_bounds)
         model.d_bounds = deepcopy(d_bounds)

@@ -14,7 +14,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
+from contextlib import suppress
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,9 +27,12 @@ from scipy.linalg import block_diag, expm
 import _checks as checks
 from _checks import Bounds, Box, Equations, Function
 from _numerics import (
+    REACH,
     SINGULAR,
+    TINY,
     Array,
     Failure,
+    Hints,
     Ranges,
     Stacked,
     finite,
@@ -37,6 +41,7 @@ from _numerics import (
     join,
     linearise,
     quietly,
+    radius,
     rank_margin,
     slope_noise,
     typical_ranges,
@@ -99,11 +104,11 @@ class Model:
         names: Mapping[str, Sequence[str]] | None = None,
         dt: float | None = None,
     ) -> None:
-        self.nx = checks.as_count("nx", nx)
-        self.nu = checks.as_count("nu", nu)
-        self.nd = checks.as_count("nd", nd, 0)
+        self.nx = checks.as_count("nx", nx, 1, checks.MOST_VARIABLES)
+        self.nu = checks.as_count("nu", nu, 1, checks.MOST_VARIABLES)
+        self.nd = checks.as_count("nd", nd, 0, checks.MOST_VARIABLES)
         self.x_bounds = checks.as_bounds("x_bounds", x_bounds, nx)
-        self.u_bounds = checks.as_bounds("u_bounds", u_bounds, nu)
+        self.u_bounds = u_bounds
         self.d_bounds = checks.as_bounds("d_bounds", d_bounds, nd)
         self.p0 = np.zeros(0) if p0 is None else checks.as_vector("p0", p0)
         self.dt = None if dt is None else checks.as_positive("dt", dt)
@@ -133,6 +138,15 @@ class Model:
         self.nr = reference.size
         self.vectorized = stacked and reference.vectorized
         self.names = _checked_names(self, {} if names is None else names)
+
+    @property
+    def u_bounds(self) -> Box:
+        """These may be assigned. A controller on this model obeys them from its next sample."""
+        return self._u_bounds
+
+    @u_bounds.setter
+    def u_bounds(self, bounds: object) -> None:
+        self._u_bounds = checks.as_bounds("u_bounds", bounds, self.nu)
 
     @classmethod
     def from_ode(
@@ -279,7 +293,8 @@ class Plant:
     def with_delay(self, samples: ArrayLike) -> Plant:
         """This plant, with its inputs acting `samples` later. See `Model.with_delay`."""
         dead_time = DeadTime(checks.as_delays(samples, None))
-        plant = Plant(partial(dead_time.step, self._f), partial(dead_time.output, self._h))
+        f = partial(_next_state, self._f)
+        plant = Plant(partial(dead_time.step, f), partial(dead_time.output, self._h))
         plant.dt = self.dt
         return plant
 
@@ -318,7 +333,9 @@ class SampledODE:
 
     @classmethod
     def checked(cls, F: object, arguments: str, dt: object, substeps: object) -> SampledODE:
-        count = None if substeps is None else checks.as_count("substeps", substeps)
+        count = None
+        if substeps is not None:
+            count = checks.as_count("substeps", substeps, 1, checks.MOST_SUBSTEPS)
         return cls(checks.as_function("F", F, arguments), checks.as_positive("dt", dt), count)
 
 
@@ -353,7 +370,7 @@ class Linearisation:
         y = value[nx:]
         y_terms = np.abs(J[nx:]) @ size
         self.y_size = np.where(y_terms > 0, y_terms, 1)
-        y_ranges = Ranges.unbounded(self.y_size, ranges.precision)
+        y_ranges = Ranges.unbounded(self.y_size, y, ranges.precision)
         g = model.reference
         self.H_u = finite(jacobian(lambda u: g(u, y), u, ranges[nx : nx + nu]))
         self.H_y = finite(jacobian(lambda y: g(for_each(y.shape[:-1], u), y), y, y_ranges))
@@ -378,6 +395,11 @@ class Linearisation:
         M = self.A - pole * np.eye(len(self.A))
         only_noise = np.abs(M.diagonal()) <= self._noise_in_A
         return np.where(np.diag(only_noise), 0, M)
+
+    @property
+    def r_slopes(self) -> Array:
+        """The derivative of r in (x, u)."""
+        return self.M1[len(self.A) :]
 
     def visibility(self, period: float) -> float:
         """Whether every sinusoidal d of this period shows in y."""
@@ -433,14 +455,15 @@ class Placement(NamedTuple):
 
 
 @quietly
-def choose_disturbances(model: Model, x: Array, u: Array) -> Placement:
+def choose_disturbances(model: Model, x: Array, u: Array, hints: Hints | None = None) -> Placement:
     """Disturbances that make M2 invertible at (x, u), by adding the best column in turn.
 
     Inputs go first: a disturbance there lets the regulator act before the output has drifted.
     """
-    require_stable_rk4(model, x, u, model.p0)
+    ranges = model_ranges(model, x, u, np.zeros(0), hints)
+    require_stable_rk4(model, x, u, model.p0, ranges)
     try:
-        linear = Linearisation(model, x, u, model.p0, model_ranges(model, x, u, np.zeros(0)))
+        linear = Linearisation(model, x, u, model.p0, ranges)
     except Failure:
         raise ValueError(f"f and h must be finite around at=(x, u); got ({x}, {u}).") from None
     input_columns = np.vstack([linear.B, linear.D])
@@ -481,12 +504,16 @@ def next_state_and_output(model: Model, p: Array, xud: Array) -> Array:
     return join(model.step(x, u, d), model.output(x, u, d))
 
 
-def model_ranges(model: Model, x: Array, u: Array, d: Array, hint: Array | float = 0) -> Ranges:
+def model_ranges(model: Model, x: Array, u: Array, d: Array, hints: Hints | None = None) -> Ranges:
     """The sizes and bounds of (x, u, d) about an operating point. Here `d` leaves out p."""
-    xud = join(x, u, d)
-    low, high = np.hstack([model.x_bounds, model.u_bounds, model.d_bounds])
+    checks.require_few_states(
+        "An estimator or a controller", model.nx + model.nd, checks.MOST_STATES
+    )
+    low, high = np.hstack([state_bounds(model), model.u_bounds, model.d_bounds])
     function = partial(next_state_and_output, model, model.p0)
-    return typical_ranges(function, xud, low, high, model.nx, np.zeros(xud.size) + hint)
+    return typical_ranges(
+        function, join(x, u, d), low, high, nx=model.nx, nu=model.nu, hints=hints or Hints()
+    )
 
 
 # The paper's systems (Section 8) =================================================================
@@ -619,7 +646,7 @@ class DeadTime:
 
     def step(self, f: Equations, x: Array, u: Array, d: Array) -> Array:
         x, acting, waiting = self._queues(x, u)
-        return join(np.reshape(f(x, acting, d), x.shape), waiting)
+        return join(f(x, acting, d), waiting)
 
     def output(self, h: Equations, x: Array, u: Array, d: Array) -> Array:
         x, acting, _ = self._queues(x, u)
@@ -692,6 +719,10 @@ class LinearMap:
         return self.M @ np.concatenate([x, u, *p])
 
 
+def _next_state(f: Equations, x: Array, u: Array, w: Array) -> Array:
+    return checks.call("the plant's f", f, x.shape, x, u, w)
+
+
 def _all_outputs(u: Array, y: Array) -> Array:
     return y
 
@@ -726,6 +757,53 @@ def waiting_inputs(model: Model) -> list[int]:
     return model._waiting
 
 
+def with_own_bounds(model: Model, u_bounds: object) -> Model:
+    """The same model with these input bounds. A change to its bounds leaves the original alone."""
+    other = copy(model)
+    other.u_bounds = u_bounds
+    other.x_bounds = deepcopy(model.x_bounds)
+    other.d_bounds = deepcopy(model.d_bounds)
+    return other
+
+
+def state_bounds(model: Model) -> Box:
+    """`x_bounds`; and a waiting input keeps its bounds, unless a disturbance is added first."""
+    low, high = np.array(model.x_bounds)
+    u_low, u_high = model.u_bounds
+    keeps_bounds = u_low < u_high
+    last = model.nx
+    for wrapper in reversed(model._wrappers):  # an input meets the last wrapper first
+        if isinstance(wrapper, AddedDisturbances):
+            keeps_bounds &= ~wrapper.to_u.any(axis=0)
+        else:
+            queues = slice(last - sum(wrapper.delays), last)
+            low[queues] = np.repeat(np.where(keeps_bounds, u_low, -np.inf), wrapper.delays)
+            high[queues] = np.repeat(np.where(keeps_bounds, u_high, np.inf), wrapper.delays)
+            last = queues.start
+    return Box(low, high)
+
+
+STAND_IN_STEP = 1e-6  # as a share of the stand-in, or of 1
+
+
+def measured_reference(model: Model, u: Array, y: Array, x: Array, d: Array) -> Array:
+    """r = g(u, y), with NaN for each reference that depends on a missing reading.
+
+    g is not asked about NaN. The model's output at (x, d) stands in, and is then moved a little to
+    see which references notice.
+    """
+    missing = np.isnan(y)
+    if not missing.any():
+        return model.reference(u, y)
+    stand_in = np.where(missing, model.output(x, u, d), y)
+    if missing.all() or not np.isfinite(stand_in).all():
+        return np.full(model.nr, np.nan)
+    moves = np.diag(STAND_IN_STEP * np.maximum(np.abs(stand_in), 1))[missing]
+    r = model.reference(u, stand_in)
+    moved = model.reference(np.tile(u, (len(moves), 1)), stand_in + moves)
+    return np.where((moved == r).all(axis=0), r, np.nan)
+
+
 def said_vectorized(model: Model) -> bool:
     """Whether the user gave `vectorized=True`, which then covers soft constraints too."""
     return model._said_vectorized
@@ -735,7 +813,7 @@ def said_vectorized(model: Model) -> bool:
 
 RK4_UNSTABLE = 1.001  # a growth below this is only the error of an accurate step
 RK4_SAFE = 2  # RK4 is stable on every decaying mode with |pole| * step below 2.6
-WIDE_DIFFERENCES = 1e-6  # a precision that gives steps of 1%: see `ode_poles`
+POLE_STEPS = (1e-2, 1e-4)  # as shares of the sizes: see `ode_poles`
 
 
 def has_open_substeps(model: Model) -> bool:
@@ -752,50 +830,134 @@ def with_substeps(model: Model, substeps: int) -> Model:
     return changed
 
 
-def ode_poles(model: Model, x: Array, u: Array, d: Array) -> NDArray[np.complex128]:
-    """The eigenvalues of dF/dx at a point, times the sample time; none unless it is an ODE."""
+def ode_poles(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> NDArray[np.complex128]:
+    """The eigenvalues of dF/dx at a point, times the sample time; none unless it is an ODE.
+
+    A short difference makes too much of a square root at an empty tank, and a wide one of a steep
+    exponential. So both are taken, and the slower poles count.
+    """
     if not isinstance(model._f, SampledODE):
         return np.zeros(0, dtype=complex)
-    # The differences are wide, since the slope of a square root at an empty tank is of no account.
-    ranges = Ranges(np.where(x == 0, 1.0, 0), *model.x_bounds, precision=WIDE_DIFFERENCES)
     F = model._step_from(model._f.F)
     n = model.nx - len(model._waiting)
-    A = jacobian(lambda x: F(x, u, d), x, ranges)[:n, :n]
-    return np.linalg.eigvals(np.where(np.isfinite(A), A, 0)).astype(complex) * model._f.dt
+    slopes = []
+    for step in POLE_STEPS:
+        x_ranges = replace(ranges[: model.nx], precision=max(step**3, ranges.precision))
+        A = jacobian(lambda x: F(x, u, d), x, x_ranges)[:n, :n]
+        slopes.append(np.where(np.isfinite(A), A, 0))
+    return np.linalg.eigvals(min(slopes, key=radius)).astype(complex) * model._f.dt
 
 
-def rk4_growth(model: Model, x: Array, u: Array, d: Array) -> float:
+def rk4_growth(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> float:
     """The most by which one step of RK4 outgrows a mode of the ODE; 0 unless it is an ODE."""
     if not isinstance(model._f, SampledODE):
         return 0.0
-    poles = ode_poles(model, x, u, d)
+    poles = ode_poles(model, x, u, d, ranges)
     step = 1 / (model._f.substeps or 1)
     by_rk4 = np.abs(rk4(lambda mode: poles * mode, step, 1, np.ones(poles.size)))
     exactly = np.abs(np.exp(poles * step))
     return float(np.max(by_rk4 / np.maximum(exactly, 1)))
 
 
-def rk4_remedy(model: Model, x: Array, u: Array, d: Array) -> str:
+def rk4_remedy(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> str:
     """If the model's integration is unstable at this point, what to do about it; or nothing."""
-    if rk4_growth(model, x, u, d) < RK4_UNSTABLE:
+    if rk4_growth(model, x, u, d, ranges) < RK4_UNSTABLE:
         return ""
-    needed = math.ceil(np.abs(ode_poles(model, x, u, d)).max() / RK4_SAFE)
+    needed = math.ceil(np.abs(ode_poles(model, x, u, d, ranges)).max() / RK4_SAFE)
     return (
         "its step is too long for the model's fastest mode. "
         f"Give from_ode substeps={needed} or more."
     )
 
 
-def require_stable_rk4(model: Model, x: Array, u: Array, d: Array) -> None:
-    remedy = rk4_remedy(model, x, u, d)
+def require_stable_rk4(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> None:
+    remedy = rk4_remedy(model, x, u, d, ranges)
     if remedy:
         raise ValueError(f"RK4 is unstable at x = {x}, u = {u}: {remedy}")
+
+
+# Beyond the paper: a point at which the inputs act ===============================================
+
+INWARD = 0.4  # the share of its size by which an input is moved into its range
+NUDGE = 0.05  # the share of that move by which an input is nudged, to test the slopes
+MOST_GROWTH = 10  # an unstable model's response is followed only until it has grown this much
+FLAT = 0.05  # slopes that predict less than this share of the real response are as good as none
+
+
+def moved_inward(u: Array, u_ranges: Ranges) -> Array:
+    return u_ranges.clip(u + INWARD * u_ranges.size * u_ranges.inward(u))
+
+
+def responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Ranges) -> Array | None:
+    """(x0, u0) as one vector if the inputs act there, or else a point at which they do; or None.
+
+    They may not, as with a closed valve, a dead zone, an empty vessel or an output that is flat at
+    the start. Then the inputs go further into their range. If that is not enough, the state follows
+    them for a while, to where the references respond most.
+    """
+    u = moved_inward(u0, ranges[model.nx : model.nx + model.nu])
+    for u_there in (u0, u):
+        if _responsiveness(model, x0, u_there, d, ranges) > -np.inf:
+            return join(x0, u_there)
+
+    states = _held_response(model, x0, u, d, REACH + model.nx)
+    later = states[np.unique(np.geomspace(1, len(states) - 1, 8).astype(int))]
+    responsiveness = [_responsiveness(model, x, u, d, ranges) for x in later]
+    return join(later[np.argmax(responsiveness)], u) if max(responsiveness) > -np.inf else None
+
+
+def _responsiveness(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> float:
+    """The logarithm of how far the inputs move the references, by the slopes at a point.
+
+    It is -inf where those slopes cannot serve: if M1 lacks rank, if an unstable state is out of
+    reach, or if the real response to a nudge is far more than they predict.
+    """
+    try:
+        linear = Linearisation(model, x, u, d, ranges)
+    except Failure:
+        return -np.inf
+    if min(linear.stabilisability(), rank_margin(linear.M1.T)) < SINGULAR:
+        return -np.inf
+
+    samples = REACH + model.nx
+    if radius(linear.A) > 1:
+        samples = min(samples, model.nx + int(np.log(MOST_GROWTH) / np.log(radius(linear.A))))
+    C_r, D_r = np.split(linear.r_slopes, [model.nx], axis=1)
+    effect = np.abs(D_r)
+    pulse = linear.B
+    for _ in range(samples):
+        effect += np.abs(C_r @ pulse)
+        pulse = linear.A @ pulse
+
+    def references(u: Array) -> Array:
+        states = _held_response(model, x, u, d, samples)
+        inputs = np.tile(u, (len(states), 1))
+        return model.reference(inputs, model.output(states, inputs, d))
+
+    nudge = NUDGE * (moved_inward(u, ranges[model.nx : model.nx + model.nu]) - u)
+    predicted = effect @ np.abs(nudge)
+    real = np.abs(references(u + nudge) - references(u))
+    return -np.inf if np.any(predicted < FLAT * real) else float(np.log(predicted + TINY).sum())
+
+
+def _held_response(model: Model, x: Array, u: Array, d: Array, samples: int) -> Array:
+    """The states from x on, while u is held."""
+    states = [x]
+    for _ in range(samples):
+        states.append(model.step(states[-1], u, d))
+    return np.array(states)
 
 
 # Beyond the paper: the flaws for which a model is refused ========================================
 
 SAME_MODEL = 1e-3  # a `disagreement` below this is rounding, or another step of integration
 NEARBY = 1e-2  # two models are compared within this share of each variable's size
+
+
+CONSERVED = (
+    "no input changes some combination of the states, as with a conserved quantity such as the "
+    "length of a unit vector q. Add a term that restores it, such as (1 - |q|^2) q, or drop a state"
+)
 
 
 def require_countable(model: Model) -> None:
@@ -817,7 +979,7 @@ def require_defined(model: Model, x: Array, u: Array, d: Array) -> None:
     inputs = [u, *checks.trial_points(model.u_bounds)]
     for name, function in [("f", model.step), ("h", model.output)]:
         if not any(np.isfinite(function(x, other, d)).all() for other in inputs):
-            require_stable_rk4(model, x, u, d)
+            require_stable_rk4(model, x, u, d, model_ranges(model, x, u, d[: model.nd]))
             raise ValueError(
                 f"{name} must be finite at x = {x}, u = {u}, d = {d}; got {function(x, u, d)}. "
                 "Start where the model is defined, or guard it, as in sqrt(maximum(x, 0))."
@@ -846,6 +1008,44 @@ def disagreement(model: Model, other: Model, xud: Array, ranges: Ranges) -> floa
     theirs = next_state_and_output(other, other.p0, points)
     differences = np.abs(ours - theirs) / np.ptp(ours, axis=0)
     return float(differences[~np.isnan(differences)].max(initial=0))
+
+
+def has_conserved_quantity(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> bool:
+    """Whether the inputs act, but some combination of the states stays whatever they do.
+
+    At one point, a parked car looks the same: nothing moves it sideways. But once it rolls,
+    something does. So the test is repeated at a state to which the inputs have moved it.
+    """
+    u_inward = moved_inward(u, ranges[model.nx : model.nx + model.nu])
+    x_later = model.step(x, u_inward, d)
+    try:
+        here = Linearisation(model, x, u, d, ranges)
+        later = Linearisation(model, x_later, u, d, ranges)
+    except Failure:
+        return False
+    margins = [rank_margin(np.hstack([at.A_minus(1), at.B]).T) for at in (here, later)]
+    every_input_acts = here.B[:, np.less(*model.u_bounds)].any(axis=0).all()
+    return bool(every_input_acts) and max(margins) < SINGULAR
+
+
+def linearisations_around(
+    model: Model, x: Array, u: Array, d: Array, ranges: Ranges
+) -> list[Linearisation]:
+    """The model linearised at a point; then with the inputs, the states and p moved away from it.
+
+    A point at which the model is not finite is left out.
+    """
+    u_inward = moved_inward(u, ranges[model.nx : model.nx + model.nu])
+    x_ranges = ranges[: model.nx]
+    shares = NEARBY * np.random.default_rng(0).uniform(0.5, 1, model.nx)
+    x_nearby = x_ranges.clip(x + shares * x_ranges.size * x_ranges.inward(x))
+    usual_p = join(d[: model.nd], np.where(model.p0 == 0, 1, model.p0))
+
+    linears = []
+    for point in [(x, u, d), (x_nearby, u_inward, usual_p)]:
+        with suppress(Failure):
+            linears.append(Linearisation(model, *point, ranges))
+    return linears
 
 
 def flaw(linear: Linearisation, Q: Array, periods: Sequence[float]) -> str:

@@ -36,6 +36,7 @@ from _numerics import (
     TINY,
     Array,
     Failure,
+    Hints,
     Mask,
     Ranges,
     Result,
@@ -68,7 +69,7 @@ from ofmpc import (
     target_problem,
     terminal_law,
 )
-from plants import Linearisation, Model, Plant, plant_functions
+from plants import Linearisation, Plant, plant_functions
 
 __all__ = [
     "Condition",
@@ -121,8 +122,13 @@ def check(
         results += _sweep(check_plant, distinct, workers)
         places += [f"r_sp = {r_sp}" for r_sp in distinct]
 
+    design, estimator, _, _ = describe(controller)
+    criteria = CONDITIONS
+    if design.fixed_level == np.inf:
+        criteria = CONDITIONS | {"terminal": WITHOUT_TERMINAL_SET}
+
     conditions = {}
-    for key, criterion in CONDITIONS.items():
+    for key, criterion in criteria.items():
         findings = [
             result[key]._replace(place=place)
             for result, place in zip(results, places, strict=True)
@@ -131,9 +137,30 @@ def check(
         if findings:
             conditions[key] = _summarise(criterion, findings)
 
-    estimator = describe(controller).estimator
-    notes = (MOVING_D_NOTE,) if estimator and _d_moves(estimator) else ()
-    return Report(conditions, len(points), notes)
+    return Report(conditions, len(points), _notes(conditions, design, estimator))
+
+
+def _notes(
+    conditions: dict[str, Condition], design: Design, estimator: estimators.Description | None
+) -> tuple[str, ...]:
+    """What the table's numbers mean for this design."""
+    notes = []
+    if design.fixed_level == np.inf and conditions["terminal"].holds:
+        notes.append(
+            f"There is no terminal constraint. A plan that ends with V_f <= "
+            f"{conditions['terminal'].number:.3g} is the paper's, and its theorems cover it."
+        )
+    if "stable" in conditions and 0 < conditions["stable"].number < 1:
+        samples = np.log(0.5) / np.log(conditions["stable"].number)
+        time = f" ({samples * design.model.dt:.3g} in time)" if design.model.dt else ""
+        notes.append(
+            f"The loop's slowest errors halve in {samples:.{int(samples < 10)}f} samples{time}."
+        )
+    if estimator is None:
+        notes.append("Not checked: Assumption 6 (estimator stability), as the estimator is yours.")
+    elif _d_moves(estimator):
+        notes.append(MOVING_D_NOTE)
+    return tuple(notes)
 
 
 @dataclass(frozen=True)
@@ -154,7 +181,6 @@ class Report:
             *map(_table_row, self.conditions.values()),
             f"Sampled, not proved: {self.points} operating point(s), "
             f"{MANY_POINTS} states about each.",
-            "Not checked: Assumption 6 (estimator stability), which is unproved for the MHE.",
             *self.notes,
         ]
         return "\n".join(lines)
@@ -178,7 +204,7 @@ def _table_row(condition: Condition) -> str:
         verdict = f"not tested: {condition.remedy}"
     else:
         verdict = "holds" if condition.holds else f"FAILS: {condition.remedy}"
-    return f"{condition.text:<39} {condition.measure:>19} = {condition.number:<9.4g} {verdict}"
+    return f"{condition.text:<42} {condition.measure:>19} = {condition.number:<9.4g} {verdict}"
 
 
 class Criterion(NamedTuple):
@@ -205,14 +231,16 @@ CONDITIONS = {
         larger_is_worse=True,
     ),
     "target": Criterion(
-        "The target exists (Assumptions 3, 7)",
+        "The setpoint is reachable (Assumption 7a)",
         remedy="move the setpoint",
-        measure="points without one",
+        measure="points where not",
         larger_is_worse=True,
         summed=True,
     ),
     "room": Criterion(
-        "It has room to its limits", remedy="move r_sp or u_sp", measure="least relative room"
+        "The target has room to its limits",
+        remedy="move r_sp or u_sp",
+        measure="least relative room",
     ),
     "M1": Criterion(
         "M1 has full row rank (Lemma 1)",
@@ -228,10 +256,8 @@ CONDITIONS = {
     "detectable": Criterion(
         "(A, C) is detectable", remedy="measure the unstable or integrating state"
     ),
-    # Assumption 5 asks for a positive definite Q. Appendix D notes that its Riccati equation needs
-    # only this weaker condition.
     "cost": Criterion(
-        "(A, Q) is detectable (Assumption 5)", remedy="weigh the unstable or integrating state in Q"
+        "(A, Q) is detectable (Appendix D)", remedy="weigh the unstable or integrating state in Q"
     ),
     "periods": Criterion("Each period shows in y", remedy="take it out of periods="),
     "noise": Criterion(
@@ -239,6 +265,12 @@ CONDITIONS = {
         remedy="give that state or disturbance a variance in Qw or Qd",
     ),
     "window": Criterion("The MHE's window determines (x, d)", remedy="give the MHE P0"),
+    "estimator": Criterion(
+        "Estimates converge locally (Assumption 6)",
+        remedy="give the estimator more noise in Qw or Qd",
+        measure="spectral radius",
+        larger_is_worse=True,
+    ),
     "terminal": Criterion(
         "Assumption 4 holds in the terminal set",
         remedy="take terminal_level from sampled_level",
@@ -257,12 +289,16 @@ CONDITIONS = {
     ),
 }
 
+WITHOUT_TERMINAL_SET = Criterion(
+    "Assumption 4 holds near the target", remedy="weigh every state in Q", measure="up to the level"
+)
+
 MOVING_D_NOTE = (
     "Theorems 4 to 6 do not apply: they hold d constant over the horizon, and with ramp= or "
     "periods= it moves. The spectral radius does apply."
 )
 ZONE_REMEDY = (
-    "zone control rests on a limit, where the theory does not apply; to study the loop there, "
+    "zone control rests on a limit, where the loop is not linear; to study the loop there, "
     "make the limited output a reference"
 )
 
@@ -332,7 +368,7 @@ def _check_design(
         u = described.u_prev
 
     findings = {}
-    rk4 = _check_rk4(design.model, x, u, dp)
+    rk4 = _check_rk4(design, x, u, dp)
     if rk4 is not None:
         findings["rk4"] = rk4
     if estimator:
@@ -354,6 +390,8 @@ def _check_design(
 def _all_untested(estimator: estimators.Description | None, why: str) -> dict[str, Finding]:
     """Each condition that `_check_target` tests, marked so that none is skipped in silence."""
     keys = ["target", "room", "M1", "M2", "stabilisable", "detectable", "cost", "terminal"]
+    if estimator and not estimator.fixed_d.size:
+        keys.append("estimator")
     if estimator and estimator.periods:
         keys.append("periods")
     if estimator and is_singular(estimator.noisy.Q):
@@ -363,12 +401,12 @@ def _all_untested(estimator: estimators.Description | None, why: str) -> dict[st
     return dict.fromkeys(keys, _untested(why))
 
 
-def _check_rk4(model: Model, x: Array, u: Array, dp: Array) -> Finding | None:
+def _check_rk4(design: Design, x: Array, u: Array, dp: Array) -> Finding | None:
     """Whether the model's integration is stable at this point, or None if it has no ODE."""
-    growth = plants.rk4_growth(model, x, u, dp)
+    growth = plants.rk4_growth(design.model, x, u, dp, design.all_ranges)
     if growth == 0:
         return None
-    remedy = plants.rk4_remedy(model, x, u, dp)
+    remedy = plants.rk4_remedy(design.model, x, u, dp, design.all_ranges)
     return Finding(growth, not remedy, remedy)
 
 
@@ -377,9 +415,13 @@ def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[
     described = describe(controller)
     design = described.design
 
-    room = _room(design, target.x, target.u, dp)
-    or_widen = f", or {room.active.remedy}" if room.active else ""
-    room_remedy = f"move r_sp or u_sp{or_widen}" if design.model.nr else ZONE_REMEDY
+    # A target may rest on a backed-off limit: the back-off is its room (Example 2).
+    room = _room(design, target.x, target.u, dp, backed_off=False)
+    in_the_way = _room(design, target.x, target.u, dp).active
+    or_widen = f", or {in_the_way.remedy}" if in_the_way else ""
+    room_remedy = f"move r_sp or u_sp{or_widen}"
+    if room.active == SOFT_CONSTRAINT and target.reachable:
+        room_remedy = "give the soft constraint a back-off (Example 2)"
     points_without = 0 if target.reachable else 1
     findings = {
         "target": Finding(points_without, target.reachable, f"move r_sp or d{or_widen}"),
@@ -389,8 +431,27 @@ def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[
     with suppress(Failure):
         linear = Linearisation(design.model, target.x, target.u, dp, design.all_ranges)
         findings |= _check_ranks(design, described.estimator, linear, target)
+        if described.estimator and not described.estimator.fixed_d.size:
+            findings["estimator"] = _check_estimator(described.estimator, linear, target)
         findings["terminal"] = _check_terminal(controller, design, target, room)
     return findings
+
+
+def _check_estimator(
+    estimator: estimators.Description, linear: Linearisation, target: Target
+) -> Finding:
+    """Assumption 6 for the linearised estimator: without noise, its error dies away.
+
+    The paper asks for that globally, which is unproved for the MHE. The radius is 0 for an MHE
+    without a prior, whose estimate is exact once its window is full.
+    """
+    d, p = np.split(target.d, [estimator.noisy.model.nd])
+    steady = SteadyState(target.x, target.x, target.u, d, target.y)
+    try:
+        rho = radius(linear_estimator(estimator, linear, steady, p, current=False).A)
+    except (Failure, np.linalg.LinAlgError) as failure:
+        return Finding(np.inf, False, f"{failure}: see above")
+    return Finding(rho, rho < 1)
 
 
 def _check_ranks(
@@ -444,15 +505,25 @@ def _check_ranks(
 def _check_terminal(
     controller: OffsetFreeMPC, design: Design, target: Target, room: Room
 ) -> Finding:
-    """The largest level at which the controller's own law meets Assumption 4, over its c_f."""
+    """The largest level at which the controller's own law meets Assumption 4, over its c_f.
+
+    Without a terminal set, it is that level itself, and any will do.
+    """
+    has_terminal_set = design.fixed_level != np.inf
     design = replace(design, fixed_level=None)  # so that `terminal_law` gives what the limits allow
     try:
         law = controller.terminal_ingredients(target)
         allowed = terminal_law(design, target).c_f
     except (RuntimeError, Failure):
-        return Finding(0, False, "there is no stabilising law: see (A, B) and (A, Q) above")
+        conserved = plants.has_conserved_quantity(
+            design.model, target.x, target.u, target.d, design.all_ranges
+        )
+        why = plants.CONSERVED if conserved else "see (A, B) and (A, Q) above"
+        return Finding(0, False, f"there is no stabilising law: {why}")
 
     largest = largest_level(design, target, replace(law, c_f=allowed))
+    if largest > 0 and not has_terminal_set:
+        return Finding(largest, True)
     if largest > 0:
         if law.c_f == 0:
             ratio = 0.0
@@ -492,13 +563,20 @@ def _check_plant(
         }
 
     room = loop.room(solution)
-    if room.active:
-        remedy = f"{room.active.remedy}, or correct the model" if r_sp.size else ZONE_REMEDY
-        return {
-            "matching": Finding(room.least, False, remedy),
-            "stable": _untested(f"a limit is active ({room.active.name})"),
-        }
-    return {"matching": Finding(room.least, True), "stable": _check_stability(loop, solution, w)}
+    if not room.active:
+        stable = _check_stability(loop, solution, w)
+        return {"matching": Finding(room.least, True), "stable": stable}
+
+    matching = Finding(room.least, False, f"{room.active.remedy}, or correct the model")
+    real_room = loop.room(solution, backed_off=False)
+    just_on_it = room.least > -_resolution(loop.design.ranges)
+    if room.active == SOFT_CONSTRAINT and just_on_it and not real_room.active:
+        matching = Finding(real_room.least, True)
+    elif room.active == SOFT_CONSTRAINT and loop.has_spare_inputs:
+        matching = _untested(
+            "the target rests on a soft limit, which `matching_steady_state` omits"
+        )
+    return {"matching": matching, "stable": _untested(f"a limit is active ({room.active.name})")}
 
 
 def _check_stability(loop: Loop, solution: Unknowns, w: Array) -> Finding:
@@ -684,12 +762,13 @@ class Loop:
             raise Obstacle(active.name, detail)
         return SteadyState(solution.x_P, x, u, d, model.output(x, u, join(d, self.p)))
 
-    def room(self, solution: Unknowns) -> Room:
+    def room(self, solution: Unknowns, *, backed_off: bool = True) -> Room:
         """The room of a solution of `match` to the target's limits and to the bounds on d."""
         model = self.design.model
         d_ranges = self.design.all_ranges[model.nx + model.nu :]
         d_room = _room_to_bounds(solution.d, d_ranges)
-        return _room(self.design, solution.x, solution.u, join(solution.d, self.p), d_room)
+        dp = join(solution.d, self.p)
+        return _room(self.design, solution.x, solution.u, dp, d_room, backed_off=backed_off)
 
     # The equations. Each takes one point or a stack of points, as `jacobian` requires.
 
@@ -803,19 +882,13 @@ class Loop:
             low=join(-unbounded, u_ranges.low),
             high=join(unbounded, u_ranges.high),
             nx=self.n_P,
-            hint=join(x_hint, u_ranges.size),
+            nu=u_ranges.size.size,
+            hints=Hints(x=x_hint, u=u_ranges.size),
         )
 
     def _ranges_of_unknowns(self) -> Ranges:
         """The sizes and bounds of v: the plant's for x_P, and the model's for (x, u, d)."""
-        of_plant = self.plant_ranges[: self.n_P]
-        of_model = self.design.all_ranges
-        return Ranges(
-            size=join(of_plant.size, of_model.size),
-            low=join(of_plant.low, of_model.low),
-            high=join(of_plant.high, of_model.high),
-            precision=max(of_model.precision, of_plant.precision),
-        )
+        return self.plant_ranges[: self.n_P].followed_by(self.design.all_ranges)
 
 
 def _guess_plant_state(plant: Plant, target: Target, w: Array) -> Array:
@@ -857,14 +930,26 @@ class Room(NamedTuple):
     active: Limit | None  # the first limit that it lies on or beyond
 
 
-def _room(design: Design, x: Array, u: Array, dp: Array, d_room: float = np.inf) -> Room:
-    """The room of the target (x, u). Where d is solved for too, `d_room` is that to its bounds."""
+def _room(
+    design: Design,
+    x: Array,
+    u: Array,
+    dp: Array,
+    d_room: float = np.inf,
+    *,
+    backed_off: bool = True,
+) -> Room:
+    """The room of the target (x, u). Where d is solved for too, `d_room` is that to its bounds.
+
+    The soft constraints count with their back-offs, as in the target problem, or without.
+    """
     nx = design.model.nx
+    backoff = design.backoff if backed_off else 0
     unlocked = _unlocked(design)
     rooms = {
         INPUT_BOUND: _room_to_bounds(u[unlocked], design.ranges[nx:][unlocked]),
         STATE_BOUND: _room_to_bounds(x, design.ranges[:nx]),
-        SOFT_CONSTRAINT: _room_to_soft_constraints(design, x, u, dp),
+        SOFT_CONSTRAINT: _room_to_soft_constraints(design, x, u, dp, backoff),
         DISTURBANCE_BOUND: d_room,
     }
     least = min(rooms.values())
@@ -879,13 +964,15 @@ def _room_to_bounds(values: Array, ranges: Ranges) -> float:
     return float((distance / ranges.size_at(values)).min(initial=np.inf))
 
 
-def _room_to_soft_constraints(design: Design, x: Array, u: Array, dp: Array) -> float:
+def _room_to_soft_constraints(
+    design: Design, x: Array, u: Array, dp: Array, backoff: Array | float
+) -> float:
     """The slack in c + backoff <= 0, over how far c moves if x and u move by their sizes."""
     nx = design.model.nx
     xu = join(x, u)
     slopes = jacobian(lambda xu: design.c(xu[..., :nx], xu[..., nx:], dp), xu, design.ranges)
     c_size = np.abs(slopes) @ design.ranges.size_at(xu)
-    slack = -(design.c(x, u, dp) + design.backoff)
+    slack = -(design.c(x, u, dp) + backoff)
     return float((slack / (c_size + TINY)).min(initial=np.inf))
 
 
@@ -1019,7 +1106,7 @@ def linear_estimator(
     if estimator.window:
         if linear.observability(estimator.window, noisy.A_d) < SINGULAR:
             raise Failure("the MHE's window does not determine the state")
-        y_ranges = Ranges.unbounded(linear.y_size)
+        y_ranges = Ranges.unbounded(linear.y_size, steady.y)
         return _linear_mhe(noisy, steady, p, y_ranges, estimator.window, current)
 
     joint = noisy.linearised(steady.x, steady.u, join(steady.d, p))

@@ -47,6 +47,7 @@ import ofmpc
 import plants
 import run_examples as examples
 import stability
+from benchmarks import alerts as alert_trials
 from benchmarks import first_try
 from closed_loop import simulate
 from estimators import EKF, MHE
@@ -121,7 +122,7 @@ def drive(controller, f, x, steps, r_sp, read=lambda k, x: x):
 
 
 def test_differences_stay_within_the_bounds():
-    ranges = _numerics.Ranges(np.ones(2), np.zeros(2), np.ones(2))
+    ranges = _numerics.Ranges(np.ones(2), np.zeros(2), np.zeros(2), np.ones(2))
 
     def inside_only(z):
         return np.where((z < 0) | (z > 1), NAN, z**2 + z)
@@ -139,6 +140,93 @@ def test_rank_margin_does_not_depend_on_units(seed):
     margin = _numerics.rank_margin(full)
     assert _numerics.rank_margin(rows[:, None] * full * columns) == pytest.approx(margin, 1e-6)
     assert _numerics.rank_margin(rows[:, None] * deficient * columns) < 1e-12 < 1e-2 < margin
+
+
+def car():
+    """Its lateral position and its heading, under steering."""
+
+    def F(x, u, d, p=(5,)):
+        return [p[0] * np.sin(x[1]), p[0] * np.tan(u[0]) / 2.7]
+
+    return F, {"dt": 0.1, "nx": 2, "nu": 1, "u_bounds": (-0.6, 0.6), "g": lambda u, y: y[:1]}
+
+
+@pytest.mark.parametrize("origin", [200, 300, 1e4, 5572094])
+def test_a_car_steers_the_same_anywhere_on_the_map(origin):
+    def first_move(origin):
+        F, options = car()
+        model = Model.from_ode(F, state, **options)
+        controller = OffsetFreeMPC.tuned(model, x0=[origin, 0], u0=0, tolerance=0.1, noise=0.02)
+        return controller.control(origin + 0.1).u
+
+    assert first_move(origin) == pytest.approx(first_move(0), 1e-2) and first_move(0) > 0
+
+
+def moves_in_other_coordinates(seed, design, shift, stretch):
+    """A random nonlinear plant of unit ranges, seen through z = unit * (value + origin).
+
+    The origins are up to `shift`, and the units from 1 / `stretch` to `stretch`.
+    """
+    rng = np.random.default_rng(seed)
+    nx, nu, bounded = rng.integers(2, 4), rng.integers(1, 3), seed % 3 > 0
+    V = np.linalg.qr(rng.normal(size=(nx, nx)))[0]
+    A = V * np.r_[[0.9, 1, 1.03][seed % 3], rng.uniform(0.4, 0.8, nx - 1)] @ V.T
+    B, C = 0.2 * V @ (np.eye(nx, nu) + rng.uniform(0, 0.3, (nx, nu))), V[:, :nu].T
+    r, load = rng.uniform(0.2, 0.4, nu), rng.uniform(-0.1, 0.1, (nu, 1))
+    x_0, u_0, y_0 = (
+        shift * rng.uniform(-1, 1, (n, 1)) * (rng.random((n, 1)) < 0.7) for n in (nx, nu, nu)
+    )
+    sx, su, sy = (stretch ** rng.uniform(-1, 1, (n, 1)) for n in (nx, nu, nu))
+
+    def f(x, u, d, load=0):
+        x, u = x.reshape(nx, -1) / sx - x_0, u.reshape(nu, -1) / su - u_0
+        return sx * (A @ x + 0.05 * (np.sin(x) - x) + B @ (u + 0.1 * np.sin(u) + load) + x_0)
+
+    def h(x, u, d):
+        y = C @ (x.reshape(nx, -1) / sx - x_0)
+        return sy * (y + 0.1 * np.tanh(y) + y_0)
+
+    bounds = (su * (u_0 - 1), su * (u_0 + 1)) if bounded else None
+    model = Model(f, h, nx=nx, nu=nu, u_bounds=bounds, vectorized=True)
+    x0, u0 = sx * x_0, su * u_0
+    if design == "tuned":
+        controller = OffsetFreeMPC.tuned(model, x0=x0, u0=u0, tolerance=0.02 * sy, noise=0.004 * sy)
+    else:
+        model = model.with_disturbances(inputs=range(nu))
+        kind = [EKF, functools.partial(MHE, horizon=4)][seed % 2]
+        P0 = np.r_[sx, su] ** 2 / 100
+        estimator = kind(model, x0=x0, Qw=1e-4 * sx**2, Qd=1e-3 * su**2, Rv=1e-3 * sy**2, P0=P0)
+        controller = OffsetFreeMPC(model, estimator, horizon=10, Q=sx**-2, R=0.1 * su**-2, u0=u0)
+    plant = Plant(lambda x, u, w: f(x, u, w, load), h)
+    run = simulate(plant, controller, x0=x0, steps=20, setpoint=sy[:, 0] * (r + y_0[:, 0]))
+    return run.u / su.T - u_0.T, run.status
+
+
+@may_flag
+@pytest.mark.parametrize("design, tolerance", [("by hand", 1e-3), ("tuned", 2e-2)])
+@pytest.mark.parametrize("seed", range(int(os.getenv("OFMPC_RANDOM_PLANTS", 4))))
+def test_the_moves_depend_on_no_origin_and_no_unit(seed, design, tolerance):
+    """Inputs lie within 1, so each tolerance is a share of half their range."""
+    moves, status = moves_in_other_coordinates(seed, design, shift=0, stretch=1)
+    other_moves, other_status = moves_in_other_coordinates(seed, design, shift=1e6, stretch=1e4)
+    assert_allclose(other_moves, moves, 0, tolerance)
+    assert other_status == status and np.abs(moves).max() > 0.1
+
+
+@pytest.mark.parametrize("bound", [1e6, 1e10])
+def test_bounds_that_are_meant_as_none_leave_the_slopes_right(bound):
+    base = pendulum()[0]
+    model = Model(base._f, base._h, nx=2, nu=1, nd=1, u_bounds=(-bound, bound))
+    assert_allclose(
+        linearised(model, [0.7, 0], [0], [0]).A, [[1, 0.1], [0.1 * np.cos(0.7), 1]], 1e-4
+    )
+
+
+def test_a_riccati_solution_is_refused_if_it_is_indefinite_or_leaves_a_pole_at_one():
+    with pytest.raises(_numerics.Failure):  # rounding in B seems to reach the pole
+        _numerics.riccati(np.array([[1, 0, 1e-10], [0, 0, 1]]), np.diag([1.0, 0, 1]), np.ones(2))
+    with pytest.raises(_numerics.Failure):  # a negative weight gives a stable law and a negative P
+        _numerics.riccati(np.array([[0.5, 0, 0.1], [0, 0, 1]]), np.diag([-1.0, 0, 1]), np.ones(2))
 
 
 # _checks =========================================================================================
@@ -320,6 +408,60 @@ def test_a_ragged_list_is_accepted():
     assert_allclose(x, [[1 - np.cos(0.01), np.sin(0.01)]] * 3, 1e-8)
 
 
+def test_g_is_not_asked_about_a_missing_reading():
+    def g(u, y):
+        return [brentq(lambda r: r + r**3 - y[0], -1e3, 1e3), y[1]]
+
+    controller = controller_of(lag_model(2, g=g, vectorized=False))
+    plant = Plant(lambda x, u, w: lag(x, u, 0), lambda x, u, w: np.where(w, NAN, x))
+    missing = [[1, 0], [0, 1], [1, 1]]
+    run = simulate(plant, controller, x0=[2, 3], steps=3, setpoint=[1, 3], disturbance=missing)
+    assert_array_equal(np.isnan(run.r), missing)
+    assert run.r[0, 1] == 3
+
+
+def big_model(n):
+    return Model.from_matrices(0.5 * np.eye(n), np.ones(n), np.ones(n))
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (lambda: tuned_two_lags(horizon=10**6), "must be at most 2000"),
+        (
+            lambda: OffsetFreeMPC.tuned(two_lags_model().with_delay(2500), **TOLD),
+            "at most 200 states",
+        ),
+        (lambda: OffsetFreeMPC.tuned(big_model(300), **TOLD), "at most 200 states.*got 301"),
+        (lambda: EKF(two_lags_model().with_delay(2500), x0=0), "at most 1000 states"),
+        (lambda: two_lags_model(substeps=10**9), "substeps must be at most 100000"),
+        (lambda: two_lags_model().with_delay(10**9), "samples must be at most 100000"),
+        (lambda: TWO_LAGS.with_delay(10**9), "samples must be at most 100000"),
+        (lambda: lag_model(10**9), "nx must be at most 100000"),
+        (
+            lambda: EKF(lag_model(), x0=0, periods=3 + np.arange(1e5)),
+            "periods must list at most 100",
+        ),
+        (lambda: tuned_two_lags(periods=3 + np.arange(1e5)), "periods must list at most 100"),
+        (lambda: EKF(lag_model(), x0=0).d_forecast([10**10]), "at most 10000000"),
+        (lambda: lag_run(steps=10**10), "steps must be at most 10000000"),
+        (
+            lambda: OffsetFreeMPC(big_model(99), Told([0] * 99, []), horizon=2000),
+            "to fit in memory",
+        ),
+    ],
+)
+def test_a_size_beyond_a_stated_limit_is_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_a_system_that_leaves_its_time_base_open_is_asked_about():
+    open_ended = types.SimpleNamespace(A=0.5, B=1, C=1, D=0, dt=None)
+    with pytest.raises(ValueError, match="continuous or discrete.*Which is meant"):
+        Model.from_state_space(open_ended, dt=0.1)
+
+
 # _solvers ========================================================================================
 
 
@@ -402,6 +544,21 @@ def test_a_heavy_penalty_that_cannot_be_avoided_leaves_a_nonlinear_loop_beside_i
     both = controller_of(model, [3, 0.15], soft=soft, **options).control([0, 0])
     alone = controller_of(lag_model(1, f, u_bounds=(-1, 1)), 0.15, **options).control(0)
     assert both.ok and both.u[1] == pytest.approx(alone.u[0], abs=1e-3)
+
+
+def test_a_terminal_set_at_machine_precision_is_reached_from_a_warm_start():
+    """The free plan ends outside it, but its terminal cost is far below SLSQP's tolerance."""
+    model, plant = cstr()
+    controller = examples.cstr_controller(model, state_only=True, printed_level=True)
+    run = simulate(
+        plant,
+        controller,
+        x0=examples.CSTR_START,
+        steps=12,
+        setpoint=0.65,
+        disturbance=[-0.05, -0.05, 0, 0],
+    )
+    assert run.ok.all()
 
 
 # plants ==========================================================================================
@@ -532,6 +689,41 @@ def test_m1_and_m2_are_the_matrices_of_lemmas_1_and_2():
     linear = linearised(model, [1], [1], [1])
     assert_allclose(linear.M1, [[-0.5, 2], [17 * 5, 17 * 7 + 13]])
     assert_allclose(linear.M2, [[-0.5, 3], [5, 11]])
+
+
+def test_a_delayed_plant_may_return_a_ragged_list():
+    plant = Plant(lambda x, u, w: [x[1], u - x[0]], state).with_delay(1)
+    assert_array_equal(plant._f(np.array([1.0, 2, 5]), np.array([7.0]), np.zeros(0)), [2, 4, 7])
+
+
+@may_flag
+def test_waiting_inputs_keep_their_bounds():
+    table, asked = interp1d([0, 1], [0, 0.1]), []
+
+    def f(x, u, d):
+        asked.extend(u.ravel())
+        return 0.9 * x + table(u)
+
+    model = (
+        Model(f, state, nx=1, nu=1, u_bounds=(0, 1)).with_delay(3).with_disturbances(outputs=[0])
+    )
+    controller = controller_of(model, 0, functools.partial(MHE, horizon=8), Q=[1, 0, 0, 0], R=0.01)
+    plant = Plant(lambda x, u, w: 0.9 * x + 1.05 * table(u), state).with_delay(3)
+    asked.clear()
+    run = simulate(plant, controller, x0=[0] * 4, steps=40, setpoint=0.95)
+    assert 0 <= min(asked) and max(asked) == 1 and "not converged" not in str(run.status)
+
+
+def test_waiting_inputs_follow_wider_bounds():
+    model = (
+        Model.from_matrices(0.5, 0.5, 1, u_bounds=(0, 1))
+        .with_delay(2)
+        .with_disturbances(outputs=[0])
+    )
+    controller = controller_of(model, 0, MHE_PRIOR, terminal_level=None).retuned(u_bounds=(0, 3))
+    plant = Plant(lambda x, u, w: 0.5 * (x + u), state).with_delay(2)
+    run = simulate(plant, controller, x0=[0] * 3, steps=30, setpoint=2)
+    assert_allclose(run.x_hat[-1], [2, 2, 2], 1e-5)
 
 
 # _tuning =========================================================================================
@@ -793,6 +985,26 @@ def test_defaults_tolerate_a_gain_error_and_do_not_undo_the_users_weights():
     assert 0.95 < mass({"Qd": 1e-10}) < 1
 
 
+def test_a_scalar_x0_leaves_the_waiting_inputs_to_u0():
+    controller = OffsetFreeMPC.tuned(two_lags_model().with_delay(3), **TOLD | {"x0": 2, "u0": 1})
+    assert_array_equal(controller.estimator.x, [2, 2, 1, 1, 1])
+
+
+def test_a_retuned_controller_prints_as_itself():
+    class Series:  # as in pandas: no list and no array
+        def __array__(self, dtype=None, copy=None):
+            return np.array([3.0, 4])
+
+    controller = tuned_two_lags(u0=0.5).retuned(u_bounds=(-0.2, 0.2), Q=Series())
+    names = {"model": two_lags_model(), "EKF": EKF, "OffsetFreeMPC": OffsetFreeMPC}
+    exec(str(controller), names)
+    for each in (controller, names["controller"]):
+        each.observe(0, 0)
+    ours, pasted = (two_lags_run(c, 9, setpoint=0.3).u for c in (controller, names["controller"]))
+    assert_allclose(ours, pasted, atol=1e-7)
+    assert ours.max() == pytest.approx(0.2)
+
+
 # _running: memory ================================================================================
 
 
@@ -928,6 +1140,126 @@ def test_an_estimator_on_another_model_draws_a_warning():
     OffsetFreeMPC(model(inputs=[0]), EKF(lag_model(), x0=0), horizon=5)  # the same, written anew
     with pytest.warns(UserWarning, match="estimator's model differs from the controller's"):
         OffsetFreeMPC(model(inputs=[0]), EKF(model(outputs=[0]), x0=0), horizon=5)
+
+
+def tuned_lag(bound=1, **options):
+    return OffsetFreeMPC.tuned(lag_model(u_bounds=(-bound, bound)), **TOLD | options)
+
+
+def hotend(x, u, d=None):
+    return np.array([(40 * u[0] - 0.068 * (x[0] - 22)) / 16.7, 0.22 * (x[0] - x[1])])
+
+
+def hotend_loop(start, steps, r_sp, read):
+    model = Model.from_ode(hotend, last_state, dt=0.5, nx=2, nu=1, u_bounds=(0, 1), vectorized=True)
+    u0 = 0.068 * (start - 22) / 40
+    controller = OffsetFreeMPC.tuned(model, x0=start, u0=u0, tolerance=1, noise=0.1)
+    return drive(
+        controller, lambda k, x, u: plants.rk4(hotend, 0.5, 1, x, u), [start] * 2, steps, r_sp, read
+    )
+
+
+def alerts_of(moves):
+    return [alert for move in moves for alert in move.alerts]
+
+
+def test_a_frozen_sensor_is_named_long_before_the_heater_runs_away():
+    x, _, moves = hotend_loop(200, 300, 200, lambda k, x: 199.95 if k > 20 else x[1])
+    first = [bool(move.alerts) for move in moves].index(True)
+    assert x[first, 0] < 210 and all(
+        m.alerts[0].startswith("y1: the reading is frozen") for m in moves[first:]
+    )
+
+
+@pytest.mark.parametrize("r_sp", [200, 200.3])
+def test_a_coarse_sensor_on_a_plant_at_rest_is_not_frozen(r_sp):
+    assert not alerts_of(hotend_loop(200, 250, r_sp, lambda k, x: round(x[1]))[2])
+
+
+def test_a_warm_up_at_full_power_raises_no_alert():
+    x, u, moves = hotend_loop(22, 300, 235, lambda k, x: x[1])
+    assert np.all(u[5:150] > 0.999) and abs(x[-1, 1] - 235) < 1 and not alerts_of(moves)
+
+
+def test_an_error_that_flips_at_every_sample_raises_an_alert_although_p_is_noisy():
+    model = Model(
+        lambda x, u, d, p: 0.2 * x + 0.8 * (u + d) + 0.1 * p, state, nx=1, nu=1, nd=1, p0=0
+    )
+    controller = controller_of(
+        model, R=0.01, du_max=0.5, current_measurement=True, tolerance=0.05, terminal_level=None
+    )
+    p = np.random.default_rng(0).normal(0, 1e-6, 120)
+    with pytest.warns(UserWarning, match="have alerts"):
+        run = lag_run(
+            controller, Plant(lambda x, u, w: 0.2 * x + 3.2 * u, state), steps=120, measured=p
+        )
+    assert np.abs(run.y[-20:] - 1).min() > 0.3 and all(run.alerts[80:])
+
+
+@pytest.mark.parametrize("how", ["assigned", "retuned"])
+def test_bounds_that_change_do_not_hide_a_limit_cycle(how):
+    controller, x, moves = controller_of(lag_model(u_bounds=(-1, 1)), R=0.01, tolerance=0.05), 0, []
+    for change in 1e-4 * np.arange(3):
+        if how == "assigned":
+            controller.model.u_bounds = (-1, 1 + change)
+        else:
+            controller = controller.retuned(u_bounds=(-1, 1 + change))
+        states, _, more = drive(controller, lambda k, x, u: lag(x, 8 * u, 0), x, 50, 0.3)
+        x, moves = states[-1], moves + more
+    assert np.ptp(states) > 1 and all(move.alerts for move in moves[80:])
+
+
+def test_noise_beyond_the_tolerance_raises_no_alert():
+    run = lag_run(tuned_lag(noise=0.15), steps=400, setpoint=0.3, noise=0.15)
+    assert not any(run.alerts) and np.abs(run.y - 0.3).mean() > 0.1
+
+
+def test_an_input_that_swings_to_cancel_a_periodic_load_raises_no_alert():
+    load = 0.85 * np.sin(2 * PI * np.arange(300) / 12)
+    _, u, moves = drive(tuned_lag(periods=[12]), lambda k, x, u: lag(x, u, load[k]), 0, 300, 0)
+    assert np.ptp(u[-12:]) > 1.6 and not alerts_of(moves)
+
+
+def test_a_load_step_on_a_slow_loop_raises_no_alert():
+    model = Model.from_matrices([[1, 0.02], [0, 1]], [0, 0.02], [1, 0], u_bounds=(-5, 5))
+    controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.02, noise=0.004, speed=0.3)
+    plant = Plant(
+        lambda x, u, w: [x[0] + 0.02 * x[1], x[1] + 0.02 * (u[0] + w[0])], lambda x, u, w: x[:1]
+    )
+    run = lag_run(
+        controller,
+        plant,
+        x0=[0, 0],
+        steps=300,
+        setpoint=0,
+        noise=0.004,
+        disturbance=lambda k: 1 * (k > 60),
+    )
+    assert np.sum(np.abs(run.y) > 0.02) > 60 and not any(run.alerts)
+
+
+def test_a_runaway_raises_an_alert_even_if_it_goes_as_planned():
+    model = linear_model(1.05, 1, 1, u_bounds=(-0.01, 0.01)).with_disturbances(inputs=[0])
+    _, _, moves = drive(
+        controller_of(model, 1, terminal_level=None), lambda k, x, u: 1.05 * x + u, 1, 70, 0
+    )
+    assert moves[-1].ok and moves[-1].alerts[0].startswith("y1: the error grows")
+
+
+@pytest.mark.parametrize("kind", alert_trials.HEALTHY + alert_trials.SICK[::2])
+def test_of_random_loops_the_sick_raise_an_alert_and_the_healthy_none(kind):
+    result = alert_trials.first_that_counts(kind, seed=0)
+    assert result.counts and bool(result.first_alert) == (kind in alert_trials.SICK)
+
+
+@pytest.mark.parametrize("every", [2, 5])
+def test_a_slow_sensor_is_believed_and_still_screened(every):
+    def read(k, x):
+        return NAN if k % every else x + 3 * (k == 20)
+
+    x, u, moves = drive(tuned_lag(5), lambda k, x, u: lag(x, u, k >= 50), 0, 200, 0, read)
+    assert np.abs(u[:50]).max() < 1e-9 and abs(x[-1]) < 0.05
+    assert len(alerts_of(moves)) == 1 and "wild" in alerts_of(moves)[0]
 
 
 # estimators ======================================================================================
@@ -1874,6 +2206,102 @@ def test_a_locked_input_gives_the_moves_of_the_problem_without_it():
     assert np.all(u[:, 1] == 0.5) and all(move.ok for move in locked)
 
 
+# ofmpc: a first move is refused only for a flaw of the design =====================================
+
+
+def quaternion(restoring=0):
+    def F(q, w, d):
+        product = [-q[1:] @ w, *(q[0] * w + np.cross(q[1:], w))]
+        return np.array(product) / 2 + restoring * (1 - q @ q) * q
+
+    model = Model.from_ode(F, state, g=lambda u, y: y[1:], dt=0.1, nx=4, nu=3)
+    return controller_of(model.with_disturbances(inputs=range(3)), [1, 0, 0, 0], Q=100)
+
+
+@few_disturbances
+def test_no_setpoint_gives_a_quaternion_a_law_for_its_length():
+    controller = quaternion()
+    for r_sp in [(0, 0.2, 0.3), *np.random.default_rng(0).uniform(-0.5, 0.5, (8, 3))]:
+        move = controller.retuned().control(r_sp)
+        assert np.isfinite(move.u).all() and "conserved quantity" in move.status
+    assert "terminal:" not in quaternion(restoring=1).control([0, 0.2, 0.3]).status
+
+
+def test_a_conserved_quantity_is_named_and_the_guides_remedy_works():
+    def model(restoring):
+        def F(q, u, d):
+            return u * np.array([-q[1], q[0]]) + restoring * (1 - q @ q) * q
+
+        return Model.from_ode(F, last_state, dt=0.1, nx=2, nu=1, u_bounds=(-1, 1))
+
+    told = TOLD | {"x0": [1, 0]}
+    with pytest.raises(ValueError, match="conserved quantity"):
+        OffsetFreeMPC.tuned(model(0), **told)
+    by_hand = controller_of(model(0).with_disturbances(inputs=[0]), [1, 0])
+    assert "conserved quantity" in by_hand.control(0.6).status + str(check(by_hand, [0.6]))
+    assert "conserved quantity" in check(by_hand, [0.6]).conditions["terminal"].remedy
+
+    circle = model(0)
+    x, _, _ = drive(
+        OffsetFreeMPC.tuned(model(1), **told),
+        lambda k, x, u: circle.step(x, u, u[:0]),
+        [1, 0],
+        60,
+        0.6,
+        lambda k, x: x[1],
+    )
+    assert_allclose(x[-1], [0.8, 0.6], atol=1e-3)
+
+
+@may_flag
+@pytest.mark.parametrize("where", [None, "outputs", "inputs"])
+def test_a_start_in_a_dead_zone_finds_its_way_out(where):
+    def f(x, u, d):
+        return x + 0.02 * (5 - x) + 0.8 * np.maximum(u - 0.2, 0)
+
+    model = Model(f, state, nx=1, nu=1, u_bounds=(0, 1), vectorized=True)
+    model = model.with_disturbances(**{where: [0]}) if where else model
+    tuned = OffsetFreeMPC.tuned(model, x0=18, u0=0, tolerance=0.5, noise=0.05)
+    for controller in [tuned, controller_of(tuned.model, 18)]:
+        run = simulate(
+            Plant(f, state), controller, x0=18, steps=80, setpoint=lambda k: 4 if k < 3 else 21
+        )
+        assert run.u[-1] == pytest.approx(0.6, abs=1e-3)
+
+
+def propofol():
+    """Schnider's compartments, in minutes, and the depth of anaesthesia that the last one gives."""
+
+    def F(x, u, d):
+        exchange = 1.29 * (x[0] - x[1]), 0.836 * (x[0] - x[2])
+        central = (u[0] - 1.89 * x[0] - sum(exchange)) / 4.27
+        return [central, exchange[0] / 18.9, exchange[1] / 238, 0.456 * (x[0] - x[3])]
+
+    def h(x, u, d):
+        return 100 / (1 + (np.maximum(x[3:], 0) / 4.93) ** 2.4)
+
+    return Model.from_ode(
+        F, h, dt=1 / 12, nx=4, nu=1, u_bounds=(0, 200), x_bounds=(0, 50), vectorized=True
+    )
+
+
+def test_an_output_without_a_slope_at_the_start_reaches_its_target():
+    controller = OffsetFreeMPC.tuned(propofol(), x0=0, u0=0, tolerance=10, noise=3, Q=[0, 0, 0, 1])
+    move = controller.control(50)
+    assert move.target.reachable and move.target.x == pytest.approx([4.93] * 4) and move.u > 0
+
+
+def test_a_parked_car_gets_a_flagged_move_and_steers_once_it_rolls():
+    F, options = car()
+    model = Model.from_ode(F, state, p0=5, **options)
+    tuned = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.1, noise=0.02)
+    for controller in [tuned, controller_of(tuned.model, terminal_level=None)]:
+        parked = controller.control(1, p=0)
+        assert not parked.ok and abs(parked.u) <= 0.6 and "conserved" not in parked.status
+        controller.observe(parked.u, [0, 0])
+        assert controller.control(1, p=5).ok and controller.control(1, p=5).u > 0
+
+
 # ofmpc: "ok" obeys Theorem 4 =====================================================================
 
 
@@ -1932,6 +2360,13 @@ def test_retuned_equals_a_controller_built_that_way():
         built.retuned(N=3)
     with pytest.raises(ValueError, match="R must be positive definite"):
         built.retuned(R=0)
+
+
+def test_new_bounds_on_a_retuned_controller_leave_the_old_one_alone():
+    old = controller_of(lag_model(u_bounds=(-3, 3)))
+    old.retuned(R=5).model.u_bounds = (-0.01, 0.01)
+    old.retuned(R=5).model.u_bounds[1][0] = 0.01
+    assert old.control(1).u > 1
 
 
 def test_a_new_estimator_can_be_assigned_without_a_bump():
@@ -2530,6 +2965,13 @@ def test_further_csv_columns_come_last_and_only_on_request(tmp_path):
         run.to_csv(tmp_path / "run.csv", extra=["time"])
 
 
+@pytest.mark.parametrize("name", ["=1+1", "+5V", "-dT", "@TC1"])
+def test_a_spreadsheet_shows_an_alert_as_text(name, tmp_path):
+    run = dataclasses.replace(lag_run(), alerts=((), (f"{name}: missing",), ()))
+    run.to_csv(tmp_path / "run.csv", extra=["alerts"])
+    assert (tmp_path / "run.csv").read_text().splitlines()[2].endswith(f",'{name}: missing")
+
+
 def figure_of(run, **options):
     from matplotlib import pyplot
 
@@ -2818,6 +3260,7 @@ FAILING = {
     "detectable": lambda: check(two_modes(C=(1, 0)), [0]),
     "cost": lambda: check(two_modes(Q=[1, 0]), [0]),
     "window": lambda: check(two_modes(estimator=functools.partial(MHE, horizon=2)), [0]),
+    "estimator": lambda: check(noiseless_pole(Qw=1, Qd=0), [0]),
     "terminal": lambda: check(controller_of(lag_model(u_bounds=(-1, 1)), terminal_level=1e3), [0]),
     "matching": lambda: check(controller_of(lag_model(d_bounds=(-0.1, 0.1))), [1], plant=WRONG_LAG),
     "stable": lambda: check(pendulum_design(), [0], plant=pendulum()[1], w=[0, 7, 0, 0]),
@@ -2855,7 +3298,9 @@ def test_assumption_4_needs_a_back_off_as_in_example_2(backoff, r, holds):
     law, dz = controller.terminal_ingredients(target), np.array([[0.05, 0]])
     assert target.reachable
     assert ofmpc.assumption_4_holds(ofmpc.describe(controller).design, target, law, dz) == holds
-    assert check(controller, [r]).conditions["terminal"].holds == holds
+    assert check(controller, [r]).conditions["terminal"].holds == holds == check(controller, [r]).ok
+    lines = check(controller, [r], plant=Plant(lambda x, u, w: x + u, state)).conditions
+    assert lines["matching"].holds == holds and lines["stable"].holds is None
 
 
 def test_appendix_d_as_printed_gives_the_papers_level_and_corrected_a_smaller_one():
@@ -3015,7 +3460,7 @@ def test_zone_control_is_analysed_inside_its_band_and_explained_on_its_edge():
     run = simulate(plant, room(1.6), x0=22, steps=40, setpoint=())
     rate = decay_rate(run.y[20:, 0] - 22.6, 3)
     assert report.ok and report.conditions["stable"].number == pytest.approx(rate, abs=1e-3)
-    assert "FAILS: zone control rests on a limit" in str(check(room(0), ()))
+    assert check(room(0), ()).ok  # it rests on a limit, but the back-off is its room
     with pytest.raises(ValueError, match="Zone control rests on a limit"):
         spectral_radius(plant, room(0), (), [])
 
@@ -3053,7 +3498,8 @@ def test_level_is_where_assumption_4_first_fails_though_it_holds_far_out():
     edge = brentq(lambda x: 2 * P * (f(x, -K * x, 0) ** 2 - x**2) + (1 + K**2) * x**2, 1e-3, 0.2)
     controller = controller_of(lag_model(1, f), terminal_level=None)
     assert sampled_level(controller, [0]) == pytest.approx(2 * P * edge**2, rel=0.04)
-    assert check(controller, [0]).conditions["terminal"].holds is False
+    assert check(controller, [0]).conditions["terminal"].number == sampled_level(controller, [0])
+    assert check(controller.retuned(terminal_level=1), [0]).conditions["terminal"].holds is False
 
 
 def test_level_is_finite_where_assumption_4_fails_only_very_near_the_target():
@@ -3151,6 +3597,35 @@ def test_noises_of_section_6_2_equal_a_calculation_by_hand():
     run = simulate(plant, controller, x0=0, steps=4, setpoint=1, disturbance=[0, 0, 0.3, 0.3])
     w, w_d, v = stability.noises(plant, controller, run)
     assert_allclose(np.c_[w, w_d, v], np.c_[[0, 0, 0], [0, 0.3, 0], run.x[:-1] - 0.5], atol=1e-9)
+
+
+def test_check_passes_a_sound_tuned_controller_and_fails_it_on_a_plant_that_it_loses():
+    sound, lost = (check(tuned_two_lags(), [1], plant=TWO_LAGS, w=[gain, 0]) for gain in (1.1, 9))
+    level, radius = (sound.conditions[key].number for key in ("terminal", "stable"))
+    assert sound.ok and f"A plan that ends with V_f <= {level:.3g} is the paper's" in str(sound)
+    samples = float(re.search(r"halve in ([\d.]+) samples", str(sound))[1])
+    assert radius**samples == pytest.approx(0.5, abs=0.02)
+    assert [key for key, line in lost.conditions.items() if not line.holds] == ["stable"]
+
+
+def test_assumption_6_is_tested_by_the_poles_of_the_steady_kalman_filter():
+    A, C = np.array([[0.9, 0.1], [0, 1]]), np.array([[1.0, 0]])
+    P = solve_discrete_are(A.T, C.T, np.eye(2), 1)
+    poles = np.linalg.eigvals(A - A @ P @ C.T @ C / (P[0, 0] + 1))
+    lines = check(controller_of(lag_model()), [1]).conditions
+    assert lines["estimator"].number == pytest.approx(np.abs(poles).max())
+    assert "Assumption 5" not in lines["cost"].text  # which asks for more: a definite Q
+
+
+def test_a_velocity_that_is_only_rounding_does_not_make_rk4_look_unstable():
+    def F(x, u, d):
+        return [x[1], 40 * (u[0] + d[0]) - 4 * x[1] - 3 * np.sin(x[0])]
+
+    model = Model.from_ode(F, lambda x, u, d: x[:1], dt=0.05, nx=2, nu=1, nd=1)
+    ranges = plants.model_ranges(model, np.array([1, 3e-16]), np.array([0.05]), np.array([0.01]))
+    poles = plants.ode_poles(model, *np.split(ranges.centre, [2, 3]), ranges)
+    assert_allclose(np.sort(poles / 0.05), np.sort(np.roots([1, 4, 3 * np.cos(1)])), 0.05)
+    assert check(controller_of(model), [1], np.linspace(0.005, 0.015, 9)).conditions["rk4"].holds
 
 
 # run_examples ====================================================================================
