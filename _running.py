@@ -266,7 +266,7 @@ REVIEW_EVERY = 5  # samples. The rules are slow ones.
 LOOKS = (4, 16)  # in spans. The errors are judged over each; the longer is for slow oscillations.
 SHORTEST_BLOCK = 5  # the fewest samples over which a plan is compared with what happened
 EXCUSED = 0.5  # a sound model may be wrong by this share of any motion that it predicts
-UNPLANNED = 0.2  # an error counts as unplanned if this share of it came from missed plans
+FED = 0.2  # the least share of an oscillating error that must be unplanned
 NOISE_DEVIATIONS = 2  # an error must pass this many deviations of the noise
 NO_ERROR = 1e-4  # and, if there is no tolerance, this share of its reference's size
 SWING = 0.4  # an input swings if it is mostly this share of its range from the middle
@@ -410,21 +410,24 @@ class Watch:
     def _settle_block(self, model: Model, scales: Scales) -> None:
         """Add what the block's first plan missed to the unplanned part of each error.
 
-        A miss counts beyond the noise, and beyond a share of the motion that was expected. No more
-        of an error can be unplanned than there has lately been.
+        A miss counts beyond the noise, and beyond a share of the motion that was expected. Motion
+        toward the setpoint that went as expected takes from that part, and so does a change of
+        setpoint. No more of an error can be unplanned than there has lately been.
         """
         expected = _expected(model, self.block)
         actual = np.array([join(seen.r, seen.u) for seen in self.block])
-        recent = np.array(self.errors)[-min(LOOKS) * scales.span :]
-        noise = self._noise(model, scales, recent)
+        wanted = np.array(self.setpoints)[-len(self.block) :]
+        errors = np.array(self.errors)[-min(LOOKS) * scales.span :]
+        noise = self._noise(model, scales, errors)
         self.block = []
 
-        miss_squared = _mean(np.square(actual - expected))
-        miss = np.sqrt(np.maximum(miss_squared - NOISE_DEVIATIONS * noise**2, 0))
-        motion = np.sqrt(_mean(np.square(expected - expected[0])))
-        change = np.nan_to_num(miss - EXCUSED * motion)
-        largest = np.fmax.reduce(np.abs(recent), initial=0)
-        self.unplanned = np.clip(self.unplanned + change, 0, largest)
+        miss = np.sqrt(np.maximum(_rms(actual - expected) ** 2 - NOISE_DEVIATIONS * noise**2, 0))
+        change = miss - EXCUSED * _rms(expected - expected[0])
+        away = np.abs(expected[-1] - wanted[-1]) > np.abs(expected[0] - wanted[-1])
+        change = np.where(away, np.maximum(change, 0), change) - np.ptp(wanted, axis=0)
+
+        largest = np.fmax.reduce(np.abs(errors), initial=0)
+        self.unplanned = np.clip(self.unplanned + np.nan_to_num(change), 0, largest)
 
     def _noise(self, model: Model, scales: Scales, errors: Array) -> Array:
         """The deviation of the noise in each error: as stated, or as it looks, if that is more."""
@@ -433,46 +436,42 @@ class Watch:
         return np.maximum(stated, [_white_noise(error[np.isfinite(error)]) for error in errors.T])
 
     def _review(self, model: Model, scales: Scales) -> None:
-        """Raise the alerts that the errors call for, and end those whose errors have halved."""
+        """End the alerts whose errors have halved, and raise those that the errors call for."""
         span, nr = scales.span, model.nr
         errors = np.array(self.errors)
+        recent = _rms(errors[-2 * span :])
+        self.standing = {i: old for i, old in self.standing.items() if recent[i] > old.error / 2}
+
         low, high = model.u_bounds
         tolerated = np.where(scales.tolerance < np.inf, scales.tolerance, NO_ERROR * scales.r_size)
         tolerated = join(tolerated, np.where(low < high, SWING * (high - low), np.inf))
-        recent = np.sqrt(_mean(np.square(errors[-span:])))
-        suspects = np.flatnonzero(
-            (recent > tolerated) & (self.unplanned > 0) | _is_rising(errors, span)
-        )
-
-        self.standing = {
-            i: alert for i, alert in self.standing.items() if recent[i] > alert.error / 2
-        }
         self.has_offset = nr == 0
-        if not suspects.size:
+        if not np.any(recent > tolerated):
             return
 
         noise = self._noise(model, scales, errors[-min(LOOKS) * span :])
         band = np.maximum(tolerated, NOISE_DEVIATIONS * noise)
-        unplanned = self.unplanned > UNPLANNED * recent
+        unplanned = self.unplanned > band
         off = np.abs(_mean(errors[-span:])) > band
         self.has_offset |= bool(np.any((off & unplanned)[:nr]))
 
-        setpoints = np.array(self.setpoints)
-        for i in suspects.tolist():
+        def alert(i: int, count: int) -> str:
+            """For variable i, over a look of so many samples."""
+            error = errors[-count:, i]
+            lasting = unplanned[i] and _stays_beyond(error, band[i])
+            if not _keeps_its_sign(error):  # then missed plans must feed it all the time
+                lasting &= self.unplanned[i] > FED * recent[i]
+            if i >= nr:  # an input may rest on a bound
+                return SWINGS if lasting and not _keeps_its_sign(error) else ""
+            if _runs_away(error, band[i] + np.ptp(np.array(self.setpoints)[-count:, i])):
+                return GROWS
+            return _wording(error, scales.tolerance[i]) if lasting else ""
+
+        for i in np.flatnonzero(recent > band).tolist():
             for count in [look * span for look in LOOKS if look * span <= len(errors)]:
-                error = errors[-count:, i]
-                if i < nr and _runs_away(error, band[i] + np.ptp(setpoints[-count:, i])):
-                    text = GROWS
-                elif unplanned[i] and _stays_beyond(error, band[i]):
-                    text = _wording(
-                        error,
-                        is_input=i >= nr,
-                        has_tolerance=i < nr and scales.tolerance[i] < np.inf,
-                    )
-                else:
-                    text = ""
+                text = alert(i, count)
                 if text:
-                    self.standing[i] = Standing(text, recent[i])
+                    self.standing[i] = Standing(text, min(recent[i], _rms(errors[-count:, i])))
                     break
 
 
@@ -512,54 +511,45 @@ def _expected(model: Model, block: list[Observation]) -> Array:
 # The shape of one error over a look. NaN marks the samples at which it was not measured.
 
 GROWTH = 2  # an error runs away if it grows by this factor over a look, and does not slow down
-STEADY = 0.9  # one that keeps this share of its size does not shrink
+STEADY = 0.9  # one that keeps its sign, and this share of its size, does not fade
+UNDAMPED = 0.7  # nor does one that changes its sign, and keeps this share
 REPEATS = 0.9  # a signal repeats if it has this correlation with itself, some time later
 OPPOSES = -0.3  # after it has had this one
 MEDIAN_DIFFERENCE = 0.954  # the median |difference| between two draws of unit white noise
 
 
-def _is_rising(errors: Array, span: int) -> Mask:
-    """A quick test, which any error that runs away passes."""
-    before = (
-        np.sqrt(_mean(np.square(errors[-min(LOOKS) * span : -span])))
-        if len(errors) > span
-        else np.inf
-    )
-    return np.sqrt(_mean(np.square(errors[-span:]))) > before
-
-
 def _runs_away(error: Array, band: float) -> bool:
     """Whether it has grown beyond the band from quarter to quarter, by ever larger steps."""
-    size = np.sqrt(_mean(np.square(error.reshape(4, -1).T)))
+    size = _rms(error.reshape(4, -1).T)
     steps = np.diff(size)
     speeds_up = steps[0] > 0 and np.all(steps[1:] > STEADY * steps[:-1])
     return bool(speeds_up and size[-1] > GROWTH * size[0] and size[0] > band)
 
 
 def _stays_beyond(error: Array, band: float) -> bool:
-    """Whether it is mostly beyond the band in every quarter, and neither fades nor just rises.
+    """Whether it is mostly beyond the band, was there from the start, and does not fade.
 
-    The error after a step in the load rises and then fades, so it passes neither test.
+    The error after a step in the load rises and then fades, so it never passes. Nor does one
+    that changes its sign only once, as when two such steps follow each other.
     """
-    quarters = error.reshape(4, -1).T
-    mostly_beyond = _mean(np.where(np.isnan(quarters), np.nan, np.abs(quarters) > band)) >= 0.5
-    size = np.sqrt(_mean(np.square(quarters)))
+    beyond = error[np.abs(error) > band]
+    if beyond.size <= np.sum(~np.isnan(error)) / 2:
+        return False
+    size = _rms(error.reshape(4, -1).T)  # of each quarter
     if _keeps_its_sign(error):
-        lasts = min(size[0], size[-1]) > STEADY * size.max()
-    else:
-        lasts = np.hypot(*size[2:]) > STEADY * np.hypot(*size[:2]) and size.min() > size.max() / 3
-    return bool(mostly_beyond.all() and lasts)
+        return bool(min(size[0], size[-1]) > STEADY * size.max())
+    crossings = np.count_nonzero(np.diff(np.sign(beyond)))
+    first_half, second_half = np.hypot(size[::2], size[1::2])
+    undamped = second_half > UNDAMPED * first_half and size.min() > size.max() / 3
+    return bool(crossings >= 2 and undamped)
 
 
-def _wording(error: Array, *, is_input: bool, has_tolerance: bool) -> str:
-    """The alert for an error that stays; or nothing, if that need not be a fault.
+def _wording(error: Array, tolerance: float) -> str:
+    """The alert for an error that stays.
 
-    An input may rest on a bound. And without a tolerance, an error that wanders is only what any
-    disturbed plant shows.
+    Without a tolerance there is none for an error that wanders: any disturbed plant shows that.
     """
-    if is_input:
-        return "" if _keeps_its_sign(error) else SWINGS
-    if has_tolerance:
+    if tolerance < np.inf:
         return OUTSIDE
     if _keeps_its_sign(error):
         return OFFSET
@@ -587,15 +577,21 @@ def _repeats(error: Array) -> bool:
 def _white_noise(signal: Array) -> float:
     """The deviation of a signal's white part.
 
-    A smooth or periodic signal nearly repeats or opposes itself at some short lag. What is left at
-    the best of those is noise.
+    A smooth signal has small second differences, and a fast oscillation nearly repeats or opposes
+    itself at some short lag. What is left by the best of those is noise.
     """
     lags = 5
     if len(signal) < 2 * lags:
         return 0.0
+    now = signal[lags:]
     earlier = np.lib.stride_tricks.sliding_window_view(signal[:-1], lags).T
-    differences = np.abs([signal[lags:] - earlier, signal[lags:] + earlier])
-    return float(np.median(differences, axis=-1).min() / MEDIAN_DIFFERENCE)
+    second_difference = (now - 2 * earlier[-1] + earlier[-2]) / np.sqrt(3)
+    left = np.vstack([now - earlier, now + earlier, second_difference])
+    return float(np.median(np.abs(left), axis=1).min() / MEDIAN_DIFFERENCE)
+
+
+def _rms(values: Array) -> Array:
+    return np.sqrt(_mean(values**2))
 
 
 def _mean(values: Array) -> Array:

@@ -990,6 +990,7 @@ def test_a_scalar_x0_leaves_the_waiting_inputs_to_u0():
     assert_array_equal(controller.estimator.x, [2, 2, 1, 1, 1])
 
 
+@may_flag
 def test_a_retuned_controller_prints_as_itself():
     class Series:  # as in pandas: no list and no array
         def __array__(self, dtype=None, copy=None):
