@@ -530,7 +530,8 @@ class MHE(Estimator):
     horizon : int
         The number of samples T to which the window grows.
     Qw, Qd, Rv : scalar, diagonal or matrix, optional
-        Positive definite covariances. By default each deviation is 0.1% of its variable's size.
+        Positive definite covariances. By default d and y deviate by 0.1% of their sizes, and x by
+        a twentieth of that in each sample.
     P0 : scalar, diagonal or matrix, optional
         The covariance of (x0, d0). With it, data that leave the window live on in an arrival cost,
         and on a linear model the MHE is the Kalman filter. With None it is the paper's.
