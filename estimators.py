@@ -720,7 +720,15 @@ def joint_model(
     model: Model, settings: EstimatorSettings, x: Array, u: Array, d: Array
 ) -> StateSpace:
     """The noisy model of an EKF with these settings, linearised at a point."""
-    return Estimator(model, settings, definite=False)._noisy.linearised(x, u, d)
+    estimator = Estimator(model, settings, definite=False)
+    tell_first_input(estimator, u)
+    return estimator._noisy.linearised(x, u, d)
+
+
+def tell_first_input(estimator: AnyEstimator, u: Array) -> None:
+    """So that the analysis has the right sizes even before the first update."""
+    if isinstance(estimator, Estimator):
+        estimator._fit_ranges_to(u)
 
 
 def stated_noise(estimator: AnyEstimator, ny: int) -> Array:

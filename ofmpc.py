@@ -259,6 +259,7 @@ class OffsetFreeMPC:
         self._adopt(settings.copied())
         _check_disturbances(self._design, self._start, estimator)
 
+        estimators.tell_first_input(estimator, self._start.u)
         self._watch = Watch(model)
         warm = _first_warm_starts(self._design, self._start)
         self._memory = Memory(u_prev=self._start.u, p=model.p0, warm=warm)

@@ -548,10 +548,10 @@ def test_a_heavy_penalty_that_cannot_be_avoided_leaves_a_nonlinear_loop_beside_i
 
 def test_a_terminal_set_at_machine_precision_is_reached_where_the_free_plan_just_misses_it():
     """The free plan's terminal cost is then far below SLSQP's tolerance."""
-    controller = cstr_design().retuned(terminal_level=examples.PRINTED_CSTR_LEVEL)
-    target = controller.solve_target(0.65, 0)
-    for x in [(0.938, 0.447), (0.93, 0.46), (0.92, 0.47)]:
-        assert controller.solve_regulator(x, 0, target).status == "ok"
+    model, plant = cstr()
+    controller = examples.cstr_controller(model, state_only=True, printed_level=True)
+    scenario = {"x0": examples.CSTR_START, "setpoint": 0.65, "disturbance": [-0.05, -0.05, 0, 0]}
+    assert simulate(plant, controller, steps=102, **scenario).ok.all()
 
 
 # plants ==========================================================================================
