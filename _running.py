@@ -130,6 +130,13 @@ class WarmStarts:
         """Only the targets still serve. They keep the loop on its branch of steady states."""
         return WarmStarts(self.start, self.has_flat_region, self.r_sp, self.targets)
 
+    def move_on(self, samples: int) -> None:
+        """Drop the plan's first stages, or the plan if it has no more."""
+        plan = self.plan
+        self.plan = None
+        if plan is not None and len(plan.u) > samples:
+            self.plan = Trajectory(plan.z[samples:], plan.u[samples:], plan.K[samples:])
+
     def guesses(self, sample: Sample, stages: int, ranges: Ranges) -> list[Guesses]:
         """Where to seek the target of each stage."""
         present = join(sample.x, sample.u_prev)
@@ -177,11 +184,9 @@ class Memory:
 
     def end_sample(self, u: Array, p: Array) -> None:
         """Take in the input that was applied, and move the plan on. Manual operation ends it."""
-        plan = self.warm.plan
-        if plan is None or len(plan.u) == 1 or self.intent is None:
+        if self.intent is None:
             self.warm.plan = None
-        else:
-            self.warm.plan = Trajectory(plan.z[1:], plan.u[1:], plan.K[1:])
+        self.warm.move_on(1)
         self.u_prev, self.p, self.intent = u, p, None
 
 
@@ -471,7 +476,7 @@ class Watch:
             for count in [look * span for look in LOOKS if look * span <= len(errors)]:
                 text = alert(i, count)
                 if text:
-                    self.standing[i] = Standing(text, min(recent[i], _rms(errors[-count:, i])))
+                    self.standing[i] = Standing(text, min(recent[i], _rms(errors[-count:])[i]))
                     break
 
 

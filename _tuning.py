@@ -1,7 +1,8 @@
 """What the user left out: a covariance or a weight, or a whole tuning.
 
 In order: the arguments as the user gave them; the defaults for one that is missing; the search by
-which `OffsetFreeMPC.tuned` chooses them all; and the result, printed as code.
+which `OffsetFreeMPC.tuned` chooses them all; its rehearsal of the setpoints; and the result,
+printed as code.
 """
 
 from __future__ import annotations
@@ -12,12 +13,13 @@ from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import dataclass, fields, replace
 from functools import cache, partial
-from itertools import product
-from typing import Any, NamedTuple
+from itertools import groupby, product
+from math import comb
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag, solve_discrete_lyapunov
+from scipy.linalg import block_diag, null_space, solve_discrete_lyapunov
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
@@ -27,18 +29,20 @@ from _checks import as_weight
 from _numerics import (
     REACH,
     SINGULAR,
+    TINY,
     Array,
     Failure,
     Hints,
     Ranges,
+    Stacked,
     StateSpace,
-    finite,
     jacobian,
     join,
     linearise,
     radius,
     riccati,
     riccati_steps,
+    squared,
 )
 from _solvers import Goals, sensitivity
 from plants import Linearisation, Model, Motion, model_ranges
@@ -106,6 +110,8 @@ class EstimatorSettings(Arguments):
 
 DEFAULT_NOISE = 1e-3  # a deviation that is not given is this share of its variable's size
 FAINT = 1e-3  # a faint weight, beside the heaviest, with each state in units of its size
+RANK_CUTOFF = 1e-9  # a smaller share of the largest singular value is zero
+OUTRANK = 1e3  # see `outranking_weights`
 SAME_SLOPE = 1e-7  # slopes that differ by less than this share of an equation's are equal
 
 
@@ -208,10 +214,41 @@ def _without_growth(A: Array) -> Array:
     return A / max(radius(A), 1)
 
 
-def faint_weights(Q: Array, x_size: Array) -> Array:
-    """A weight for each state that is faint beside Q's heaviest direction."""
-    heaviest = np.linalg.eigvalsh(Q * x_size * x_size[:, None]).max()
-    return FAINT * heaviest / x_size**2
+def faint_weights(Q: Array, linear: Linearisation, x_size: Array, u_size: Array) -> Array:
+    """A weight for each state that is too faint to compete with Q.
+
+    It is faint beside Q's heaviest direction. That is not enough for a slow state, which hardly
+    moves although its target may be far away: the regulator would chase that target at the
+    references' expense. Such a state *lags*: from one steady state to another it moves further, in
+    its sizes, than what Q weighs does. Its weight is divided by the fourth power of that ratio.
+    """
+    nx = len(Q)
+    Q = Q * x_size * x_size[:, None]  # from here on, each variable is in units of its size
+    heaviest = np.linalg.eigvalsh(Q).max()
+
+    at_rest = join(linear.A_minus(1) * x_size, linear.B * u_size)
+    at_rest /= np.linalg.norm(at_rest, axis=1, keepdims=True) + TINY
+    changes = null_space(at_rest, RANK_CUTOFF)[:nx]  # of x, from one steady state to another
+    per_unit_cost = np.linalg.pinv(changes.T @ Q @ changes, RANK_CUTOFF**2, hermitian=True)
+    lag_squared = heaviest * squared(changes, per_unit_cost)
+    return FAINT * heaviest / nx / np.maximum(lag_squared, 1) ** 2 / x_size**2
+
+
+def outranking_weights(c: Stacked, W: Array, ranges: Ranges) -> Array:
+    """Weights with which soft limits c(x, u) <= 0 outrank the stage cost W on (x, u_prev, u).
+
+    A limit holds exactly if its weight is more than the rest of the cost would gain from a unit of
+    excess. So let every variable be off by its size. An excess as large as that makes c then costs
+    OUTRANK times what the stage does.
+    """
+    nu = len(W) - len(ranges.size)
+    stage_cost = W.diagonal() @ join(ranges.size, ranges.size[-nu:]) ** 2
+
+    # Wide differences, since c may be flat at the start.
+    moves = np.multiply.outer([-1, 1], np.diag(ranges.size / 2))
+    changes = np.abs(c(ranges.clip(ranges.centre + moves)) - c(ranges.centre))
+    c_size = np.nan_to_num(changes, posinf=0).sum(axis=(0, 1))
+    return OUTRANK * stage_cost / np.where(c_size > 0, c_size, 1)
 
 
 def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
@@ -227,12 +264,13 @@ def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
 # A whole tuning ==================================================================================
 #
 # The model is linearised at the start. A candidate is a linear regulator and a Kalman filter, set
-# by a few `Dials`. Its cost is the error that steps leave in the loop, on the model and on plants
-# that are faster and slower, plus a price on breaking each of these four limits.
+# by a few `Dials`. Its cost is the error that steps in the load and in the setpoint leave, on the
+# model and on plants that are faster and slower, plus a price on breaking these five limits.
 
 PEAK = 1.5  # of the sensitivity and the complementary sensitivity, at the inputs
 JITTER = 0.008  # the RMS move that noise may cause in an input, as a share of its range
 WOBBLE = 0.2  # the RMS error that noise may cause in a reference, in tolerances
+WANDER = 1 / 3  # the RMS change that noise may cause in a target input, as a share of its room
 CURVATURE = 0.05  # the share by which a slope of the model may differ between x and its estimate
 
 WILD = 3  # deviations of the noise, beyond which a lone reading is skipped
@@ -245,6 +283,24 @@ class SteadyFilter(NamedTuple):
     L: Array
 
 
+class Planned(NamedTuple):
+    """What a rehearsal needs to know of one sample of the real controller."""
+
+    x: Array  # the plan
+    u: Array
+    u_s: Array
+    reachable: bool
+    is_steady: bool  # whether it holds the last input throughout
+    excess: float  # the most by which its first stage passes a soft limit, in back-offs
+
+
+class Planner(Protocol):
+    """A controller that knows its state exactly."""
+
+    def plan(self, x: Array, u_prev: Array, r_sp: Array) -> Planned: ...
+    def move_on(self, samples: int) -> None: ...
+
+
 class Paper(NamedTuple):
     """The paper's equations. They stand in the modules above this one, which hand them down."""
 
@@ -253,6 +309,7 @@ class Paper(NamedTuple):
     target_slopes: Callable[[Model, Array, Settings], Goals]  # in (x, u, d), at that point
     joint_model: Callable[[Model, EstimatorSettings, Array, Array, Array], StateSpace]  # at x, u, d
     steady_kalman: Callable[[StateSpace, Array, Array], SteadyFilter]  # from Q and Rv
+    planner: Callable[[Model, Array, Settings], Planner]  # that starts at (x, u, d)
 
 
 class Job(NamedTuple):
@@ -264,6 +321,7 @@ class Job(NamedTuple):
     tolerance: Array
     noise: Array
     speed: float
+    setpoints: Array  # as rows; there may be none
     controller: Settings  # what the user gave of these two is kept
     estimator: EstimatorSettings
 
@@ -277,6 +335,7 @@ class Job(NamedTuple):
         noise: ArrayLike,
         *,
         speed: float,
+        setpoints: ArrayLike | None,
         options: Mapping[str, Any],
     ) -> Job:
         """From the arguments of `tuned`. Each of the `options` goes to the class that takes it."""
@@ -307,6 +366,9 @@ class Job(NamedTuple):
             tolerance=checks.as_sizes("tolerance", tolerance, model.nr or model.ny),
             noise=checks.as_sizes("noise", noise, model.ny, zero=True),
             speed=checks.as_positive("speed", speed),
+            setpoints=np.zeros((0, model.nr))
+            if setpoints is None
+            else checks.as_list("setpoints", setpoints, model.nr),
             controller=Settings(u0=u0, **{key: options[key] for key in stated & for_controller}),
             estimator=EstimatorSettings(
                 x0, **{key: options[key] for key in stated & for_estimator}
@@ -325,36 +387,50 @@ class Choice(NamedTuple):
 
 
 def tune(job: Job, paper: Paper) -> Choice:
-    """Complete the model, search for the best linear loop, and fill in the settings from that."""
+    """Complete the model, search for the best linear loop, and rehearse the setpoints with it."""
     point = _operating_point(job)
     try:
         scaled = _Scaled(job, point, paper)
-        best = _Search(scaled, job, paper).best()
+        search = _Search(scaled, job, paper)
+        best = search.best(Brakes())
+        if len(job.setpoints):
+            best = _rehearsed(best, search, job, point, paper)
     except (Failure, np.linalg.LinAlgError) as failure:
         raise ValueError(f"Cannot tune at x = {point.x}, u = {point.u}: {failure}.") from None
 
-    given, regulator = job.controller, best.regulator
+    controller = _controller_settings(job, best.regulator)
+    estimator = _estimator_settings(job, best.filter, scaled)
+    margins = _margins(scaled, best.controller)
+    return Choice(point.model, controller, estimator, margins, point.additions)
+
+
+def _controller_settings(job: Job, regulator: _Regulator) -> Settings:
+    """Those that the user gave, and the regulator's for the rest."""
+    given = job.controller
     controller = replace(
         given,
         horizon=regulator.horizon,
         Q=_given_or_rounded(given.Q, regulator.Q),
         R=_given_or_rounded(given.R, regulator.R),
         S=_given_or_rounded(given.S, regulator.S),
-        tolerance=job.tolerance if point.model.nr else None,
+        tolerance=job.tolerance if job.model.nr else None,
     )
-    if point.model.nu > point.model.nr:
+    if job.model.nu > job.model.nr:
         controller = replace(controller, Rs=_given_or_rounded(given.Rs, regulator.Rs))
+    return controller
 
-    estimator = replace(
-        job.estimator,
-        Qw=_given_or_rounded(job.estimator.Qw, best.filter.Qw),
-        Qd=_given_or_rounded(job.estimator.Qd, best.filter.Qd),
-        Rv=_given_or_rounded(job.estimator.Rv, best.filter.Rv),
-        P0=_given_or_rounded(job.estimator.P0, best.filter.P0),
-        wild=_given_or_rounded(job.estimator.wild, WILD * scaled.y_unit),
+
+def _estimator_settings(job: Job, kalman: _Filter, scaled: _Scaled) -> EstimatorSettings:
+    """Those that the user gave, and the filter's for the rest."""
+    given = job.estimator
+    return replace(
+        given,
+        Qw=_given_or_rounded(given.Qw, kalman.Qw),
+        Qd=_given_or_rounded(given.Qd, kalman.Qd),
+        Rv=_given_or_rounded(given.Rv, kalman.Rv),
+        P0=_given_or_rounded(given.P0, kalman.P0),
+        wild=_given_or_rounded(given.wild, WILD * scaled.y_unit),
     )
-    margins = _margins(scaled, best.controller)
-    return Choice(point.model, controller, estimator, margins, point.additions)
 
 
 # The model, and the point at which it is tuned ---------------------------------------------------
@@ -495,6 +571,7 @@ class _Scaled:
         # Zone control is tuned as if to hold the outputs on their limits.
         H_y = linear.H_y if model.nr else np.eye(model.ny)
         H_u = linear.H_u if model.nr else np.zeros_like(linear.D)
+        self.tolerance = job.tolerance
         self.H_y = H_y / job.tolerance[:, None]
         self.H_u = H_u / job.tolerance[:, None]
         self.C_r = self.H_y @ linear.C
@@ -582,7 +659,7 @@ def _visible_pulses(system: StateSpace) -> Array:
 # The candidates ----------------------------------------------------------------------------------
 
 HORIZONS = (10, 30)  # the least and the most, beyond the dead time
-LEAST_WEIGHT = 1e-6  # stands in for the references' weight, if they depend on no state
+LEAST_WEIGHT = 1e-6  # on each state in its unit, if the references depend on none
 LARGEST_PULSE = 1e-2  # of a state that hardly shows in y, as a share of its unit
 SLOPE_VARIANCE = 1e-2  # beside that of the disturbance's constant, since a slope adds up
 UNSURE_OF_D = 10  # at the start, nothing is known yet of how wrong the model is
@@ -591,8 +668,8 @@ UNSURE_OF_D = 10  # at the start, nothing is known yet of how wrong the model is
 class Dials(NamedTuple):
     """What the search turns. Each is log10 of a weight or a variance, in the units of `_Scaled`."""
 
-    effort: tuple[float, ...]  # R, for each input
-    smoothing: float  # S / R
+    effort: tuple[float, ...]  # S, for each input
+    pull: float  # R / S. R pulls an input toward its target, even if that is needed only later.
     d_noise: tuple[float, ...]  # the steps of each disturbance
     input_noise: tuple[float, ...]  # a white noise on each input
     state_noise: float  # one on all the states
@@ -603,10 +680,15 @@ class Dials(NamedTuple):
     def from_vector(self, vector: Array) -> Dials:
         """Dials for as many inputs and disturbances as these."""
         ends = np.cumsum([np.size(dial) for dial in self])
-        effort, smoothing, d_noise, input_noise, state_noise = np.split(vector, ends[:-1])
-        return Dials(
-            tuple(effort), smoothing[0], tuple(d_noise), tuple(input_noise), state_noise[0]
-        )
+        effort, pull, d_noise, input_noise, state_noise = np.split(vector, ends[:-1])
+        return Dials(tuple(effort), pull[0], tuple(d_noise), tuple(input_noise), state_noise[0])
+
+
+class Brakes(NamedTuple):
+    """What a rehearsal may add against overshoot."""
+
+    damping: float = 0  # Q also weighs how far r would move in so many samples, at its present rate
+    horizon: int = 0  # the least, beyond the dead time
 
 
 class _Regulator(NamedTuple):
@@ -618,6 +700,7 @@ class _Regulator(NamedTuple):
     S: Array
     Rs: Array
     K: Array
+    setpoint_duration: float  # the RMS time of the error after a step in the setpoint: a tail shows
 
 
 class _Filter(NamedTuple):
@@ -640,44 +723,61 @@ class _Regulators:
         self.dead_time = max(waiting.count(i) for i in range(model.nu))
 
         # Q weighs the references, and faintly every state, so that none is left to wander.
-        heaviest = max(np.linalg.norm(scaled.C_r * scaled.x_unit, 2) ** 2, LEAST_WEIGHT)
-        faint = FAINT * heaviest / model.nx / scaled.x_unit**2
-        self.Q = _given_or(given.Q, scaled.C_r.T @ scaled.C_r + np.diag(faint), "Q", "nx")
+        Q = scaled.C_r.T @ scaled.C_r
+        faint = faint_weights(Q, scaled.linear, scaled.x_unit, scaled.u_unit)
+        Q += np.diag(faint if Q.any() else LEAST_WEIGHT / scaled.x_unit**2)
+        self.Q = _given_or(given.Q, Q, "Q", "nx")
 
         # Spare inputs share the steady work by their ranges, whatever R the search finds.
         by_ranges = _given_or(given.R, np.diag(scaled.u_unit**-2), "R", "nu")
         self.Rs = _given_or(given.Rs, by_ranges, "Rs", "nu")
 
-        draft = replace(given, horizon=1, Q=self.Q, R=by_ranges, S=0, Rs=self.Rs)
+        draft = self.draft = replace(given, horizon=1, Q=self.Q, R=by_ranges, S=0, Rs=self.Rs)
         slopes = paper.target_slopes(model, scaled.xud, draft)
         if not model.nr:  # zone control, as if the outputs were the references
             slopes = slopes._replace(
                 offset=join(scaled.C_r, scaled.D_r, scaled.H_y @ scaled.linear.C_d)
             )
-        self.target_gain = sensitivity(slopes, join(scaled.x_unit, scaled.u_unit))
+        xu_unit = join(scaled.x_unit, scaled.u_unit)
+        self.target_gain = sensitivity(slopes, xu_unit)
 
-    def at(self, effort: tuple[float, ...], smoothing: float) -> _Regulator:
+        # A setpoint enters the target problem as an offset. Each step is of one tolerance.
+        steps = -np.diag(scaled.tolerance if model.nr else np.ones(model.ny))
+        by_setpoint = Goals(*[join(J[:, : xu_unit.size], np.zeros(len(steps))) for J in slopes])
+        by_setpoint.offset[:, xu_unit.size :] = steps
+        self.target_per_step = sensitivity(by_setpoint, xu_unit)
+
+    def at(self, effort: tuple[float, ...], pull: float, brakes: Brakes) -> _Regulator:
         """The regulator for these dials. Its horizon spans two of its own time constants."""
         scaled, given = self.scaled, self.given
         nx, nu = scaled.model.nx, scaled.model.nu
-        on_effort = np.diag(10.0 ** np.array(effort) / scaled.u_unit**2)
-        R = _given_or(given.R, on_effort + scaled.D_r.T @ scaled.D_r, "R", "nu")
-        S = _given_or(given.S, 10**smoothing * on_effort, "S", "nu")
-        W = self.paper.stage_weight(self.Q, R, S)
-        AB = _with_u_prev(scaled.linear)
-        P, K, _ = riccati(AB, W, join(scaled.x_unit, scaled.u_unit))
+        rate = scaled.C_r @ scaled.linear.A_minus(1)
+        Q = self.Q + brakes.damping**2 * rate.T @ rate if given.Q is None else self.Q
+        on_moves = np.diag(10.0 ** np.array(effort) / scaled.u_unit**2)
+        R = _given_or(given.R, 10**pull * on_moves + scaled.D_r.T @ scaled.D_r, "R", "nu")
+        S = _given_or(given.S, on_moves, "S", "nu")
 
+        W = self.paper.stage_weight(Q, R, S)
+        AB = _with_u_prev(scaled.linear)
+        A, B = np.split(AB, [nx + nu], axis=1)
+        P, K, _ = riccati(AB, W, join(scaled.x_unit, scaled.u_unit))
         if given.horizon is None:
-            slowest = max(radius(AB[:, :-nu] - AB[:, -nu:] @ K), 0.1)
-            N = self.dead_time + int(np.clip(-2 / np.log(slowest), *HORIZONS))
+            time_constant = -1 / np.log(max(radius(A - B @ K), 0.1))
+            N = self.dead_time + max(int(np.clip(2 * time_constant, *HORIZONS)), brakes.horizon)
         else:
             N = checks.as_count("horizon", given.horizon)
 
         P_f = self.paper.terminal_matrix(P)
         K = regulator_gain(scaled.linear, W, P_f, N, self.target_gain, scaled.motion.A_d)
-        K_x, K_u_prev, K_m = np.split(K / scaled.u_unit[:, None], [nx, nx + nu], axis=1)
-        K = join(join(K_x, K_m) * scaled.s_unit, K_u_prev * scaled.u_unit)
-        return _Regulator(N, self.Q, R, S, self.Rs, K)
+        K_z, K_m = np.split(K, [nx + nu], axis=1)
+
+        # After a step in the setpoint, z starts one step's change of target away from its target.
+        r = join(scaled.C_r, np.zeros(nu)) - scaled.D_r @ K_z
+        plain, _, late = _moments(A - B @ K_z, r, start=-self.target_per_step, count=3)
+        duration = np.sqrt(late / (plain + TINY)).max()
+
+        K = join(join(K_z[:, :nx], K_m) * scaled.s_unit, K_z[:, nx:] * scaled.u_unit)
+        return _Regulator(N, Q, R, S, self.Rs, K / scaled.u_unit[:, None], duration)
 
 
 def _given_or(given: ArrayLike | None, ours: Array, name: str, count: str) -> Array:
@@ -843,15 +943,8 @@ def _plants_at_paces(plant: StateSpace) -> StateSpace:
     return StateSpace(identity + rates @ (A - identity), rates @ B_with_w, C, D_with_w)
 
 
-class _StepErrors(NamedTuple):
-    """Sums over time, with a row for each plant and a column for each step."""
-
-    plain: Array  # of |r(k)|^2
-    timed: Array  # of k |r(k)|^2
-
-
-def _step_errors(scaled: _Scaled, plants: StateSpace, controller: StateSpace) -> _StepErrors:
-    """The errors in the closed loops after each step w."""
+def _step_errors(scaled: _Scaled, plants: StateSpace, controller: StateSpace) -> Array:
+    """The sums of |r(k)|^2 and of k |r(k)|^2 in the closed loops, as (2, plants, steps w)."""
     nu, n_c = controller.C.shape
     nx = plants.C.shape[1]
     n = nx + n_c
@@ -868,34 +961,54 @@ def _step_errors(scaled: _Scaled, plants: StateSpace, controller: StateSpace) ->
     loop, from_w = np.split(rows, [n], axis=2)
     r = scaled.reference(u, y)[:, :n]
 
-    # Seen from where it ends, the loop starts at `start` and then runs free. If `plain` and `timed`
-    # are the sums' quadratic forms over k samples, and `loop` takes k at a time, they double so:
-    start = np.linalg.solve(loop - np.eye(n), from_w)
-    plain = r.T @ r
-    timed = r.T @ r
-    for k in 2 ** np.arange(DOUBLINGS):
-        back = loop.swapaxes(1, 2)
-        timed = timed + back @ (timed + k * plain) @ loop
-        plain = plain + back @ plain @ loop
+    # Seen from where it ends, the loop starts away from rest, and then runs free.
+    return _moments(loop, r, start=np.linalg.solve(loop - np.eye(n), from_w), count=2)
+
+
+def _moments(loop: Array, r: Array, start: Array, count: int) -> Array:
+    """The sums over k of k^j |r z(k)|^2, for j below `count`, where z+ = loop z.
+
+    There is one for each column of `start`, and `loop` may be a stack. Each sum is a quadratic form
+    in z(0). If `forms` are those of the first k samples, and `loop` takes k samples at a time, then
+    the next k samples add the same forms, moved on in time by the binomial theorem.
+    """
+    forms = [r.T @ r] * count  # time is counted from 1
+    for k in 2.0 ** np.arange(DOUBLINGS):
+        later = [
+            sum(comb(j, i) * k ** (j - i) * forms[i] for i in range(j + 1)) for j in range(count)
+        ]
+        forms = [forms[j] + loop.swapaxes(-1, -2) @ later[j] @ loop for j in range(count)]
         loop = loop @ loop
-    return _StepErrors(*[np.abs((start * (form @ start)).sum(axis=1)) for form in (plain, timed)])
+    sums = np.array([(start * (form @ start)).sum(axis=-2) for form in forms])
+    return np.fmin(np.abs(sums), HUGE)
 
 
-def _performance(errors: _StepErrors) -> float:
+def _noise_in_target(scaled: _Scaled, L: Array, u_s_gain: Array) -> Array:
+    """The RMS change that the sensors' noise causes in u_s = `u_s_gain` d, through the filter."""
+    A, _, C, _ = scaled.joint
+    d = np.eye(len(A))[scaled.model.nx :][: scaled.model.nd]  # picks d out of s
+    (variance,) = _moments((A - A @ L @ C).T, (A @ L).T, start=(u_s_gain @ d).T, count=1)
+    return np.sqrt(variance)
+
+
+def _performance(errors: Array, setpoint_duration: float) -> float:
     """For each plant, log((1 + typical squared error) * (10 + its duration)^6); then the worst.
 
-    The high power is against slow tails, which add little to the squared error. The worst is a
-    smooth maximum, and is compressed so that a plant which no loop can hold does not decide alone.
+    The high power is against slow tails, which add little to the squared error. The duration
+    combines the mean time of that error, after steps in the load, with `setpoint_duration`. The
+    worst plant is a smooth maximum, compressed so that one which no loop can hold does not decide.
     """
-    plain = 1 + np.fmin(errors.plain, HUGE)
-    timed = 1 + np.fmin(errors.timed, HUGE)
-    by_pace = np.log(plain).mean(axis=1) + 6 * np.log(10 + (timed / plain).mean(axis=1))
+    plain, timed = 1 + errors  # so an error below a tolerance hardly counts
+    duration = np.hypot((timed / plain).mean(axis=1), setpoint_duration)
+    by_pace = np.log(plain).mean(axis=1) + 6 * np.log(10 + duration)
     worse = logsumexp(by_pace - by_pace[0])
     return by_pace[0] + 3 * np.arcsinh(worse / 3)
 
 
-def _price_of_limits(robustness: _Robustness, curvature: float, speed: float) -> float:
-    """What the search pays for passing PEAK, JITTER, WOBBLE and CURVATURE."""
+def _price_of_limits(
+    robustness: _Robustness, wander: Array, curvature: float, speed: float
+) -> float:
+    """What the search pays for passing PEAK, JITTER, WOBBLE, WANDER and CURVATURE."""
 
     def excess(values: Array | float, limit: float) -> Array:
         """max(0, log(values / limit)), with its corner rounded."""
@@ -905,9 +1018,8 @@ def _price_of_limits(robustness: _Robustness, curvature: float, speed: float) ->
     peak = 1 + (PEAK - 1) * speed
     alone = excess(robustness.alone, peak)
     together = excess(max(robustness.sensitivity, robustness.complementary), peak) - alone.max()
-    noise = (
-        excess(robustness.jitter, JITTER * speed).sum() + excess(robustness.wobble, WOBBLE).sum()
-    )
+    noise = excess(robustness.jitter, JITTER * speed).sum()
+    noise += excess(robustness.wobble, WOBBLE).sum() + excess(wander, WANDER).sum()
 
     # Covariances far above Rv can shrink together and leave the gain as it is. So curvature is
     # cheap to avoid, and needs no high price.
@@ -918,6 +1030,7 @@ def _price_of_limits(robustness: _Robustness, curvature: float, speed: float) ->
 
 TRIALS = 200  # about as many tunings are tried after the grid
 DIAL_STEP = 1e-3  # for SLSQP's differences, and its tolerance on the cost
+LEAST_ROOM = 5e-3  # a target input with less than this share of its range to spare is on its bound
 NO_LOOP = 1e3  # the cost of dials that give no stable loop
 
 
@@ -932,74 +1045,239 @@ class _Search:
 
     def __init__(self, scaled: _Scaled, job: Job, paper: Paper) -> None:
         self.scaled, self.job = scaled, job
-        self.regulator_at = cache(_Regulators(scaled, job.controller, paper).at)
+        regulators = _Regulators(scaled, job.controller, paper)
+        self.regulator_at = cache(regulators.at)
+        self.u_s_gain = regulators.target_gain[scaled.model.nx :] * scaled.d_unit
+        self.room = _room_at_setpoints(scaled, job, paper, regulators.draft)
         self.filter_at = cache(_Filters(scaled, job.estimator, paper).at)
         self.response = _FrequencyResponse(scaled, FREQUENCIES)
         self.plants = _plants_at_paces(scaled.plant)
-        self.costs: dict[Dials, float] = {}  # of all that were tried
 
-    def best(self) -> _Candidate:
+    def best(self, brakes: Brakes) -> _Candidate:
         """The cheapest of all the candidates tried. SLSQP's last need not be that."""
+        costs: dict[Dials, float] = {}
+
+        def cost(dials: Dials) -> float:
+            if dials not in costs:
+                costs[dials] = self.cost(dials, brakes)
+            return costs[dials]
+
         grid = [
-            self.alike(effort, 1, d_noise, d_noise + 2, d_noise + more)
-            for effort, d_noise, more in product([1.5, 3, 4.5], [-4, -2, 0, 2], [0, 2])
+            self.alike(effort, -1, d_noise, d_noise + 2, d_noise + more)
+            for effort, d_noise, more in product([2.5, 4, 5.5], [-4, -2, 0, 2], [0, 2])
         ]
-        start = min(grid, key=self.cost)
-        lowest = self.alike(1.4, 0, -12, -8, -10).as_vector()
-        highest = self.alike(9, 2, 6, 6, 4).as_vector()
+        best_three = sorted(grid, key=cost)[:3]
+        start = min(best_three + [dials._replace(pull=-5) for dials in best_three], key=cost)
+
+        lowest = self.alike(1.4, -8, -12, -8, -10).as_vector()
+        highest = self.alike(10, 0, 6, 6, 4).as_vector()
         minimize(
-            lambda vector: self.cost(start.from_vector(vector)),
+            lambda vector: cost(start.from_vector(vector)),
             start.as_vector(),
             method="SLSQP",
             bounds=np.column_stack([lowest, highest]),
             options={"maxiter": TRIALS // (lowest.size + 2), "eps": DIAL_STEP, "ftol": DIAL_STEP},
         )
-        dials = min(self.costs, key=self.cost)
-        if self.cost(dials) == NO_LOOP:
+        dials = min(costs, key=cost)
+        if cost(dials) == NO_LOOP:
             raise Failure(
                 "no stable loop was found. Check the weights and covariances that you gave"
             )
-        return self.candidate(dials)
+        return self.candidate(dials, brakes)
 
     def alike(
         self,
         effort: float,
-        smoothing: float,
+        pull: float,
         d_noise: float,
         input_noise: float,
         state_noise: float,
     ) -> Dials:
         nu, nd = self.scaled.model.nu, self.scaled.model.nd
-        return Dials((effort,) * nu, smoothing, (d_noise,) * nd, (input_noise,) * nu, state_noise)
+        return Dials((effort,) * nu, pull, (d_noise,) * nd, (input_noise,) * nu, state_noise)
 
-    def candidate(self, dials: Dials) -> _Candidate:
-        regulator = self.regulator_at(dials.effort, dials.smoothing)
+    def candidate(self, dials: Dials, brakes: Brakes) -> _Candidate:
+        regulator = self.regulator_at(dials.effort, dials.pull, brakes)
         kalman = self.filter_at(dials.d_noise, dials.input_noise, dials.state_noise)
         current = bool(self.job.controller.current_measurement)
         controller = _linear_controller(self.scaled.joint, regulator.K, kalman.L, current)
         return _Candidate(regulator, kalman, controller)
 
-    def cost(self, dials: Dials) -> float:
-        if dials not in self.costs:
-            try:
-                self.costs[dials] = self._cost_of(self.candidate(dials))
-            except (Failure, np.linalg.LinAlgError):
-                self.costs[dials] = NO_LOOP
-        return self.costs[dials]
-
-    def _cost_of(self, candidate: _Candidate) -> float:
-        errors = _step_errors(self.scaled, self.plants, candidate.controller)
-        if not errors.plain[0].max() < UNSTABLE:  # even on the model itself
+    def cost(self, dials: Dials, brakes: Brakes) -> float:
+        """What the search minimises: the performance, and the price of the limits."""
+        try:
+            regulator, kalman, controller = self.candidate(dials, brakes)
+            errors = _step_errors(self.scaled, self.plants, controller)
+            robustness = self.response.robustness(controller)
+        except (Failure, np.linalg.LinAlgError):
             return NO_LOOP
-        robustness = self.response.robustness(candidate.controller)
-        curvature = self.scaled.curvature(np.sqrt(candidate.filter.P0[: self.scaled.model.nx]))
-        cost = _performance(errors) + _price_of_limits(robustness, curvature, self.job.speed)
-        return float(finite(np.array(cost)))
+        curvature = self.scaled.curvature(np.sqrt(kalman.P0[: self.scaled.model.nx]))
+        wander = _noise_in_target(self.scaled, kalman.L, self.u_s_gain) / self.room
+        cost = _performance(errors, regulator.setpoint_duration)
+        cost += _price_of_limits(robustness, wander, curvature, self.job.speed)
+        holds_the_model = errors[0, 0].max() < UNSTABLE
+        return float(cost) if holds_the_model and np.isfinite(cost) else NO_LOOP
+
+
+def _room_at_setpoints(scaled: _Scaled, job: Job, paper: Paper, draft: Settings) -> Array:
+    """How near each input's target comes to its bounds, at the setpoints that were given.
+
+    If noise in the estimate of d carries it across, the setpoint seems unreachable, and the input
+    is cut off on one side only. That leaves a bias. An input that rests on a bound is left out.
+    """
+    model = scaled.model
+    room = np.full(model.nu, np.inf)
+    if len(job.setpoints):
+        planner = paper.planner(model, scaled.xud, replace(draft, soft=()))
+        low, high = model.u_bounds
+        for r_sp in job.setpoints:
+            u_s = planner.plan(scaled.xud[: model.nx], job.u0, r_sp).u_s
+            here = np.minimum(u_s - low, high - u_s)
+            room = np.minimum(room, np.where(here > LEAST_ROOM * scaled.u_unit, here, np.inf))
+    return room
+
+
+# The rehearsal ===================================================================================
+#
+# The search sees only small steps. A large move meets the limits, and a loop that is sound near
+# its setpoint can then arrive too fast to stop. So each move is run on the model itself.
+
+MOST_OVERSHOOT = 0.1  # as a share of the move
+SMALL_MOVE = 2  # tolerances. A reference that moves less has no overshoot to speak of.
+LONGEST_REHEARSAL = 400  # plans, for one move
+SETTLED_FOR = 1.5  # horizons within tolerance, after which a move has arrived
+# Tried in turn: the damping as a share of the time that the move took, and the least horizon.
+LADDER = [(1 / 6, 0), (1 / 3, 45), (2 / 3, 60)]
+
+
+class _Outcome(NamedTuple):
+    """How one move went."""
+
+    r_sp: Array
+    reachable: bool
+    arrived: bool
+    overshoot: float
+    excess: float  # over the soft limits, in back-offs
+    rise_time: int  # samples until the error first fell to a tenth
+
+    @property
+    def badness(self) -> float:
+        """At most 1 for a move that went well. No tuning helps one that is unreachable."""
+        if not self.reachable:
+            return 0.0
+        return max(self.overshoot / MOST_OVERSHOOT, self.excess) + (0 if self.arrived else 2)
+
+    def complaint(self) -> str:
+        """What went wrong, and the remedy; or nothing."""
+        move = f"the move to r_sp = {self.r_sp}"
+        if not self.reachable:
+            return f"r_sp = {self.r_sp} is unreachable within the limits. Move it, or widen them"
+        if self.overshoot > MOST_OVERSHOOT:
+            return (
+                f"{move} overshoots by {self.overshoot:.0%}. Ramp the setpoint, put a soft limit "
+                "just beyond it, or sample less often so that the horizon sees further"
+            )
+        if self.excess > 1:
+            return (
+                f"{move} passes a soft limit by {self.excess:.2g} back-offs. Leave out its weight, "
+                "ramp the setpoint, or give the inputs more room"
+            )
+        if not self.arrived:
+            return f"{move} does not settle in its tolerance. Sample less often, or move less"
+        return ""
+
+
+def _rehearsed(
+    first: _Candidate, search: _Search, job: Job, point: _Point, paper: Paper
+) -> _Candidate:
+    """The first candidate that makes every move well, with ever stronger brakes; or the best."""
+
+    def outcomes(candidate: _Candidate) -> list[_Outcome]:
+        settings = _controller_settings(job, candidate.regulator)
+        return _rehearsal(job, point, settings, paper)
+
+    def badness(outcomes: list[_Outcome]) -> float:
+        return max(outcome.badness for outcome in outcomes)
+
+    best, best_outcomes = first, outcomes(first)
+    rise_time = max(best_outcomes, key=lambda outcome: outcome.badness).rise_time
+    for share, horizon in LADDER:
+        if badness(best_outcomes) <= 1:
+            break
+        with suppress(Failure):
+            candidate = search.best(Brakes(share * rise_time, horizon))
+            tried = outcomes(candidate)
+            if badness(tried) < badness(best_outcomes):
+                best, best_outcomes = candidate, tried
+
+    complaints = [outcome.complaint() for outcome in best_outcomes if outcome.complaint()]
+    if complaints:
+        checks.warn(f"In tuned's rehearsal on the model, {'. Also, '.join(complaints)}.")
+    return best
+
+
+def _rehearsal(job: Job, point: _Point, settings: Settings, paper: Paper) -> list[_Outcome]:
+    """Send the model from the start to each setpoint in turn."""
+    planner = paper.planner(point.model, join(job.x0, job.u0, point.d), settings)
+    dp = join(point.d, point.model.p0)
+    x, u = job.x0, job.u0
+    outcomes = []
+    for r_sp in job.setpoints:
+        errors: list[Array] = []  # in tolerances
+        excesses = []
+        reachable = True
+        arrived = False
+        for _ in range(LONGEST_REHEARSAL):
+            try:
+                plan = planner.plan(x, u, r_sp)
+            except Failure:
+                break
+            reachable = plan.reachable
+            if not reachable:
+                break
+
+            # While the inputs are to stay put, as on their bounds, one plan serves many samples.
+            N = len(plan.u)
+            samples = max(N // 2, 1) if plan.is_steady else 1
+            y = point.model.output(plan.x[:samples], plan.u[:samples], dp)
+            errors.extend((point.model.reference(plan.u[:samples], y) - r_sp) / job.tolerance)
+            excesses.append(plan.excess)
+            x, u = plan.x[samples], plan.u[samples - 1]
+            planner.move_on(samples)
+
+            settling = int(SETTLED_FOR * N)
+            arrived = len(errors) >= settling and bool(np.all(np.abs(errors[-settling:]) < 1))
+            if arrived:
+                break
+        outcomes.append(
+            _outcome(r_sp, np.array(errors), excesses, reachable=reachable, arrived=arrived)
+        )
+    return outcomes
+
+
+def _outcome(
+    r_sp: Array, errors: Array, excesses: list[float], *, reachable: bool, arrived: bool
+) -> _Outcome:
+    """From a move's errors in tolerances. An excess counts only beyond that at the start."""
+    if not len(errors):
+        return _Outcome(r_sp, reachable, arrived, overshoot=0, excess=0, rise_time=0)
+    moved = np.abs(errors[0]) > SMALL_MOVE
+    left = errors[:, moved] / errors[0, moved]  # the share of the move that is still to go
+    risen = (np.minimum.accumulate(left) < 0.1).all(axis=1)
+    return _Outcome(
+        r_sp,
+        reachable,
+        arrived,
+        overshoot=float(np.max(-left, initial=0)),
+        excess=max(excesses) - max(excesses[0], 0),
+        rise_time=int(np.argmax(risen)) if risen.any() else len(errors),
+    )
 
 
 # The tuning as code ==============================================================================
 
 LEAST_PEAK = 1.01  # a sensitivity of 1 would bear any gain at all
+LONG_RUN = 4  # so many equal entries are printed as one, with their count
 STAYS_DEFINITE = 1e-6  # rounding to 7 digits changes an entry by less than this share
 
 
@@ -1052,4 +1330,12 @@ def as_code(value: object) -> str:
     if isinstance(value, list | tuple) or hasattr(value, "__array__"):
         array: Any = np.array(value)
         value = (array.diagonal() if _is_diagonal(array) else array).tolist()
-    return repr(value).replace("inf", 'float("inf")').replace("], [", "],\n        [")
+    if not isinstance(value, list):
+        return repr(value).replace("inf", 'float("inf")')
+
+    items = []
+    for item, same in groupby(map(as_code, value)):
+        count = len(list(same))
+        items += [f"*[{item}] * {count}"] if count >= LONG_RUN else [item] * count
+    is_matrix = bool(value) and isinstance(value[0], list)
+    return "[" + (",\n        " if is_matrix else ", ").join(items) + "]"

@@ -6,7 +6,8 @@ Sample k goes as in Section 2:
 
 and then the estimator takes in (u(k), y(k)).
 
-In order: the loop, its record, the signals that drive it, what it tells the user, and the plot.
+In order: the loop, its record, the signals that drive it, what it tells the user, the summary that
+a run prints, and the plot.
 """
 
 from __future__ import annotations
@@ -134,7 +135,7 @@ CSV_COLUMNS = ["r_sp", "r", "y", "u", "x", "x_hat", "d_hat", "p", "ok", "status"
 CSV_EXTRAS = ["w", "r_clean", "y_clean", "cost", "stage_cost", "seconds", "alerts"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Run(Result):
     """The record of a closed loop: one row of each array for each sample.
 
@@ -143,6 +144,8 @@ class Run(Result):
     controller was told of that. `cost` is the regulator's V_N and `stage_cost` its first term; both
     are NaN after a fallback. `seconds` is the time spent in `control` and `observe`. `dt` is the
     sample time, if the plant or the model knows it.
+
+    `print(run)` sums it up in a few lines.
     """
 
     r_sp: Array
@@ -163,7 +166,10 @@ class Run(Result):
     y_clean: Array = field(default_factory=partial(np.empty, 0))
     seconds: Array = field(default_factory=partial(np.empty, 0))
     dt: float | None = None
-    _limits: _Limits = field(default_factory=lambda: _Limits(), repr=False)
+    _limits: _Limits = field(default_factory=lambda: _Limits())
+
+    def __repr__(self) -> str:
+        return _summary(self)
 
     @property
     def ok(self) -> NDArray[np.bool_]:
@@ -296,6 +302,7 @@ def _as_run(
 
     u = stack([sample.u for sample in samples], model.nu)
     y = stack([sample.y for sample in samples], model.ny)
+    y_clean = stack([sample.y_clean for sample in samples], model.ny)
     return Run(
         r_sp=r_sp[:count],
         r=stack([sample.r for sample in samples], model.nr),
@@ -312,10 +319,10 @@ def _as_run(
         names={group: list(names) for group, names in model.names.items()},
         alerts=tuple(sample.alerts for sample in samples),
         r_clean=stack([sample.r_clean for sample in samples], model.nr),
-        y_clean=stack([sample.y_clean for sample in samples], model.ny),
+        y_clean=y_clean,
         seconds=np.array([sample.seconds for sample in samples], dtype=float),
         dt=dt,
-        _limits=_find_limits(design, u, y, p[:count]),
+        _limits=_find_limits(design, u, y, y_clean, p[:count]),
     )
 
 
@@ -479,6 +486,102 @@ def _most_common(counts: Counter[str]) -> str:
 def has_alerts(run: Run) -> Mask:
     """For each sample, whether it has any alert."""
     return np.array([bool(alerts) for alerts in run.alerts], dtype=bool)
+
+
+# The summary -------------------------------------------------------------------------------------
+
+SETTLED = 0.02  # without a tolerance, a reference has settled within this share of its worst error
+ON_BOUND = 1e-6  # an input this near a bound, as a share of its range, is on it
+MOST_KINDS = 6  # of flags, and of alerts, that are listed
+
+
+def _summary(run: Run) -> str:
+    """What an engineer asks first. References and soft limits are judged before the noise."""
+    if not run.status:
+        return "A run of 0 samples."
+    lines = [f"A run of {len(run.status)} samples."]
+
+    r = run.r_clean if run.r_clean.shape == run.r.shape else run.r
+    tolerances = np.broadcast_to(run._limits.tolerance, r.shape[1])
+    for i, name in enumerate(run.names["r"]):
+        lines.append(f"{name}: {_of_reference(r[:, i], run.r_sp[:, i], tolerances[i])}")
+
+    for i, excess in enumerate(run._limits.worst_excess):
+        amounts = ", ".join(f"{amount:.3g}" for amount in excess)
+        lines.append(f"soft limit {i + 1}: worst excess {amounts}")
+
+    bounds = run._limits.u_bounds
+    for i, name in enumerate(run.names["u"]):
+        low, high = (bounds.low[0, i], bounds.high[0, i]) if bounds else (-np.inf, np.inf)
+        lines.append(f"{name}: {_of_input(run.u[:, i], low, high)}")
+
+    lines += _by_kind("flags", [flag for status in run.status for flag in _flags(status)])
+    lines += _by_kind("alerts", [alert for alerts in run.alerts for alert in alerts])
+    return "\n".join(lines)
+
+
+def _of_reference(r: Array, r_sp: Array, tolerance: float) -> str:
+    """The worst overshoot, the time to settle after the setpoint's last change, the final error."""
+    read = np.flatnonzero(np.isfinite(r))
+    if not read.size:
+        return "never measured"
+    error = r - r_sp
+    band = tolerance if tolerance < np.inf else SETTLED * np.abs(error[read]).max()
+
+    overshoots = _overshoots(r[read], r_sp[read], band)
+    overshoot = f"overshoot {max(overshoots):.1%}" if overshoots else "no step to overshoot"
+
+    last_change = np.max(np.flatnonzero(np.diff(r_sp)) + 1, initial=0)
+    inside_from = np.max(np.flatnonzero(np.abs(error) > band) + 1, initial=last_change)
+    settling = f"settles within {band:.3g} in {inside_from - last_change} samples"
+    if inside_from > read[-1]:
+        settling = f"does not settle within {band:.3g}"
+    return f"{overshoot}, {settling}, final error {error[read[-1]]:.3g}"
+
+
+def _overshoots(r: Array, r_sp: Array, band: float) -> list[float]:
+    """For each setpoint that is held, how far r passes it, as a share of the move to it.
+
+    A move begins where the last held setpoint ends, so a ramp is one move. One within the band is
+    none. With preview r sets off early, so the move is at least the change in the setpoint.
+    """
+    stretches = np.split(np.arange(len(r)), np.flatnonzero(np.diff(r_sp)) + 1)
+    r_before, r_sp_before = r[0], r[0]
+    overshoots = []
+    for held in (stretch for stretch in stretches if len(stretch) > 1):
+        goal = r_sp[held[0]]
+        move = max(abs(goal - r_before), abs(goal - r_sp_before))
+        if move > band:
+            beyond = np.sign(goal - r_before) * (r[held] - goal)
+            overshoots.append(max(0.0, beyond.max()) / move)
+        r_before, r_sp_before = r[held[-1]], goal
+    return overshoots
+
+
+def _of_input(u: Array, low: float, high: float) -> str:
+    """Its extremes, the RMS of its moves, and how often it is on a bound."""
+    moves = np.diff(u)
+    rms_move = np.sqrt(moves @ moves / max(moves.size, 1))
+    width = high - low if high - low < np.inf else np.ptp(u)
+    on_bound = np.minimum(u - low, high - u) <= ON_BOUND * width
+    extremes = f"from {u.min():.4g} to {u.max():.4g}"
+    return f"{extremes}, RMS move {rms_move:.3g}, on a bound in {on_bound.sum()} samples"
+
+
+def _flags(status: str) -> list[str]:
+    return [] if status == "ok" else status.split("; ")
+
+
+def _by_kind(heading: str, texts: list[str]) -> list[str]:
+    """In how many samples each text stands, most frequent first."""
+    kinds = Counter(texts)
+    if not kinds:
+        return [f"{heading}: none"]
+    lines = [f"{heading}:"]
+    lines += [f"{count:>6} x {text}" for text, count in kinds.most_common(MOST_KINDS)]
+    if len(kinds) > MOST_KINDS:
+        lines.append(f"       and {len(kinds) - MOST_KINDS} more kinds")
+    return lines
 
 
 # The plot: which panels --------------------------------------------------------------------------
@@ -696,7 +799,7 @@ def _is_mathtext(name: str) -> bool:
     return True
 
 
-# The plot: where the limits lie ------------------------------------------------------------------
+# Where the limits lie ----------------------------------------------------------------------------
 
 SMALLEST_SIZE = 1e-3  # a variable may be zero but for rounding, which says nothing of its size
 START_OUTSIDE = 0.1  # of a variable's size; the two starts then differ even if it never moved
@@ -713,29 +816,33 @@ class _Band(NamedTuple):
 
 
 class _Limits(NamedTuple):
-    """The limits for a run's plot. They are numbers and not functions, so a run can be pickled."""
+    """For a run's plot and summary. They are numbers and not functions, so it can be pickled."""
 
     u_bounds: _Band | None = None
     soft_u: _Band | None = None
     soft_y: _Band | None = None
+    worst_excess: Sequence[Array] = ()  # for each soft constraint, over each entry of its c
+    tolerance: ArrayLike = np.inf
 
 
-def _find_limits(design: Design, u: Array, y: Array, p: Array) -> _Limits:
-    """The input bounds and the soft limits, at each sample of a run."""
+def _find_limits(design: Design, u: Array, y: Array, y_clean: Array, p: Array) -> _Limits:
+    """The input bounds and the soft limits at each sample of a run, and how those were kept."""
     count, nu = u.shape
     u_low, u_high = design.u_bounds
     u_bounds = _Band(np.tile(u_low, (count, 1)), np.tile(u_high, (count, 1)))
+    limits = _Limits(u_bounds, tolerance=design.tolerance)
     if not design.soft:
-        return _Limits(u_bounds)
+        return limits
 
-    try:
+    with suppress(Exception):  # a c that raises must not cost the user the record
+        excess = [np.fmax.reduce(limit.c(u, y_clean, p), initial=0) for limit in design.soft]
+        limits = limits._replace(worst_excess=excess)
+
         soft = _soft_limits(design, u, y, p)
-    except Exception:  # a c that raises away from the run must not cost the user the record
-        return _Limits(u_bounds)
-
-    soft_u = _Band(soft.low[:, :nu], soft.high[:, :nu])
-    soft_y = _Band(soft.low[:, nu:], soft.high[:, nu:])
-    return _Limits(u_bounds, soft_u, soft_y)
+        soft_u = _Band(soft.low[:, :nu], soft.high[:, :nu])
+        soft_y = _Band(soft.low[:, nu:], soft.high[:, nu:])
+        limits = limits._replace(soft_u=soft_u, soft_y=soft_y)
+    return limits
 
 
 def _soft_limits(design: Design, u: Array, y: Array, p: Array) -> _Band:

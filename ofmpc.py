@@ -77,7 +77,7 @@ from _running import (
 from _solvers import Attained, Costs, Goals, Shot, StageSlopes, Trajectory
 from _tuning import Settings
 from estimators import AnyEstimator
-from plants import Model
+from plants import Linearisation, Model
 
 __all__ = ["Move", "OffsetFreeMPC", "Plan", "SoftConstraint", "Target", "Terminal", "sampled_level"]
 
@@ -275,17 +275,25 @@ class OffsetFreeMPC:
         tolerance: ArrayLike,
         noise: ArrayLike,
         speed: float = 1,
+        setpoints: ArrayLike | None = None,
         **options: Any,
     ) -> OffsetFreeMPC:
         """A whole controller for the `model`, with disturbances and an EKF.
 
         The plant starts at (`x0`, `u0`). `tolerance` is the deviation that you accept in each
         reference, and `noise` each sensor's standard deviation. A `speed` above 1 is faster and
-        less tolerant; below 1, calmer. The `options` are any arguments of this class or of `EKF`,
-        and are kept as given. Print the result to see what was chosen.
+        less tolerant; below 1, calmer.
+
+        `setpoints` lists where the plant will be sent, in order. Those moves are rehearsed on the
+        model, and the tuning is damped until they overshoot by at most 10%. If none does, it warns.
+
+        The `options` are any arguments of this class or of `EKF`, and are kept as given. Print the
+        result to see what was chosen.
         """
         checks.as_instance("model", model, Model)
-        job = tuning.Job.checked(model, x0, u0, tolerance, noise, speed=speed, options=options)
+        job = tuning.Job.checked(
+            model, x0, u0, tolerance, noise, speed=speed, setpoints=setpoints, options=options
+        )
         choice = tuning.tune(job, _equations_for_tuning())
         estimator = estimators.EKF(choice.model, **choice.estimator.keywords(estimators.EKF))
         controller = cls(choice.model, estimator, **choice.controller.keywords(OffsetFreeMPC))
@@ -446,21 +454,24 @@ class SoftConstraint:
 
     The regulator pays `weight` * max(0, c) at each stage. The target keeps c + `backoff` <= 0:
     a target on the limit itself would leave no terminal set (Example 2). Each is a scalar, or one
-    for each limit.
+    for each limit. Without a `weight`, one is chosen with which the limit outranks the setpoints.
     """
 
-    def __init__(self, c: Equations, *, weight: ArrayLike, backoff: ArrayLike) -> None:
+    def __init__(
+        self, c: Equations, *, weight: ArrayLike | None = None, backoff: ArrayLike
+    ) -> None:
         if not (callable(c) and checks.takes(c, "u, y, p")):
             checks.as_function("c", c, "u, y")
-        checks.as_sizes("weight", weight, None)
+        if weight is not None:
+            checks.as_sizes("weight", weight, None)
         checks.as_sizes("backoff", backoff, None, zero=True)
         self._c = c
-        self._weight = checks.as_floats("weight", weight)
+        self._weight = None if weight is None else checks.as_floats("weight", weight)
         self._backoff = checks.as_floats("backoff", backoff)
 
     @classmethod
     def on_outputs(
-        cls, model: Model, bounds: Bounds, *, weight: ArrayLike, backoff: ArrayLike
+        cls, model: Model, bounds: Bounds, *, weight: ArrayLike | None = None, backoff: ArrayLike
     ) -> SoftConstraint:
         """low <= y <= high on the `model`'s outputs, for `bounds` = (low, high).
 
@@ -468,7 +479,6 @@ class SoftConstraint:
         """
         checks.as_instance("model", model, Model)
         low, high = checks.as_bounds("bounds", bounds, model.ny)
-        weight = checks.as_vector("weight", weight, model.ny, spread=True)
         backoff = checks.as_vector("backoff", backoff, model.ny, spread=True)
         if np.any(high - low < 2 * backoff) or np.isinf([low, high]).all():
             raise ValueError(
@@ -479,7 +489,9 @@ class SoftConstraint:
         b = join(high, -low)
         limits = _OutputLimits(G[np.isfinite(b)], b[np.isfinite(b)])
         of_each_limit = np.abs(limits.G)
-        return cls(limits, weight=of_each_limit @ weight, backoff=of_each_limit @ backoff)
+        if weight is not None:
+            weight = of_each_limit @ checks.as_vector("weight", weight, model.ny, spread=True)
+        return cls(limits, weight=weight, backoff=of_each_limit @ backoff)
 
 
 @dataclass(frozen=True)
@@ -498,7 +510,7 @@ class SoftLimit(NamedTuple):
 
     function: Function
     takes_p: bool
-    weight: Array
+    weight: Array  # NaN until it is chosen, if the user left it out
     backoff: Array
 
     def c(self, u: Array, y: Array, p: Array) -> Array:
@@ -1354,11 +1366,13 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
     # soft limits. On any other, the terminal cost gets faint weights.
     faint = np.zeros(nx)
     if is_singular(Q) and (soft or not tuning.is_linear(model, join(x, u, d), ranges)):
-        faint = tuning.faint_weights(Q, x_size)
+        with suppress(Failure):
+            linear = Linearisation(model, x, u, join(d, model.p0), ranges)
+            faint = tuning.faint_weights(Q, linear, x_size, u_size)
 
     tolerance = _or(settings.tolerance, np.inf)
     time_limit = _or(settings.time_limit, np.inf)
-    return Design(
+    design = Design(
         model=model,
         all_ranges=ranges,
         du_max=checks.as_sizes("du_max", settings.du_max, nu, allow=np.inf),
@@ -1376,6 +1390,19 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
         time_limit=checks.as_sizes("time_limit", time_limit, 1, allow=np.inf)[0],
         fixed_bounds=deepcopy((model.x_bounds, model.d_bounds)),
     )
+    return replace(design, soft=[_with_weight(limit, design, join(d, model.p0)) for limit in soft])
+
+
+def _with_weight(limit: SoftLimit, design: Design, d: Array) -> SoftLimit:
+    """The soft limit, with a weight that outranks the stage cost if the user gave none."""
+    if not np.isnan(limit.weight).any():
+        return limit
+    alone = replace(design, soft=[limit])
+
+    def c(xu: Array) -> Array:
+        return alone.c(xu[..., : design.model.nx], xu[..., design.model.nx :], d)
+
+    return limit._replace(weight=tuning.outranking_weights(c, design.W, design.ranges))
 
 
 def _or(given: ArrayLike | None, default: ArrayLike) -> ArrayLike:
@@ -1395,7 +1422,9 @@ def _fitted(constraint: object, model: Model) -> SoftLimit:
         bounds.append(checks.about(model.p0))
     vectorized = plants.said_vectorized(model) or isinstance(constraint._c, _OutputLimits)
     c = checks.tried("c", constraint._c, bounds, vectorized=vectorized)
-    weight = checks.as_vector("weight", constraint._weight, c.size, spread=True)
+    weight = np.full(c.size, np.nan)
+    if constraint._weight is not None:
+        weight = checks.as_vector("weight", constraint._weight, c.size, spread=True)
     backoff = checks.as_vector("backoff", constraint._backoff, c.size, spread=True)
     return SoftLimit(c, takes_p, weight, backoff)
 
@@ -1509,6 +1538,36 @@ def _copy_of(estimator: AnyEstimator) -> AnyEstimator:
         return estimator
 
 
+SAME_INPUT = 1e-6  # inputs that differ by less than this share of their size are the same
+
+
+class _Planner:
+    """The three steps of `control` from a known state, with which `tuned` rehearses a move."""
+
+    def __init__(self, model: Model, xud: Array, settings: Settings) -> None:
+        start = Start(*np.split(xud, [model.nx, model.nx + model.nu]))
+        self.design = checked_design(model, start, settings)
+        self.warm = _first_warm_starts(self.design, start)
+        self.d = join(start.d, model.p0)
+
+    def plan(self, x: Array, u_prev: Array, r_sp: Array) -> tuning.Planned:
+        """One sample. A limit without a back-off has no measure for its excess, and is left out."""
+        design, warm = self.design, self.warm
+        sample = Sample(x, u_prev, r_sp[None], self.d[None])
+        targets = solve_target(design, sample, warm)
+        terminal = terminal_ingredients(design, sample, targets.last, warm)
+        plan = solve_regulator(design, sample, targets, terminal, warm)
+
+        is_steady = np.all(np.abs(plan.u - u_prev) < SAME_INPUT * design.ranges.size[x.size :])
+        excess = design.c(x, plan.u[0], self.d) / design.backoff
+        worst = np.max(excess, where=design.backoff > 0, initial=0)
+        target = targets.first
+        return tuning.Planned(plan.x, plan.u, target.u, target.reachable, bool(is_steady), worst)
+
+    def move_on(self, samples: int) -> None:
+        self.warm.move_on(samples)
+
+
 def _equations_for_tuning() -> tuning.Paper:
     """The paper's equations, handed down to `_tuning` so that it need not state them again."""
 
@@ -1531,6 +1590,7 @@ def _equations_for_tuning() -> tuning.Paper:
         target_slopes=target_slopes,
         joint_model=estimators.joint_model,
         steady_kalman=estimators.steady_kalman,
+        planner=_Planner,
     )
 
 

@@ -994,9 +994,112 @@ def test_a_retuned_controller_prints_as_itself():
     exec(str(controller), names)
     for each in (controller, names["controller"]):
         each.observe(0, 0)
-    ours, pasted = (two_lags_run(c, 9, setpoint=0.3).u for c in (controller, names["controller"]))
+    ours, pasted = (two_lags_run(c, 9, setpoint=1).u for c in (controller, names["controller"]))
     assert_allclose(ours, pasted, atol=1e-7)
     assert ours.max() == pytest.approx(0.2)
+
+
+def on_its_own_model(controller, x0, setpoint, steps):
+    model, d = controller.model, np.zeros(controller.model.nd)
+    plant = Plant(lambda x, u, w: model.step(x, u, d), lambda x, u, w: model.output(x, u, d))
+    return simulate(plant, controller, x0=x0, steps=steps, setpoint=setpoint)
+
+
+def random_slow_plant(seed):
+    """Lags in series, some with a stable zero, and a setpoint that half the input soon reaches."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 5)
+    span = rng.uniform(1, 4)
+    taus = rng.uniform(0.5, 3) * 10 ** np.r_[0, np.sort(rng.uniform(0, span, n - 2)), span]
+    A, B, signal = np.zeros((n, n)), np.zeros((n, 1)), np.eye(n + 1)[n]  # signal: of (x, u)
+    for i, tau in enumerate(taus):
+        rate = (signal - np.eye(n + 1)[i]) / tau
+        A[i], B[i] = rate[:n], rate[n]
+        lead = tau * 10 ** rng.uniform(-1.5, 0.3) if i and (tau > 50 or rng.random() < 0.5) else 0
+        signal = np.eye(n + 1)[i] + lead * rate
+    C = signal[None, :n]
+
+    def response(samples):
+        return (C @ np.linalg.solve(A, expm(samples * A) - np.eye(n)) @ B).item()
+
+    setpoint = 0.5 * min(response(50), 1)
+    model = Model.from_matrices(A, B, C, continuous=True, dt=1, u_bounds=(-1, 1))
+    return model, setpoint, setpoint / rng.uniform(10, 50)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tuned_reaches_its_setpoint_whatever_the_spread_of_time_constants(seed):
+    model, setpoint, tolerance = random_slow_plant(seed)
+    controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=tolerance, noise=tolerance / 8)
+    run = on_its_own_model(controller, np.zeros(model.nx), setpoint, 150)
+    assert run.r.max() < 1.25 * setpoint
+    assert np.abs(run.r[-30:] - setpoint).max() < tolerance
+
+
+def test_a_room_is_not_overheated_in_order_to_warm_its_slab():
+    A = [[-1 / 5 - 1 / 20, 1 / 5], [1 / 5000, -1 / 5000]]
+    room = Model.from_matrices(A, [[1], [0]], [[1, 0]], continuous=True, dt=1, u_bounds=(0, 10))
+    controller = OffsetFreeMPC.tuned(room, x0=0, u0=0, tolerance=0.5, noise=0.05)
+    run = on_its_own_model(controller, [0, 0], 10, 60)
+    assert run.x[-1, 1] < 0.2  # the slab is still cold, and will be for thousands of samples
+    assert run.r.max() < 10.5 and run.r[-20:].min() > 9.5
+
+
+def weak_cart(**options):
+    """A unit mass that takes 50 samples to brake on a move of 25."""
+    A, B, C = [[0, 1], [0, 0]], [[0], [1]], [[1, 0]]
+    model = Model.from_matrices(A, B, C, continuous=True, dt=0.1, u_bounds=(-1, 1))
+    return OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.02, noise=0.001, **options)
+
+
+@may_flag
+def test_rehearsed_setpoints_are_reached_without_the_overshoot_that_the_limits_cause():
+    assert on_its_own_model(weak_cart(), [0, 0], 25, 120).r.max() > 1.2 * 25
+    run = on_its_own_model(weak_cart(setpoints=[25]), [0, 0], 25, 250)
+    assert run.r.max() <= 1.1 * 25 and abs(run.r[-1, 0] - 25) < 0.02
+
+
+def test_a_rehearsal_that_goes_wrong_says_how():
+    with pytest.warns(UserWarning, match=r"rehearsal.*r_sp = \[5.\] is unreachable") as caught:
+        tuned_two_lags(setpoints=[1, 5])
+    assert len(caught) == 1 and caught[0].filename == __file__
+
+    # With every weight and the horizon given, nothing is left to damp with.
+    fixed = {"Q": [1e4, 0], "R": 1, "S": 1, "horizon": 5, "Qw": 1e-6, "Qd": 1e-4}
+    with pytest.warns(UserWarning, match=r"the move to r_sp = \[1.\] overshoots by \d+%"):
+        weak_cart(setpoints=[1], **fixed)
+
+
+@pytest.mark.parametrize("setpoints", [[[1, 2]], [NAN], "high"])
+def test_bad_setpoints_are_refused_by_name(setpoints):
+    with pytest.raises((ValueError, TypeError), match="setpoints.*got"):
+        tuned_two_lags(setpoints=setpoints)
+
+
+@may_flag
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_a_soft_limit_without_a_weight_outranks_the_setpoint(unit):
+    def fastest(**weight):
+        """A cart with a speed limit of 0.3, in any unit, and a heavy weight on its position."""
+        A, B, C = [[1, 0.1], [0, 1]], [[0.005], [0.1]], np.diag([1, unit])
+        bare = Model.from_matrices(A, B, C, g=lambda u, y: y[:1], u_bounds=(-1, 1))
+        model = bare.with_disturbances(outputs=[1], inputs=[0])
+        bounds = (-INF, [INF, 0.3 * unit])
+        soft = SoftConstraint.on_outputs(model, bounds, backoff=0.01 * unit, **weight)
+        controller = controller_of(model, Q=[1e6, 0], soft=soft, terminal_level=None)
+        return on_its_own_model(controller, [0, 0], 3, 15).x[:, 1].max()
+
+    assert fastest() == pytest.approx(0.3, abs=1e-4)
+    assert fastest(weight=1e3 / unit) > 1
+
+
+def test_a_long_run_of_equal_numbers_is_printed_once_and_pastes_back():
+    delayed = two_lags_model().with_delay(12)
+    controller = OffsetFreeMPC.tuned(delayed, **TOLD)
+    assert "0.0, 0.0, 0.0, 0.0" not in str(controller)
+    names = {"model": delayed, "EKF": EKF, "OffsetFreeMPC": OffsetFreeMPC}
+    exec(str(controller), names)
+    assert_array_equal(names["controller"].control(1).u, controller.control(1).u)
 
 
 # _running: memory ================================================================================
@@ -2847,6 +2950,57 @@ def lag_run(controller=None, plant=EXACT_LAG, **options):
     return simulate(plant, controller or controller_of(lag_model()), **options)
 
 
+def summary_of(r, r_sp, **fields):
+    """The lines that a run with this one reference prints."""
+    r, r_sp = (np.array(signal, float)[:, None] for signal in (r, r_sp))
+    steady = np.zeros_like(r)
+    arrays = dict.fromkeys(
+        ["y", "u", "x", "x_hat", "d_hat", "p", "w", "cost", "stage_cost"], steady
+    )
+    names = {"r": ["level"], "u": ["pump"]}
+    fields = arrays | {"status": ("ok",) * len(r), "names": names} | fields
+    return str(closed_loop.Run(r_sp=r_sp, r=r, **fields)).splitlines()
+
+
+def test_a_run_prints_the_overshoot_and_settling_of_a_second_order_step():
+    t, zeta = 0.01 * np.arange(3000), 0.3
+    _, r = systems.step(([1], [1, 2 * zeta, 1]), T=t)
+    overshoot = np.exp(-PI * zeta / np.sqrt(1 - zeta**2))
+    settling = np.flatnonzero(np.abs(r - 1) > 0.02)[-1] + 1
+    assert summary_of(5 - 2 * r, 3 + 0 * t)[1] == (
+        f"level: overshoot {overshoot:.1%}, settles within 0.04 in {settling} samples, "
+        f"final error {2 - 2 * r[-1]:.3g}"
+    )
+
+
+@pytest.mark.parametrize(
+    "r, r_sp, words",
+    [
+        ([0, 1, 1, 1, 3.5, 3], [1, 1, 1, 3, 3, 3], "overshoot 25.0%, settles within 0.04 in 2 s"),
+        ([0, 0, 1, 2, 4.4, 4], [0, 1, 2, 4, 4, 4], "overshoot 10.0%"),  # a ramp is one move
+        ([0, 5, 5, 5, 6, 7], [9, 9, 9, 7, 7, 7], "overshoot 0.0%"),  # 9 was never reached
+        ([0, 1, 2, 3], [1, 2, 3, 4], "no step to overshoot, does not settle"),
+        ([0, 1.5, 1, NAN], [1, 1, 1, 1], "overshoot 50.0%, settles within 0.02 in 2 samples"),
+        ([NAN, NAN], [1, 1], "never measured"),
+    ],
+)
+def test_a_run_sums_up_any_setpoint(r, r_sp, words):
+    assert words in summary_of(r, r_sp)[1]
+
+
+@may_flag
+def test_a_run_prints_its_excess_its_inputs_and_its_flags_in_a_few_lines():
+    model = lag_model(u_bounds=(-1, 1))
+    soft = SoftConstraint.on_outputs(model, (-9, 0.75), backoff=0.05)
+    run = lag_run(controller_of(model, 2, soft=soft, tolerance=0.1), x0=2, steps=40, noise=0.01)
+    text = str(pickle.loads(pickle.dumps(run)))
+    assert text == repr(run) and len(text.splitlines()) < 12
+    assert "soft limit 1: worst excess 1.25, 0\n" in text and "does not settle within 0.1" in text
+    assert f"RMS move {np.sqrt(np.mean(np.diff(run.u[:, 0]) ** 2)):.3g}" in text
+    assert f"on a bound in {np.sum(np.abs(run.u) > 1 - 1e-6)} samples" in text
+    assert "40 x target: setpoint unreachable" in text and "alerts: none" in text
+
+
 def test_alerts_alone_warn_once_and_are_kept_for_each_sample():
     blind = Plant(lambda x, u, w: lag(x, u, 0), lambda x, u, w: [NAN])
     pattern = r"^0 of 20 samples are flagged, but 5 have alerts, most often \"y1: .* missing"
@@ -3180,6 +3334,7 @@ def test_radius_predicts_the_decay_with_a_moving_disturbance(kind, options, moti
     assert decay_rate(run.y[55:, 0] - 1, 6) == pytest.approx(radius, abs=2e-4)
 
 
+@may_flag  # an oscillation that never fades raises an alert
 def test_margin_with_a_period_is_where_the_real_loop_stops_decaying():
     def design():
         return controller_of(lag_model(), 0, moving(periods=[12]), horizon=2, S=3)

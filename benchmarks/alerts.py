@@ -121,7 +121,7 @@ def draw(kind: str, rng: np.random.Generator) -> Trial:
         trial.load = rng.choice([-1, 1]) * rng.uniform(0.3, 0.45) * (k >= ONSET)
         trial.d_limit = 0.01
     elif kind.startswith("frozen"):
-        trial.frozen_from = ONSET + rng.integers(60)
+        trial.frozen_from = ONSET + int(rng.integers(60))
     if kind.endswith("noisy p"):
         trial.p = rng.normal(0, rng.choice([1e-6, 1e-2]), STEPS)
     if kind.endswith(", changing bounds"):
