@@ -3,7 +3,8 @@
     python benchmarks/first_try.py [NAME ...]
 
 Each plant differs from its model and meets a disturbance. It runs once with clean sensors and once
-with noisy ones. docs/tuning.md has the criteria and the results.
+with noisy ones. The way to the setpoint is judged too, on the model and on the plant.
+docs/tuning.md has the criteria and the results.
 
 In order: a trial and how it is judged, the eight plants, and the command line.
 """
@@ -19,14 +20,14 @@ import math
 import re
 import sys
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq, least_squares
 
 from _numerics import Array
-from closed_loop import Signal, simulate
+from closed_loop import Run, Signal, simulate
 from ofmpc import OffsetFreeMPC
 from plants import Model, Plant
 from run_examples import side_by_side, tclab_model, tclab_plant, troubled, worst_rms
@@ -36,6 +37,7 @@ from run_examples import side_by_side, tclab_model, tclab_plant, troubled, worst
 ERROR_LIMIT = 0.05  # in tolerances; with clean sensors, next to no offset may remain
 MOVE_LIMIT = 0.002  # of the input's range; with clean sensors, the input must have come to rest
 NOISE_ALLOWANCE = 10  # on both limits; noise is part of the measured error, and moves the input
+OVERSHOOT_LIMIT = 10  # percent, on the model itself
 TROUBLE_LIMIT = 0.05  # of the samples; a stray flag is harmless, and a lasting one is not
 
 
@@ -512,15 +514,45 @@ def main(names: list[str]) -> None:
     if any(name not in trials for name in names):
         sys.exit(f"error: expected any of {list(trials)}; got {names}")
 
-    print("| plant | peak sensitivity | clean | noisy |")
-    print("|---|---|---|---|")
+    print("| plant | peak sensitivity | way on the model | way on the plant | clean | noisy |")
+    print("|---|---|---|---|---|---|")
     for name in names or trials:
         trial = trials[name]()
         controller = trial.tuned()
         peak = re.findall(r"sensitivity is (\d+\.\d+)", str(controller))[0]
         clean = table_cell(trial, controller, noisy=False)
         noisy = table_cell(trial, controller, noisy=True)
-        print(f"| {name} | {peak} | {clean} | {noisy} |", flush=True)
+        ways = " | ".join(way_there(trial, controller))
+        print(f"| {name} | {peak} | {ways} | {clean} | {noisy} |", flush=True)
+
+
+def way_there(trial: Trial, controller: OffsetFreeMPC) -> tuple[str, str]:
+    """The table's cells for the model and for the plant, with clean sensors and before any load."""
+    model = controller.model
+    d = np.zeros(model.nd)
+    exact = Plant(lambda x, u, w: model.step(x, u, d), lambda x, u, w: model.output(x, u, d))
+    x0 = controller.estimator.x
+    plant_x0 = trial.x0 if trial.plant_x0 is None else trial.plant_x0
+
+    scenario: dict[str, Any] = {"steps": len(trial.w), "setpoint": trial.setpoint}
+    on_model = simulate(exact, controller.retuned(), x0=x0, **scenario)
+    on_plant = simulate(
+        trial.plant, controller.retuned(), x0=plant_x0, disturbance=trial.w[0], **scenario
+    )
+    return way_cell(on_model, OVERSHOOT_LIMIT), way_cell(on_plant, np.inf)
+
+
+def way_cell(run: Run, limit: float) -> str:
+    """The worst overshoot and the longest time to settle, as the run prints them."""
+    summary = str(run)
+    overshoots = [float(text) for text in re.findall(r"overshoot ([\d.]+)%", summary)]
+    samples = [int(text) for text in re.findall(r"settles within \S+ in (\d+)", summary)]
+    if "does not settle" in summary:
+        return "**does not settle**"
+    if not overshoots:
+        return "no move"
+    verdict = ", **fails**" if max(overshoots) > limit else ""
+    return f"{max(overshoots):.0f}%, {max(samples)}{verdict}"
 
 
 def table_cell(trial: Trial, controller: OffsetFreeMPC, *, noisy: bool) -> str:

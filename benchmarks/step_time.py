@@ -292,11 +292,25 @@ def design() -> None:
         added = sum(sampling["auto"]) / (sum(times["sample"]) - sum(sampling["auto"]))
         row(name, f"{added:.1%}", f"{margin:.1f}")
 
-    rng, start = np.random.default_rng(0), time.perf_counter()
-    A, B, C = np.diag(np.linspace(0.5, 0.99, 15)), rng.random((15, 3)), rng.normal(size=(3, 15))
+    print("\nSeconds for `tuned`, on linear plants with 3 inputs\n")
+    row("states", "alone", "with one setpoint", header=True)
+    for states in (5, 15):
+        row(str(states), *time_to_tune(states))
+
+
+def time_to_tune(states: int) -> Iterator[str]:
+    """Without a setpoint, and with one that the inputs reach at up to 80% of their bounds."""
+    rng = np.random.default_rng(0)
+    A = np.diag(np.linspace(0.5, 0.99, states))
+    B = rng.random((states, 3))
+    C = rng.normal(size=(3, states))
     model = Model.from_matrices(A, B, C, u_bounds=(-1, 1))
-    OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.1, noise=0.01)
-    print(f"\n`tuned`, on 15 states and 3 inputs: {time.perf_counter() - start:.1f} s")
+    r_sp = C @ np.linalg.solve(np.eye(states) - A, B @ [0.8, -0.5, 0.3])
+
+    for setpoints in (None, [r_sp]):
+        start = time.perf_counter()
+        OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.1, noise=0.01, setpoints=setpoints)
+        yield f"{time.perf_counter() - start:.1f}"
 
 
 def row(*cells: str, header: bool = False) -> None:
