@@ -543,7 +543,7 @@ UNREACHED = 1e-14  # a state with less than this share of the largest variance i
 UNREACHED_UNIT = 1e-2  # such a state's unit, as a share of its size
 SLOWEST_POLE = 0.95  # in `_spread`, which looks some 20 samples ahead
 LEAST_DEVIATION = 1e-9  # of a state, as a share of its unit
-LEAST_SLOPE = 1e-3  # a smaller column of A - I counts as this large
+LEAST_SLOPE = 1e-3  # a smaller slope counts as this large
 
 
 class _Scaled:
@@ -595,15 +595,17 @@ class _Scaled:
         return self.H_u * self.u_unit @ u + self.H_y * self.y_unit @ y
 
     def curvature(self, deviations: Array) -> float:
-        """The largest share by which a column of A - I changes over one deviation of its state.
+        """The largest share by which a slope of f changes when x strays by its `deviations`.
 
-        An EKF linearises at its estimate. If that strays this far, noise leaves a bias.
+        An EKF linearises at its estimate. If that strays so far, noise leaves a bias. A slope is a
+        column of [A - I, B_d], and `deviations` are those of (x, d).
         """
-        row_unit = np.maximum(deviations, LEAST_DEVIATION * self.x_unit)[:, None]
-        change = self.second_derivatives * deviations * deviations / row_unit
-        slopes = self.linear.A_minus(1) * deviations / row_unit
-        shares = np.linalg.norm(change, axis=0) / (np.linalg.norm(slopes, axis=0) + LEAST_SLOPE)
-        return float(shares.max())
+        x_deviations = deviations[: self.model.nx]
+        row_unit = np.maximum(x_deviations, LEAST_DEVIATION * self.x_unit)[:, None]
+        slopes = join(self.linear.A_minus(1), self.linear.B_d) * deviations / row_unit
+        changes = self.second_derivatives * x_deviations[:, None, None] * deviations / row_unit
+        change = np.linalg.norm(changes, axis=(0, 1))
+        return float(np.max(change / (np.linalg.norm(slopes, axis=0) + LEAST_SLOPE)))
 
     def _input_ranges(self, size: Array) -> Array:
         """The width between each input's bounds, or its natural range if it has none."""
@@ -633,14 +635,14 @@ class _Scaled:
         return np.where(y * r > 0, RESOLUTION * y / r, 1)
 
     def _second_derivatives(self, ranges: Ranges) -> Array:
-        """The derivative of each column of A with respect to its own state."""
+        """The derivative of [A, B_d] with respect to each state, as (nx, nx, nx + nd)."""
         model, nx = self.model, self.model.nx
         steps = 0.05 * ranges.inward(self.xud)[:nx] * np.minimum(self.x_unit, ranges.size[:nx])
         points = self.xud + steps[:, None] * np.eye(nx, self.xud.size)
         J = jacobian(partial(plants.next_state_and_output, model, model.p0), points, ranges)
-        each = np.arange(nx)
-        moved_columns = J[each, :nx, each].T  # column i of A, at the point where x_i has moved
-        return np.nan_to_num((moved_columns - self.linear.A) / steps, posinf=0, neginf=0)
+        A, _, B_d = np.split(J[:, :nx], [nx, nx + model.nu], axis=2)
+        changes = join(A - self.linear.A, B_d - self.linear.B_d)
+        return np.nan_to_num(changes / steps[:, None, None], posinf=0, neginf=0)
 
 
 def _spread(A: Array, B: Array) -> Array:
@@ -1031,6 +1033,7 @@ def _price_of_limits(
 TRIALS = 200  # about as many tunings are tried after the grid
 DIAL_STEP = 1e-3  # for SLSQP's differences, and its tolerance on the cost
 LEAST_ROOM = 5e-3  # a target input with less than this share of its range to spare is on its bound
+CHASING = 2  # R chases a distant target if it adds this much cost, as 40% more duration does
 NO_LOOP = 1e3  # the cost of dials that give no stable loop
 
 
@@ -1063,11 +1066,14 @@ class _Search:
             return costs[dials]
 
         grid = [
-            self.alike(effort, -1, d_noise, d_noise + 2, d_noise + more)
-            for effort, d_noise, more in product([2.5, 4, 5.5], [-4, -2, 0, 2], [0, 2])
+            self.alike(effort, 0, d_noise, d_noise + 2, d_noise + more)
+            for effort, d_noise, more in product([2.25, 3.75, 5.25], [-4, -2, 0, 2], [0, 2])
         ]
         best_three = sorted(grid, key=cost)[:3]
-        start = min(best_three + [dials._replace(pull=-5) for dials in best_three], key=cost)
+        without_pull = min([dials._replace(pull=-5) for dials in best_three], key=cost)
+        start = best_three[0]
+        if cost(start) > cost(without_pull) + CHASING:
+            start = without_pull
 
         lowest = self.alike(1.4, -8, -12, -8, -10).as_vector()
         highest = self.alike(10, 0, 6, 6, 4).as_vector()
@@ -1111,7 +1117,8 @@ class _Search:
             robustness = self.response.robustness(controller)
         except (Failure, np.linalg.LinAlgError):
             return NO_LOOP
-        curvature = self.scaled.curvature(np.sqrt(kalman.P0[: self.scaled.model.nx]))
+        model = self.scaled.model
+        curvature = self.scaled.curvature(np.sqrt(kalman.P0[: model.nx + model.nd]))
         wander = _noise_in_target(self.scaled, kalman.L, self.u_s_gain) / self.room
         cost = _performance(errors, regulator.setpoint_duration)
         cost += _price_of_limits(robustness, wander, curvature, self.job.speed)

@@ -41,6 +41,7 @@ from scipy.optimize import brentq, least_squares, linprog, lsq_linear, minimize
 
 import _numerics
 import _solvers
+import _tuning
 import closed_loop
 import estimators
 import ofmpc
@@ -1043,6 +1044,20 @@ def test_a_room_is_not_overheated_in_order_to_warm_its_slab():
     run = on_its_own_model(controller, [0, 0], 10, 60)
     assert run.x[-1, 1] < 0.2  # the slab is still cold, and will be for thousands of samples
     assert run.r.max() < 10.5 and run.r[-20:].min() > 9.5
+
+
+def test_curvature_counts_a_disturbance_whose_effect_varies_with_the_state():
+    """Here the slope in x is constant, and that in d changes by the share 5 x."""
+    model = lag_model(f=lambda x, u, d: 0.9 * x + (1 + 5 * x) * (u + d), u_bounds=(-1, 1))
+    job = _tuning.Job.checked(model, 0, 0, 0.1, 0.01, speed=1, setpoints=None, options={})
+    scaled = _tuning._Scaled(job, _tuning._operating_point(job), ofmpc._equations_for_tuning())
+    assert scaled.curvature(np.array([0.01, 0.1])) == pytest.approx(5 * 0.01, 1e-3)
+
+
+def test_zone_control_has_no_setpoints_to_rehearse():
+    zone = two_lags_model(g=lambda u, y: [])
+    with pytest.raises(ValueError, match="setpoints.*got"):
+        OffsetFreeMPC.tuned(zone, **TOLD, setpoints=[1])
 
 
 def weak_cart(**options):
