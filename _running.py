@@ -468,7 +468,8 @@ class Watch:
                 lasting &= self.unplanned[i] > FED * recent[i]
             if i >= nr:  # an input may rest on a bound
                 return SWINGS if lasting and not _keeps_its_sign(error) else ""
-            if _runs_away(error, band[i] + np.ptp(np.array(self.setpoints)[-count:, i])):
+            setpoint_change = np.ptp(np.array(self.setpoints)[-count:, i])
+            if _runs_away(error, errors[:-count, i], band[i] + setpoint_change):
                 return GROWS
             return _wording(error, scales.tolerance[i]) if lasting else ""
 
@@ -518,35 +519,42 @@ def _expected(model: Model, block: list[Observation]) -> Array:
 GROWTH = 2  # an error runs away if it grows by this factor over a look, and does not slow down
 STEADY = 0.9  # one that keeps its sign, and this share of its size, does not fade
 UNDAMPED = 0.7  # nor does one that changes its sign, and keeps this share
+DIP = 1 / 3  # but either has gone away for a while, if it has fallen to this share
 REPEATS = 0.9  # a signal repeats if it has this correlation with itself, some time later
 OPPOSES = -0.3  # after it has had this one
 MEDIAN_DIFFERENCE = 0.954  # the median |difference| between two draws of unit white noise
 
 
-def _runs_away(error: Array, band: float) -> bool:
-    """Whether it has grown beyond the band from quarter to quarter, by ever larger steps."""
+def _runs_away(error: Array, earlier: Array, band: float) -> bool:
+    """Whether it has grown beyond the band from quarter to quarter, by ever larger steps.
+
+    An error that wanders does that now and then, so it must outgrow its `earlier` values too.
+    """
     size = _rms(error.reshape(4, -1).T)
     steps = np.diff(size)
     speeds_up = steps[0] > 0 and np.all(steps[1:] > STEADY * steps[:-1])
-    return bool(speeds_up and size[-1] > GROWTH * size[0] and size[0] > band)
+    earlier = np.abs(earlier[~np.isnan(earlier)])
+    usual = np.median(earlier) if earlier.size else 0
+    return bool(speeds_up and size[-1] > GROWTH * max(size[0], usual) and size[0] > band)
 
 
 def _stays_beyond(error: Array, band: float) -> bool:
     """Whether it is mostly beyond the band, was there from the start, and does not fade.
 
-    The error after a step in the load rises and then fades, so it never passes. Nor does one
-    that changes its sign only once, as when two such steps follow each other.
+    The error after a step in the load rises and then fades, so it never passes. Nor do two such
+    steps in a row, between which the error dips, or changes its sign once.
     """
     beyond = error[np.abs(error) > band]
     if beyond.size <= np.sum(~np.isnan(error)) / 2:
         return False
     size = _rms(error.reshape(4, -1).T)  # of each quarter
+    if size.min() < DIP * size.max():
+        return False
     if _keeps_its_sign(error):
         return bool(min(size[0], size[-1]) > STEADY * size.max())
     crossings = np.count_nonzero(np.diff(np.sign(beyond)))
     first_half, second_half = np.hypot(size[::2], size[1::2])
-    undamped = second_half > UNDAMPED * first_half and size.min() > size.max() / 3
-    return bool(crossings >= 2 and undamped)
+    return bool(crossings >= 2 and second_half > UNDAMPED * first_half)
 
 
 def _wording(error: Array, tolerance: float) -> str:

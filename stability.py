@@ -1474,24 +1474,38 @@ def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Ar
     return w, w_d, v
 
 
+@quietly
 def matching_steady_states(plant: Plant, controller: OffsetFreeMPC, run: Run) -> SteadyState:
     """The matching steady state at each sample of a run, with time first; NaN where none is."""
     signals = [run.x, run.x_hat, run.u, run.d_hat, run.y]
     missing = SteadyState(*[np.full(signal.shape[1], np.nan) for signal in signals])
 
+    x0 = None if run.x.shape == run.x_hat.shape else run.x[0]
+    loop: Loop | None = None
+    solution: Unknowns | None = None
+
+    def steady_state(r_sp: Array, w: Array, p: Array) -> SteadyState:
+        """From the last sample's solution if possible, since a new `Loop` takes far longer."""
+        nonlocal loop, solution
+        if loop is not None:
+            loop.r_sp, loop.p = r_sp, p
+            with suppress(Obstacle):
+                solution = loop.match(w, guess=solution)
+                return loop.steady_state(solution, w)
+        try:
+            loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
+            solution = loop.match(w)
+            return loop.steady_state(solution, w)
+        except Obstacle:
+            return missing
+
     solved: dict[bytes, SteadyState] = {}  # Most samples repeat an earlier (r_sp, w, p).
     states = []
-    guess = None if run.x.shape == run.x_hat.shape else run.x[0]
     for r_sp, w, p in zip(run.r_sp, run.w, run.p, strict=True):
         key = join(r_sp, w, p).tobytes()
         if key not in solved:
-            try:
-                solved[key] = matching_steady_state(plant, controller, r_sp, w, x0=guess, p=p)
-            except Obstacle:
-                solved[key] = missing
-        steady = solved[key]
-        states.append(steady)
-        guess = None if steady is missing else steady.x_plant
+            solved[key] = steady_state(r_sp, w, p)
+        states.append(solved[key])
 
     return SteadyState(
         x_plant=np.array([steady.x_plant for steady in states]),

@@ -40,6 +40,7 @@ from scipy.linalg import block_diag, expm, solve_discrete_are
 from scipy.optimize import brentq, least_squares, linprog, lsq_linear, minimize
 
 import _numerics
+import _running
 import _solvers
 import _tuning
 import closed_loop
@@ -1243,6 +1244,18 @@ def test_a_healthy_loop_raises_no_alert(noise):
         )
         x = states[-1]
         assert not any(move.alerts for move in moves)
+
+
+def test_two_errors_that_each_faded_are_no_offset():
+    fading = np.exp(-np.arange(45) / 12)
+    assert not _running._stays_beyond(np.r_[fading, fading[:15]], band=1e-4)
+    assert _running._stays_beyond(np.ones(60), band=1e-4)
+
+
+def test_an_error_that_only_returns_to_its_usual_size_is_no_runaway():
+    rising = np.geomspace(0.02, 0.08, 60)
+    assert not _running._runs_away(rising, earlier=np.full(100, 0.05), band=0.01)
+    assert _running._runs_away(rising, earlier=np.full(100, 0.01), band=0.01)
 
 
 def test_an_estimator_on_another_model_draws_a_warning():
@@ -3839,7 +3852,7 @@ def test_cstr_at_full_size_spikes_and_ends_without_offset():
     model, plant = cstr()
     scenario = examples.cstr_scenario(feed_error=-0.05, activation_error=-0.05)
     run = scenario.simulate(plant, examples.cstr_controller(model))
-    assert run.ok.all() and abs(run.y.argmax() - 170) <= 10
+    assert run.ok.all() and not any(run.alerts) and abs(run.y.argmax() - 170) <= 10
     assert run.y[-1] == pytest.approx(0.65, abs=1e-4)
     assert run.d_hat[-1] == pytest.approx(-0.0882677, abs=1e-4)
 
