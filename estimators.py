@@ -196,6 +196,7 @@ class Window:
 
 
 FAINT_PRIOR = 1e-13  # the weight, relative to Q^-1, that stands in for a prior when there is none
+DECIDING_PRIOR = 1e-10  # the same if it must decide among exact fits, and so outweigh rounding
 
 
 class _MovingHorizon(NamedTuple):
@@ -247,7 +248,9 @@ class _MovingHorizon(NamedTuple):
 
         # A short window leaves s undetermined. A faint prior selects the solution nearest to the
         # warm start, and leaves no offset, since it moves with the warm start.
-        faint = np.sqrt(FAINT_PRIOR) * self.noisy.Q_inv_root
+        too_few_readings = data.seen.sum() < warm_start.shape[1]
+        weight = DECIDING_PRIOR if too_few_readings else FAINT_PRIOR
+        faint = np.sqrt(weight) * self.noisy.Q_inv_root
         window = Window(self.noisy, data, warm_start[0], faint)
         states, status = gauss_newton(window, warm_start)
         return _solution_before_a_mirror(window, warm_start, states, self.m0) or (states, status)

@@ -1,13 +1,12 @@
-"""The experiments of Section 8, and a few more. Each draws a figure and tests its claims.
+"""The paper's experiments, its theorems, and a few more. Each draws a figure and tests its claims.
 
     python run_examples.py [NAME ...] [--out DIR] [--seed N] [--jobs N] [--list]
 
-An example is a function that sets up a closed loop, runs it, and lists its claims. The paper's
-experiments compare two controllers. OFMPC is the offset-free MPC. TMPC, the tracking MPC, has the
-same target problem and regulator, but it estimates no disturbance and takes d = 0.
+An example is a function that sets up a closed loop, runs it, and lists its claims. Its docstring
+is printed with them. `KEY`, just below, explains the words that they all use.
 
-In order: the paper's pendulum and CSTR, the parts that all examples share, the examples that go
-beyond the paper, and the command line.
+In order: the paper's pendulum and CSTR; its theorems; the parts that all examples share; the
+examples that go beyond the paper; and the command line.
 
 To control a plant of your own, copy the section of `tclab_tuned`. To tune by hand, see
 `reactor_controller`. To add an example to the command line, list it in `EXAMPLES`.
@@ -16,15 +15,18 @@ To control a plant of your own, copy the section of `tclab_tuned`. To tune by ha
 from __future__ import annotations
 
 import argparse
+import inspect
 import io
 import json
 import os
 import subprocess
 import sys
 import tempfile
+import textwrap
 import threading
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
@@ -34,6 +36,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, SupportsFloat
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag, solve_discrete_are
 from scipy.optimize import brentq
 
 from _numerics import Array, Mask
@@ -42,7 +45,10 @@ from estimators import EKF, MHE
 from ofmpc import OffsetFreeMPC, SoftConstraint, sampled_level
 from plants import Model, Plant, cstr, pendulum
 from stability import (
+    Margin,
     SteadyState,
+    check,
+    cost_decrease,
     matching_steady_state,
     matching_steady_states,
     mismatch_margin,
@@ -56,21 +62,28 @@ if TYPE_CHECKING:
 
 __all__ = ["main"]
 
+KEY = """\
+OFMPC is the paper's offset-free MPC. TMPC, the tracking MPC, has the same target problem and
+regulator, but estimates no disturbance d. d_s is the d with which model and plant agree at rest.
+A sample is flagged if one of its problems was not solved as posed. It has an alert if the loop
+keeps missing its own plan, as TMPC does when it leaves an offset. docs/running.md lists both."""
+
 PI = np.pi
 
 
 # The pendulum (Section 8.1) ----------------------------------------------------------------------
 
-HANGING = (PI, 0)  # the angle is 0 when the pendulum is upright
+UPRIGHT = (0, 0)  # (angle, velocity)
+HANGING = (PI, 0)
 PENDULUM_STEPS = 360
 
 
 def pendulum_nominal(options: Options) -> Outcome:
     """The first experiment of Section 8.1: the plant has the model's parameters.
 
-    The pendulum swings up, goes to the horizontal at k = 120, and meets a torque at k = 240. Both
-    controllers reach both setpoints, but only OFMPC comes back after the torque. TMPC comes to rest
-    far away, and there its estimate of the velocity is not zero.
+    The pendulum swings up, goes to the horizontal at k = 120, and meets a torque of 3 at k = 240.
+    Look at the angle: both controllers reach both setpoints, but only OFMPC comes back after the
+    torque. TMPC comes to rest far away, and there its estimate of the velocity is not zero.
     """
     scenario = pendulum_scenario(air_resistance=0, gain_error=0)
 
@@ -86,11 +99,12 @@ def pendulum_nominal(options: Options) -> Outcome:
 
 
 def pendulum_mismatch(options: Options) -> Outcome:
-    """The second experiment of Section 8.1: the same setpoints and torque, with a wrong model.
+    """The second experiment of Section 8.1: the pendulum's model is wrong.
 
     The plant has air resistance, which the model lacks, and a motor gain of 7 where the model has
-    5. TMPC now misses the horizontal even before the torque. OFMPC has no offset, and its estimate
-    of d goes to d_s = 13/7 and not to the true torque of 3, since d also makes up for the gain.
+    5. It swings up, goes to the horizontal at k = 120, and meets a torque of 3 at k = 240. TMPC
+    misses the horizontal even before the torque, and OFMPC has no offset. Look at the third panel:
+    the estimate of d goes to d_s = 13/7 and not to the true 3, since d also makes up for the gain.
     """
     scenario = pendulum_scenario(air_resistance=1, gain_error=2)
 
@@ -110,8 +124,9 @@ def pendulum_mismatch(options: Options) -> Outcome:
 def pendulum_noise(options: Options) -> Outcome:
     """The third experiment of Section 8.1: the torque is a random walk, and the sensor is noisy.
 
-    The model lacks the air resistance and has too small a motor gain, as in the second. OFMPC's
-    estimate of d follows the drifting d_s, so the angle stays near its setpoint. TMPC wanders off.
+    The model lacks the plant's air resistance, and has a motor gain of 5 in place of 7. Look for
+    OFMPC's estimate of d to follow the drifting d_s, so that the angle stays near its setpoint.
+    TMPC wanders off.
     """
     rng = np.random.default_rng(options.seed)
     torque = random_walk(rng, deviation=0.1, limit=3, steps=PENDULUM_STEPS)
@@ -130,9 +145,10 @@ def pendulum_noise(options: Options) -> Outcome:
 def pendulum_oscillating(options: Options) -> Outcome:
     """The fourth experiment of Section 8.1: the pendulum is to hang still under a periodic torque.
 
-    The model lacks the air resistance and has too small a motor gain, as in the second. OFMPC
-    swings about the setpoint, and TMPC about an angle far from it. The estimate of d always lags
-    behind d_s, because the model takes d to be constant; `pendulum_periodic` mends that.
+    The model lacks the plant's air resistance, and has a motor gain of 5 in place of 7. OFMPC
+    swings about the setpoint, and TMPC about an angle far from it. Look for the estimate of d to
+    lag behind d_s, because the model takes d to be constant. An alert says that the error
+    oscillates, and `pendulum-periodic` mends it.
     """
     torque = oscillating_torque(PENDULUM_STEPS)
     scenario = pendulum_scenario(air_resistance=1, gain_error=2, torque=torque, setpoint=PI)
@@ -204,9 +220,10 @@ PRINTED_CSTR_LEVEL = 6.5154e-16
 def cstr_nominal(options: Options) -> Outcome:
     """The first experiment of Section 8.2: the plant has the model's parameters.
 
-    The reactor goes from a cold start to an unstable steady state at temperature 0.65, and the
-    coolant turns colder at k = 300. Both controllers reach the setpoint, but only OFMPC comes back
-    to it. Without mismatch, its estimate of d goes to the coolant's true change.
+    The stirred-tank reactor (CSTR) goes from a cold start to an unstable steady state at
+    temperature 0.65, and the coolant turns colder at k = 300. Look at the temperature: both
+    controllers reach the setpoint, but only OFMPC comes back to it. Without mismatch, its estimate
+    of d goes to the coolant's true change.
     """
     scenario = cstr_scenario(feed_error=0, activation_error=0)
 
@@ -222,11 +239,11 @@ def cstr_nominal(options: Options) -> Outcome:
 
 
 def cstr_mismatch(options: Options) -> Outcome:
-    """The second experiment of Section 8.2: the same start-up and step, with a wrong model.
+    """The second experiment of Section 8.2: the model of the stirred-tank reactor is wrong.
 
     The plant's feed is 5% leaner than the model's, and its activation energy is 5.05 in place of 5.
-    OFMPC still ends without offset, at the price of a spike in temperature near k = 170. TMPC gets
-    the temperature no higher than about 0.5.
+    It starts cold, and the coolant turns colder at k = 300. Look for OFMPC to end without offset,
+    at the price of a spike in temperature near k = 170. TMPC gets no higher than about 0.5.
     """
     scenario = cstr_scenario(feed_error=-0.05, activation_error=-0.05)
 
@@ -245,8 +262,8 @@ def cstr_mismatch(options: Options) -> Outcome:
 def cstr_noise(options: Options) -> Outcome:
     """The third experiment of Section 8.2: the coolant drifts at random, and the sensor is noisy.
 
-    The plant has a leaner feed and a higher activation energy than the model, as in the second.
-    After the start-up, OFMPC holds the temperature near its setpoint. TMPC stays far below it.
+    The reactor has a leaner feed and a higher activation energy than its model. Look for OFMPC to
+    hold the temperature near its setpoint after the start-up, while TMPC stays far below it.
     """
     rng = np.random.default_rng(options.seed)
     coolant = random_walk(rng, deviation=1e-3, limit=0.05, steps=CSTR_STEPS)
@@ -265,9 +282,9 @@ def cstr_noise(options: Options) -> Outcome:
 def cstr_oscillating(options: Options) -> Outcome:
     """The fourth experiment of Section 8.2: the setpoint is a sinusoid between 0.6 and 0.7.
 
-    The leaner feed, the higher activation energy and the coolant's step are those of the second.
-    TMPC again stays cold. OFMPC follows the setpoint, but late, because it takes each value to last
-    for ever; `cstr_preview` mends that.
+    The reactor has a leaner feed and a higher activation energy than its model, and the coolant
+    turns colder at k = 300. TMPC stays cold. Look for OFMPC to follow the setpoint, but late,
+    because it takes each value to last for ever. `cstr-preview` mends that.
     """
     setpoint = oscillating_setpoint(CSTR_STEPS)
     scenario = cstr_scenario(feed_error=-0.05, activation_error=-0.05, setpoint=setpoint)
@@ -354,6 +371,428 @@ def compare_on_cstr(scenario: Scenario, options: Options) -> Comparison:
     return compare(plant, new_controller, scenario)
 
 
+# Theorem 4: the optimal cost is a Lyapunov function ----------------------------------------------
+
+COST_ROUNDING = 1e-6  # the share of V_N to which it is solved
+SHORT, LONG = 10, 20  # two horizons, of which the longer is the paper's
+
+
+def theory_nominal(options: Options) -> Outcome:
+    """Theorem 4: with an exact model, the optimal cost V_N falls by at least the stage cost.
+
+    The plant is the pendulum's own model, and swings up from hanging. On the left, look for the
+    fall in V_N to lie on or above the stage cost at each sample. On the right are the states from
+    which the terminal set can be reached, which is where the theorem applies. The longer horizon
+    reaches it from more of them, and only that one from hanging.
+    """
+    model, _ = pendulum()
+    swing_up = Scenario(x0=HANGING, steps=80, setpoint=0, w=pendulum_w())
+
+    with quiet_simulation():
+        run = swing_up.simulate(exact_pendulum(), pendulum_controller(model))
+    fall, stage_cost = cost_decrease(run)
+    surplus = (fall - stage_cost) / run.cost[:-1]
+
+    angles, velocities = np.meshgrid(np.arange(-5, 6) * PI / 4, np.arange(-8, 9))
+    states = side_by_side(angles, velocities).reshape(-1, 2)
+    short = can_reach_terminal_set(SHORT, states)
+    long = can_reach_terminal_set(LONG, states)
+    hanging = np.all(states == HANGING, axis=1)
+
+    claims = [
+        above("Least (fall - stage cost) / V_N", surplus.min(), -COST_ROUNDING),
+        below("V_N at the end, over V_N at the start", run.cost[-1] / run.cost[0], 1e-6),
+        is_true("Every sample is solved as posed", run.ok.all()),
+        is_true(f"N = {LONG} reaches all that N = {SHORT} does", long[short].all()),
+        is_true(f"From hanging, only N = {LONG} reaches", (long & ~short)[hanging].any()),
+    ]
+    return Outcome({"ofmpc": run}, claims, partial(draw_nominal, run, states, short, long))
+
+
+def exact_pendulum() -> Plant:
+    """The pendulum's model as a plant. Of its w, only the torque and the sensor's noise act."""
+    model, _ = pendulum()
+
+    def f(x: Array, u: Array, w: Array) -> Array:
+        _, _, torque, _ = w
+        return model.step(x, u, np.array([torque]))
+
+    def h(x: Array, u: Array, w: Array) -> Array:
+        _, _, _, noise = w
+        return x[:1] + noise
+
+    return Plant(f, h)
+
+
+def can_reach_terminal_set(horizon: int, states: Array) -> Mask:
+    """For each state, whether the regulator finds a plan into the terminal set about upright."""
+    model, _ = pendulum()
+    controller = pendulum_controller(model).retuned(horizon=horizon)
+    upright = controller.solve_target(0)
+    plans = [controller.solve_regulator(x, u_prev=0, target=upright) for x in states]
+    return np.array([plan.status == "ok" for plan in plans])
+
+
+def draw_nominal(run: Run, states: Array, short: Mask, long: Mask, figure: Figure) -> None:
+    """The costs over time, and the two domains with the swing-up."""
+    figure.set_size_inches(10, 4.8)
+    cost_axes, state_axes = figure.subplots(1, 2)
+
+    fall, stage_cost = cost_decrease(run)
+    cost_axes.plot(run.cost, "k-.", label="optimal cost $V_N$")
+    cost_axes.plot(fall, "C0-", label="its fall in one sample")
+    cost_axes.plot(stage_cost, "C1--", label="stage cost")
+    cost_axes.set(xlabel="sample $k$", ylabel="cost", yscale="log")
+
+    state_axes.plot(*states[~long].T, ".", color="0.7", markersize=3, label="not reached")
+    state_axes.plot(*states[long].T, "C2o", fillstyle="none", label=f"reached with $N$ = {LONG}")
+    state_axes.plot(*states[short].T, "C3+", label=f"reached with $N$ = {SHORT}")
+    state_axes.plot(*run.x.T, "k-", linewidth=1, label="the swing-up")
+    state_axes.set(xlabel="angle $x_1$", ylabel="velocity $x_2$")
+    figure.legend(loc="outside lower center", ncols=4)
+
+
+# Theorem 5: small noise, small error -------------------------------------------------------------
+
+NOISE_SIZES = (1e-4, 1e-3, 1e-2)
+NOISE_ENDS = 80  # the sample at which it does
+
+
+def theory_robust(options: Options) -> Outcome:
+    """Theorem 5: with an exact model, the error is bounded by the size of the noise.
+
+    The plant is the pendulum's own model, upright. Until k = 80 its sensor is noisy and its torque
+    drifts at random, with the same random numbers at three sizes. Look for three curves of one
+    shape, each ten times the last. When the noise ends the error dies, although the torque stays
+    wherever it has drifted to.
+    """
+    model, _ = pendulum()
+    steps = 200
+    rng = np.random.default_rng(options.seed)
+    unit_noise, unit_drift = rng.uniform(-1, 1, (2, steps)) * (np.arange(steps) < NOISE_ENDS)
+
+    runs = {}
+    for size in NOISE_SIZES:
+        w = pendulum_w(torque=np.cumsum(size * unit_drift), noise=size * unit_noise)
+        scenario = Scenario(x0=UPRIGHT, steps=steps, setpoint=0, w=w)
+        with quiet_simulation():
+            runs[size] = scenario.simulate(exact_pendulum(), pendulum_controller(model, x0=UPRIGHT))
+
+    angles = np.abs([run.x[:, 0] for run in runs.values()])
+    peaks = angles.max(axis=1)
+    gains = peaks / NOISE_SIZES
+    claims = [
+        near("Peak error / noise: largest over least", gains.max() / gains.min(), 1, 0.01),
+        below("Error of the last 20, over its peak", np.max(angles[:, -20:].T / peaks), 1e-3),
+        is_true("Every sample is solved as posed", all(run.ok.all() for run in runs.values())),
+    ]
+    labelled = {f"noise-{size:g}": run for size, run in runs.items()}
+    return Outcome(labelled, claims, partial(draw_robust, angles))
+
+
+def draw_robust(angles: Array, figure: Figure) -> None:
+    """The size of the error, with a row of `angles` for each size of the noise."""
+    figure.set_size_inches(8, 4.8)
+    axes = figure.subplots()
+
+    axes.axvspan(0, NOISE_ENDS, color="0.92", label="while the noise lasts")
+    for size, angle, style in zip(NOISE_SIZES, angles, ["C0-", "C1--", "C2-."], strict=True):
+        axes.plot(angle, style, label=f"noise of size {size:g}")
+    axes.set(xlabel="sample $k$", ylabel="size of the error $|x_1|$", yscale="log", ylim=(1e-9, 1))
+    legend_below(figure, axes, ncols=4)
+
+
+# Theorem 6: under mismatch, only the disturbance's changes leave an error ------------------------
+
+RATES = (1e-4, 1e-3, 1e-2)  # by which the torque grows at each sample
+LEVELS = (0.0, 0.5, 1.0)  # from which it starts
+MIDDLE_RATE = RATES[1]
+
+
+def theory_mismatch(options: Options) -> Outcome:
+    """Theorem 6, the main result: the error follows how fast the disturbance changes, not its size.
+
+    The pendulum is upright, with air resistance that the model lacks and a motor gain of 7 where
+    the model has 5. Its torque is level + rate * k. On the left, OFMPC's lasting error is
+    proportional to the rate, with the slope of a linear calculation. In the middle it ignores the
+    level, while TMPC's grows with it. On the right is the setpoint 1 / sqrt(k) of Section 2, which
+    is never constant: the error falls as its changes do, and so faster than the setpoint itself.
+    """
+    by_rate = [abs(under_growing_torque(level=0, rate=rate)) for rate in RATES]
+    ofmpc = [abs(under_growing_torque(level, MIDDLE_RATE)) for level in LEVELS]
+    tmpc = [abs(under_growing_torque(level, MIDDLE_RATE, state_only=True)) for level in LEVELS]
+    slope = linear_error_per_rate(motor_gain=7)
+
+    model, plant = pendulum()
+    k = np.arange(1, 401)
+    w = pendulum_w(air_resistance=1, gain_error=2)
+    scenario = Scenario(x0=(1, 0), steps=k.size, setpoint=1 / np.sqrt(k), w=w)
+    with quiet_simulation():
+        run = scenario.simulate(plant, pendulum_controller(model, x0=(1, 0)))
+
+    # Twice as late, the setpoint is 2^-0.5 of what it was, and its change is 2^-1.5.
+    power = np.log2(error(run)[399] / error(run)[199])
+    claims = [
+        near(f"Error / rate, at a rate of {rate:g}", offset / rate, slope, 1e-3)
+        for rate, offset in zip(RATES, by_rate, strict=True)
+    ]
+    claims += [
+        near("OFMPC: error at level 1 over level 0", ofmpc[-1] / ofmpc[0], 1, 0.01),
+        above("TMPC: error at level 1 over level 0", tmpc[-1] / tmpc[0], 4),
+        near("Setpoint 1/sqrt(k): error as a power of k", power, -1.5, 0.1),
+    ]
+    errors = LastingErrors(by_rate, slope, ofmpc, tmpc)
+    return Outcome({"ofmpc": run}, claims, partial(draw_mismatch, errors, run))
+
+
+class LastingErrors(NamedTuple):
+    """OFMPC's at the RATES, with its linear slope; and both controllers' at the LEVELS."""
+
+    by_rate: list[float]
+    slope: float
+    ofmpc: list[float]
+    tmpc: list[float]
+
+
+def under_growing_torque(level: float, rate: float, *, state_only: bool = False) -> float:
+    """The angle of the upright pendulum with the wrong model, once the start has died away."""
+    model, plant = pendulum()
+    k = np.arange(200)
+    w = pendulum_w(air_resistance=1, gain_error=2, torque=level + rate * k)
+    scenario = Scenario(x0=UPRIGHT, steps=k.size, setpoint=0, w=w)
+    controller = pendulum_controller(model, x0=UPRIGHT, state_only=state_only)
+    with quiet_simulation():
+        return scenario.simulate(plant, controller).y[-1, 0]
+
+
+# The pendulum's model, linearised upright: s+ = A_S s + B_S u for s = (angle, velocity, d).
+A_S = np.array([[1, 0.1, 0], [0.1, 1, 0.1], [0, 0, 1]])
+B_S = np.array([0, 0.5, 0])
+
+
+def linear_error_per_rate(motor_gain: float) -> float:
+    """The lasting error under a torque that grows by 1 at each sample. It uses none of our solvers.
+
+    The plant comes to rest at some angle e, so its input must fall by 1 / motor_gain at each
+    sample. The estimator then sees a constant angle and that ramp. The regulator asks for the
+    ramp at one value of e only.
+    """
+    inputs = -np.arange(-5, 1) / motor_gain  # the last five, and then the present one
+    u_prev, u = inputs[-2:]
+    K = linear_regulator_gain()
+
+    def surplus_input(e: float) -> float:
+        angle, velocity, d = linear_mhe(inputs[:-1], y=np.full(5, e))
+        u_s = -d / 5
+        asked_for = u_s - K @ [angle, velocity, u_prev - u_s]
+        return asked_for - u
+
+    return affine_root(surplus_input)
+
+
+def linear_mhe(u: Array, y: Array) -> Array:
+    """The estimate of s by the paper's MHE on the linear model: plain weighted least squares."""
+    T = len(u)
+    s = np.split(np.eye(3 * (T + 1)), T + 1)  # s[j] picks s(j) out of all the unknowns
+    weights = np.array([1e-3, 1e-6, 1]) ** -0.5
+
+    process_rows = [weights[:, None] * (s[j + 1] - A_S @ s[j]) for j in range(T)]
+    process_values = [weights * B_S * u[j] for j in range(T)]
+    measurement_rows = [s[j][:1] for j in range(T)]
+
+    rows = np.vstack(process_rows + measurement_rows)
+    values = np.concatenate([*process_values, y])
+    unknowns, *_ = np.linalg.lstsq(rows, values, rcond=None)
+    return s[T] @ unknowns
+
+
+def linear_regulator_gain() -> Array:
+    """K in u - u_s = -K (x - x_s, u_prev - u_s): N Riccati steps back from P_f = 2P."""
+    R, S = 1e-2, 1e2
+    A = block_diag(A_S[:2, :2], 0)
+    B = np.array([[0], [0.5], [1]])
+    Q = np.diag([1, 1, S])
+    cross = np.array([[0], [0], [-S]])  # from S (u - u_prev)^2
+
+    P = 2 * solve_discrete_are(A, B, Q, [[R + S]], e=np.eye(3), s=cross)
+    for _ in range(LONG):
+        K = (cross.T + B.T @ P @ A) / (R + S + B.T @ P @ B)
+        P = Q + A.T @ P @ A - (cross + A.T @ P @ B) @ K
+    return K[0]
+
+
+def draw_mismatch(errors: LastingErrors, run: Run, figure: Figure) -> None:
+    """The error over the torque's rate, over its level, and over time under 1 / sqrt(k)."""
+    figure.set_size_inches(11, 4.4)
+    rate_axes, level_axes, time_axes = figure.subplots(1, 3)
+
+    linear = errors.slope * np.array(RATES)
+    rate_axes.loglog(RATES, linear, "k:", label="linear calculation")
+    rate_axes.loglog(RATES, errors.by_rate, "C0o")
+    rate_axes.set(xlabel="torque's rate, at level 0", ylabel="size of the error")
+
+    level_axes.semilogy(LEVELS, errors.ofmpc, "C0o-", label="OFMPC")
+    level_axes.semilogy(LEVELS, errors.tmpc, "C1s-.", label="TMPC")
+    level_axes.set(xlabel=f"torque's level, at rate {MIDDLE_RATE:g}", ylabel="size of the error")
+
+    k = np.arange(1, len(run.u) + 1)
+    setpoint = run.r_sp[:, 0]
+    time_axes.loglog(k[1:], error(run)[1:], "C0-")  # it starts on the setpoint
+    time_axes.loglog(k, setpoint, "C2--", label="setpoint $1/\\sqrt{k}$")
+    time_axes.loglog(k[1:], -np.diff(setpoint), "C4", dashes=(1, 1, 5, 1), label="its change")
+    time_axes.set(xlabel="sample $k$", ylabel="size of the error", ylim=(3e-5, 2))
+    figure.legend(loc="outside lower center", ncols=5)
+
+
+# Example 2: a soft limit needs a back-off --------------------------------------------------------
+
+
+def theory_backoff(options: Options) -> Outcome:
+    """Example 2: without a back-off there is no terminal law, and with one there is.
+
+    The plant is x+ = x + u + d, with the soft limit x <= 1 and unit weights. Assumption 4 needs an
+    input with which V_f falls by at least the stage cost. The curves show the least shortfall over
+    all inputs, so they must not be positive near the target. Look just right of a target that lies
+    on the limit: the penalty grows linearly there, and V_f can fall only quadratically.
+    """
+    q = r = w = 1
+    P = (1 + np.sqrt(5)) / 2  # solves the Riccati equation P = q + P - P^2 / (r + P)
+    p_f = 2 * P
+    c_tilde = q - p_f**2 / (r + p_f)  # the paper misprints this: see docs/results.md
+
+    on_limit = integrator_controller(backoff=0)
+    backed_off = integrator_controller(backoff=1)
+    without = partial(least_shortfall, on_limit, 1)
+    with_backoff = partial(least_shortfall, backed_off, 0)
+
+    dx = np.linspace(-1, 1, 81)
+    curves = [[shortfall(distance) for distance in dx] for shortfall in (without, with_backoff)]
+    fails_up_to = brentq(without, 0.1, 1)
+
+    claims = [
+        above("No back-off: shortfall at x - x_s = 0.01", without(0.01), 0),
+        near("No back-off: it is positive up to", fails_up_to, w / abs(c_tilde), 1e-4),
+        near("No back-off: the terminal level is", sampled_level(on_limit, [1]), 0, 0),
+        is_true("No back-off: check() fails Assumption 4", not terminal_law_exists(on_limit, 1)),
+        below("Back-off: the largest shortfall is", max(curves[1]), 1e-9),
+        near("Back-off: the terminal level is p_f", sampled_level(backed_off, [0]), p_f, 1e-4),
+        is_true("Back-off: check() passes it", terminal_law_exists(backed_off, 0)),
+    ]
+    return Outcome({}, claims, partial(draw_backoff, dx, *curves))
+
+
+def integrator_controller(backoff: float) -> OffsetFreeMPC:
+    """With N = 1 and no terminal constraint, V_N is the least of l + V_f(x+) over all inputs."""
+    model = Model(lambda x, u, d: x + u + d, lambda x, u, d: x, nx=1, nu=1, nd=1, vectorized=True)
+    limit = SoftConstraint(lambda u, y: y - 1, weight=1, backoff=backoff)
+    estimator = EKF(model, x0=0, Qw=1, Qd=1, Rv=1)
+    return OffsetFreeMPC(model, estimator, horizon=1, Q=1, R=1, soft=limit, terminal_level=None)
+
+
+def least_shortfall(controller: OffsetFreeMPC, r_sp: float, dx: float) -> float:
+    """The paper's F at x = x_s + dx, with the best input: l(x, u) + V_f(x+) - V_f(x)."""
+    target = controller.solve_target(r_sp)
+    p_f = controller.terminal_ingredients(target).P_f[0, 0]
+    plan = controller.solve_regulator(target.x + dx, u_prev=0, target=target)
+    return plan.cost - p_f * dx**2
+
+
+def terminal_law_exists(controller: OffsetFreeMPC, r_sp: float) -> bool:
+    with_terminal_set = controller.retuned(terminal_level="auto")
+    return bool(check(with_terminal_set, [r_sp]).conditions["terminal"].holds)
+
+
+def draw_backoff(
+    dx: Array, without: list[float], with_backoff: list[float], figure: Figure
+) -> None:
+    figure.set_size_inches(7, 4.6)
+    axes = figure.subplots()
+
+    axes.axhspan(0, 0.4, color="0.92", label="Assumption 4 fails")
+    axes.plot(dx, without, "C3--", label="target on the limit")
+    axes.plot(dx, with_backoff, "C0-", label="target backed off by 1")
+    axes.set(xlabel="distance from the target $x - x_s$", ylim=(-1.5, 0.4))
+    axes.set(ylabel="least $\\ell + V_f(x^+) - V_f(x)$")
+    legend_below(figure, axes, ncols=3)
+
+
+# How small is "sufficiently small"? --------------------------------------------------------------
+
+GAIN_ERRORS = (-3, -2.75, 5, 5.25, 5.5, 5.75)  # they lie about the two ends of what the loop bears
+SHRINKS = 0.95  # an error converges if its peak shrinks to this share in 50 samples
+NEARLY_UPRIGHT = (0.1, 0)
+
+
+def theory_how_small(options: Options) -> Outcome:
+    """Theorem 6 holds for a "sufficiently small" mismatch. The paper leaves open how small that is.
+
+    The pendulum's motor gain differs from the model's 5. The grey band is the local margin, from
+    the linearised loop. The marks are nonlinear runs, from near upright and from hanging. Look at
+    5.25 and 5.5, which the loop bears only from near: a larger domain bears less mismatch, as the
+    paper remarks after the theorem. This is sampled, not proved: two starts, six gain errors, and
+    200 samples each.
+    """
+    model, plant = pendulum()
+    gain = pendulum_w(gain_error=1)
+    margin = mismatch_margin(plant, pendulum_controller(model), 0, pendulum_w(), direction=gain)
+
+    from_near = {w2: to_upright(NEARLY_UPRIGHT, gain_error=w2) for w2 in GAIN_ERRORS}
+    from_far = {w2: to_upright(HANGING, gain_error=w2) for w2 in GAIN_ERRORS}
+
+    within_margin = [w2 for w2 in GAIN_ERRORS if margin.low < w2 < margin.high]
+    borne_near = [w2 for w2 in GAIN_ERRORS if converges(from_near[w2])]
+    borne_far = [w2 for w2 in GAIN_ERRORS if converges(from_far[w2])]
+    claims = [
+        is_true("From near, just those within the margin", borne_near == within_margin),
+        is_true("From far, some of those, but not all", set(borne_far) < set(borne_near)),
+        near("From far, the least gain error borne", min(borne_far, default=np.nan), -2.75, 0),
+        near("From far, the largest", max(borne_far, default=np.nan), 5, 0),
+    ]
+    runs = {"near": from_near[5.25], "far": from_far[5.25]}
+    return Outcome(runs, claims, partial(draw_how_small, margin, borne_near, borne_far, runs))
+
+
+def to_upright(x0: Sequence[float], gain_error: float) -> Run:
+    model, plant = pendulum()
+    scenario = Scenario(x0=x0, steps=200, setpoint=0, w=pendulum_w(gain_error=gain_error))
+    with quiet_simulation():
+        return scenario.simulate(plant, pendulum_controller(model, x0=x0))
+
+
+def converges(run: Run) -> bool:
+    return bool(error(run)[-50:].max() < SHRINKS * error(run)[-100:-50].max())
+
+
+def draw_how_small(
+    margin: Margin,
+    borne_near: list[float],
+    borne_far: list[float],
+    runs: dict[str, Run],
+    figure: Figure,
+) -> None:
+    """The verdicts at the two ends of the margin, and below them the two runs at 5.25."""
+    figure.set_size_inches(8, 6)
+    panels = figure.subplot_mosaic([["low", "high"], ["time", "time"]], height_ratios=[1, 2])
+
+    for axes, view in [(panels["low"], (-3.3, -2.3)), (panels["high"], (4.9, 5.9))]:
+        axes.axvspan(margin.low, margin.high, color="0.88", label="local margin")
+        for row, borne in enumerate([borne_far, borne_near]):
+            lost = [w2 for w2 in GAIN_ERRORS if w2 not in borne]
+            (good,) = axes.plot(borne, np.full(len(borne), row), "C2o")
+            (bad,) = axes.plot(lost, np.full(len(lost), row), "C3X")
+        axes.set(xlabel="gain error $w_2$", xlim=view, ylim=(-0.6, 1.6), yticks=[])
+    panels["low"].set_yticks([0, 1], ["from hanging", "from near"])
+    good.set_label("converges")
+    bad.set_label("does not")
+
+    panels["time"].plot(runs["near"].y, "C0-", label="from near")
+    panels["time"].plot(runs["far"].y, "C1--", label="from hanging")
+    panels["time"].set(xlabel="sample $k$", ylabel="angle $x_1$, at a gain error of 5.25")
+
+    verdicts, _ = panels["high"].get_legend_handles_labels()
+    figure.legend(handles=[*verdicts, *panels["time"].lines], loc="outside lower center", ncols=5)
+
+
 # OFMPC and TMPC on the same signals --------------------------------------------------------------
 
 
@@ -425,13 +864,19 @@ def draw_comparison(runs: Comparison, figure: Figure) -> None:
     for axes, values in zip(panels, steady_values, strict=True):
         axes.plot(values, "k:", linewidth=1.2, label="intended steady state")
 
+    _, _, true_disturbance, _ = runs.ofmpc.w.T
+    (true_line,) = d_axes.plot(true_disturbance, "C2", dashes=(6, 2), linewidth=1, zorder=1)
+
     names = runs.ofmpc.names
+    true_line.set_label(f"true {names['d'][0]}")
     x1_axes.set_ylabel(f"{names['x'][0]} $x_1$")
     x2_axes.set_ylabel(f"{names['x'][1]} $x_2$")
     d_axes.set_ylabel(f"{names['d'][0]} $d$")
     u_axes.set_ylabel(f"{names['u'][0]} $u$")
     u_axes.set_xlabel("sample $k$")
-    legend_below(figure, x1_axes, ncols=3)
+
+    handles, _ = x1_axes.get_legend_handles_labels()
+    figure.legend(handles=[*handles, true_line], loc="outside lower center", ncols=3)
 
 
 # What all examples share -------------------------------------------------------------------------
@@ -479,9 +924,9 @@ def above(text: str, measured: SupportsFloat, limit: float) -> Claim:
     return Claim(text, f"> {limit:.4g}", value, bool(value > limit))
 
 
-def is_true(text: str, fact: bool) -> Claim:
+def is_true(text: str, fact: bool | np.bool_) -> Claim:
     """The table holds numbers, so it shows true as 1 and false as 0."""
-    return near(text, fact, expected=1, tolerance=0)
+    return Claim(text, "true (1)", float(fact), bool(fact))
 
 
 def rarely_flagged(text: str, run: Run) -> Claim:
@@ -638,9 +1083,9 @@ def reactor_disturbance_models(options: Options) -> Outcome:
 
     This is the reactor of Pannocchia and Rawlings (2003), Example 1.11 of Rawlings, Mayne and
     Diehl. Its feed rises by 10%, which the model does not know. With three measurements, two
-    disturbances are too few: look for the offset in c and h. Three on the outputs cannot be
-    estimated, since the level integrates and M2 of Lemma 2 is singular. Moving the third to the
-    outflow F removes the offset.
+    disturbances are too few: look for the offset in the concentration c and the level h. Three on
+    the outputs cannot be estimated, since the level integrates and M2 of Lemma 2 is singular.
+    Moving the third to the outflow F removes the offset.
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -906,9 +1351,9 @@ def draw_tclab(run: Run, figure: Figure) -> None:
 
 
 def pendulum_periodic(options: Options) -> Outcome:
-    """`pendulum_oscillating` again, with an estimator that knows the torque's period.
+    """The pendulum is to hang still under a periodic torque, and the estimator knows the period.
 
-    The model still lacks the air resistance and has too small a motor gain. Section 8.1 ends by
+    The model lacks the plant's air resistance, and has too small a motor gain. Section 8.1 ends by
     suggesting such richer disturbance models. Look at the middle panel: the error is larger while
     the sinusoid is learned, and then falls far below that of the paper's controller.
     """
@@ -948,7 +1393,7 @@ def draw_periodic(paper: Run, periodic: Run, figure: Figure) -> None:
 
 
 def cstr_preview(options: Options) -> Outcome:
-    """The setpoint of `cstr_oscillating`, with and without a preview of its next 60 values.
+    """The reactor follows a sinusoid, with and without a preview of its next 60 values.
 
     The plant has the leaner feed, the higher activation energy and the colder coolant of Section
     8.2. Preview is not in the paper. Look for the lag of the paper's controller behind the
@@ -1199,7 +1644,7 @@ def nudge_upright(gain_error: float) -> Response:
     scenario = Scenario(x0=[1e-4, 0], steps=400, setpoint=0, w=pendulum_w(gain_error=gain_error))
 
     with quiet_simulation():
-        run = scenario.simulate(plant, pendulum_controller(model, x0=(0, 0)))
+        run = scenario.simulate(plant, pendulum_controller(model, x0=UPRIGHT))
 
     # The first 100 samples are left out, so that only the slowest mode remains.
     growth = error(run)[-100:].max() / error(run)[100:200].max()
@@ -1234,7 +1679,7 @@ def draw_pendulum_margins(radii: Radii, low: Boundary, high: Boundary, figure: F
 
 
 def cstr_margins(options: Options) -> Outcome:
-    """The same question of Theorem 6 for the CSTR, at r = 0.65 after the coolant's step.
+    """Theorem 6 asks for a small enough mismatch. This finds how small, for the reactor at 0.65.
 
     The map is over the errors in the feed concentration and in the activation energy. Look at how
     far the mismatch of Section 8.2, the star, lies from the stability boundary, and from the grey
@@ -1287,23 +1732,28 @@ def draw_radii(axes: Axes, radii: Radii, contours: Array, experiment: tuple[floa
 
 EXAMPLES: dict[str, Callable[[Options], Outcome]] = {  # the quick ones come first
     "cstr-steady-states": cstr_steady_states,
+    "theory-backoff": theory_backoff,
     "reactor-disturbance-models": reactor_disturbance_models,
     "tclab-tuned": tclab_tuned,
-    "room-forecast": room_forecast,
+    "theory-robust": theory_robust,
     "pendulum-nominal": pendulum_nominal,
     "pendulum-mismatch": pendulum_mismatch,
     "pendulum-noise": pendulum_noise,
     "pendulum-oscillating": pendulum_oscillating,
     "pendulum-periodic": pendulum_periodic,
-    "pendulum-margins": pendulum_margins,
-    "cstr-preview": cstr_preview,
     "cstr-margins": cstr_margins,
+    "room-forecast": room_forecast,
+    "theory-nominal": theory_nominal,
+    "pendulum-margins": pendulum_margins,
+    "theory-mismatch": theory_mismatch,
+    "cstr-preview": cstr_preview,
+    "theory-how-small": theory_how_small,
     "cstr-nominal": cstr_nominal,
     "cstr-mismatch": cstr_mismatch,
     "cstr-noise": cstr_noise,
     "cstr-oscillating": cstr_oscillating,
 }
-GROUPS = ("pendulum", "cstr")  # a group holds the examples whose names start with it
+GROUPS = ("pendulum", "cstr", "theory")  # a group holds the examples whose names start with it
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -1320,7 +1770,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     summaries = run_all(names, Options(args.seed, args.printed_level), args.out, args.jobs)
 
     finished = {name: summary for name, summary in summaries.items() if summary is not None}
-    print_table(finished)
+    print(f"\n{KEY}")
+    for name, summary in finished.items():
+        print_example(name, summary, args.out)
+
     holds = [claim.holds for summary in finished.values() for claim in summary.claims]
     print(f"\n{sum(holds)} of {len(holds)} claims hold.")
 
@@ -1376,16 +1829,18 @@ class Summary(NamedTuple):
     loops: list[str]
 
 
-def print_table(summaries: dict[str, Summary]) -> None:
-    """Under each example's name, a line for each claim and then one for each closed loop."""
-    print(f"\n{'claim':<44}{'expected':>22}{'measured':>14}")
-    for name, summary in summaries.items():
-        print(name)
-        for claim in summary.claims:
-            verdict = "holds" if claim.holds else "FAILS"
-            print(f"  {claim.text:<42}{claim.expected:>22}{claim.measured:>14.6g}  {verdict}")
-        for line in summary.loops:
-            print(f"  ({line})")
+def print_example(name: str, summary: Summary, out: Path) -> None:
+    """Its docstring, where its figure is, a line for each claim, and one for each closed loop."""
+    print(f"\n{name}\n{'-' * len(name)}")
+    print(inspect.getdoc(EXAMPLES[name]) or "")
+    print(f"\nThe figure is {out / name}.png.\n")
+
+    print(f"  {'claim':<42}{'expected':>22}{'measured':>14}")
+    for claim in summary.claims:
+        verdict = "holds" if claim.holds else "FAILS"
+        print(f"  {claim.text:<42}{claim.expected:>22}{claim.measured:>14.6g}  {verdict}")
+    for lines in summary.loops:
+        print(textwrap.indent(lines, "  "))
 
 
 # Each example runs in a process of its own -------------------------------------------------------
@@ -1538,13 +1993,15 @@ def run_example(name: str, options: Options, out: Path) -> Summary:
 
 
 def describe_loop(label: str, run: Run) -> str:
-    flagged = np.sum(~run.ok)
-    alerted = np.sum(has_alerts(run))
+    """Its length and speed, and a line for each kind of flag and of alert, without the remedy."""
     milliseconds = 1e3 * run.seconds.mean()
-    return (
-        f"{label}: {flagged} of {len(run.u)} samples flagged, "
-        f"{alerted} with alerts, {milliseconds:.1f} ms a sample"
-    )
+    lines = [f"Run {label}: {len(run.u)} samples of {milliseconds:.1f} ms"]
+
+    flags = Counter(status for status in run.status if status != "ok")
+    alerts = Counter(alert.split(". ")[0] for sample in run.alerts for alert in sample)
+    lines += [f'  {count} flagged "{flag}"' for flag, count in flags.items()]
+    lines += [f'  {count} with the alert "{alert}"' for alert, count in alerts.items()]
+    return "\n".join(lines)
 
 
 @contextmanager

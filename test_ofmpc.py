@@ -1491,6 +1491,15 @@ def test_bad_data_leave_the_estimator_as_it_was(kind, u, y, message):
     assert estimates(hurt, [1, 2, 3]) == estimates(healthy, [1, 2, 3])
 
 
+@pytest.mark.parametrize("size", [1e-4, 1e-3, 1e-2])
+def test_two_angles_give_a_velocity_and_leave_the_torque_as_it_was(size):
+    """The torque shows only in the third angle, so rounding must not choose it."""
+    estimator = MHE(pendulum()[0], x0=[0, 0], horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1)
+    estimator.update(0, size)
+    estimator.update(0, 0)
+    assert estimator.x[1] == pytest.approx(-size / 0.1, 0.05) and abs(estimator.d) < 0.5 * size
+
+
 # estimators: recovery ============================================================================
 
 
