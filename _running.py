@@ -272,6 +272,7 @@ LOOKS = (4, 16)  # in spans. The errors are judged over each; the longer is for 
 SHORTEST_BLOCK = 5  # the fewest samples over which a plan is compared with what happened
 EXCUSED = 0.5  # a sound model may be wrong by this share of any motion that it predicts
 FED = 0.2  # the least share of an oscillating error that must be unplanned
+FED_FOR = 2  # spans. Otherwise an overshoot and then a load would pass for an oscillation.
 NOISE_DEVIATIONS = 2  # an error must pass this many deviations of the noise
 NO_ERROR = 1e-4  # and, if there is no tolerance, this share of its reference's size
 SWING = 0.4  # an input swings if it is mostly this share of its range from the middle
@@ -368,6 +369,7 @@ class Watch:
         self.setpoints: deque[Array] = deque()
         self.block: list[Observation] = []  # the samples since the plan that is being tested
         self.unplanned = np.zeros(model.nr + model.nu)  # how much of each error no plan foresaw
+        self.unplanned_for = np.zeros(model.nr + model.nu)  # samples for which that has mattered
         self.standing: dict[int, Standing] = {}
         self.has_offset = False
 
@@ -452,11 +454,14 @@ class Watch:
         tolerated = join(tolerated, np.where(low < high, SWING * (high - low), np.inf))
         self.has_offset = nr == 0
         if not np.any(recent > tolerated):
+            self.unplanned_for[:] = 0
             return
 
-        noise = self._noise(model, scales, errors[-min(LOOKS) * span :])
-        band = np.maximum(tolerated, NOISE_DEVIATIONS * noise)
+        # A short look can underrate the noise by chance, and a long one misses a rise in it.
+        noises = [self._noise(model, scales, errors[-look * span :]) for look in LOOKS]
+        band = np.maximum(tolerated, NOISE_DEVIATIONS * np.max(noises, axis=0))
         unplanned = self.unplanned > band
+        self.unplanned_for = np.where(unplanned, self.unplanned_for + REVIEW_EVERY, 0)
         off = np.abs(_mean(errors[-span:])) > band
         self.has_offset |= bool(np.any((off & unplanned)[:nr]))
 
@@ -466,6 +471,7 @@ class Watch:
             lasting = unplanned[i] and _stays_beyond(error, band[i])
             if not _keeps_its_sign(error):  # then missed plans must feed it all the time
                 lasting &= self.unplanned[i] > FED * recent[i]
+                lasting &= self.unplanned_for[i] > FED_FOR * span
             if i >= nr:  # an input may rest on a bound
                 return SWINGS if lasting and not _keeps_its_sign(error) else ""
             setpoint_change = np.ptp(np.array(self.setpoints)[-count:, i])
@@ -616,7 +622,7 @@ def _mean(values: Array) -> Array:
 # One sensor.
 
 KNOWN_AFTER = 3  # changes, from which on the least of them is taken for a sensor's resolution
-RESOLUTIONS = 5  # a reading should have moved once the model's has, by this many resolutions
+RESOLUTIONS = 10  # a reading should have moved once the model's has, by this many resolutions
 TOLERANCES = 4  # or, while that is unknown, by this many tolerances
 SHARE_OF_SIZE = 0.1  # or, without a tolerance, by this share of its size
 AT_REST = 1e-3  # inputs are at rest if a span adds less than this share to how far they have moved
@@ -714,4 +720,4 @@ class Sensor:
             return max(RESOLUTIONS * self.resolution, self.noise, NO_ERROR * y_size)
         tolerance = np.min(scales.tolerance / scales.r_per_y[:, self.index], initial=np.inf)
         least = TOLERANCES * tolerance if tolerance < np.inf else SHARE_OF_SIZE * y_size
-        return max(least, 2 * RESOLUTIONS * self.noise)
+        return max(least, RESOLUTIONS * self.noise)
