@@ -143,7 +143,8 @@ class Run(Result):
     `simulate` adds its `noise`. `x` is the plant's state, `w` its disturbance, and `p` what the
     controller was told of that. `cost` is the regulator's V_N and `stage_cost` its first term; both
     are NaN after a fallback. `seconds` is the time spent in `control` and `observe`. `dt` is the
-    sample time, if the plant or the model knows it.
+    sample time, if the plant or the model knows it. `r_sp` is the setpoint; `u`, `x_hat`, `d_hat`,
+    `status` and `alerts` are those of each `Move`; and `names` are the model's.
 
     `print(run)` sums it up in a few lines.
     """
@@ -177,7 +178,7 @@ class Run(Result):
         return np.array([status == "ok" for status in self.status], dtype=bool)
 
     def to_csv(self, path: str | os.PathLike[str], *, extra: Sequence[str] = ()) -> None:
-        """Write one header line and one line for each sample, with every digit of each number.
+        """Write to `path` a header, and a line for each sample with every digit of each number.
 
         `extra` appends any of w, r_clean, y_clean, cost, stage_cost, seconds and alerts.
         """

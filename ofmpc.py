@@ -429,7 +429,8 @@ class Move(Result):
 
     `status` is "ok", or says what went wrong in the solves. In any case `u` is finite, within
     `u_bounds`, and within `du_max` unless those two conflict. `alerts` say what is wrong with the
-    loop. `x_hat` and `d_hat` are the estimates used. What could not be computed is NaN.
+    loop. `x_hat` and `d_hat` are the estimates used, and `target` and `plan` the solutions of the
+    two problems. What could not be computed is NaN.
     """
 
     u: Array

@@ -191,7 +191,8 @@ class Model:
     def from_state_space(cls, system: Any, *, dt: float | None = None, **options: Any) -> Model:
         """`from_matrices` for a `system` of SciPy or python-control, in state-space form.
 
-        `dt` is the sample time, which a continuous system needs.
+        `dt` is the sample time, which a continuous system needs. The `options` are those of
+        `Model`.
         """
         continuous, dt = checks.as_time_base(system, dt)
         A, B, C, D = system.A, system.B, system.C, system.D

@@ -1757,7 +1757,10 @@ GROUPS = ("pendulum", "cstr", "theory")  # a group holds the examples whose name
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 if every claim holds, 1 if one fails, and 130 after Ctrl-C."""
+    """Run the command with the arguments `argv`, which by default are the program's own.
+
+    Returns 0 if every claim holds, 1 if one fails, and 130 after Ctrl-C.
+    """
     parser = Parser()
     args = parser.parse_intermixed_args(argv)
     if args.list:

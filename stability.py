@@ -106,10 +106,12 @@ def check(
     x0: ArrayLike | None = None,
     p: ArrayLike | None = None,
 ) -> Report:
-    """Test the paper's conditions at every listed setpoint and model disturbance d.
+    """Test the paper's conditions on a `controller`, at each of the `setpoints` and each d.
 
-    Without `disturbances`, d is the current estimate. With a `plant` and its `w`, the matching
-    steady state and the loop's stability are tested at each setpoint as well.
+    `disturbances` lists the values of the model's d; by default there is one, the estimate. With
+    a `plant` and its `w`, the matching steady state and the loop's stability are tested at each
+    setpoint as well. `x0` and `p` are as in `matching_steady_state`, and `workers` as in
+    `radius_map`.
     """
     points = operating_points(controller, setpoints, disturbances)
     results = _sweep(partial(_check_design, controller, p=p), points, workers)
@@ -165,7 +167,10 @@ def _notes(
 
 @dataclass(frozen=True)
 class Report:
-    """The result of `check`: `conditions` by their keys, and `notes`. It prints as a table."""
+    """The result of `check`: `conditions` by their keys, and `notes`. It prints as a table.
+
+    `points` counts the pairs of a setpoint and a disturbance that were tested.
+    """
 
     conditions: dict[str, Condition]
     points: int
@@ -187,7 +192,7 @@ class Report:
 
 
 class Condition(NamedTuple):
-    """A line of a `Report`, with its worst `number`.
+    """A line of a `Report`: its `text` says what is tested, and `number` is the worst `measure`.
 
     `holds` is None if it failed nowhere but could not be tested everywhere; `remedy` then says why.
     """
@@ -629,12 +634,13 @@ def matching_steady_state(
     x0: ArrayLike | None = None,
     p: ArrayLike | None = None,
 ) -> SteadyState:
-    """The steady state that plant and model share at the setpoint, under the plant's `w`.
+    """The steady state at `r_sp` that the `plant`, under its `w`, shares with the `controller`.
 
         x_P = f_P(x_P, u_s, w),    h_P(x_P, u_s, w) = y_s,    (x_s, u_s, y_s) = target(r_sp, d_s)
 
-    `x0` is a guess of the plant's state; by default the model's target, padded with zeros.
-    A ValueError says so if none is found, or if it lies on or beyond a limit.
+    `x0` is a guess of the plant's state; by default the model's target, padded with zeros. `p`
+    holds the measured disturbances; by default the last that the controller was given. A
+    ValueError says so if no steady state is found, or if it lies on or beyond a limit.
     """
     w = as_vector("w", w)
     loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
@@ -643,7 +649,7 @@ def matching_steady_state(
 
 @dataclass(frozen=True)
 class SteadyState(Result):
-    """The plant's state x_Ps, and the model's (x_s, u_s, d_s, y_s), where the two agree."""
+    """Where plant and model agree. `x_plant` is x_Ps, and `x`, `u`, `d`, `y` are the model's."""
 
     x_plant: Array
     x: Array
@@ -1004,6 +1010,7 @@ def spectral_radius(
 
     Below 1, the loop is locally stable and offset-free, and small errors shrink by this factor at
     each sample. A ValueError says why if there is no such steady state, or a constraint is active.
+    `plant`, `controller`, `r_sp`, `w`, `x0` and `p` are as in `matching_steady_state`.
     """
     w = as_vector("w", w)
     _require_known_estimator(controller)
@@ -1226,6 +1233,8 @@ def mismatch_margin(
     This is a local result: it says that a loop near its steady state stays there, not that it gets
     there from afar. The search goes outward in steps of half the distance covered, and then
     bisects to four digits, so it can miss a narrow band of instability.
+
+    `plant`, `controller`, `r_sp`, `w`, `x0` and `p` are as in `matching_steady_state`.
     """
     w = as_vector("w", w)
     t_max = as_positive("limit", limit)
@@ -1246,10 +1255,10 @@ def mismatch_margin(
 
 
 class Margin(NamedTuple):
-    """The interval of t, and what ends it on each side.
+    """The interval of t, from `low` to `high`, and what ends it on each side.
 
-    A reason is "instability", "saturated input", "disturbance bound", "state bound",
-    "soft constraint", "no steady state", "singular design" or "search limit".
+    `low_reason` and `high_reason` are each "instability", "saturated input", "disturbance bound",
+    "state bound", "soft constraint", "no steady state", "singular design" or "search limit".
     """
 
     low: float
@@ -1312,7 +1321,8 @@ def radius_map(
     """`spectral_radius` for each vector along the last axis of `w`; NaN where it does not apply.
 
     `workers` is a map-like function, such as a pool's `map`, or a number of processes. Other
-    processes need functions that can be pickled, which lambdas cannot.
+    processes need functions that can be pickled, which lambdas cannot. `plant`, `controller`,
+    `r_sp`, `x0` and `p` are as in `matching_steady_state`.
     """
     w = as_floats("w", w)
     if w.ndim < 2:
@@ -1350,7 +1360,8 @@ def appendix_d_level(
         c_f = min eig(P_f) s^2,   where s is the positive root of  c - a s - b s^2
 
     `c_x` bounds sum_i |Hessian of f_i|. With a true bound the level is proved at the listed
-    targets. By default it is sampled over their terminal sets.
+    targets. By default it is sampled over their terminal sets. `controller`, `setpoints`,
+    `disturbances` and `p` are as in `ofmpc.sampled_level`.
 
     The paper prints the polynomial with a and b exchanged. Its bound also leaves out the input's
     share of the Taylor remainder, and the limits that the terminal law must keep.
@@ -1439,7 +1450,7 @@ def _sampled_c_x(design: Design, target: Target, law: Terminal) -> float:
 
 
 def cost_decrease(run: Run) -> tuple[Array, Array]:
-    """V_N(k) - V_N(k+1), and the stage cost l(k), for each sample but the last.
+    """V_N(k) - V_N(k+1), and the stage cost l(k), for each sample of a `run` but the last.
 
     The proof of Theorem 4 shows that the first is at least the second, given an exact model and
     estimate, and a constant setpoint and d. Under mismatch it falls short by an amount that
@@ -1456,7 +1467,8 @@ def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Ar
         w = x+ - f(x, u, d_s),    w_d = d_s+ - d_s,    v = y - h(x, u, d_s)
 
     where x = x_P - (x_Ps - x_s), with the matching steady state for each sample's setpoint and w_P.
-    They vanish as the loop settles, although the model stays wrong.
+    They vanish as the loop settles, although the model stays wrong. `run` is what `simulate` gave
+    for this `plant` and this `controller`.
     """
     as_instance("run", run, Run)
     as_instance("controller", controller, OffsetFreeMPC)

@@ -3919,6 +3919,16 @@ def test_preview_helps_the_cstr_follow_its_oscillating_setpoint(preview, S, low,
     assert run.ok.all() and low < examples.rms(run, 90) < high
 
 
+@pytest.mark.parametrize("name", ["theory-backoff", "theory-robust"])
+def test_the_claims_of_a_theorem_hold(name):
+    assert all(claim.holds for claim in examples.EXAMPLES[name](examples.Options()).claims)
+
+
+def test_the_error_under_a_ramp_is_that_of_a_linear_calculation_as_in_theorem_6():
+    slope = examples.linear_error_per_rate(motor_gain=7)
+    assert examples.under_growing_torque(level=1, rate=1e-3) == pytest.approx(1e-3 * slope, 1e-3)
+
+
 def command(*args):
     program = [sys.executable, str(ROOT / "run_examples.py"), *map(str, args)]
     return subprocess.Popen(program, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
@@ -3929,7 +3939,9 @@ def test_the_command_writes_its_files_with_the_same_numbers_for_any_jobs(tmp_pat
     names = ["cstr-steady-states", "reactor-disturbance-models", "pendulum-noise"]
     one = command("pendulum-noise", "--seed", 3, "--jobs", 1, "--out", tmp_path / "one")
     two = command(*names, "--seed", 3, "--jobs", 2, "--out", tmp_path)
-    assert "15 of 15 claims hold" in two.communicate()[0] and "claims hold" in one.communicate()[0]
+    printed = two.communicate()[0]
+    assert "15 of 15 claims hold" in printed and "claims hold" in one.communicate()[0]
+    assert inspect.getdoc(examples.pendulum_noise) in printed and "TMPC, the tracking" in printed
     assert one.returncode == two.returncode == 0
     assert {path.stem for path in tmp_path.glob("*.png")} == set(names)
     for name in ("pendulum-noise-ofmpc.csv", "pendulum-noise-tmpc.csv"):
@@ -4038,6 +4050,30 @@ def test_the_interface_page_lists_every_public_name_and_argument():
             if shown := re.search(rf"`{name}\((.*?)\)`", page):
                 arguments = re.findall(r"(?:^|, )(\w+)", shown[1])
                 assert arguments == list(inspect.signature(getattr(module, name)).parameters)
+
+
+def public_callables():
+    for module in (plants, estimators, ofmpc, closed_loop, stability, examples):
+        for public in (getattr(module, name) for name in module.__all__):
+            yield public
+            if inspect.isclass(public):
+                methods = inspect.getmembers(public, inspect.isroutine)
+                yield from (m for name, m in methods if name[0] != "_" and not hasattr(tuple, name))
+
+
+def test_the_docstrings_name_every_public_argument():
+    for public in public_callables():
+        words = re.findall(r"\w+", inspect.getdoc(public) or "")
+        arguments = {name for name in inspect.signature(public).parameters if name[0] != "_"}
+        assert arguments <= {"self", *words}, public
+
+
+def test_every_example_says_what_to_look_for_and_has_a_caption():
+    for name, example in examples.EXAMPLES.items():
+        text = " ".join(inspect.getdoc(example).split())
+        assert re.search(r"[Ll]ook (for|at|just)", text), name
+        assert re.search(r"Section|Theorem|Example|not in the paper", text), name
+        assert f"({name}.png)\n\n*" in PAGES["results.md"]
 
 
 def test_the_method_page_names_tests_that_exist():
