@@ -513,10 +513,10 @@ def theory_mismatch(options: Options) -> Outcome:
     """Theorem 6, the main result: the error follows how fast the disturbance changes, not its size.
 
     The pendulum is upright, with air resistance that the model lacks and a motor gain of 7 where
-    the model has 5. Its torque is level + rate * k. On the left, OFMPC's lasting error is
-    proportional to the rate, with the slope of a linear calculation. In the middle it ignores the
-    level, while TMPC's grows with it. On the right is the setpoint 1 / sqrt(k) of Section 2, which
-    is never constant: the error falls as its changes do, and so faster than the setpoint itself.
+    the model has 5. Its torque is level + rate * k. On the left, look for OFMPC's lasting error to
+    be proportional to the rate, with the slope of a linear calculation. In the middle it ignores
+    the level, while TMPC's grows with it. On the right is the setpoint 1 / sqrt(k) of Section 2,
+    which is never constant: the error falls as its changes do, and so faster than the setpoint.
     """
     by_rate = [abs(under_growing_torque(level=0, rate=rate)) for rate in RATES]
     ofmpc = [abs(under_growing_torque(level, MIDDLE_RATE)) for level in LEVELS]
@@ -666,7 +666,8 @@ def theory_backoff(options: Options) -> Outcome:
     with_backoff = partial(least_shortfall, backed_off, 0)
 
     dx = np.linspace(-1, 1, 81)
-    curves = [[shortfall(distance) for distance in dx] for shortfall in (without, with_backoff)]
+    curve_without = [without(distance) for distance in dx]
+    curve_with = [with_backoff(distance) for distance in dx]
     fails_up_to = brentq(without, 0.1, 1)
 
     claims = [
@@ -674,11 +675,11 @@ def theory_backoff(options: Options) -> Outcome:
         near("No back-off: it is positive up to", fails_up_to, w / abs(c_tilde), 1e-4),
         near("No back-off: the terminal level is", sampled_level(on_limit, [1]), 0, 0),
         is_true("No back-off: check() fails Assumption 4", not terminal_law_exists(on_limit, 1)),
-        below("Back-off: the largest shortfall is", max(curves[1]), 1e-9),
+        below("Back-off: the largest shortfall is", max(curve_with), 1e-9),
         near("Back-off: the terminal level is p_f", sampled_level(backed_off, [0]), p_f, 1e-4),
         is_true("Back-off: check() passes it", terminal_law_exists(backed_off, 0)),
     ]
-    return Outcome({}, claims, partial(draw_backoff, dx, *curves))
+    return Outcome({}, claims, partial(draw_backoff, dx, curve_without, curve_with))
 
 
 def integrator_controller(backoff: float) -> OffsetFreeMPC:
