@@ -720,6 +720,7 @@ def draw_backoff(
 # How small is "sufficiently small"? --------------------------------------------------------------
 
 GAIN_ERRORS = (-3, -2.75, 5, 5.25, 5.5, 5.75)  # they lie about the two ends of what the loop bears
+SHOWN = 5.5  # the gain error whose two runs are drawn
 SHRINKS = 0.95  # an error converges if its peak shrinks to this share in 50 samples
 NEARLY_UPRIGHT = (0.1, 0)
 
@@ -729,9 +730,9 @@ def theory_how_small(options: Options) -> Outcome:
 
     The pendulum's motor gain differs from the model's 5. The grey band is the local margin, from
     the linearised loop. The marks are nonlinear runs, from near upright and from hanging. Look at
-    5.25 and 5.5, which the loop bears only from near: a larger domain bears less mismatch, as the
-    paper remarks after the theorem. This is sampled, not proved: two starts, six gain errors, and
-    200 samples each.
+    5.5, which the loop bears only from near: a larger domain bears less mismatch, as the paper
+    remarks after the theorem. Even from near it rings for so long that it draws an alert. This is
+    sampled, not proved: two starts, six gain errors, and 200 samples each.
     """
     model, plant = pendulum()
     gain = pendulum_w(gain_error=1)
@@ -747,9 +748,9 @@ def theory_how_small(options: Options) -> Outcome:
         is_true("From near, just those within the margin", borne_near == within_margin),
         is_true("From far, some of those, but not all", set(borne_far) < set(borne_near)),
         near("From far, the least gain error borne", min(borne_far, default=np.nan), -2.75, 0),
-        near("From far, the largest", max(borne_far, default=np.nan), 5, 0),
+        near("From far, the largest", max(borne_far, default=np.nan), 5.25, 0),
     ]
-    runs = {"near": from_near[5.25], "far": from_far[5.25]}
+    runs = {"near": from_near[SHOWN], "far": from_far[SHOWN]}
     return Outcome(runs, claims, partial(draw_how_small, margin, borne_near, borne_far, runs))
 
 
@@ -761,7 +762,10 @@ def to_upright(x0: Sequence[float], gain_error: float) -> Run:
 
 
 def converges(run: Run) -> bool:
-    return bool(error(run)[-50:].max() < SHRINKS * error(run)[-100:-50].max())
+    """A loop that still swings onto its input's bounds does not, though a peak may be lower."""
+    shrinks = error(run)[-50:].max() < SHRINKS * error(run)[-100:-50].max()
+    saturates = np.isclose(np.abs(run.u[-100:]), 1).any()
+    return bool(shrinks and not saturates)
 
 
 def draw_how_small(
@@ -771,7 +775,7 @@ def draw_how_small(
     runs: dict[str, Run],
     figure: Figure,
 ) -> None:
-    """The verdicts at the two ends of the margin, and below them the two runs at 5.25."""
+    """The verdicts at the two ends of the margin, and below them the two runs that differ."""
     figure.set_size_inches(8, 6)
     panels = figure.subplot_mosaic([["low", "high"], ["time", "time"]], height_ratios=[1, 2])
 
@@ -788,7 +792,7 @@ def draw_how_small(
 
     panels["time"].plot(runs["near"].y, "C0-", label="from near")
     panels["time"].plot(runs["far"].y, "C1--", label="from hanging")
-    panels["time"].set(xlabel="sample $k$", ylabel="angle $x_1$, at a gain error of 5.25")
+    panels["time"].set(xlabel="sample $k$", ylabel=f"angle $x_1$, at a gain error of {SHOWN}")
 
     verdicts, _ = panels["high"].get_legend_handles_labels()
     figure.legend(handles=[*verdicts, *panels["time"].lines], loc="outside lower center", ncols=5)
