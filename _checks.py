@@ -209,6 +209,7 @@ def as_delays(value: object, nu: int | None) -> list[int]:
 
 
 def as_periods(value: object) -> tuple[float, ...]:
+    """The periods of the disturbance's sinusoids, in samples."""
     periods = as_vector("periods", value)
     if periods.size > MOST_PERIODS:
         raise ValueError(f"periods must list at most {MOST_PERIODS}; got {periods.size}.")

@@ -495,7 +495,8 @@ def _expected(model: Model, block: list[Observation]) -> Array:
     inputs that the controller asked for.
     """
     intents = [seen.intent for seen in block if seen.intent is not None]
-    first, count = intents[0], len(block)
+    first = intents[0]
+    count = len(block)
     d = held(first.sample.d, count)
     p = np.array([seen.p for seen in block])
     r_sp = np.array([intent.sample.r_sp[0] for intent in intents])

@@ -160,7 +160,8 @@ def covariances(
     Q = to_s @ block_diag(Qw, Qd) @ to_s.T
     P0 = None
     if given.P0 is not None:
-        P0 = to_s @ _of_each_part("P0", given.P0, nx, min(nd, nm), nm, definite=definite) @ to_s.T
+        of_parts = _of_each_part("P0", given.P0, nx, min(nd, nm), nm, definite=definite)
+        P0 = to_s @ of_parts @ to_s.T
     return Covariances(Q, Rv, P0, sizes)
 
 
@@ -168,7 +169,8 @@ def estimator_sizes(
     model: Model, x: Array, u: Array, d: Array, nm: int, hints: Hints
 ) -> EstimatorSizes:
     """About (x, u, d), for a disturbance with nm states. Each has the size of d, but no bounds."""
-    nx, nu, dp = model.nx, model.nu, np.concatenate([d, model.p0])
+    nx, nu = model.nx, model.nu
+    dp = np.concatenate([d, model.p0])
     ranges = model_ranges(model, x, u, d, hints)
     d_ranges = ranges[nx + nu :][:nm]
     others = np.resize(d_ranges.size, nm - len(d_ranges.size))
@@ -1099,6 +1101,7 @@ class _Search:
         input_noise: float,
         state_noise: float,
     ) -> Dials:
+        """Dials that treat every input alike, and every disturbance too."""
         nu, nd = self.scaled.model.nu, self.scaled.model.nd
         return Dials((effort,) * nu, pull, (d_noise,) * nd, (input_noise,) * nu, state_noise)
 
@@ -1206,7 +1209,8 @@ def _rehearsed(
     def badness(outcomes: list[_Outcome]) -> float:
         return max(outcome.badness for outcome in outcomes)
 
-    best, best_outcomes = first, outcomes(first)
+    best = first
+    best_outcomes = outcomes(first)
     rise_time = max(best_outcomes, key=lambda outcome: outcome.badness).rise_time
     for share, horizon in LADDER:
         if badness(best_outcomes) <= 1:
@@ -1249,7 +1253,8 @@ def _rehearsal(job: Job, point: _Point, settings: Settings, paper: Paper) -> lis
             y = point.model.output(plan.x[:samples], plan.u[:samples], dp)
             errors.extend((point.model.reference(plan.u[:samples], y) - r_sp) / job.tolerance)
             excesses.append(plan.excess)
-            x, u = plan.x[samples], plan.u[samples - 1]
+            x = plan.x[samples]
+            u = plan.u[samples - 1]
             planner.move_on(samples)
 
             settling = int(SETTLED_FOR * N)
@@ -1334,6 +1339,7 @@ def as_call(constructor: Callable[..., object], first: list[str], given: Argumen
 
 
 def as_code(value: object) -> str:
+    """Python for a value. A diagonal matrix is a list, and a long run of one entry is a product."""
     if isinstance(value, list | tuple) or hasattr(value, "__array__"):
         array: Any = np.array(value)
         value = (array.diagonal() if _is_diagonal(array) else array).tolist()

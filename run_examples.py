@@ -706,6 +706,7 @@ def terminal_law_exists(controller: OffsetFreeMPC, r_sp: float) -> bool:
 def draw_backoff(
     dx: Array, without: list[float], with_backoff: list[float], figure: Figure
 ) -> None:
+    """The two shortfalls, over the distance from the target."""
     figure.set_size_inches(7, 4.6)
     axes = figure.subplots()
 

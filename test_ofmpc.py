@@ -153,15 +153,18 @@ def car():
     return F, {"dt": 0.1, "nx": 2, "nu": 1, "u_bounds": (-0.6, 0.6), "g": lambda u, y: y[:1]}
 
 
+@functools.cache
+def first_move_of_a_car(origin):
+    F, options = car()
+    model = Model.from_ode(F, state, **options)
+    controller = OffsetFreeMPC.tuned(model, x0=[origin, 0], u0=0, tolerance=0.1, noise=0.02)
+    return controller.control(origin + 0.1).u
+
+
 @pytest.mark.parametrize("origin", [200, 300, 1e4, 5572094])
 def test_a_car_steers_the_same_anywhere_on_the_map(origin):
-    def first_move(origin):
-        F, options = car()
-        model = Model.from_ode(F, state, **options)
-        controller = OffsetFreeMPC.tuned(model, x0=[origin, 0], u0=0, tolerance=0.1, noise=0.02)
-        return controller.control(origin + 0.1).u
-
-    assert first_move(origin) == pytest.approx(first_move(0), 1e-2) and first_move(0) > 0
+    at_zero = first_move_of_a_car(0)
+    assert first_move_of_a_car(origin) == pytest.approx(at_zero, 1e-2) and at_zero > 0
 
 
 def moves_in_other_coordinates(seed, design, shift, stretch):
