@@ -361,11 +361,14 @@ def as_instance(name: str, value: object, kind: type) -> None:
         raise TypeError(f"{name} must be of type {kind.__name__}; got {type(value).__name__}.")
 
 
-def require_among(name: str, given: Collection[str], allowed: Collection[str]) -> None:
+def require_among(
+    name: str, given: Collection[str], allowed: Collection[str], remedy: str = ""
+) -> None:
     """Refuse a keyword argument that the function `name` does not take."""
     unknown = sorted(set(given) - set(allowed))
     if unknown:
-        raise TypeError(f"{name} takes any of {', '.join(sorted(allowed))}; got {unknown[0]}.")
+        names = ", ".join(sorted(allowed))
+        raise TypeError(f"{name} takes any of {names}; got {unknown[0]}. {remedy}".strip())
 
 
 def as_indices(name: str, value: Any, labels: list[str]) -> list[int]:

@@ -474,8 +474,13 @@ class Watch:
                 lasting &= self.unplanned_for[i] > FED_FOR * span
             if i >= nr:  # an input may rest on a bound
                 return SWINGS if lasting and not _keeps_its_sign(error) else ""
+
+            # An error that explodes looks like noise itself, so the noise before that counts.
+            first_quarter = errors[-count:][: count // 4]
+            early_noise = self._noise(model, scales, first_quarter)[i]
+            early_band = max(tolerated[i], NOISE_DEVIATIONS * early_noise)
             setpoint_change = np.ptp(np.array(self.setpoints)[-count:, i])
-            if _runs_away(error, errors[:-count, i], band[i] + setpoint_change):
+            if _runs_away(error, errors[:-count, i], early_band + setpoint_change):
                 return GROWS
             return _wording(error, scales.tolerance[i]) if lasting else ""
 
@@ -653,7 +658,8 @@ class Sensor:
     still: int = 0  # samples since the reading changed
     changes: int = 0
     resolution: float = np.inf  # the least change so far
-    noise: float = 0  # the deviation that was stated, or half the resolution if that is more
+    coarse: bool = False  # it has repeated a reading, which a fast limit cycle does not
+    noise: float = 0  # the deviation that was stated, or half a coarse resolution if that is more
     prediction: Prediction | None = None
     frozen: bool = False
 
@@ -669,9 +675,11 @@ class Sensor:
         else:
             if reading != self.last:
                 self._note_change(abs(reading - self.last))
+            elif self.changes >= KNOWN_AFTER:
+                self.coarse = True
             self.last, self.last_gap, self.gap = reading, self.gap, 0
 
-        half_step = self.resolution / 2 if self.changes >= KNOWN_AFTER else 0
+        half_step = self.resolution / 2 if self.coarse else 0
         self.noise = max(seen.noise[self.index], half_step)
         if self.still >= REVIEW_EVERY and not self.frozen:
             moved = self._predicted_move(model, scales, seen)

@@ -29,7 +29,7 @@ from numpy.typing import ArrayLike, NDArray
 from _checks import MOST_STEPS, as_count, as_floats, as_instance, as_sizes, as_vector, warn
 from _numerics import Array, Mask, Result, join
 from ofmpc import Design, Move, OffsetFreeMPC, describe
-from plants import Model, Plant, measured_reference, plant_functions
+from plants import Model, Plant, measured_reference, needs_more_substeps, plant_functions
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -90,8 +90,9 @@ def simulate(
     samples: list[_Sample] = []
     with np.errstate(all="ignore"), _progress(steps) as show_progress:
         # These two calls show a result of the wrong shape before the controller has moved.
-        f_P(x, u, w[0])
-        h_P(x, u, w[0])
+        with _missing_disturbance_named(disturbance):
+            f_P(x, u, w[0])
+            h_P(x, u, w[0])
 
         for k in range(steps):
             if not np.isfinite(x).all():
@@ -125,7 +126,7 @@ def simulate(
 
         run = _as_run(samples, design, r_sp=r_sp, w=w, p=p, nx=x.size, dt=plant.dt or model.dt)
 
-    _warn_of_trouble(run, steps)
+    _warn_of_trouble(run, steps, plant)
     return run
 
 
@@ -436,6 +437,20 @@ def _compare_sample_times(model: Model, plant: Plant) -> None:
 
 
 @contextmanager
+def _missing_disturbance_named(disturbance: Signal | None) -> Iterator[None]:
+    """A plant that reads its w, when none was given, would raise a bare IndexError."""
+    try:
+        yield
+    except IndexError as error:
+        if disturbance is not None:
+            raise
+        raise ValueError(
+            f"The plant's equations raise {error!r}. If they read w, give it as disturbance=; got "
+            "none. If not, check the length of x0."
+        ) from error
+
+
+@contextmanager
 def _progress(steps: int) -> Iterator[Callable[[int], None]]:
     """On a terminal, count the samples of a long run in one line, and erase it at the end."""
     on_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
@@ -456,8 +471,11 @@ def _progress(steps: int) -> Iterator[Callable[[int], None]]:
             print(" " * len(line), end="\r", file=sys.stderr, flush=True)
 
 
-def _warn_of_trouble(run: Run, steps: int) -> None:
-    """One warning for the whole run: an early end, flagged samples, and alerts."""
+FIRST_SAMPLES = 5  # by then an unstable integration has shown itself, and has not yet overflowed
+
+
+def _warn_of_trouble(run: Run, steps: int, plant: Plant) -> None:
+    """One warning for the whole run: an early end, flags, alerts, and whether the plant is why."""
     count = len(run.status)
     flags = Counter(status for status in run.status if status != "ok")
     alerts = Counter(alert for of_sample in run.alerts for alert in of_sample)
@@ -476,8 +494,14 @@ def _warn_of_trouble(run: Run, steps: int) -> None:
             f"{opening} {has_alerts(run).sum()} have alerts, most often "
             f'"{_most_common(alerts)}". See run.alerts.'
         )
-    if sentences:
-        warn(" ".join(sentences))
+    if not sentences:
+        return
+
+    first = slice(FIRST_SAMPLES)
+    with np.errstate(all="ignore"):
+        if needs_more_substeps(plant, run.x[first], run.u[first], run.w[first]):
+            sentences.append("The plant's own RK4 steps are too long: give it more substeps.")
+    warn(" ".join(sentences))
 
 
 def _most_common(counts: Counter[str]) -> str:
@@ -534,9 +558,9 @@ def _of_reference(r: Array, r_sp: Array, tolerance: float) -> str:
 
     last_change = np.max(np.flatnonzero(np.diff(r_sp)) + 1, initial=0)
     inside_from = np.max(np.flatnonzero(np.abs(error) > band) + 1, initial=last_change)
-    settling = f"settles within {band:.3g} in {inside_from - last_change} samples"
+    settling = f"settles within +-{band:.3g} in {inside_from - last_change} samples"
     if inside_from > read[-1]:
-        settling = f"does not settle within {band:.3g}"
+        settling = f"does not settle within +-{band:.3g}"
     return f"{overshoot}, {settling}, final error {error[read[-1]]:.3g}"
 
 

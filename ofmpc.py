@@ -307,12 +307,15 @@ class OffsetFreeMPC:
 
         The `changes` are to `u_bounds`, or to any keyword argument of this class but `u0`.
         """
-        checks.require_among("retuned", changes, {"u_bounds", *Settings.names()} - {"u0"})
+        allowed = {"u_bounds", *Settings.names()} - {"u0"}
+        remedy = "For a covariance, assign a new controller.estimator; for speed, call tuned again."
+        checks.require_among("retuned", changes, allowed, remedy)
+
         new = copy(self)
         del new._memory  # until it has one again, it counts as under construction
         new.model = plants.with_own_bounds(self.model, changes.pop("u_bounds", self.model.u_bounds))
         new.estimator = _copy_of(self.estimator)
-        new._preamble = self._preamble._replace(margins="")
+        new._preamble = self._preamble.without_margins()
         new._adopt(replace(self._settings, **changes).copied())
         new._watch = deepcopy(self._watch)
         new._memory = replace(self._memory, warm=self._memory.warm.for_a_new_design())
@@ -338,10 +341,13 @@ class OffsetFreeMPC:
 
     def __setattr__(self, name: str, value: object) -> None:
         fixed = name in ("N", "u_bounds", "model") or name in Settings.names()
-        if fixed and hasattr(self, "_memory"):
+        is_built = hasattr(self, "_memory")
+        if fixed and is_built:
             checks.warn(f"Assigning {name} changes nothing. Use controller.retuned(...) instead.")
-        else:
-            super().__setattr__(name, value)
+            return
+        if name == "estimator" and is_built:
+            self._preamble = self._preamble.without_margins()
+        super().__setattr__(name, value)
 
     def _adopt(self, settings: Settings) -> None:
         """Build the design from these settings, and from the model's bounds as they are now."""
@@ -1339,6 +1345,10 @@ class _Preamble(NamedTuple):
     first_bounds: Box  # `u_bounds` when it was built
     margins: str = ""  # what `tuned` has to say of its choice
     additions: Sequence[str] = ()  # what `tuned` added to the model, as code
+
+    def without_margins(self) -> _Preamble:
+        """They hold only for the weights and the estimator that `tuned` chose."""
+        return self._replace(margins="")
 
 
 def checked_design(model: Model, start: Start, settings: Settings) -> Design:

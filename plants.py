@@ -305,6 +305,24 @@ def plant_functions(plant: Plant, nx: int, ny: int) -> tuple[Stacked, Stacked]:
     return Function("the plant's f", plant._f, nx), Function("the plant's h", plant._h, ny)
 
 
+MOSTLY_ERROR = 0.5  # an integration is wrong if shorter steps change this share of a state's motion
+LAST_DIGITS = 1e-12  # the share of a state's value by which rounding alone may change it
+
+
+def needs_more_substeps(plant: Plant, x: Array, u: Array, w: Array) -> bool:
+    """Whether twice the substeps would move the plant quite differently, from these samples."""
+    if not isinstance(plant._f, SampledODE) or not len(x):
+        return False
+    finer = replace(plant._f, substeps=2 * (plant._f.substeps or 1))
+
+    x_next = Function("the plant's f", plant._f, x.shape[1])(x, u, w)
+    x_finer = Function("the plant's f", finer, x.shape[1])(x, u, w)
+    motion = np.abs(x_next - x).max(axis=0)
+    error = np.abs(x_next - x_finer).max(axis=0)
+    rounding = LAST_DIGITS * np.abs(x).max(axis=0)
+    return bool(np.any(error > MOSTLY_ERROR * motion + rounding))
+
+
 # RK4 =============================================================================================
 
 

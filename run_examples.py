@@ -63,10 +63,10 @@ if TYPE_CHECKING:
 __all__ = ["main"]
 
 KEY = """\
-OFMPC is the paper's offset-free MPC. TMPC, the tracking MPC, has the same target problem and
-regulator, but estimates no disturbance d. d_s is the d with which model and plant agree at rest.
-A sample is flagged if one of its problems was not solved as posed. It has an alert if the loop
-keeps missing its own plan, as TMPC does when it leaves an offset. docs/running.md lists both."""
+OFMPC is the paper's offset-free MPC. TMPC, the tracking MPC, is the same controller, but it does
+not estimate the disturbance d. d_s is the d with which model and plant agree at rest. A sample is
+flagged if one of its optimisations failed or had to be relaxed. It has an alert if an error does
+not go away as the controller had planned. docs/guide.md explains the other words."""
 
 PI = np.pi
 
@@ -102,9 +102,12 @@ def pendulum_mismatch(options: Options) -> Outcome:
     """The second experiment of Section 8.1: the pendulum's model is wrong.
 
     The plant has air resistance, which the model lacks, and a motor gain of 7 where the model has
-    5. It swings up, goes to the horizontal at k = 120, and meets a torque of 3 at k = 240. TMPC
-    misses the horizontal even before the torque, and OFMPC has no offset. Look at the third panel:
-    the estimate of d goes to d_s = 13/7 and not to the true 3, since d also makes up for the gain.
+    5. It swings up to angle 0, goes to the horizontal at k = 120, and meets a torque of 3 at
+    k = 240. TMPC misses the horizontal even before the torque, and OFMPC has no offset.
+
+    Look at the third panel: the estimate of d goes to d_s = 13/7 and not to the true 3. At rest,
+    with gravity's torque of 1, the plant has 1 + 7 u + 3 = 0 and the model has 1 + 5 u + d = 0. So
+    u = -4/7, and d makes up for the wrong gain as well as for the torque.
     """
     scenario = pendulum_scenario(air_resistance=1, gain_error=2)
 
@@ -115,7 +118,7 @@ def pendulum_mismatch(options: Options) -> Outcome:
         near("d_s = -2/7 before the torque", runs.steady.d[239, 0], -2 / 7, 1e-7),
         near("d_s = 13/7 after it", runs.steady.d[-1, 0], 13 / 7, 1e-7),
         near("OFMPC's estimate goes to d_s", runs.ofmpc.d_hat[-1, 0], 13 / 7, 1e-3),
-        near("TMPC misses pi/2 before the torque", runs.tmpc.y[239, 0], 1.192, 1e-3),
+        near("TMPC misses pi/2: its angle at k = 239", runs.tmpc.y[239, 0], 1.192, 1e-3),
         near("TMPC ends at angle", runs.tmpc.y[-1, 0], 4.121, 1e-3),
     ]
     return runs.outcome(claims)
@@ -454,7 +457,7 @@ def draw_nominal(run: Run, states: Array, short: Mask, long: Mask, figure: Figur
 
 # Theorem 5: small noise, small error -------------------------------------------------------------
 
-NOISE_SIZES = (1e-4, 1e-3, 1e-2)
+NOISE_SIZES = (1e-5, 1e-4, 1e-3)  # the loop is as good as linear; at 1e-2 it is not always so
 NOISE_ENDS = 80  # the sample at which it does
 
 
@@ -498,7 +501,7 @@ def draw_robust(angles: Array, figure: Figure) -> None:
     axes.axvspan(0, NOISE_ENDS, color="0.92", label="while the noise lasts")
     for size, angle, style in zip(NOISE_SIZES, angles, ["C0-", "C1--", "C2-."], strict=True):
         axes.plot(angle, style, label=f"noise of size {size:g}")
-    axes.set(xlabel="sample $k$", ylabel="size of the error $|x_1|$", yscale="log", ylim=(1e-9, 1))
+    axes.set(xlabel="sample $k$", ylabel="size of the error $|x_1|$", yscale="log", ylim=(1e-10, 1))
     legend_below(figure, axes, ncols=4)
 
 
@@ -648,12 +651,15 @@ def draw_mismatch(errors: LastingErrors, run: Run, figure: Figure) -> None:
 
 
 def theory_backoff(options: Options) -> Outcome:
-    """Example 2: without a back-off there is no terminal law, and with one there is.
+    """The paper's Example 2: without a back-off there is no terminal law, and with one there is.
 
-    The plant is x+ = x + u + d, with the soft limit x <= 1 and unit weights. Assumption 4 needs an
-    input with which V_f falls by at least the stage cost. The curves show the least shortfall over
-    all inputs, so they must not be positive near the target. Look just right of a target that lies
-    on the limit: the penalty grows linearly there, and V_f can fall only quadratically.
+    The plant is x+ = x + u + d, with the soft limit x <= 1 and unit weights. A back-off keeps the
+    target that far inside the limit. The proof of stability needs a terminal law (Assumption 4): an
+    input with which the terminal cost V_f = p_f (x - x_s)^2 falls by at least the stage cost l.
+
+    Each curve shows by how much the best input fails to do that, so above zero the proof fails.
+    Look just right of a target that lies on the limit: the penalty grows linearly there, and V_f
+    can fall only quadratically.
     """
     q = r = w = 1
     P = (1 + np.sqrt(5)) / 2  # solves the Riccati equation P = q + P - P^2 / (r + P)
@@ -746,10 +752,10 @@ def theory_how_small(options: Options) -> Outcome:
     borne_near = [w2 for w2 in GAIN_ERRORS if converges(from_near[w2])]
     borne_far = [w2 for w2 in GAIN_ERRORS if converges(from_far[w2])]
     claims = [
-        is_true("From near, just those within the margin", borne_near == within_margin),
-        is_true("From far, some of those, but not all", set(borne_far) < set(borne_near)),
-        near("From far, the least gain error borne", min(borne_far, default=np.nan), -2.75, 0),
-        near("From far, the largest", max(borne_far, default=np.nan), 5.25, 0),
+        is_true("From near, it bears just the local margin", borne_near == within_margin),
+        is_true("From hanging, it bears only some of those", set(borne_far) < set(borne_near)),
+        near("From hanging, the least that it bears", min(borne_far, default=np.nan), -2.75, 0),
+        near("From hanging, the largest", max(borne_far, default=np.nan), 5.25, 0),
     ]
     runs = {"near": from_near[SHOWN], "far": from_far[SHOWN]}
     return Outcome(runs, claims, partial(draw_how_small, margin, borne_near, borne_far, runs))
@@ -858,8 +864,8 @@ def draw_comparison(runs: Comparison, figure: Figure) -> None:
 
     def draw_run(run: Run, name: str, *, color: str, own_style: str, plant_style: str) -> None:
         for i, axes in enumerate([x1_axes, x2_axes]):
-            axes.plot(run.x_hat[:, i], own_style, color=color, label=f"{name} estimate, input")
-            axes.plot(run.x[:, i], plant_style, color=color, label=f"{name} plant")
+            axes.plot(run.x_hat[:, i], own_style, color=color, label=f"{name}: estimates, and u")
+            axes.plot(run.x[:, i], plant_style, color=color, label=f"{name}: the plant")
         d_axes.plot(run.d_hat, own_style, color=color)
         u_axes.plot(run.u, own_style, color=color, drawstyle="steps-post")
 
@@ -1609,8 +1615,8 @@ def pendulum_margins(options: Options) -> Outcome:
     ]
     for inside, outside in (low, high):
         claims += [
-            below(f"Gain error {inside.gain_error:g}: the error decays, by", inside.growth, 1),
-            above(f"Gain error {outside.gain_error:g}: the error grows, by", outside.growth, 1),
+            below(f"Gain error {inside.gain_error:g}: late over early error", inside.growth, 1),
+            above(f"Gain error {outside.gain_error:g}: late over early error", outside.growth, 1),
         ]
     runs = {
         "inside-low": low.inside.run,

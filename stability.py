@@ -149,12 +149,12 @@ def _notes(
     notes = []
     if design.fixed_level == np.inf and conditions["terminal"].holds:
         notes.append(
-            f"There is no terminal constraint. A plan that ends with V_f <= "
-            f"{conditions['terminal'].number:.3g} is the paper's, and its theorems cover it."
+            "There is no terminal constraint, so the theorems are not proved. Theorem 4's decrease "
+            f"still holds for a plan that ends with V_f <= {conditions['terminal'].number:.3g}."
         )
     if "stable" in conditions and 0 < conditions["stable"].number < 1:
         samples = np.log(0.5) / np.log(conditions["stable"].number)
-        time = f" ({samples * design.model.dt:.3g} in time)" if design.model.dt else ""
+        time = f" ({samples * design.model.dt:.3g} in the units of dt)" if design.model.dt else ""
         notes.append(
             f"The loop's slowest errors halve in {samples:.{int(samples < 10)}f} samples{time}."
         )
@@ -226,7 +226,7 @@ CONDITIONS = {
     "rk4": Criterion(
         "RK4 is stable",
         remedy="give from_ode more substeps",
-        measure="growth in a step",
+        measure="growth (at most 1)",
         larger_is_worse=True,
     ),
     "model": Criterion(
@@ -238,7 +238,7 @@ CONDITIONS = {
     "target": Criterion(
         "The setpoint is reachable (Assumption 7a)",
         remedy="move the setpoint",
-        measure="points where not",
+        measure="unreachable points",
         larger_is_worse=True,
         summed=True,
     ),
@@ -288,7 +288,8 @@ CONDITIONS = {
     ),
     "stable": Criterion(
         "The loop is locally stable",
-        remedy="detune (raise R or S, lower Qd), or correct the model",
+        remedy="check the sign of the model's gain, and the plant's substeps; if both are right, "
+        "detune (raise R or S, lower Qd), or correct the model",
         measure="spectral radius",
         larger_is_worse=True,
     ),

@@ -780,6 +780,16 @@ def test_the_printed_tuning_pasted_into_the_constructors_is_the_same_controller(
     assert np.abs(np.diff(ours, axis=0)).max() == pytest.approx(0.4)
 
 
+def test_a_new_estimator_ends_the_printed_margins_and_retuned_points_to_it():
+    controller = OffsetFreeMPC.tuned(lag_model(), x0=0, u0=0, tolerance=0.1, noise=0.01)
+    with pytest.raises(TypeError, match="got Qd. For a covariance, assign a new"):
+        controller.retuned(Qd=1)
+    assert "peak sensitivity" in str(controller)
+
+    controller.estimator = EKF(controller.model, x0=0, Qw=1, Qd=1, Rv=1)
+    assert "peak sensitivity" not in str(controller)
+
+
 def test_the_printed_margins_are_those_of_the_real_loop():
     controller = tuned_two_lags()
     numbers = re.findall(r"\d+\.\d+", " ".join(str(controller).splitlines()[:2]))
@@ -1372,6 +1382,26 @@ def test_a_runaway_raises_an_alert_even_if_it_goes_as_planned():
         controller_of(model, 1, terminal_level=None), lambda k, x, u: 1.05 * x + u, 1, 70, 0
     )
     assert moves[-1].ok and moves[-1].alerts[0].startswith("y1: the error grows")
+
+
+@may_flag
+@pytest.mark.parametrize("pole", [1.3, 14, -3, 1.05 * np.exp(2j)])
+def test_an_error_that_explodes_is_not_taken_for_noise(pole):
+    A = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])
+    plant = Plant(lambda x, u, w: A @ x, lambda x, u, w: x[:1])
+    run = simulate(plant, controller_of(lag_model()), x0=[0.01, 0.01], steps=61, setpoint=0)
+    assert "the error grows" in run.alerts[-1][0]
+
+
+@may_flag
+@pytest.mark.parametrize("period", [2, 3, 4])
+def test_a_cycle_of_a_few_samples_is_not_taken_for_a_coarse_sensor(period):
+    """Every change in the reading is large, from the first on."""
+    cycle = np.sin(2 * PI * np.arange(61) / period + 0.3)
+    plant = Plant(lambda x, u, w: lag(x, u, 0), lambda x, u, w: x + w)
+    controller = controller_of(lag_model(), tolerance=0.01)
+    run = simulate(plant, controller, x0=0, steps=61, setpoint=0, disturbance=cycle)
+    assert "outside its tolerance" in run.alerts[-1][0]
 
 
 @pytest.mark.parametrize("kind", alert_trials.HEALTHY + alert_trials.SICK[::2])
@@ -3008,7 +3038,7 @@ def test_a_run_prints_the_overshoot_and_settling_of_a_second_order_step():
     overshoot = np.exp(-PI * zeta / np.sqrt(1 - zeta**2))
     settling = np.flatnonzero(np.abs(r - 1) > 0.02)[-1] + 1
     assert summary_of(5 - 2 * r, 3 + 0 * t)[1] == (
-        f"level: overshoot {overshoot:.1%}, settles within 0.04 in {settling} samples, "
+        f"level: overshoot {overshoot:.1%}, settles within +-0.04 in {settling} samples, "
         f"final error {2 - 2 * r[-1]:.3g}"
     )
 
@@ -3016,11 +3046,11 @@ def test_a_run_prints_the_overshoot_and_settling_of_a_second_order_step():
 @pytest.mark.parametrize(
     "r, r_sp, words",
     [
-        ([0, 1, 1, 1, 3.5, 3], [1, 1, 1, 3, 3, 3], "overshoot 25.0%, settles within 0.04 in 2 s"),
+        ([0, 1, 1, 1, 3.5, 3], [1, 1, 1, 3, 3, 3], "overshoot 25.0%, settles within +-0.04 in 2 s"),
         ([0, 0, 1, 2, 4.4, 4], [0, 1, 2, 4, 4, 4], "overshoot 10.0%"),  # a ramp is one move
         ([0, 5, 5, 5, 6, 7], [9, 9, 9, 7, 7, 7], "overshoot 0.0%"),  # 9 was never reached
         ([0, 1, 2, 3], [1, 2, 3, 4], "no step to overshoot, does not settle"),
-        ([0, 1.5, 1, NAN], [1, 1, 1, 1], "overshoot 50.0%, settles within 0.02 in 2 samples"),
+        ([0, 1.5, 1, NAN], [1, 1, 1, 1], "overshoot 50.0%, settles within +-0.02 in 2 samples"),
         ([NAN, NAN], [1, 1], "never measured"),
     ],
 )
@@ -3035,7 +3065,7 @@ def test_a_run_prints_its_excess_its_inputs_and_its_flags_in_a_few_lines():
     run = lag_run(controller_of(model, 2, soft=soft, tolerance=0.1), x0=2, steps=40, noise=0.01)
     text = str(pickle.loads(pickle.dumps(run)))
     assert text == repr(run) and len(text.splitlines()) < 12
-    assert "soft limit 1: worst excess 1.25, 0\n" in text and "does not settle within 0.1" in text
+    assert "soft limit 1: worst excess 1.25, 0\n" in text and "does not settle within +-0.1" in text
     assert f"RMS move {np.sqrt(np.mean(np.diff(run.u[:, 0]) ** 2)):.3g}" in text
     assert f"on a bound in {np.sum(np.abs(run.u) > 1 - 1e-6)} samples" in text
     assert "40 x target: setpoint unreachable" in text and "alerts: none" in text
@@ -3106,6 +3136,25 @@ def test_preview_asks_a_function_beyond_the_run_as_far_as_it_goes():
 def test_simulate_names_a_bad_argument(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         lag_run(**options)
+
+
+@pytest.mark.parametrize("substeps, blamed", [(1, True), (8, False)])
+def test_a_troubled_run_blames_the_plants_integration_only_if_it_is_unstable(substeps, blamed):
+    """RK4 is stable on the valve's pole of -5 from two substeps on. The gain's sign is wrong."""
+
+    def F(x, u, w):
+        return [-0.1 * x[0] - x[1], 5 * (u[0] - x[1])]
+
+    plant = Plant.from_ode(F, lambda x, u, w: x[:1], dt=1, substeps=substeps)
+    with pytest.warns(UserWarning, match="samples are flagged") as caught:
+        simulate(plant, controller_of(lag_model()), x0=[0, 0], steps=70, setpoint=0.5)
+    assert ("more substeps" in str(caught[0].message)) == blamed
+
+
+def test_a_plant_that_reads_w_names_the_missing_disturbance():
+    plant = Plant(lambda x, u, w: x + w[0], state)
+    with pytest.raises(ValueError, match="give it as disturbance="):
+        simulate(plant, controller_of(lag_model()), x0=0, steps=3, setpoint=0)
 
 
 def test_different_sample_times_warn():
@@ -3791,7 +3840,7 @@ def test_noises_of_section_6_2_equal_a_calculation_by_hand():
 def test_check_passes_a_sound_tuned_controller_and_fails_it_on_a_plant_that_it_loses():
     sound, lost = (check(tuned_two_lags(), [1], plant=TWO_LAGS, w=[gain, 0]) for gain in (1.1, 9))
     level, radius = (sound.conditions[key].number for key in ("terminal", "stable"))
-    assert sound.ok and f"A plan that ends with V_f <= {level:.3g} is the paper's" in str(sound)
+    assert sound.ok and f"holds for a plan that ends with V_f <= {level:.3g}." in str(sound)
     samples = float(re.search(r"halve in ([\d.]+) samples", str(sound))[1])
     assert radius**samples == pytest.approx(0.5, abs=0.02)
     assert [key for key, line in lost.conditions.items() if not line.holds] == ["stable"]
