@@ -248,7 +248,7 @@ def scaling() -> None:
     base = {"states": 4, "horizon": 30, "window": 30, "steps": 350}
     print(f"\nFrom {base}: median ms once the window is full, and traced peak MB\n")
     row("ten times", *PARTS, "sample", "peak", "kept", header=True)
-    for larger in ("nothing", "horizon", "window", "states", "steps"):
+    for larger in ("baseline", "horizon", "window", "states", "steps"):
         states, horizon, window, steps = (n * (10 if k == larger else 1) for k, n in base.items())
 
         def run(plant: Plant, controller: OffsetFreeMPC, x: Any, steps: int) -> None:
