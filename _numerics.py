@@ -545,7 +545,7 @@ def riccati(AB: Array, W: Array, size: Array, guess: Array | None = None) -> Ric
     unit = join(size, u_size)
     try:
         P, K, H = _checked_riccati(AB * unit / size[:, None], W * np.outer(unit, unit))
-    except (ValueError, Failure):  # a LinAlgError is a ValueError
+    except (ValueError, np.linalg.LinAlgError, Failure):
         raise Failure("no stabilising law at the target") from None
     return Riccati(
         P / np.outer(size, size), K * u_size[:, None] / size, H / np.outer(u_size, u_size)

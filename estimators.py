@@ -365,7 +365,7 @@ def steady_kalman(joint: StateSpace, Q: Array, Rv: Array) -> SteadyFilter:
             P = P_next
         if radius(A - A @ L @ C) < 1 + MARGINAL:
             return SteadyFilter(P, L)
-    except ValueError:  # which a LinAlgError is too
+    except (ValueError, np.linalg.LinAlgError):
         pass
     raise Failure("the Kalman filter has no steady gain")
 
