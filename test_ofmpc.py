@@ -1404,8 +1404,15 @@ def test_a_cycle_of_a_few_samples_is_not_taken_for_a_coarse_sensor(period):
     assert "outside its tolerance" in run.alerts[-1][0]
 
 
-@pytest.mark.parametrize("kind", alert_trials.HEALTHY + alert_trials.SICK[::2])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("large moves", "ramp", "changing bounds", "measured load"),
+        *("wrong sign", "fast cycle, changing bounds", "slow cycle", "offset, noisy p"),
+    ],
+)
 def test_of_random_loops_the_sick_raise_an_alert_and_the_healthy_none(kind):
+    """The benchmark's other kinds each have a test of their own."""
     result = alert_trials.first_that_counts(kind, seed=0)
     assert result.counts and bool(result.first_alert) == (kind in alert_trials.SICK)
 
