@@ -272,7 +272,7 @@ LOOKS = (4, 16)  # in spans. The errors are judged over each; the longer is for 
 SHORTEST_BLOCK = 5  # the fewest samples over which a plan is compared with what happened
 EXCUSED = 0.5  # a sound model may be wrong by this share of any motion that it predicts
 FED = 0.2  # the least share of an oscillating error that must be unplanned
-FED_FOR = 2  # spans. Otherwise an overshoot and then a load would pass for an oscillation.
+UNPLANNED_FOR = 2  # spans. A shorter spell may be chance, or an overshoot and then a load.
 NOISE_DEVIATIONS = 2  # an error must pass this many deviations of the noise
 NO_ERROR = 1e-4  # and, if there is no tolerance, this share of its reference's size
 SWING = 0.4  # an input swings if it is mostly this share of its range from the middle
@@ -419,7 +419,8 @@ class Watch:
 
         A miss counts beyond the noise, and beyond a share of the motion that was expected. Motion
         toward the setpoint that went as expected takes from that part, and so does a change of
-        setpoint. No more of an error can be unplanned than there has lately been.
+        setpoint. So does a block that stayed well within the noise, or chance misses would add up
+        for ever. No more of an error can be unplanned than there has lately been.
         """
         expected = _expected(model, self.block)
         actual = np.array([join(seen.r, seen.u) for seen in self.block])
@@ -428,10 +429,14 @@ class Watch:
         noise = self._noise(model, scales, errors)
         self.block = []
 
-        miss = np.sqrt(np.maximum(_rms(actual - expected) ** 2 - NOISE_DEVIATIONS * noise**2, 0))
+        beyond_noise = _rms(actual - expected) ** 2 - (NOISE_DEVIATIONS * noise) ** 2
+        miss = np.sqrt(np.maximum(beyond_noise, 0))
+        to_spare = np.sqrt(np.maximum(-beyond_noise, 0))
+
         change = miss - EXCUSED * _rms(expected - expected[0])
         away = np.abs(expected[-1] - wanted[-1]) > np.abs(expected[0] - wanted[-1])
-        change = np.where(away, np.maximum(change, 0), change) - np.ptp(wanted, axis=0)
+        change = np.where(away, np.maximum(change, 0), change)
+        change -= np.ptp(wanted, axis=0) + to_spare
 
         largest = np.fmax.reduce(np.abs(errors), initial=0)
         self.unplanned = np.clip(self.unplanned + np.nan_to_num(change), 0, largest)
@@ -468,10 +473,10 @@ class Watch:
         def alert(i: int, count: int) -> str:
             """For variable i, over a look of so many samples."""
             error = errors[-count:, i]
-            lasting = unplanned[i] and _stays_beyond(error, band[i])
+            lasting = self.unplanned_for[i] > UNPLANNED_FOR * span
+            lasting &= _stays_beyond(error, band[i])
             if not _keeps_its_sign(error):  # then missed plans must feed it all the time
                 lasting &= self.unplanned[i] > FED * recent[i]
-                lasting &= self.unplanned_for[i] > FED_FOR * span
             if i >= nr:  # an input may rest on a bound
                 return SWINGS if lasting and not _keeps_its_sign(error) else ""
 
@@ -602,8 +607,9 @@ def _repeats(error: Array) -> bool:
 def _white_noise(signal: Array) -> float:
     """The deviation of a signal's white part.
 
-    A smooth signal has small second differences, and a fast oscillation nearly repeats or opposes
-    itself at some short lag. What is left by the best of those is noise.
+    A smooth signal has small second differences, and one that flips at nearly every sample has
+    small second sums. An oscillation between the two nearly repeats or opposes itself at some short
+    lag. What is left by the best of those is noise.
     """
     lags = 5
     if len(signal) < 2 * lags:
@@ -611,7 +617,8 @@ def _white_noise(signal: Array) -> float:
     now = signal[lags:]
     earlier = np.lib.stride_tricks.sliding_window_view(signal[:-1], lags).T
     second_difference = (now - 2 * earlier[-1] + earlier[-2]) / np.sqrt(3)
-    left = np.vstack([now - earlier, now + earlier, second_difference])
+    second_sum = (now + 2 * earlier[-1] + earlier[-2]) / np.sqrt(3)
+    left = np.vstack([now - earlier, now + earlier, second_difference, second_sum])
     return float(np.median(np.abs(left), axis=1).min() / MEDIAN_DIFFERENCE)
 
 

@@ -1347,6 +1347,13 @@ def test_bounds_that_change_do_not_hide_a_limit_cycle(how):
     assert np.ptp(states) > 1 and all(move.alerts for move in moves[80:])
 
 
+@may_flag
+def test_noise_raises_no_alert_at_a_setpoint_that_is_known_to_be_unreachable():
+    controller = controller_of(lag_model(u_bounds=(-1, 1)))
+    run = simulate(EXACT_LAG, controller, x0=0, steps=300, setpoint=1.2, noise=0.01)
+    assert "unreachable" in run.status[-1] and not any(run.alerts)
+
+
 def test_noise_beyond_the_tolerance_raises_no_alert():
     run = lag_run(tuned_lag(noise=0.15), steps=400, setpoint=0.3, noise=0.15)
     assert not any(run.alerts) and np.abs(run.y - 0.3).mean() > 0.1
@@ -1394,8 +1401,8 @@ def test_an_error_that_explodes_is_not_taken_for_noise(pole):
 
 
 @may_flag
-@pytest.mark.parametrize("period", [2, 3, 4])
-def test_a_cycle_of_a_few_samples_is_not_taken_for_a_coarse_sensor(period):
+@pytest.mark.parametrize("period", [2, 2.35, 3, 4])
+def test_a_cycle_of_a_few_samples_is_taken_neither_for_a_coarse_sensor_nor_for_noise(period):
     """Every change in the reading is large, from the first on."""
     cycle = np.sin(2 * PI * np.arange(61) / period + 0.3)
     plant = Plant(lambda x, u, w: lag(x, u, 0), lambda x, u, w: x + w)
