@@ -473,8 +473,8 @@ class Watch:
         def alert(i: int, count: int) -> str:
             """For variable i, over a look of so many samples."""
             error = errors[-count:, i]
-            lasting = self.unplanned_for[i] > UNPLANNED_FOR * span
-            lasting &= _stays_beyond(error, band[i])
+            long_unplanned = self.unplanned_for[i] > UNPLANNED_FOR * span
+            lasting = long_unplanned and _stays_beyond(error, band[i])
             if not _keeps_its_sign(error):  # then missed plans must feed it all the time
                 lasting &= self.unplanned[i] > FED * recent[i]
             if i >= nr:  # an input may rest on a bound

@@ -611,6 +611,7 @@ def linear_mhe(u: Array, y: Array) -> Array:
 
 def linear_regulator_gain() -> Array:
     """K in u - u_s = -K (x - x_s, u_prev - u_s): N Riccati steps back from P_f = 2P."""
+    N = 20
     R, S = 1e-2, 1e2
     A = block_diag(A_S[:2, :2], 0)
     B = np.array([[0], [0.5], [1]])
@@ -618,7 +619,7 @@ def linear_regulator_gain() -> Array:
     cross = np.array([[0], [0], [-S]])  # from S (u - u_prev)^2
 
     P = 2 * solve_discrete_are(A, B, Q, [[R + S]], e=np.eye(3), s=cross)
-    for _ in range(LONG):
+    for _ in range(N):
         K = (cross.T + B.T @ P @ A) / (R + S + B.T @ P @ B)
         P = Q + A.T @ P @ A - (cross + A.T @ P @ B) @ K
     return K[0]
