@@ -929,7 +929,8 @@ def _responsiveness(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) 
     """The logarithm of how far the inputs move the references, by the slopes at a point.
 
     It is -inf where those slopes cannot serve: if M1 lacks rank, if an unstable state is out of
-    reach, or if the real response to a nudge is far more than they predict.
+    reach, or if the real response to a nudge is far more than they predict. A model that the nudge
+    makes unstable responds far more too, but that is no fault of its slopes.
     """
     try:
         linear = Linearisation(model, x, u, d, ranges)
@@ -948,15 +949,31 @@ def _responsiveness(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) 
         effect += np.abs(C_r @ pulse)
         pulse = linear.A @ pulse
 
-    def references(u: Array) -> Array:
-        states = _held_response(model, x, u, d, samples)
+    def references(states: Array, u: Array) -> Array:
         inputs = np.tile(u, (len(states), 1))
         return model.reference(inputs, model.output(states, inputs, d))
 
     nudge = NUDGE * (moved_inward(u, ranges[model.nx : model.nx + model.nu]) - u)
+    held = _held_response(model, x, u, d, samples)
+    nudged = _held_response(model, x, u + nudge, d, samples)
     predicted = effect @ np.abs(nudge)
-    real = np.abs(references(u + nudge) - references(u))
-    return -np.inf if np.any(predicted < FLAT * real) else float(np.log(predicted + TINY).sum())
+    real = np.abs(references(nudged, u + nudge) - references(held, u))
+
+    far_more = np.any(predicted < FLAT * real, axis=1)  # at each sample
+    if far_more.any():
+        way_there = nudged[: np.argmax(far_more)]
+        if _growth(model, way_there, u + nudge, d, ranges) < MOST_GROWTH:
+            return -np.inf
+    return float(np.log(predicted + TINY).sum())
+
+
+def _growth(model: Model, states: Array, u: Array, d: Array, ranges: Ranges) -> float:
+    """About how much a small deviation grows along these states."""
+    growth = 1.0
+    for x in states:
+        with suppress(Failure):
+            growth *= radius(Linearisation(model, x, u, d, ranges).A)
+    return growth
 
 
 def _held_response(model: Model, x: Array, u: Array, d: Array, samples: int) -> Array:

@@ -2450,6 +2450,34 @@ def test_a_start_in_a_dead_zone_finds_its_way_out(where):
         assert run.u[-1] == pytest.approx(0.6, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    "curve", [lambda x, u: 20 * x * u, lambda x, u: 5 * x**2], ids=["bilinear", "quadratic"]
+)
+def test_a_model_that_a_held_input_would_make_run_away_is_tuned_at_its_start(curve):
+    def f(x, u, d):
+        return 0.9 * x + u + curve(x, u)
+
+    model = Model(f, state, nx=1, nu=1, u_bounds=(-1, 1), vectorized=True)
+    controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.01, noise=0.001)
+    assert "no effect" not in str(controller)
+    run = simulate(Plant(f, state), controller, x0=0, steps=60, setpoint=0.02)
+    assert run.y[-1] == pytest.approx(0.02, abs=1e-5)
+
+
+def test_a_start_with_hardly_any_slope_is_not_taken_for_one_that_runs_away():
+    def f(x, u, d):
+        return [0.9 * x[0] + 0.1 * u[0], 0.9 * x[1] + 0.1 * x[0] ** 2]
+
+    def h(x, u, d):
+        return x[1:]
+
+    model, x0 = Model(f, h, nx=2, nu=1, u_bounds=(0, 1), vectorized=True), [3e-4, 9e-8]
+    controller = OffsetFreeMPC.tuned(model, x0=x0, u0=3e-4, tolerance=0.01, noise=0.001)
+    assert "no effect" in str(controller)
+    run = simulate(Plant(f, h), controller, x0=x0, steps=60, setpoint=0.3)
+    assert run.y[-1] == pytest.approx(0.3, abs=1e-3)
+
+
 def propofol():
     """Schnider's compartments, in minutes, and the depth of anaesthesia that the last one gives."""
 
