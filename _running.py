@@ -292,7 +292,7 @@ GROWS = (
     "the error grows. Check the sign of the model's gain, and whether the inputs are strong "
     f"enough. {DETUNE}, unless the plant itself is unstable"
 )
-OUTSIDE = "it stays outside its tolerance. Check the limits, the model and the tuning"
+OUTSIDE = "it stays outside its tolerance. Check the sensor, the limits, the model and the tuning"
 OFFSET = (
     "the loop does not settle: an offset stays. Check the limits, the sign of the model's gain and "
     "the disturbance model, or, if a disturbance drifts, give the estimator ramp=True"
@@ -425,7 +425,7 @@ class Watch:
         expected = _expected(model, self.block)
         actual = np.array([join(seen.r, seen.u) for seen in self.block])
         wanted = np.array(self.setpoints)[-len(self.block) :]
-        errors = np.array(self.errors)[-min(LOOKS) * scales.span :]
+        errors = np.array(self.errors)
         noise = self._noise(model, scales, errors)
         self.block = []
 
@@ -438,14 +438,21 @@ class Watch:
         change = np.where(away, np.maximum(change, 0), change)
         change -= np.ptp(wanted, axis=0) + to_spare
 
-        largest = np.fmax.reduce(np.abs(errors), initial=0)
+        largest = np.fmax.reduce(np.abs(errors[-min(LOOKS) * scales.span :]), initial=0)
         self.unplanned = np.clip(self.unplanned + np.nan_to_num(change), 0, largest)
 
     def _noise(self, model: Model, scales: Scales, errors: Array) -> Array:
-        """The deviation of the noise in each error: as stated, or as it looks, if that is more."""
+        """The deviation of the noise in each error: as stated, or as it looks, if that is more.
+
+        A short look can underrate the noise by chance, and a long one misses a rise in it.
+        """
         of_sensors = np.array([sensor.noise for sensor in self.sensors])
-        stated = join(scales.r_per_y @ of_sensors, np.zeros(model.nu))
-        return np.maximum(stated, [_white_noise(error[np.isfinite(error)]) for error in errors.T])
+        noise = join(scales.r_per_y @ of_sensors, np.zeros(model.nu))
+        for look in LOOKS:
+            looked_at = errors[-look * scales.span :]
+            apparent = [_white_noise(error[np.isfinite(error)]) for error in looked_at.T]
+            noise = np.maximum(noise, apparent)
+        return noise
 
     def _review(self, model: Model, scales: Scales) -> None:
         """End the alerts whose errors have halved, and raise those that the errors call for."""
@@ -462,9 +469,7 @@ class Watch:
             self.unplanned_for[:] = 0
             return
 
-        # A short look can underrate the noise by chance, and a long one misses a rise in it.
-        noises = [self._noise(model, scales, errors[-look * span :]) for look in LOOKS]
-        band = np.maximum(tolerated, NOISE_DEVIATIONS * np.max(noises, axis=0))
+        band = np.maximum(tolerated, NOISE_DEVIATIONS * self._noise(model, scales, errors))
         unplanned = self.unplanned > band
         self.unplanned_for = np.where(unplanned, self.unplanned_for + REVIEW_EVERY, 0)
         off = np.abs(_mean(errors[-span:])) > band

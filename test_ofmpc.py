@@ -1348,9 +1348,10 @@ def test_bounds_that_change_do_not_hide_a_limit_cycle(how):
 
 
 @may_flag
-def test_noise_raises_no_alert_at_a_setpoint_that_is_known_to_be_unreachable():
+@pytest.mark.parametrize("seed", [0, 5])  # in the second, the noise looks small for a while
+def test_noise_raises_no_alert_at_a_setpoint_that_is_known_to_be_unreachable(seed):
     controller = controller_of(lag_model(u_bounds=(-1, 1)))
-    run = simulate(EXACT_LAG, controller, x0=0, steps=300, setpoint=1.2, noise=0.01)
+    run = simulate(EXACT_LAG, controller, x0=0, steps=400, setpoint=1.2, noise=0.01, seed=seed)
     assert "unreachable" in run.status[-1] and not any(run.alerts)
 
 
