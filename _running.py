@@ -438,7 +438,8 @@ class Watch:
         change = np.where(away, np.maximum(change, 0), change)
         change -= np.ptp(wanted, axis=0) + to_spare
 
-        largest = np.fmax.reduce(np.abs(errors[-min(LOOKS) * scales.span :]), initial=0)
+        lately = errors[-min(LOOKS) * scales.span :]
+        largest = np.fmax.reduce(np.abs(lately), initial=0)
         self.unplanned = np.clip(self.unplanned + np.nan_to_num(change), 0, largest)
 
     def _noise(self, model: Model, scales: Scales, errors: Array) -> Array:

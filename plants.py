@@ -899,7 +899,7 @@ def require_stable_rk4(model: Model, x: Array, u: Array, d: Array, ranges: Range
 
 INWARD = 0.4  # the share of its size by which an input is moved into its range
 NUDGE = 0.05  # the share of that move by which an input is nudged, to test the slopes
-MOST_GROWTH = 10  # an unstable model's response is followed only until it has grown this much
+MOST_GROWTH = 10  # once deviations have grown this much, a response says nothing of the slopes
 FLAT = 0.05  # slopes that predict less than this share of the real response are as good as none
 
 
@@ -960,10 +960,9 @@ def _responsiveness(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) 
     real = np.abs(references(nudged, u + nudge) - references(held, u))
 
     far_more = np.any(predicted < FLAT * real, axis=1)  # at each sample
-    if far_more.any():
-        way_there = nudged[: np.argmax(far_more)]
-        if _growth(model, way_there, u + nudge, d, ranges) < MOST_GROWTH:
-            return -np.inf
+    way_there = nudged[: np.argmax(far_more)]  # the states before the first such sample
+    if far_more.any() and _growth(model, way_there, u + nudge, d, ranges) < MOST_GROWTH:
+        return -np.inf
     return float(np.log(predicted + TINY).sum())
 
 
