@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from _numerics import Array, StateSpace, for_each, quietly
+from _numerics import Array, StateSpace, broadcast_to_batch, quietly
 
 Equations = Callable[..., Any]  # a user's function, which may return anything
 Bounds = tuple[ArrayLike, ArrayLike]  # as the user gives them
@@ -119,7 +119,7 @@ def as_vector(
     return vector
 
 
-def as_sizes(
+def as_positives(
     name: str, value: object, n: int | None, *, zero: bool = False, allow: float = 0
 ) -> Array:
     """n positive numbers, from one or n. `zero` lets zeros in."""
@@ -467,7 +467,7 @@ class Function:
         if self.size == 0 or count == 0:
             return np.empty((*samples, self.size))
 
-        rows = [for_each(samples, arg).reshape(count, arg.shape[-1]) for arg in args]
+        rows = [broadcast_to_batch(samples, arg).reshape(count, arg.shape[-1]) for arg in args]
         if self.vectorized and count > 1:
             values = self.at_once(rows)
             if not np.isnan(values).all():  # a domain error in one sample spoils them all

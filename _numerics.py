@@ -18,7 +18,7 @@ from scipy.linalg import lapack, solve_discrete_are
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
-Stacked = Callable[..., Array]  # a function that takes one sample, or any stack of samples
+Batched = Callable[..., Array]  # a function that takes one sample, or any stack of samples
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
@@ -96,11 +96,11 @@ ZERO_EIGENVALUE = 1e-12  # in a matrix with a unit diagonal, a smaller one is on
 def join(first: Array, *others: Array) -> Array:
     """Concatenate variables. Those after the first are repeated for each of its samples."""
     if first.ndim > 1:
-        others = tuple([for_each(first.shape[:-1], part) for part in others])
+        others = tuple([broadcast_to_batch(first.shape[:-1], part) for part in others])
     return np.concatenate([first, *others], axis=-1)
 
 
-def for_each(samples: tuple[int, ...], variables: Array) -> Array:
+def broadcast_to_batch(samples: tuple[int, ...], variables: Array) -> Array:
     """The variables, repeated to make a stack whose leading axes have the shape `samples`."""
     if variables.shape[:-1] == samples:
         return variables
@@ -164,7 +164,7 @@ def is_singular(W: Array) -> bool:
     return root(W).shape[1] < len(W)
 
 
-def unit_axes(P: Array) -> Array:
+def semi_axes(P: Array) -> Array:
     """The semi-axes of the set |z|^2_P <= 1, as columns, but for those that are infinite."""
     unit, values, vectors = _scaled_eigen(P)
     return vectors / np.sqrt(values) / unit
@@ -191,7 +191,7 @@ class Ranges:
     that lies from zero. `precision` is the model's rounding error, as a share of the sizes.
     """
 
-    size: Array
+    scale: Array
     centre: Array
     low: Array
     high: Array
@@ -203,12 +203,12 @@ class Ranges:
         return cls(size, centre, -high, high, precision)
 
     def __getitem__(self, index: slice | list[int] | Mask) -> Ranges:
-        size, centre = self.size[index], self.centre[index]
+        size, centre = self.scale[index], self.centre[index]
         return Ranges(size, centre, self.low[index], self.high[index], self.precision)
 
     def followed_by(self, other: Ranges) -> Ranges:
         return Ranges(
-            join(self.size, other.size),
+            join(self.scale, other.scale),
             join(self.centre, other.centre),
             join(self.low, other.low),
             join(self.high, other.high),
@@ -220,9 +220,9 @@ class Ranges:
         """The share of a size below which an error means nothing, even after some arithmetic."""
         return max(LEAST_ROUNDING, 4 * self.precision)
 
-    def size_at(self, z: Array) -> Array:
+    def scale_at(self, z: Array) -> Array:
         """A variable that has moved by more than its size has shown that it is larger."""
-        return np.maximum(self.size, np.abs(z - self.centre))
+        return np.maximum(self.scale, np.abs(z - self.centre))
 
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.low), self.high)
@@ -232,14 +232,14 @@ class Ranges:
         return np.where(self.high - z >= z - self.low, 1.0, -1.0)
 
 
-def linearise(function: Stacked, z: Array, ranges: Ranges) -> tuple[Array, Array]:
+def linearise(function: Batched, z: Array, ranges: Ranges) -> tuple[Array, Array]:
     """The value (..., m) and the derivative (..., m, n) of `function` at each point of z (..., n).
 
     Differences are central, but one-sided at a bound or where the function ends. A variable with
     equal bounds has no effect. `function` gets all the points in one call.
     """
     n = z.shape[-1]
-    step = ranges.precision ** (1 / 3) * ranges.size_at(z)  # it balances rounding and curvature
+    step = ranges.precision ** (1 / 3) * ranges.scale_at(z)  # it balances rounding and curvature
     up = np.minimum(z + step, np.maximum(ranges.high, z))
     down = np.maximum(z - step, np.minimum(ranges.low, z))
 
@@ -264,7 +264,7 @@ def linearise(function: Stacked, z: Array, ranges: Ranges) -> tuple[Array, Array
     return centre[..., 0], (above - below) / width
 
 
-def jacobian(function: Stacked, z: Array, ranges: Ranges) -> Array:
+def jacobian(function: Batched, z: Array, ranges: Ranges) -> Array:
     """The derivative that `linearise` finds."""
     _, J = linearise(function, z, ranges)
     return J
@@ -273,7 +273,7 @@ def jacobian(function: Stacked, z: Array, ranges: Ranges) -> Array:
 WIDE_STEP = 1e-4  # as a share of each size. On a quadratic, any central difference is exact.
 
 
-def plain_jacobian(function: Stacked, z: Array, size: Array) -> Array:
+def plain_jacobian(function: Batched, z: Array, size: Array) -> Array:
     """`jacobian` for a function of ours, which is defined everywhere and is as good as quadratic.
 
     For a function with a scalar value, this is the gradient.
@@ -289,7 +289,7 @@ def plain_jacobian(function: Stacked, z: Array, size: Array) -> Array:
 LEAST_SLOPE = 1e-9  # a derivative is noise if it adds less than this share to its equation's terms
 
 
-def slope_noise(J: Array, size: Array, precision: float) -> Array:
+def jacobian_noise(J: Array, size: Array, precision: float) -> Array:
     """For each entry of a derivative J by differences, how much of it may be rounding.
 
     Where a derivative is really zero, a test of rank would make something of that noise.
@@ -300,7 +300,7 @@ def slope_noise(J: Array, size: Array, precision: float) -> Array:
 
 # Sizes -------------------------------------------------------------------------------------------
 
-REACH = 20  # samples over which an input's effect is summed, beyond any dead time
+RESPONSE_SAMPLES = 20  # samples over which an input's effect is summed, beyond any dead time
 LEEWAY = 1e3  # bounds may make an input's size this many times what a hint says, and no more
 NO_BOUND = 1e12  # bounds this far apart were meant as infinite
 FINEST = 1e-9  # a smaller share of its own value is too little for a variable to move by
@@ -310,18 +310,20 @@ LOST = 100  # a change of fewer rounding errors than this is no effect
 SETTLED = 1e-2  # sizes are found again until they change by less than this share
 
 
-class Hints(NamedTuple):
+class ScaleHints(NamedTuple):
     """What weights or covariances say of the sizes of x, u and y: 0 where they say nothing."""
 
     x: Array | float = 0
     u: Array | float = 0
     y: Array | float = 0
-    samples: int = REACH  # over which the inputs' effect is summed; a horizon may be shorter
+    samples: int = (
+        RESPONSE_SAMPLES  # over which the inputs' effect is summed; a horizon may be shorter
+    )
 
 
 @quietly
 def typical_ranges(
-    function: Stacked, z: Array, low: Array, high: Array, *, nx: int, nu: int, hints: Hints
+    function: Batched, z: Array, low: Array, high: Array, *, nx: int, nu: int, hints: ScaleHints
 ) -> Ranges:
     """The ranges of z = (x, u, d) in a system (x+, y) = function(z), near the given point.
 
@@ -335,31 +337,31 @@ def typical_ranges(
     for attempt in range(z.size + 2):
         J = _significant_slopes(function, ranges)
         if attempt == 0 and not J.any(axis=0).all():
-            wider = np.where(J.any(axis=0) | (width < np.inf), 1, WIDE_PROBE) * ranges.size
-            J = _significant_slopes(function, replace(ranges, size=wider))
-        before = ranges.size
-        ranges = replace(ranges, size=np.maximum(_sizes(J, width, nx, nu, hints), least))
-        if np.all(np.abs(ranges.size - before) <= SETTLED * before):
+            wider = np.where(J.any(axis=0) | (width < np.inf), 1, WIDE_PROBE) * ranges.scale
+            J = _significant_slopes(function, replace(ranges, scale=wider))
+        before = ranges.scale
+        ranges = replace(ranges, scale=np.maximum(_sizes(J, width, nx, nu, hints), least))
+        if np.all(np.abs(ranges.scale - before) <= SETTLED * before):
             break
 
-    ranges = replace(ranges, size=np.maximum(_shrinkage(function, ranges) * ranges.size, least))
+    ranges = replace(ranges, scale=np.maximum(_shrinkage(function, ranges) * ranges.scale, least))
     return replace(ranges, precision=_precision(function, ranges))
 
 
-def _significant_slopes(function: Stacked, ranges: Ranges) -> Array:
+def _significant_slopes(function: Batched, ranges: Ranges) -> Array:
     """The derivative at the centre, with 0 for what is not finite or is lost in rounding."""
     value, J = linearise(function, ranges.centre, ranges)
-    change = np.abs(J) * ranges.precision ** (1 / 3) * ranges.size
+    change = np.abs(J) * ranges.precision ** (1 / 3) * ranges.scale
     significant = np.isfinite(J) & (change > LOST * DOUBLE * np.abs(value)[:, None])
     return np.where(significant, J, 0)
 
 
-def _sizes(J: Array, width: Array, nx: int, nu: int, hints: Hints) -> Array:
+def _sizes(J: Array, width: Array, nx: int, nu: int, hints: ScaleHints) -> Array:
     """The sizes of z = (x, u, d), from the derivative J of (x+, y) and the widths of the bounds.
 
     1. An input has the width of its bounds. Without bounds it has the least of its own hint, and
        of what would move a hinted state or output by that hint.
-    2. A state has the distance by which those inputs can move it in about REACH samples.
+    2. A state has the distance by which those inputs can move it in about RESPONSE_SAMPLES samples.
     3. A disturbance has the size at which it would do as much as they. So has a state beyond
        their reach, unless it has a hint.
 
@@ -421,7 +423,7 @@ SAME_SLOPE = 1e-2  # the share by which a slope may change when a coarse step is
 MINOR_TERM = 1e-3  # a term below this share of its equation's does not count
 
 
-def _shrinkage(function: Stacked, ranges: Ranges) -> float:
+def _shrinkage(function: Batched, ranges: Ranges) -> float:
     """1, unless the sizes are so large that differences step over the function's features.
 
     That happens under bounds such as 1e9 that are meant as none. All sizes then shrink alike, by
@@ -429,9 +431,9 @@ def _shrinkage(function: Stacked, ranges: Ranges) -> float:
     """
     resolved = []
     for factor in SHRINKAGES:
-        size = factor * ranges.size
-        terms = _significant_slopes(function, replace(ranges, size=size)) * size
-        finer = _significant_slopes(function, replace(ranges, size=size / 8)) * size
+        size = factor * ranges.scale
+        terms = _significant_slopes(function, replace(ranges, scale=size)) * size
+        finer = _significant_slopes(function, replace(ranges, scale=size / 8)) * size
         major = np.abs(terms) > MINOR_TERM * np.abs(terms).sum(axis=1, keepdims=True)
         same = np.abs(terms - finer) <= SAME_SLOPE * np.abs(terms)
         resolved.append(np.sum(same & major))
@@ -444,14 +446,14 @@ LINES = np.linspace([[1e-3, 0.3], [1e-3, 0.3]], [[3e-3, 0.302], [1.02e-3, 0.3000
 NOISY = (1e-12, 1e-5)  # a measured precision is float64's below this range, and a kink above it
 
 
-def _precision(function: Stacked, ranges: Ranges) -> float:
+def _precision(function: Batched, ranges: Ranges) -> float:
     """The function's rounding error, as a share of the sizes.
 
     In float64 that follows from how many sizes each value lies from zero. Any more is measured: it
     is what is left in the sixth differences along short lines (Moré and Wild, 2011). The median
     passes over a kink on a line.
     """
-    z, size = ranges.centre, ranges.size
+    z, size = ranges.centre, ranges.scale
     direction = ranges.inward(z) * size * np.random.default_rng(0).uniform(0.5, 1, z.size)
     values = function(ranges.clip(z + LINES[..., None] * direction))  # (32, length, start, rows)
     terms = np.abs(_significant_slopes(function, ranges)) @ size
@@ -484,7 +486,7 @@ class StateSpace(NamedTuple):
     C: Array
     D: Array
 
-    def in_units(self, x: Array, u: Array, y: Array) -> StateSpace:
+    def scaled(self, x: Array, u: Array, y: Array) -> StateSpace:
         """The same system, for variables that are measured in the given units."""
         per_x = 1 / x[:, None]
         per_y = 1 / y[:, None]
@@ -541,14 +543,14 @@ def riccati(AB: Array, W: Array, size: Array, guess: Array | None = None) -> Ric
             return step
 
     nu = AB.shape[1] - len(AB)
-    u_size = size[-nu:]
-    unit = join(size, u_size)
+    u_scale = size[-nu:]
+    unit = join(size, u_scale)
     try:
         P, K, H = _checked_riccati(AB * unit / size[:, None], W * np.outer(unit, unit))
     except (ValueError, np.linalg.LinAlgError, Failure):
         raise Failure("no stabilising law at the target") from None
     return Riccati(
-        P / np.outer(size, size), K * u_size[:, None] / size, H / np.outer(u_size, u_size)
+        P / np.outer(size, size), K * u_scale[:, None] / size, H / np.outer(u_scale, u_scale)
     )
 
 
@@ -579,7 +581,7 @@ def radius(A: Array) -> float:
 
 # Ranks -------------------------------------------------------------------------------------------
 
-SINGULAR = 1e-6  # a `rank_margin` below this means that rank is lost
+MIN_RANK_MARGIN = 1e-6  # a `rank_margin` below this means that rank is lost
 FIT_CUTOFF = 1e-10  # the fit of units is singular: rows can be scaled up if columns are scaled down
 
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from _checks import Box, as_sizes
+from _checks import Box, as_positives
 from _numerics import Array, Failure, Mask, Ranges, held, join
-from _solvers import Attained, Trajectory
+from _solvers import TargetSolution, Trajectory
 from plants import Linearisation, Model, moved_inward
 
 # One sample ======================================================================================
@@ -99,7 +99,7 @@ class Start(NamedTuple):
     d: Array
 
 
-class Guesses(NamedTuple):
+class InitialGuesses(NamedTuple):
     """Points (x, u) from which to seek a target, in turn; and from which to seek the nearest."""
 
     first: list[Array]
@@ -121,7 +121,7 @@ class WarmStarts:
     start: Array  # (x, u) when the controller was built, or near that where the inputs act
     has_flat_region: bool = False  # whether they did not act at the start itself
     r_sp: Array | None = None  # with a row for each of the `targets`
-    targets: list[Attained] = field(default_factory=list)
+    targets: list[TargetSolution] = field(default_factory=list)
     P: Array | None = None  # the solution of the Riccati equation
     sampled: SampledLevel | None = None
     plan: Trajectory | None = None  # what is left of it
@@ -137,32 +137,32 @@ class WarmStarts:
         if plan is not None and len(plan.u) > samples:
             self.plan = Trajectory(plan.z[samples:], plan.u[samples:], plan.K[samples:])
 
-    def guesses(self, sample: Sample, stages: int, ranges: Ranges) -> list[Guesses]:
+    def guesses(self, sample: Sample, stages: int, ranges: Ranges) -> list[InitialGuesses]:
         """Where to seek the target of each stage."""
         present = join(sample.x, sample.u_prev)
         if not self.targets:  # u may have no effect at present, as with a closed valve
             inward = join(sample.x, moved_inward(sample.u_prev, ranges[sample.x.size :]))
             points = [present, self.start, inward] if self.has_flat_region else [present, inward]
-            return [Guesses(points, points)] * stages
+            return [InitialGuesses(points, points)] * stages
         return [self._from_the_last(stage, sample.r_sp[stage], present) for stage in range(stages)]
 
-    def _from_the_last(self, stage: int, r_sp: Array, present: Array) -> Guesses:
+    def _from_the_last(self, stage: int, r_sp: Array, present: Array) -> InitialGuesses:
         """Where to seek one stage's target, given those of the last sample."""
         assert self.r_sp is not None
         same_time = min(stage + 1, len(self.targets) - 1)  # the horizon has moved on by one
         previous = self.targets[same_time]
         if previous.feasible:
             points = [previous.z, self.start, present]
-            return Guesses(points, points)
+            return InitialGuesses(points, points)
 
         # An unreachable target may sit where two branches of steady states meet, or where the
         # inputs have no effect. A search from the start finds the way back.
         if self.has_flat_region or not np.array_equal(r_sp, self.r_sp[same_time]):
-            return Guesses([self.start], if_unreachable=[self.start, previous.z])
-        return Guesses([self.start], if_unreachable=[previous.z])
+            return InitialGuesses([self.start], if_unreachable=[self.start, previous.z])
+        return InitialGuesses([self.start], if_unreachable=[previous.z])
 
 
-class Intent(NamedTuple):
+class Decision(NamedTuple):
     """What `control` knew at one sample, the input that it asked for, and its plan."""
 
     sample: Sample
@@ -179,15 +179,15 @@ class Memory:
     u_prev: Array
     p: Array  # the last that was given
     warm: WarmStarts
-    intent: Intent | None = None  # of the sample under way; None in manual operation
-    vetted: bool = False  # a design is vetted before its first move
+    decision: Decision | None = None  # of the sample under way; None in manual operation
+    validated: bool = False  # a design is validated before its first move
 
     def end_sample(self, u: Array, p: Array) -> None:
         """Take in the input that was applied, and move the plan on. Manual operation ends it."""
-        if self.intent is None:
+        if self.decision is None:
             self.warm.plan = None
         self.warm.move_on(1)
-        self.u_prev, self.p, self.intent = u, p, None
+        self.u_prev, self.p, self.decision = u, p, None
 
 
 # Screening =======================================================================================
@@ -198,7 +198,7 @@ ABSURD = 1e4  # or by this many times its output's size, whatever `wild` is
 FORGETTING = 0.95  # at each reading, so that about the last ten make up the usual miss
 
 
-class Gate(NamedTuple):
+class InnovationGate(NamedTuple):
     """Tells a lone wild reading from a real step, by holding back the first of either.
 
     Each sensor is judged from one of its readings to the next, however many samples lie between.
@@ -212,9 +212,9 @@ class Gate(NamedTuple):
     lone: Mask  # whether this sample has shown the reading before it to be wild
 
     @classmethod
-    def opened(cls, wild: object, ranges: Ranges) -> Gate:
-        ny = ranges.size.size
-        wild = as_sizes("wild", np.inf if wild is None else wild, ny, allow=np.inf)
+    def opened(cls, wild: object, ranges: Ranges) -> InnovationGate:
+        ny = ranges.scale.size
+        wild = as_positives("wild", np.inf if wild is None else wild, ny, allow=np.inf)
         usual = np.where(wild < np.inf, wild / WILD_DEVIATIONS, 0)
         return cls(wild, ranges, usual, np.full(ny, np.nan), np.zeros(ny), np.zeros(ny, dtype=bool))
 
@@ -229,7 +229,7 @@ class Gate(NamedTuple):
         miss = np.abs(y - predicted)
         was_held = self.held_miss > 0
         limit = self.wild + USUAL_MISSES * self.usual
-        size = np.minimum(self.ranges.size_at(y), self.ranges.size_at(predicted))
+        size = np.minimum(self.ranges.scale_at(y), self.ranges.scale_at(predicted))
         absurd = miss > ABSURD * size
         steady = np.abs(y - self.last) < limit / 2  # then it is the prediction that is wrong
         hold = (absurd | (miss > limit) & ~steady) & ~was_held
@@ -255,7 +255,7 @@ class Gate(NamedTuple):
 
 class Screened(NamedTuple):
     y: Array  # with NaN for each reading that is held back
-    gate: Gate  # for the next sample
+    gate: InnovationGate  # for the next sample
     lost: bool  # two readings in a row are absurd, so it is the estimate that is
 
 
@@ -307,7 +307,7 @@ SWINGS = f"the loop does not settle: this input swings between its bounds. {DETU
 class Observation(NamedTuple):
     """One sample as `observe` ends it."""
 
-    intent: Intent | None  # None in manual operation
+    decision: Decision | None  # None in manual operation
     u: Array  # as it was applied
     y: Array
     r: Array
@@ -317,18 +317,18 @@ class Observation(NamedTuple):
     noise: Array  # each sensor's standard deviation, or 0 if it was not stated
 
 
-class Scales(NamedTuple):
+class AlertScales(NamedTuple):
     """What the alerts measure against. It is all that they know of a design."""
 
     horizon: int
     ranges: Ranges  # of (x, u, d)
     tolerance: Array  # of each reference, or inf
-    r_size: Array
-    y_size: Array
+    r_scale: Array
+    y_scale: Array
     r_per_y: Array  # the magnitudes of dr/dy
 
     @classmethod
-    def of(cls, model: Model, horizon: int, ranges: Ranges, tolerance: Array) -> Scales:
+    def of(cls, model: Model, horizon: int, ranges: Ranges, tolerance: Array) -> AlertScales:
         """From the slopes at the centre of the ranges, which is the controller's start."""
         x, u, d = np.split(ranges.centre, [model.nx, model.nx + model.nu])
         try:
@@ -336,8 +336,8 @@ class Scales(NamedTuple):
         except Failure:
             no_slopes = np.zeros((model.nr, model.ny))
             return cls(horizon, ranges, tolerance, np.ones(model.nr), np.ones(model.ny), no_slopes)
-        r_size = np.abs(linear.r_slopes) @ ranges.size[: model.nx + model.nu]
-        return cls(horizon, ranges, tolerance, r_size, linear.y_size, np.abs(linear.H_y))
+        r_scale = np.abs(linear.r_jacobian) @ ranges.scale[: model.nx + model.nu]
+        return cls(horizon, ranges, tolerance, r_scale, linear.y_scale, np.abs(linear.H_y))
 
     @property
     def span(self) -> int:
@@ -351,7 +351,7 @@ class Standing(NamedTuple):
     error: float
 
 
-class Watch:
+class LoopMonitor:
     """Raises the alerts, from what a real controller can see. It outlasts any change of design.
 
     It watches the references and then the inputs. An input's "error" is its distance from the
@@ -373,7 +373,7 @@ class Watch:
         self.standing: dict[int, Standing] = {}
         self.has_offset = False
 
-    def alerts(self, model: Model, scales: Scales) -> list[str]:
+    def alerts(self, model: Model, scales: AlertScales) -> list[str]:
         """Each begins with its variable's name."""
         names = model.names
         found = []
@@ -388,19 +388,19 @@ class Watch:
         watched = names["r"] + names["u"]
         return found + [f"{watched[i]}: {self.standing[i].text}" for i in sorted(self.standing)]
 
-    def record(self, model: Model, scales: Scales, seen: Observation) -> None:
+    def record(self, model: Model, scales: AlertScales, seen: Observation) -> None:
         """Take in one sample."""
         for sensor in self.sensors:
             sensor.record(model, scales, seen)
         low, high = model.d_bounds
         room = np.minimum(seen.d_hat - low, high - seen.d_hat)
-        near = room <= ON_BOUND * scales.ranges.size[model.nx + model.nu :]
+        near = room <= ON_BOUND * scales.ranges.scale[model.nx + model.nu :]
         self.on_bound = np.where(near & (low < high), self.on_bound + 1, 0)
-        if seen.intent is None:
+        if seen.decision is None:
             self._start_afresh(model)
             return
 
-        wanted = join(seen.intent.sample.r_sp[0], np.add(*seen.intent.u_bounds) / 2)
+        wanted = join(seen.decision.sample.r_sp[0], np.add(*seen.decision.u_bounds) / 2)
         self.errors.append(join(seen.r, seen.u) - wanted)  # not finite for an unbounded input
         self.setpoints.append(wanted)
         while len(self.errors) > max(LOOKS) * scales.span:
@@ -414,10 +414,10 @@ class Watch:
         if self.count % REVIEW_EVERY == 0 and len(self.errors) >= scales.span:
             self._review(model, scales)
 
-    def _settle_block(self, model: Model, scales: Scales) -> None:
+    def _settle_block(self, model: Model, scales: AlertScales) -> None:
         """Add what the block's first plan missed to the unplanned part of each error.
 
-        A miss counts beyond the noise, and beyond a share of the motion that was expected. Motion
+        A miss counts beyond the noise, and beyond a share of the motion that was expected. DisturbanceDynamics
         toward the setpoint that went as expected takes from that part, and so does a change of
         setpoint. So does a block that stayed well within the noise, or chance misses would add up
         for ever. No more of an error can be unplanned than there has lately been.
@@ -442,7 +442,7 @@ class Watch:
         largest = np.fmax.reduce(np.abs(lately), initial=0)
         self.unplanned = np.clip(self.unplanned + np.nan_to_num(change), 0, largest)
 
-    def _noise(self, model: Model, scales: Scales, errors: Array) -> Array:
+    def _noise(self, model: Model, scales: AlertScales, errors: Array) -> Array:
         """The deviation of the noise in each error: as stated, or as it looks, if that is more.
 
         A short look can underrate the noise by chance, and a long one misses a rise in it.
@@ -455,7 +455,7 @@ class Watch:
             noise = np.maximum(noise, apparent)
         return noise
 
-    def _review(self, model: Model, scales: Scales) -> None:
+    def _review(self, model: Model, scales: AlertScales) -> None:
         """End the alerts whose errors have halved, and raise those that the errors call for."""
         span, nr = scales.span, model.nr
         errors = np.array(self.errors)
@@ -463,7 +463,7 @@ class Watch:
         self.standing = {i: old for i, old in self.standing.items() if recent[i] > old.error / 2}
 
         low, high = model.u_bounds
-        tolerated = np.where(scales.tolerance < np.inf, scales.tolerance, NO_ERROR * scales.r_size)
+        tolerated = np.where(scales.tolerance < np.inf, scales.tolerance, NO_ERROR * scales.r_scale)
         tolerated = join(tolerated, np.where(low < high, SWING * (high - low), np.inf))
         self.has_offset = nr == 0
         if not np.any(recent > tolerated):
@@ -480,7 +480,7 @@ class Watch:
             """For variable i, over a look of so many samples."""
             error = errors[-count:, i]
             long_unplanned = self.unplanned_for[i] > UNPLANNED_FOR * span
-            lasting = long_unplanned and _stays_beyond(error, band[i])
+            lasting = long_unplanned and _persists(error, band[i])
             if not _keeps_its_sign(error):  # then missed plans must feed it all the time
                 lasting &= self.unplanned[i] > FED * recent[i]
             if i >= nr:  # an input may rest on a bound
@@ -491,7 +491,7 @@ class Watch:
             early_noise = self._noise(model, scales, first_quarter)[i]
             early_band = max(tolerated[i], NOISE_DEVIATIONS * early_noise)
             setpoint_change = np.ptp(np.array(self.setpoints)[-count:, i])
-            if _runs_away(error, errors[:-count, i], early_band + setpoint_change):
+            if _diverges(error, errors[:-count, i], early_band + setpoint_change):
                 return GROWS
             return _wording(error, scales.tolerance[i]) if lasting else ""
 
@@ -510,22 +510,22 @@ def _expected(model: Model, block: list[Observation]) -> Array:
     to plan anew. Then it is what the model does, from the first estimate, under the real p and the
     inputs that the controller asked for.
     """
-    intents = [seen.intent for seen in block if seen.intent is not None]
-    first = intents[0]
+    decisions = [seen.decision for seen in block if seen.decision is not None]
+    first = decisions[0]
     count = len(block)
     d = held(first.sample.d, count)
     p = np.array([seen.p for seen in block])
-    r_sp = np.array([intent.sample.r_sp[0] for intent in intents])
+    r_sp = np.array([decision.sample.r_sp[0] for decision in decisions])
 
     as_foreseen = (
         np.array_equal(r_sp, held(first.sample.r_sp, count))
         and np.array_equal(p, d[:, model.nd :])
-        and np.array_equal(intents[-1].u_bounds, first.u_bounds)
+        and np.array_equal(decisions[-1].u_bounds, first.u_bounds)
     )
     if as_foreseen and len(first.planned_u) >= count:
         x, u = first.planned_x[:count], first.planned_u[:count]
     else:
-        u = np.array([intent.u for intent in intents])
+        u = np.array([decision.u for decision in decisions])
         d = join(d[:, : model.nd], p)
         x = held(first.sample.x[None], count)
         for k in range(count - 1):
@@ -548,7 +548,7 @@ OPPOSES = -0.3  # after it has had this one
 MEDIAN_DIFFERENCE = 0.954  # the median |difference| between two draws of unit white noise
 
 
-def _runs_away(error: Array, earlier: Array, band: float) -> bool:
+def _diverges(error: Array, earlier: Array, band: float) -> bool:
     """Whether it has grown beyond the band from quarter to quarter, by ever larger steps.
 
     An error that wanders does that now and then, so it must outgrow its `earlier` values too.
@@ -561,7 +561,7 @@ def _runs_away(error: Array, earlier: Array, band: float) -> bool:
     return bool(speeds_up and size[-1] > GROWTH * max(size[0], usual) and size[0] > band)
 
 
-def _stays_beyond(error: Array, band: float) -> bool:
+def _persists(error: Array, band: float) -> bool:
     """Whether it is mostly beyond the band, was there from the start, and does not fade.
 
     The error after a step in the load rises and then fades, so it never passes. Nor do two such
@@ -679,7 +679,7 @@ class Sensor:
     def is_missing(self, span: int) -> bool:
         return self.gap >= max(span, 2 * self.last_gap)
 
-    def record(self, model: Model, scales: Scales, seen: Observation) -> None:
+    def record(self, model: Model, scales: AlertScales, seen: Observation) -> None:
         """Take in one sample."""
         reading = seen.y[self.index]
         self.still += 1
@@ -705,7 +705,7 @@ class Sensor:
             self.changes += 1
             self.resolution = min(self.resolution, change)
 
-    def _predicted_move(self, model: Model, scales: Scales, seen: Observation) -> float:
+    def _predicted_move(self, model: Model, scales: AlertScales, seen: Observation) -> float:
         """How far the model says that the reading has moved. This takes the prediction one on.
 
         An error in its first estimate would add up for ever, so while the inputs are at rest the
@@ -719,27 +719,27 @@ class Sensor:
         d = join(ahead.d, seen.p)
         y = model.output(ahead.x, seen.u, d)[self.index]
         ahead.x = model.step(ahead.x, seen.u, d)
-        if seen.intent is not None:  # d moves as the estimator foresees, under ramp= or periods=
-            now, then = held(seen.intent.sample.d, 2)[:, : model.nd]
+        if seen.decision is not None:  # d moves as the estimator foresees, under ramp= or periods=
+            now, then = held(seen.decision.sample.d, 2)[:, : model.nd]
             ahead.d = ahead.d + then - now
         if ahead.first_y is None:
             ahead.first_y = y
 
         ahead.age += 1
         if ahead.age % scales.span == 0:
-            u_size = scales.ranges.size[model.nx : model.nx + model.nu]
-            lately = np.max(np.abs(seen.u - ahead.recent_u) / u_size)
-            in_all = np.max(np.abs(seen.u - ahead.first_u) / u_size)
+            u_scale = scales.ranges.scale[model.nx : model.nx + model.nu]
+            lately = np.max(np.abs(seen.u - ahead.recent_u) / u_scale)
+            in_all = np.max(np.abs(seen.u - ahead.first_u) / u_scale)
             ahead.recent_u = seen.u
             if lately < max(AT_REST * in_all, NO_MOVE) or not np.isfinite(y):
                 self.prediction = None
         return abs(y - ahead.first_y)
 
-    def _least_move(self, scales: Scales) -> float:
+    def _least_move(self, scales: AlertScales) -> float:
         """The least move that this sensor would surely show."""
-        y_size = scales.y_size[self.index]
+        y_scale = scales.y_scale[self.index]
         if self.changes >= KNOWN_AFTER:
-            return max(RESOLUTIONS * self.resolution, self.noise, NO_ERROR * y_size)
+            return max(RESOLUTIONS * self.resolution, self.noise, NO_ERROR * y_scale)
         tolerance = np.min(scales.tolerance / scales.r_per_y[:, self.index], initial=np.inf)
-        least = TOLERANCES * tolerance if tolerance < np.inf else SHARE_OF_SIZE * y_size
+        least = TOLERANCES * tolerance if tolerance < np.inf else SHARE_OF_SIZE * y_scale
         return max(least, RESOLUTIONS * self.noise)

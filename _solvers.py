@@ -1,7 +1,7 @@
 """How the problems are solved. The problems themselves stand in `ofmpc` and `estimators`.
 
     `slsqp`           SciPy's SLSQP, with a verdict that can be trusted
-    `meet_goals`      the target problem, by SLSQP; `give_way` if it is infeasible
+    `solve_sstp`      the target problem, by SLSQP; `lexicographic_relaxation` if it is infeasible
     `shoot`           the regulator, by single shooting and SLSQP
     `largest_level`   the largest ellipsoid in which a condition holds
     `gauss_newton`    the MHE: least squares along a chain of states, within bounds
@@ -25,19 +25,19 @@ from scipy.optimize import lsq_linear, minimize
 from _numerics import (
     TINY,
     Array,
+    Batched,
     Failure,
     Inequalities,
     Mask,
     Ranges,
-    Stacked,
     finite,
     inverse_root,
     join,
     linearise,
     plain_jacobian,
     riccati_step,
+    semi_axes,
     squared,
-    unit_axes,
 )
 
 ARMIJO = 0.1  # a step must gain this share of what its slope promised, or it is halved
@@ -56,7 +56,7 @@ DIFFERENCE_ERROR = 1e-7  # the share of a gradient that may be an error of the d
 EXACT = 1e-14  # the tolerance for the multipliers' own small problem
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """The derivatives of an `Evaluation`: (n,), (equalities, n) and (inequalities, n)."""
 
     cost: Array
@@ -70,7 +70,7 @@ class Evaluation(NamedTuple):
     cost: float
     zero: Array
     positive: Array
-    slopes: Callable[[], Slopes]  # called only where they are needed
+    derivatives: Callable[[], Derivatives]  # called only where they are needed
 
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.cost + self.zero.sum() + self.positive.sum()))
@@ -98,7 +98,7 @@ def slsqp(
     @lru_cache(maxsize=1)  # SLSQP asks about each point several times
     def remembered(point: bytes) -> Evaluation:
         found = evaluate(np.frombuffer(point))
-        return found._replace(slopes=cache(found.slopes))
+        return found._replace(derivatives=cache(found.derivatives))
 
     def at(v: Array) -> Evaluation:
         return remembered(v.tobytes())
@@ -115,14 +115,14 @@ def slsqp(
             raise _Stop
         if _is_plainly_optimal(at(v), tolerance):
             raise _Stop  # SLSQP would stop too, but only after another quadratic program
-        return at(v).slopes().cost.copy()
+        return at(v).derivatives().cost.copy()
 
     constraints = []
     if at(start).zero.size:
-        zero = {"fun": lambda v: at(v).zero, "jac": lambda v: at(v).slopes().zero}
+        zero = {"fun": lambda v: at(v).zero, "jac": lambda v: at(v).derivatives().zero}
         constraints.append({"type": "eq", **zero})
     if at(start).positive.size:
-        positive = {"fun": lambda v: at(v).positive, "jac": lambda v: at(v).slopes().positive}
+        positive = {"fun": lambda v: at(v).positive, "jac": lambda v: at(v).derivatives().positive}
         constraints.append({"type": "ineq", **positive})
     options = {"ftol": tolerance, "maxiter": iterations}
 
@@ -142,7 +142,7 @@ def _is_plainly_optimal(point: Evaluation, tolerance: float) -> bool:
     """Whether the point is feasible, and either the equalities fix it or the cost is flat there."""
     if np.abs(point.zero).sum() > tolerance or not np.all(point.positive >= 0):
         return False
-    gradient = point.slopes().cost
+    gradient = point.derivatives().cost
     return point.zero.size == gradient.size or bool(gradient @ gradient < tolerance)
 
 
@@ -158,7 +158,7 @@ def _is_optimal(point: Evaluation, tolerance: float) -> bool:
         return True
 
     near = np.sqrt(tolerance)
-    slopes = point.slopes()
+    slopes = point.derivatives()
     gradient = finite(slopes.cost)
     normals = finite(slopes.positive)[point.positive < near]
     allowed = STATIONARY * near + DIFFERENCE_ERROR * np.linalg.norm(gradient)
@@ -179,7 +179,7 @@ def _is_optimal(point: Evaluation, tolerance: float) -> bool:
 
 GOAL_TOLERANCE = 1e-12  # SLSQP's. What a target misses stays in the loop as offset.
 GOAL_ITERATIONS = 20  # of SLSQP, in one run
-GOAL_RUNS = 8  # the most runs of SLSQP on one problem
+SSTP_RUNS = 8  # the most runs of SLSQP on one problem
 MET = 1e4  # a goal is met if it is missed by less than this many tolerances
 FAR = 0.1  # after a run that moves a variable by this share of its size, the scaling is stale
 NO_PROGRESS = 1e-6  # after a failed run that moves less, another would do no better
@@ -193,7 +193,7 @@ NEWTON_STEPS = 20
 RANK_CUTOFF = 1e-10  # in a matrix with rows of length 1, a smaller singular value is zero
 
 
-class Goals(NamedTuple):
+class TargetTerms(NamedTuple):
     """What is asked of a point z = (x, ...) within its bounds:
 
         minimise |errors|^2   subject to   drift = 0,   excess <= 0,   offset = 0
@@ -201,23 +201,23 @@ class Goals(NamedTuple):
     Each field is a vector, or a stack of them. `drift` has one entry for each entry of x, or none.
     """
 
-    errors: Array
-    drift: Array
-    excess: Array
-    offset: Array
+    cost_residuals: Array
+    steady_state_residual: Array
+    constraint_violation: Array
+    setpoint_error: Array
 
 
-GoalsAt = Callable[[Array], Goals]  # the goals at a point z, or at each of a stack
+TargetProblem = Callable[[Array], TargetTerms]  # the goals at a point z, or at each of a stack
 
 
-class Shortfall(NamedTuple):
-    """By how much a point misses each constraint of its `Goals`, most important first."""
+class Infeasibility(NamedTuple):
+    """By how much a point misses each constraint of its `TargetTerms`, most important first."""
 
-    drift: float = 0
-    excess: float = 0
-    offset: float = 0
+    steady_state_residual: float = 0
+    constraint_violation: float = 0
+    setpoint_error: float = 0
 
-    def is_less_than(self, other: Shortfall) -> bool:
+    def is_less_than(self, other: Infeasibility) -> bool:
         """The first constraint in which the two differ decides."""
         for ours, theirs in zip(self, other, strict=True):
             if min(ours, theirs) < SAME_MISS * max(ours, theirs):
@@ -225,19 +225,19 @@ class Shortfall(NamedTuple):
         return False
 
 
-class Attained(NamedTuple):
+class TargetSolution(NamedTuple):
     """A target: the point, whether its cost is verified to be least, and what it misses."""
 
     z: Array
     optimal: bool
-    shortfall: Shortfall = Shortfall()
+    infeasibility: Infeasibility = Infeasibility()
 
     @property
     def feasible(self) -> bool:
-        return not any(self.shortfall)
+        return not any(self.infeasibility)
 
 
-def meet_goals(goals: GoalsAt, z: Array, ranges: Ranges) -> tuple[Array, bool]:
+def solve_sstp(goals: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, bool]:
     """Solve the problem as posed, by SLSQP from z. Returns a point, and whether it is a solution.
 
     A run is scaled for the place where it starts, so one that goes far is followed by another. A
@@ -245,7 +245,7 @@ def meet_goals(goals: GoalsAt, z: Array, ranges: Ranges) -> tuple[Array, bool]:
     """
     if np.all(ranges.low == ranges.high):
         return z, _Tangent(goals, z, ranges).holds_at(z)
-    for _ in range(GOAL_RUNS):
+    for _ in range(SSTP_RUNS):
         tangent = _Tangent(goals, z, ranges)
         scaled = _ScaledGoals(tangent)
         try:
@@ -263,28 +263,30 @@ def meet_goals(goals: GoalsAt, z: Array, ranges: Ranges) -> tuple[Array, bool]:
 
 
 class _Tangent:
-    """`Goals` near a point z: their values, their slopes, and a unit for each constraint.
+    """`TargetTerms` near a point z: their values, their slopes, and a unit for each constraint.
 
     A constraint's unit is the size of its terms: how much it would change if each variable moved
     by its size. So the same tolerance serves in any units.
     """
 
-    def __init__(self, goals: GoalsAt, z: Array, ranges: Ranges) -> None:
+    def __init__(self, goals: TargetProblem, z: Array, ranges: Ranges) -> None:
         self.goals, self.z, self.ranges = goals, z, ranges
-        self.size = ranges.size_at(z)
+        self.size = ranges.scale_at(z)
         self.tolerance = max(GOAL_TOLERANCE, ranges.rounding)
 
-        self.value, self.slope = linearise_goals(goals, z, ranges)
-        unit = Goals(*[np.abs(finite(J)) @ self.size for J in self.slope])
+        self.value, self.slope = linearise_sstp(goals, z, ranges)
+        unit = TargetTerms(*[np.abs(finite(J)) @ self.size for J in self.slope])
         finite(join(*self.value))
-        unit.drift[:] += DRIFT_FLOOR * self.size[: unit.drift.size]
-        self.unit = Goals(*[np.where(terms > 0, terms, 1) for terms in unit])
+        unit.steady_state_residual[:] += DRIFT_FLOOR * self.size[: unit.steady_state_residual.size]
+        self.unit = TargetTerms(*[np.where(terms > 0, terms, 1) for terms in unit])
 
-    def misses(self, value: Goals, share: float) -> Goals:
+    def misses(self, value: TargetTerms, share: float) -> TargetTerms:
         """What `value` misses of each constraint, with 0 for less than a `share` of its unit."""
-        missed = value._replace(excess=np.maximum(value.excess, 0))
+        missed = value._replace(constraint_violation=np.maximum(value.constraint_violation, 0))
         pairs = zip(missed, self.unit, strict=True)
-        return Goals(*[np.where(np.abs(miss) <= share * unit, 0, miss) for miss, unit in pairs])
+        return TargetTerms(
+            *[np.where(np.abs(miss) <= share * unit, 0, miss) for miss, unit in pairs]
+        )
 
     @property
     def met(self) -> float:
@@ -294,11 +296,15 @@ class _Tangent:
     def holds_at(self, z: Array) -> bool:
         """Whether the cost is finite at z, and every constraint is met."""
         missed = self.misses(self.goals(z), self.met)
-        broken = join(missed.drift, missed.excess, missed.offset).any()
-        return bool(np.isfinite(missed.errors).all() and not broken)
+        broken = join(
+            missed.steady_state_residual, missed.constraint_violation, missed.setpoint_error
+        ).any()
+        return bool(np.isfinite(missed.cost_residuals).all() and not broken)
 
 
-def linearise_goals(goals: GoalsAt, z: Array, ranges: Ranges) -> tuple[Goals, Goals]:
+def linearise_sstp(
+    goals: TargetProblem, z: Array, ranges: Ranges
+) -> tuple[TargetTerms, TargetTerms]:
     """The values (..., m) and the derivatives (..., m, n) of each kind of goal, at z (..., n)."""
     kinds: list[slice] = []
 
@@ -311,11 +317,13 @@ def linearise_goals(goals: GoalsAt, z: Array, ranges: Ranges) -> tuple[Goals, Go
         return join(*values)
 
     value, J = linearise(joined, z, ranges)
-    return Goals(*[value[..., kind] for kind in kinds]), Goals(*[J[..., kind, :] for kind in kinds])
+    return TargetTerms(*[value[..., kind] for kind in kinds]), TargetTerms(
+        *[J[..., kind, :] for kind in kinds]
+    )
 
 
 class _ScaledGoals:
-    """`Goals` in variables v that suit SLSQP near a point z0:   z = z0 + to_z v.
+    """`TargetTerms` in variables v that suit SLSQP near a point z0:   z = z0 + to_z v.
 
     Let Z be the slopes of the equalities and E those of the errors, with each variable in units of
     its size. The singular values of Z split the directions in two:
@@ -331,10 +339,14 @@ class _ScaledGoals:
     def __init__(self, tangent: _Tangent) -> None:
         self.tangent = tangent
         z0, ranges, slope = tangent.z, tangent.ranges, tangent.slope
-        self.zero_unit = join(tangent.unit.drift, tangent.unit.offset)
+        self.zero_unit = join(tangent.unit.steady_state_residual, tangent.unit.setpoint_error)
         in_sizes = np.diag(tangent.size)[:, ranges.low < ranges.high]  # a locked variable stays
 
-        Z = np.vstack([slope.drift, slope.offset]) @ in_sizes / self.zero_unit[:, None]
+        Z = (
+            np.vstack([slope.steady_state_residual, slope.setpoint_error])
+            @ in_sizes
+            / self.zero_unit[:, None]
+        )
         combinations, pivots, directions = np.linalg.svd(Z)
         rank = int(np.sum(pivots > DEPENDENT * tangent.tolerance))
         self.sees_every_equality = rank == len(Z)
@@ -345,10 +357,12 @@ class _ScaledGoals:
 
         # An error that stays curves the cost by about |e| |E| more. Allowing for that keeps the
         # steps short.
-        E = slope.errors @ in_sizes
-        E_along = slope.errors @ along
+        E = slope.cost_residuals @ in_sizes
+        E_along = slope.cost_residuals @ along
         curvature, axes = np.linalg.eigh(E_along.T @ E_along)
-        curvature += 0.1 * (np.abs(tangent.value.errors) * np.linalg.norm(E, axis=1)).max(initial=0)
+        curvature += 0.1 * (np.abs(tangent.value.cost_residuals) * np.linalg.norm(E, axis=1)).max(
+            initial=0
+        )
         curved = curvature > FLAT * np.sum(E**2)
         self.cost_unit = curvature[curved].min(initial=np.inf)
         stretch = np.where(curved, curvature / self.cost_unit, 1) ** -0.5
@@ -367,7 +381,7 @@ class _ScaledGoals:
         rank = len(self.pivots)
         here = self.evaluate(np.zeros(self.to_z.shape[1]))
         across = -here.zero / self.pivots
-        along = -here.slopes().cost[rank:]
+        along = -here.derivatives().cost[rank:]
         start = join(
             np.where(np.abs(across) < SHORT_STEP, across, 0),
             np.where(np.abs(along) < TINY_STEP, along, 0),
@@ -384,19 +398,24 @@ class _ScaledGoals:
         tangent, (G, b) = self.tangent, self.bounds
         value, slope = tangent.value, tangent.slope
         if v.any():
-            value, slope = linearise_goals(tangent.goals, self.point(v), tangent.ranges)
+            value, slope = linearise_sstp(tangent.goals, self.point(v), tangent.ranges)
 
-        e, e0 = value.errors, tangent.value.errors
+        e, e0 = value.cost_residuals, tangent.value.cost_residuals
         cost = float((e - e0) @ (e + e0) / (2 * self.cost_unit))
-        zero = self.independent @ (join(value.drift, value.offset) / self.zero_unit)
-        positive = join(-value.excess / tangent.unit.excess, b - G @ v)
+        zero = self.independent @ (
+            join(value.steady_state_residual, value.setpoint_error) / self.zero_unit
+        )
+        positive = join(-value.constraint_violation / tangent.unit.constraint_violation, b - G @ v)
 
-        def slopes() -> Slopes:
+        def slopes() -> Derivatives:
             """Those of the three values above."""
-            Z = np.vstack([slope.drift, slope.offset]) / self.zero_unit[:, None]
-            C = slope.excess / tangent.unit.excess[:, None]
-            found = Slopes(
-                cost=finite(e @ slope.errors) @ self.to_z / self.cost_unit,
+            Z = (
+                np.vstack([slope.steady_state_residual, slope.setpoint_error])
+                / self.zero_unit[:, None]
+            )
+            C = slope.constraint_violation / tangent.unit.constraint_violation[:, None]
+            found = Derivatives(
+                cost=finite(e @ slope.cost_residuals) @ self.to_z / self.cost_unit,
                 zero=self.independent @ finite(Z) @ self.to_z,
                 positive=np.vstack([-finite(C) @ self.to_z, -G]),
             )
@@ -407,7 +426,7 @@ class _ScaledGoals:
         return Evaluation(cost, zero, positive, slopes)
 
 
-def _looks_infeasible(zero: Array, positive: Array, slopes: Slopes, near: float) -> bool:
+def _looks_infeasible(zero: Array, positive: Array, slopes: Derivatives, near: float) -> bool:
     """Whether the constraints are broken, and no step meets them even once they are linearised."""
     if join(np.abs(zero), -positive).max(initial=0) <= near:
         return False
@@ -424,16 +443,18 @@ def _looks_infeasible(zero: Array, positive: Array, slopes: Slopes, near: float)
     return bool(np.abs(unmet).max() > near)
 
 
-class Priorities(NamedTuple):
+class RelaxationWeights(NamedTuple):
     """Among misses of one kind, these matrices say which count most: a miss e costs |e W|^2."""
 
-    drift: Array
-    excess: Array
-    offset: Array
+    steady_state_residual: Array
+    constraint_violation: Array
+    setpoint_error: Array
 
 
-def give_way(goals: GoalsAt, z: Array, ranges: Ranges, weights: Priorities) -> Attained:
-    """The point that comes nearest to `Goals` that cannot all be met.
+def lexicographic_relaxation(
+    goals: TargetProblem, z: Array, ranges: Ranges, weights: RelaxationWeights
+) -> TargetSolution:
+    """The point that comes nearest to `TargetTerms` that cannot all be met.
 
     It solves four problems in turn, each from the solution of the last. What one has to miss is
     conceded, and those after it may miss that much and no more:
@@ -452,58 +473,77 @@ def give_way(goals: GoalsAt, z: Array, ranges: Ranges, weights: Priorities) -> A
     at = _Tangent(goals, z, ranges)
     near = np.sqrt(at.tolerance)
 
-    def improved(problem: GoalsAt) -> _Tangent:
-        z, _ = meet_goals(problem, at.z, ranges)
+    def improved(problem: TargetProblem) -> _Tangent:
+        z, _ = solve_sstp(problem, at.z, ranges)
         return _Tangent(goals, z, ranges)
 
-    def least_drift(z: Array) -> Goals:
+    def least_drift(z: Array) -> TargetTerms:
         none = z[..., :0]
-        return Goals(goals(z).drift @ weights.drift, none, none, none)
+        return TargetTerms(
+            goals(z).steady_state_residual @ weights.steady_state_residual, none, none, none
+        )
 
-    if at.misses(at.value, near).drift.any():
+    if at.misses(at.value, near).steady_state_residual.any():
         at = improved(least_drift)
-    drift = at.misses(at.value, near).drift
+    drift = at.misses(at.value, near).steady_state_residual
 
-    def least_excess(z: Array) -> Goals:
+    def least_excess(z: Array) -> TargetTerms:
         value = goals(z)
         none = z[..., :0]
-        return Goals(np.maximum(value.excess, 0) @ weights.excess, value.drift - drift, none, none)
+        return TargetTerms(
+            np.maximum(value.constraint_violation, 0) @ weights.constraint_violation,
+            value.steady_state_residual - drift,
+            none,
+            none,
+        )
 
-    if at.misses(at.value, near).excess.any():
+    if at.misses(at.value, near).constraint_violation.any():
         at = improved(least_excess)
-    excess = at.misses(at.value, near).excess
+    excess = at.misses(at.value, near).constraint_violation
 
-    def least_offset(z: Array) -> Goals:
+    def least_offset(z: Array) -> TargetTerms:
         value = goals(z)
-        errors = value.offset @ weights.offset
-        return Goals(errors, value.drift - drift, value.excess - excess, z[..., :0])
+        errors = value.setpoint_error @ weights.setpoint_error
+        return TargetTerms(
+            errors,
+            value.steady_state_residual - drift,
+            value.constraint_violation - excess,
+            z[..., :0],
+        )
 
-    if at.misses(at.value, near).offset.any():
+    if at.misses(at.value, near).setpoint_error.any():
         at = improved(least_offset)
-    offset = at.misses(at.value, near).offset
+    offset = at.misses(at.value, near).setpoint_error
 
-    def least_cost(z: Array) -> Goals:
+    def least_cost(z: Array) -> TargetTerms:
         value = goals(z)
-        return Goals(
-            value.errors, value.drift - drift, value.excess - excess, value.offset - offset
+        return TargetTerms(
+            value.cost_residuals,
+            value.steady_state_residual - drift,
+            value.constraint_violation - excess,
+            value.setpoint_error - offset,
         )
 
     z, optimal = at.z, True
     if np.sum(ranges.low < ranges.high) > drift.size + offset.size:  # there is freedom left
-        z, optimal = meet_goals(least_cost, z, ranges)
+        z, optimal = solve_sstp(least_cost, z, ranges)
     elif not join(drift, excess, offset).any():
-        z, _ = meet_goals(least_cost, z, ranges)
+        z, _ = solve_sstp(least_cost, z, ranges)
 
     missed = at.misses(goals(z), at.met)
-    shortfall = Shortfall(
-        drift=float(np.linalg.norm(missed.drift @ weights.drift)),
-        excess=float(np.linalg.norm(missed.excess @ weights.excess)),
-        offset=float(np.linalg.norm(missed.offset @ weights.offset)),
+    infeasibility = Infeasibility(
+        steady_state_residual=float(
+            np.linalg.norm(missed.steady_state_residual @ weights.steady_state_residual)
+        ),
+        constraint_violation=float(
+            np.linalg.norm(missed.constraint_violation @ weights.constraint_violation)
+        ),
+        setpoint_error=float(np.linalg.norm(missed.setpoint_error @ weights.setpoint_error)),
     )
-    return Attained(z, optimal, shortfall)
+    return TargetSolution(z, optimal, infeasibility)
 
 
-def newton(goals: GoalsAt, z: Array, ranges: Ranges) -> tuple[Array, Mask]:
+def newton(goals: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, Mask]:
     """Many problems at once, from the points z (count, n). Returns the points, and which solve.
 
     Where there are as many equalities as free variables, nothing is left to minimise, and Newton's
@@ -516,39 +556,41 @@ def newton(goals: GoalsAt, z: Array, ranges: Ranges) -> tuple[Array, Mask]:
     last_length = np.full(len(z), np.inf)
 
     for _ in range(NEWTON_STEPS):
-        value, slope = linearise_goals(goals, z, ranges)
-        residual = join(value.drift, value.offset)
-        J = np.concatenate([slope.drift, slope.offset], axis=1)
+        value, slope = linearise_sstp(goals, z, ranges)
+        residual = join(value.steady_state_residual, value.setpoint_error)
+        J = np.concatenate([slope.steady_state_residual, slope.setpoint_error], axis=1)
         step = np.zeros_like(z)
         try:
             step[:, free] = -np.linalg.solve(J[..., free], residual[..., None])[..., 0]
         except np.linalg.LinAlgError:  # the equalities are too few, or dependent
             break
 
-        size = ranges.size_at(z)
+        size = ranges.scale_at(z)
         length = np.abs(step / size).max(axis=1)
         going &= length < last_length  # otherwise it diverges, or a bound is in the way
         last_length = length
         z[going] = ranges.clip(z + step)[going]
 
         arrived = going & (length < np.sqrt(ranges.precision))  # about its square is left
-        rounding = ranges.rounding * (np.abs(slope.excess) @ size[..., None])[..., 0]
-        solved |= arrived & np.all(value.excess <= rounding, axis=1)
+        rounding = ranges.rounding * (np.abs(slope.constraint_violation) @ size[..., None])[..., 0]
+        solved |= arrived & np.all(value.constraint_violation <= rounding, axis=1)
         going &= ~arrived
         if not going.any():
             break
     return z, solved
 
 
-def sensitivity(slope: Goals, size: Array) -> Array:
+def sensitivity(slope: TargetTerms, size: Array) -> Array:
     """How the solution z moves with parameters q, if no limit is active: dz = gain dq.
 
     `slope` has the derivatives in (z, q), and `size` is that of z. To first order the problem is
 
         minimise |E dz + E_q dq|^2   subject to   M dz + M_q dq = 0
     """
-    E, E_q = np.split(slope.errors, [size.size], axis=1)
-    M, M_q = np.split(np.vstack([slope.drift, slope.offset]), [size.size], axis=1)
+    E, E_q = np.split(slope.cost_residuals, [size.size], axis=1)
+    M, M_q = np.split(
+        np.vstack([slope.steady_state_residual, slope.setpoint_error]), [size.size], axis=1
+    )
     E = E * size
     M = M * size
     row_unit = np.linalg.norm(M, axis=1, keepdims=True) + TINY
@@ -586,7 +628,7 @@ class Trajectory(NamedTuple):
     K: Array
 
 
-class StageSlopes(NamedTuple):
+class StageJacobians(NamedTuple):
     """The derivatives in (z, u), at one stage or at each: of z+, as [A B], and of the penalties."""
 
     AB: Array
@@ -611,7 +653,7 @@ class ControlProblem(Protocol):
         """Half the Hessian of V_f. It only shapes the solver's variables."""
 
     @property
-    def z_size(self) -> Array: ...
+    def z_scale(self) -> Array: ...
     @property
     def rounding(self) -> float:
         """The cost of errors that are only rounding."""
@@ -620,7 +662,7 @@ class ControlProblem(Protocol):
     def penalties(self, path: Trajectory) -> Array: ...
     def V_f(self, dz: Array) -> Array: ...
     def terminal_constraint(self, dz: Array) -> Array: ...
-    def linearise(self, path: Trajectory) -> StageSlopes: ...
+    def linearise(self, path: Trajectory) -> StageJacobians: ...
 
 
 class Costs(NamedTuple):
@@ -647,14 +689,14 @@ class Costs(NamedTuple):
         return total if np.isfinite(total) else np.inf
 
 
-class Shot(NamedTuple):
+class RegulatorSolution(NamedTuple):
     """A trajectory within the input limits, and "ok" or why it may not be the best."""
 
     path: Trajectory
     status: str
 
 
-def shoot(problem: ControlProblem, last: Trajectory | None, deadline: float) -> Shot:
+def shoot(problem: ControlProblem, last: Trajectory | None, deadline: float) -> RegulatorSolution:
     """Minimise V_N without the terminal constraint.
 
     The warm start is what is left of the `last` plan, followed by the terminal law, as in the proof
@@ -697,7 +739,9 @@ def _first_finite(problem: ControlProblem, guides: list[Trajectory]) -> Trajecto
     return None
 
 
-def _descend(problem: ControlProblem, best: Trajectory, deadline: float, *, warm: bool) -> Shot:
+def _descend(
+    problem: ControlProblem, best: Trajectory, deadline: float, *, warm: bool
+) -> RegulatorSolution:
     """Improve on `best` until it is optimal. The cost never rises above the start's.
 
     From afar, SLSQP leaps into whichever local minimum it meets. So unless the start is `warm`,
@@ -705,29 +749,29 @@ def _descend(problem: ControlProblem, best: Trajectory, deadline: float, *, warm
     """
     for _ in range(MAX_SWEEPS):
         if is_late(deadline):
-            return Shot(best, "out of time")
+            return RegulatorSolution(best, "out of time")
         try:
             shooting = Shooting(problem, best)
-            nearer = None if warm else shooting.cautious_step()
+            nearer = None if warm else shooting.gauss_newton_step()
             if nearer is not None:
                 best = nearer
                 continue
             path, optimal = shooting.solve(deadline)
         except Failure as failure:
-            return Shot(best, str(failure))
+            return RegulatorSolution(best, str(failure))
         if optimal:
-            return Shot(path, "ok")
+            return RegulatorSolution(path, "ok")
 
         improved = Costs.of(problem, path).V_N < Costs.of(problem, best).V_N
         if is_late(deadline):
-            return Shot(path if improved else best, "out of time")
+            return RegulatorSolution(path if improved else best, "out of time")
         if warm:
             warm = False
         elif improved:
             best = path
         else:
             break
-    return Shot(best, "not converged")
+    return RegulatorSolution(best, "not converged")
 
 
 def reach_terminal_set(
@@ -840,7 +884,7 @@ class Shooting:
     ) -> None:
         self.problem, self.multiplier, self.unavoidable = problem, multiplier, unavoidable
         self.V_f_factor = V_f_factor
-        stage_slopes = problem.linearise(base)
+        stage_jacobians = problem.linearise(base)
 
         N, nu = base.u.shape
         K = np.empty_like(base.K)
@@ -848,7 +892,7 @@ class Shooting:
         P = max(multiplier, V_f_factor) * problem.P_f
         W = problem.W
         for k in reversed(range(N)):
-            P, K[k], H[k] = riccati_step(stage_slopes.AB[k], W, P)
+            P, K[k], H[k] = riccati_step(stage_jacobians.AB[k], W, P)
         self.base = Trajectory(base.z, base.u, finite(K))
 
         # SLSQP's tolerance is absolute, so the cost is divided by its value at the base.
@@ -857,7 +901,7 @@ class Shooting:
         self.scale = float(self.at_base.smooth + penalty + problem.rounding)
         self.tolerance = COST_TOLERANCE + np.sqrt(problem.rounding / self.scale)
         self.to_u = inverse_root(2 * H / self.scale)
-        self.slopes_at_base = self._term_slopes(self.base, stage_slopes)
+        self.slopes_at_base = self._term_slopes(self.base, stage_jacobians)
 
         # With a unit Hessian, a step of length t changes the cost by at least t^2 / 2 - slope t,
         # less the penalties that it may remove. So the optimum lies within `reach`, which has half
@@ -916,17 +960,17 @@ class Shooting:
             return rest.solve(deadline)
         return path, True
 
-    def cautious_step(self) -> Trajectory | None:
+    def gauss_newton_step(self) -> Trajectory | None:
         """A Gauss-Newton step, halved until the true cost falls; None if it would gain little."""
         here = self.evaluate(self.start, self.base)
-        slopes = here.slopes()
+        slopes = here.derivatives()
 
         def quadratic_model(step: Array) -> Evaluation:
             return Evaluation(
                 cost=float(slopes.cost @ step + step @ step / 2),
                 zero=here.zero,
                 positive=here.positive + slopes.positive @ step,
-                slopes=lambda: slopes._replace(cost=slopes.cost + step),
+                derivatives=lambda: slopes._replace(cost=slopes.cost + step),
             )
 
         # The first iteration is exact, but older releases of SciPy take none if allowed only one.
@@ -962,10 +1006,10 @@ class Shooting:
             cost=float(terms.smooth / self.scale + SLACK_SLOPE * slacks.sum()),
             zero=np.zeros(0),
             positive=join(-limits, -uncovered / self.penalty_unit, slacks),
-            slopes=partial(self._slopes, path),
+            derivatives=partial(self._slopes, path),
         )
 
-    def _slopes(self, path: Trajectory) -> Slopes:
+    def _slopes(self, path: Trajectory) -> Derivatives:
         """The derivatives of `evaluate`. In each, the columns are v and then the slacks."""
         slopes = self.slopes_at_base
         if path is not self.base:
@@ -980,7 +1024,7 @@ class Shooting:
             slacks = join(np.zeros_like(penalties), np.eye(count))
             cost = join(cost, np.full(count, float(SLACK_SLOPE)))
             positive = np.vstack([join(positive, np.zeros(count)), covered, slacks])
-        return Slopes(cost, zero=np.zeros((0, cost.size)), positive=positive)
+        return Derivatives(cost, zero=np.zeros((0, cost.size)), positive=positive)
 
     def _terms(self, path: Trajectory) -> _Terms:
         """The cost and the constraints along a trajectory."""
@@ -996,26 +1040,26 @@ class Shooting:
             limits = np.append(limits, distance - radius)
         return _Terms(costs.quadratic.sum() + self.V_f_factor * costs.V_f, limits, penalties)
 
-    def _term_slopes(self, path: Trajectory, stage_slopes: StageSlopes) -> _Terms:
+    def _term_slopes(self, path: Trajectory, stage_jacobians: StageJacobians) -> _Terms:
         """The derivatives of `_terms` in v, by the chain rule. Each has N nu columns."""
         problem, columns = self.problem, self.base.u.size
-        z_by_v, u_by_v = self._sensitivities(stage_slopes.AB)
+        z_by_v, u_by_v = self._sensitivities(stage_jacobians.AB)
         zu_by_v = np.concatenate([z_by_v[:-1], u_by_v], axis=1)  # (N, n + nu, N nu)
 
         dz = path.z - problem.steady.z
         du = path.u - problem.steady.u
         stage_gradients = 2 * join(dz[:-1], du) @ problem.W  # (N, n + nu)
         smooth = stage_gradients.ravel() @ zu_by_v.reshape(-1, columns)
-        V_f_gradient = plain_jacobian(problem.V_f, dz[-1], problem.z_size)
+        V_f_gradient = plain_jacobian(problem.V_f, dz[-1], problem.z_scale)
         smooth += self.V_f_factor * V_f_gradient @ z_by_v[-1]
 
         limits = (problem.input_limits.G @ zu_by_v).reshape(-1, columns)
         if self.multiplier:
             distance, _ = _terminal_distance(problem, path)
-            gradient = plain_jacobian(problem.terminal_constraint, dz[-1], problem.z_size)
+            gradient = plain_jacobian(problem.terminal_constraint, dz[-1], problem.z_scale)
             limits = np.vstack([limits, gradient @ z_by_v[-1] / (2 * distance + TINY)])
 
-        penalties = (stage_slopes.penalties @ zu_by_v).reshape(-1, columns)
+        penalties = (stage_jacobians.penalties @ zu_by_v).reshape(-1, columns)
         return _Terms(finite(smooth), limits, penalties)
 
     def _sensitivities(self, AB: Array) -> tuple[Array, Array]:
@@ -1079,14 +1123,14 @@ def largest_level(holds: Callable[[Array], bool], points: Array, cap: float, far
     return float(passes) if passes > floor else 0.0
 
 
-def unit_set(P: Array, K: Array, W: Array, count: int) -> Array:
+def unit_ellipsoid_samples(P: Array, K: Array, W: Array, count: int) -> Array:
     """Points z with |z|^2_P <= 1, in opposite pairs. The seed is fixed.
 
     A decrease in |z|^2_P fails first where the cost |(z, -Kz)|^2_W is small beside it, which can
     be a narrow cone. So half of the points are drawn towards that. A quarter lie inside, over five
     decades, as a condition can fail near the centre and hold on the surface.
     """
-    axes = unit_axes(P)
+    axes = semi_axes(P)
     under_the_law = np.vstack([axes, -K @ axes])
     decrease, directions = np.linalg.eigh(under_the_law.T @ W @ under_the_law)
 
@@ -1109,9 +1153,9 @@ FIT_CUTOFF = 1e-8  # `fit` ignores directions with a smaller share of the larges
 class ChainProblem(Protocol):
     """Over the states s (T + 1, n) within `ranges`, minimise the sum of the squares of
 
-    process_errors(s[:-1], s[1:])    (T, ...)   row j depends on s(j) and s(j + 1) alone
-    measurement_errors(s[:m])        (m, ...)   row j depends on s(j) alone; m is T or T + 1
-    prior_errors(s[0])
+    process_residuals(s[:-1], s[1:])    (T, ...)   row j depends on s(j) and s(j + 1) alone
+    measurement_residuals(s[:m])        (m, ...)   row j depends on s(j) alone; m is T or T + 1
+    prior_residuals(s[0])
     """
 
     @property
@@ -1120,15 +1164,15 @@ class ChainProblem(Protocol):
     def measured(self) -> int:
         """m."""
 
-    def process_errors(self, s: Array, s_next: Array) -> Array: ...
-    def measurement_errors(self, s: Array) -> Array: ...
-    def prior_errors(self, s_first: Array) -> Array: ...
+    def process_residuals(self, s: Array, s_next: Array) -> Array: ...
+    def measurement_residuals(self, s: Array) -> Array: ...
+    def prior_residuals(self, s_first: Array) -> Array: ...
 
 
 def chain_cost(chain: ChainProblem, s: Array) -> float:
-    process = chain.process_errors(s[:-1], s[1:])
-    measurement = chain.measurement_errors(s[: chain.measured])
-    prior = chain.prior_errors(s[0])
+    process = chain.process_residuals(s[:-1], s[1:])
+    measurement = chain.measurement_residuals(s[: chain.measured])
+    prior = chain.prior_residuals(s[0])
     return float(np.vdot(process, process) + np.vdot(measurement, measurement) + prior @ prior)
 
 
@@ -1154,7 +1198,7 @@ def gauss_newton(chain: ChainProblem, s: Array) -> tuple[Array, str]:
             promised = -gradient @ step
             step = step.reshape(s.shape)
 
-            cost_of_rounding = band[0] @ (ranges.rounding * ranges.size_at(s).ravel()) ** 2
+            cost_of_rounding = band[0] @ (ranges.rounding * ranges.scale_at(s).ravel()) ** 2
             unresolved = finite(cost_of_rounding + 2 * np.sqrt(cost_of_rounding * V))
             if promised <= CONVERGED * V + unresolved:
                 return ranges.clip(s + step), "ok"  # without this last step there is a dead band
@@ -1177,14 +1221,14 @@ def normal_equations(chain: ChainProblem, s: Array) -> NormalEquations:
     n = s.shape[1]
     m = chain.measured
     now, after, ranges = s[:-1], s[1:], chain.ranges
-    size = ranges.size_at(s)
+    size = ranges.scale_at(s)
 
     # Each e is some errors (rows, count), and each J their derivatives (rows, count, n).
-    e_w, J_now = linearise(lambda now: chain.process_errors(now, after), now, ranges)
-    J_after = plain_jacobian(partial(chain.process_errors, now), after, size[1:])
-    e_v, J_v = linearise(chain.measurement_errors, s[:m], ranges)
-    e_0 = chain.prior_errors(s[0])
-    J_0 = plain_jacobian(chain.prior_errors, s[0], size[0])
+    e_w, J_now = linearise(lambda now: chain.process_residuals(now, after), now, ranges)
+    J_after = plain_jacobian(partial(chain.process_residuals, now), after, size[1:])
+    e_v, J_v = linearise(chain.measurement_residuals, s[:m], ranges)
+    e_0 = chain.prior_residuals(s[0])
+    J_0 = plain_jacobian(chain.prior_residuals, s[0], size[0])
     cost = np.vdot(e_w, e_w) + np.vdot(e_v, e_v) + e_0 @ e_0
 
     gradient = np.zeros_like(s)
@@ -1256,16 +1300,16 @@ def _solve_free(band: Array, right: Array, free: Mask) -> Array:
     raise Failure("singular linearisation")
 
 
-def fit(misfit: Stacked, z: Array, ranges: Ranges) -> Array:
+def fit(misfit: Batched, z: Array, ranges: Ranges) -> Array:
     """A point near z, within its bounds, at which `misfit` is as small as Gauss-Newton gets it."""
     for _ in range(NEWTON_STEPS):
         e, J = linearise(misfit, z, ranges)
         if not (e.size and np.isfinite(e).all() and np.isfinite(J).all()):
             break
-        J = J * ranges.size
+        J = J * ranges.scale
         unit = np.linalg.norm(J, axis=1) + TINY
-        step = ranges.size * np.linalg.lstsq(J / unit[:, None], -e / unit, FIT_CUTOFF)[0]
-        if np.abs(step / ranges.size).max() < NO_PROGRESS:
+        step = ranges.scale * np.linalg.lstsq(J / unit[:, None], -e / unit, FIT_CUTOFF)[0]
+        if np.abs(step / ranges.scale).max() < NO_PROGRESS:
             break
 
         trials = ranges.clip(z + 0.5 ** np.arange(12)[:, None] * step)

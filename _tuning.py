@@ -27,14 +27,14 @@ import _checks as checks
 import plants
 from _checks import as_weight
 from _numerics import (
-    REACH,
-    SINGULAR,
+    MIN_RANK_MARGIN,
+    RESPONSE_SAMPLES,
     TINY,
     Array,
+    Batched,
     Failure,
-    Hints,
     Ranges,
-    Stacked,
+    ScaleHints,
     StateSpace,
     jacobian,
     join,
@@ -44,8 +44,8 @@ from _numerics import (
     riccati_steps,
     squared,
 )
-from _solvers import Goals, sensitivity
-from plants import Linearisation, Model, Motion, model_ranges
+from _solvers import TargetTerms, sensitivity
+from plants import DisturbanceDynamics, Linearisation, Model, model_ranges
 
 # The arguments, as the user gave them ============================================================
 
@@ -111,17 +111,17 @@ class EstimatorSettings(Arguments):
 DEFAULT_NOISE = 1e-3  # a deviation that is not given is this share of its variable's size
 FAINT = 1e-3  # a faint weight, beside the heaviest, with each state in units of its size
 RANK_CUTOFF = 1e-9  # a smaller share of the largest singular value is zero
-OUTRANK = 1e3  # see `outranking_weights`
+OUTRANK = 1e3  # see `exact_penalty_weights`
 SAME_SLOPE = 1e-7  # slopes that differ by less than this share of an equation's are equal
 
 
-class EstimatorSizes(NamedTuple):
+class EstimatorScales(NamedTuple):
     """The ranges of an estimator's joint state s = (x, m), of u and of y, and their hints."""
 
     s: Ranges
     u: Ranges
     y: Ranges
-    hints: Hints
+    hints: ScaleHints
 
 
 class Covariances(NamedTuple):
@@ -130,32 +130,40 @@ class Covariances(NamedTuple):
     Q: Array
     Rv: Array
     P0: Array | None
-    sizes: EstimatorSizes
+    sizes: EstimatorScales
 
 
 def covariances(
-    model: Model, x: Array, d: Array, motion: Motion, given: EstimatorSettings, *, definite: bool
+    model: Model,
+    x: Array,
+    d: Array,
+    motion: DisturbanceDynamics,
+    given: EstimatorSettings,
+    *,
+    definite: bool,
 ) -> Covariances:
     """The covariances that were `given`, checked, with defaults for the others."""
     nx, nd, nm = model.nx, model.nd, motion.A_d.shape[0]
     checks.require_few_states("An estimator", nx + nm, checks.MOST_STATES)
     middle = np.mean(model.u_bounds, axis=0)  # an estimator is not told the first input
     u = np.where(np.isfinite(middle), middle, np.clip(0, *model.u_bounds))
-    hints = Hints()
+    hints = ScaleHints()
     if given.Rv is not None:
         deviations = np.sqrt(as_weight("Rv", given.Rv, model.ny, "ny").diagonal())
-        hints = Hints(y=deviations / DEFAULT_NOISE)
-    sizes = estimator_sizes(model, x, u, d, nm, hints)
-    x_size, m_size = np.split(sizes.s.size, [nx])
-    d_size = m_size[:nd] if nm else np.ones(nd)
+        hints = ScaleHints(y=deviations / DEFAULT_NOISE)
+    sizes = estimator_scales(model, x, u, d, nm, hints)
+    x_scale, m_scale = np.split(sizes.s.scale, [nx])
+    d_scale = m_scale[:nd] if nm else np.ones(nd)
 
     def given_or_default(covariance: ArrayLike | None, size: Array) -> ArrayLike:
         return (DEFAULT_NOISE * size) ** 2 if covariance is None else covariance
 
-    # A state's size takes REACH samples to cover, and Qw is for one of them.
-    Qw = as_weight("Qw", given_or_default(given.Qw, x_size / REACH), nx, "nx", definite=definite)
-    Qd = _of_each_part("Qd", given_or_default(given.Qd, d_size), 0, nd, nm, definite=definite)
-    Rv = as_weight("Rv", given_or_default(given.Rv, sizes.y.size), model.ny, "ny")
+    # A state's size takes RESPONSE_SAMPLES samples to cover, and Qw is for one of them.
+    Qw = as_weight(
+        "Qw", given_or_default(given.Qw, x_scale / RESPONSE_SAMPLES), nx, "nx", definite=definite
+    )
+    Qd = _of_each_part("Qd", given_or_default(given.Qd, d_scale), 0, nd, nm, definite=definite)
+    Rv = as_weight("Rv", given_or_default(given.Rv, sizes.y.scale), model.ny, "ny")
     to_s = block_diag(np.eye(nx), motion.from_parts)
     Q = to_s @ block_diag(Qw, Qd) @ to_s.T
     P0 = None
@@ -165,21 +173,21 @@ def covariances(
     return Covariances(Q, Rv, P0, sizes)
 
 
-def estimator_sizes(
-    model: Model, x: Array, u: Array, d: Array, nm: int, hints: Hints
-) -> EstimatorSizes:
+def estimator_scales(
+    model: Model, x: Array, u: Array, d: Array, nm: int, hints: ScaleHints
+) -> EstimatorScales:
     """About (x, u, d), for a disturbance with nm states. Each has the size of d, but no bounds."""
     nx, nu = model.nx, model.nu
     dp = np.concatenate([d, model.p0])
     ranges = model_ranges(model, x, u, d, hints)
     d_ranges = ranges[nx + nu :][:nm]
-    others = np.resize(d_ranges.size, nm - len(d_ranges.size))
+    others = np.resize(d_ranges.scale, nm - len(d_ranges.scale))
     s = ranges[:nx].followed_by(d_ranges).followed_by(Ranges.unbounded(others, 0 * others))
 
     y, C = linearise(lambda x: model.output(x, u, dp), x, ranges[:nx])
-    y_size = np.nan_to_num(np.abs(C), posinf=0) @ ranges.size[:nx]
-    y_ranges = Ranges.unbounded(np.where(y_size > 0, y_size, 1), np.nan_to_num(y))
-    return EstimatorSizes(s, ranges[nx : nx + nu], y_ranges, hints)
+    y_scale = np.nan_to_num(np.abs(C), posinf=0) @ ranges.scale[:nx]
+    y_ranges = Ranges.unbounded(np.where(y_scale > 0, y_scale, 1), np.nan_to_num(y))
+    return EstimatorScales(s, ranges[nx : nx + nu], y_ranges, hints)
 
 
 def _of_each_part(
@@ -198,7 +206,7 @@ def _of_each_part(
     return block_diag(W, np.kron(np.eye(nm // nd - 1), W[nx:, nx:]))
 
 
-def weight_hints(model: Model, given: Settings, N: int) -> Hints:
+def weight_hints(model: Model, given: Settings, N: int) -> ScaleHints:
     """A weight says that a deviation of 1 / sqrt(weight) matters."""
 
     def deviations(name: str, weight: ArrayLike | None, n: int, count: str) -> Array | float:
@@ -209,14 +217,16 @@ def weight_hints(model: Model, given: Settings, N: int) -> Hints:
 
     x = deviations("Q", given.Q, model.nx, "nx")
     u = deviations("R", given.R, model.nu, "nu")
-    return Hints(x, u, samples=min(N, REACH))
+    return ScaleHints(x, u, samples=min(N, RESPONSE_SAMPLES))
 
 
 def _without_growth(A: Array) -> Array:
     return A / max(radius(A), 1)
 
 
-def faint_weights(Q: Array, linear: Linearisation, x_size: Array, u_size: Array) -> Array:
+def regularisation_weights(
+    Q: Array, linear: Linearisation, x_scale: Array, u_scale: Array
+) -> Array:
     """A weight for each state that is too faint to compete with Q.
 
     It is faint beside Q's heaviest direction. That is not enough for a slow state, which hardly
@@ -225,40 +235,40 @@ def faint_weights(Q: Array, linear: Linearisation, x_size: Array, u_size: Array)
     its sizes, than what Q weighs does. Its weight is divided by the fourth power of that ratio.
     """
     nx = len(Q)
-    Q = Q * x_size * x_size[:, None]  # from here on, each variable is in units of its size
+    Q = Q * x_scale * x_scale[:, None]  # from here on, each variable is in units of its size
     heaviest = np.linalg.eigvalsh(Q).max()
 
-    at_rest = join(linear.A_minus(1) * x_size, linear.B * u_size)
+    at_rest = join(linear.A_minus(1) * x_scale, linear.B * u_scale)
     at_rest /= np.linalg.norm(at_rest, axis=1, keepdims=True) + TINY
     changes = null_space(at_rest, RANK_CUTOFF)[:nx]  # of x, from one steady state to another
     per_unit_cost = np.linalg.pinv(changes.T @ Q @ changes, RANK_CUTOFF**2, hermitian=True)
     lag_squared = heaviest * squared(changes, per_unit_cost)
-    return FAINT * heaviest / nx / np.maximum(lag_squared, 1) ** 2 / x_size**2
+    return FAINT * heaviest / nx / np.maximum(lag_squared, 1) ** 2 / x_scale**2
 
 
-def outranking_weights(c: Stacked, W: Array, ranges: Ranges) -> Array:
+def exact_penalty_weights(c: Batched, W: Array, ranges: Ranges) -> Array:
     """Weights with which soft limits c(x, u) <= 0 outrank the stage cost W on (x, u_prev, u).
 
     A limit holds exactly if its weight is more than the rest of the cost would gain from a unit of
     excess. So let every variable be off by its size. An excess as large as that makes c then costs
     OUTRANK times what the stage does.
     """
-    nu = len(W) - len(ranges.size)
-    stage_cost = W.diagonal() @ join(ranges.size, ranges.size[-nu:]) ** 2
+    nu = len(W) - len(ranges.scale)
+    stage_cost = W.diagonal() @ join(ranges.scale, ranges.scale[-nu:]) ** 2
 
     # Wide differences, since c may be flat at the start.
-    moves = np.multiply.outer([-1, 1], np.diag(ranges.size / 2))
+    moves = np.multiply.outer([-1, 1], np.diag(ranges.scale / 2))
     changes = np.abs(c(ranges.clip(ranges.centre + moves)) - c(ranges.centre))
-    c_size = np.nan_to_num(changes, posinf=0).sum(axis=(0, 1))
-    return OUTRANK * stage_cost / np.where(c_size > 0, c_size, 1)
+    c_scale = np.nan_to_num(changes, posinf=0).sum(axis=(0, 1))
+    return OUTRANK * stage_cost / np.where(c_scale > 0, c_scale, 1)
 
 
 def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
     """Whether f has the same derivatives at (x, u, d) and a third of a size to each side."""
-    aside = np.random.default_rng(0).uniform(0.2, 0.4, xud.size) * ranges.size
+    aside = np.random.default_rng(0).uniform(0.2, 0.4, xud.size) * ranges.scale
     points = ranges.clip(np.array([xud, xud + aside, xud - aside]))
     J = jacobian(partial(plants.next_state_and_output, model, model.p0), points, ranges)
-    terms = J[:, : model.nx] * ranges.size
+    terms = J[:, : model.nx] * ranges.scale
     allowed = SAME_SLOPE * np.abs(terms[0]).sum(axis=1, keepdims=True)
     return bool(np.all(np.abs(terms - terms[0]) <= allowed))
 
@@ -266,7 +276,7 @@ def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
 # A whole tuning ==================================================================================
 #
 # The model is linearised at the start. A candidate is a linear regulator and a Kalman filter, set
-# by a few `Dials`. Its cost is the error that steps in the load and in the setpoint leave, on the
+# by a few `TuningParameters`. Its cost is the error that steps in the load and in the setpoint leave, on the
 # model and on plants that are faster and slower, plus a price on breaking these five limits.
 
 PEAK = 1.5  # of the sensitivity and the complementary sensitivity, at the inputs
@@ -303,18 +313,18 @@ class Planner(Protocol):
     def move_on(self, samples: int) -> None: ...
 
 
-class Paper(NamedTuple):
+class PaperEquations(NamedTuple):
     """The paper's equations. They stand in the modules above this one, which hand them down."""
 
     stage_weight: Callable[[Array, Array, Array], Array]  # W, from Q, R and S
     terminal_matrix: Callable[[Array], Array]  # P_f, from the Riccati solution P
-    target_slopes: Callable[[Model, Array, Settings], Goals]  # in (x, u, d), at that point
+    target_jacobians: Callable[[Model, Array, Settings], TargetTerms]  # in (x, u, d), at that point
     joint_model: Callable[[Model, EstimatorSettings, Array, Array, Array], StateSpace]  # at x, u, d
     steady_kalman: Callable[[StateSpace, Array, Array], SteadyFilter]  # from Q and Rv
     planner: Callable[[Model, Array, Settings], Planner]  # that starts at (x, u, d)
 
 
-class Job(NamedTuple):
+class Specification(NamedTuple):
     """What `tuned` was told."""
 
     model: Model
@@ -339,7 +349,7 @@ class Job(NamedTuple):
         speed: float,
         setpoints: ArrayLike | None,
         options: Mapping[str, Any],
-    ) -> Job:
+    ) -> Specification:
         """From the arguments of `tuned`. Each of the `options` goes to the class that takes it."""
         for_controller = set(Settings.names()) - {"u0"}
         for_estimator = set(EstimatorSettings.names()) - {"x0", "horizon", "state_only"}
@@ -354,19 +364,19 @@ class Job(NamedTuple):
         if "horizon" in stated:
             checks.as_horizon(options["horizon"], model.nx, model.nu, 0)
 
-        waiting = plants.waiting_inputs(model)
+        waiting = plants.delayed_inputs(model)
         own_states = model.nx - len(waiting)
         if np.ndim(checks.as_floats("x0", x0)) == 0 or np.size(x0) == own_states:
             x0 = join(checks.as_vector("x0", x0, own_states, spread=True), u0[waiting])
         x0 = checks.as_within("x0", x0, model.x_bounds)
         if model.nr > model.nu:
-            plants.require_countable(model)
+            plants.require_valid_dimensions(model)
         return cls(
             model=model,
             x0=x0,
             u0=u0,
-            tolerance=checks.as_sizes("tolerance", tolerance, model.nr or model.ny),
-            noise=checks.as_sizes("noise", noise, model.ny, zero=True),
+            tolerance=checks.as_positives("tolerance", tolerance, model.nr or model.ny),
+            noise=checks.as_positives("noise", noise, model.ny, zero=True),
             speed=checks.as_positive("speed", speed),
             setpoints=np.zeros((0, model.nr))
             if setpoints is None
@@ -388,13 +398,13 @@ class Choice(NamedTuple):
     additions: list[str]
 
 
-def tune(job: Job, paper: Paper) -> Choice:
+def tune(job: Specification, paper: PaperEquations) -> Choice:
     """Complete the model, search for the best linear loop, and rehearse the setpoints with it."""
     point = _operating_point(job)
     try:
         scaled = _Scaled(job, point, paper)
         search = _Search(scaled, job, paper)
-        best = search.best(Brakes())
+        best = search.best(OvershootDamping())
         if len(job.setpoints):
             best = _rehearsed(best, search, job, point, paper)
     except (Failure, np.linalg.LinAlgError) as failure:
@@ -406,7 +416,7 @@ def tune(job: Job, paper: Paper) -> Choice:
     return Choice(point.model, controller, estimator, margins, point.additions)
 
 
-def _controller_settings(job: Job, regulator: _Regulator) -> Settings:
+def _controller_settings(job: Specification, regulator: _Regulator) -> Settings:
     """Those that the user gave, and the regulator's for the rest."""
     given = job.controller
     controller = replace(
@@ -422,7 +432,7 @@ def _controller_settings(job: Job, regulator: _Regulator) -> Settings:
     return controller
 
 
-def _estimator_settings(job: Job, kalman: _Filter, scaled: _Scaled) -> EstimatorSettings:
+def _estimator_settings(job: Specification, kalman: _Filter, scaled: _Scaled) -> EstimatorSettings:
     """Those that the user gave, and the filter's for the rest."""
     given = job.estimator
     return replace(
@@ -452,16 +462,16 @@ class _Point(NamedTuple):
     x: Array
     u: Array
     d: Array
-    hints: Hints
+    hints: ScaleHints
     additions: list[str]
 
 
-def _operating_point(job: Job) -> _Point:
+def _operating_point(job: Specification) -> _Point:
     """Give the model substeps and disturbances, and find a point at which its inputs act."""
     model, x0, u0 = job.model, job.x0, job.u0
     d = checks.as_within("d0", job.estimator.d0 if model.nd else None, model.d_bounds)
     dp = join(d, model.p0)
-    hints = Hints(y=job.noise / DEFAULT_NOISE)
+    hints = ScaleHints(y=job.noise / DEFAULT_NOISE)
     additions = []
     if plants.has_open_substeps(model):
         substeps = _substeps(model, x0, u0, d, hints)
@@ -484,7 +494,7 @@ def _operating_point(job: Job) -> _Point:
     return _Point(model, x, u, d, hints, additions)
 
 
-def _substeps(model: Model, x: Array, u: Array, d: Array, hints: Hints) -> int:
+def _substeps(model: Model, x: Array, u: Array, d: Array, hints: ScaleHints) -> int:
     """Enough for RK4 to be stable over the inputs' range.
 
     They are then doubled, up to four times, until RK4 follows a change to within 1%.
@@ -504,13 +514,13 @@ def _substeps(model: Model, x: Array, u: Array, d: Array, hints: Hints) -> int:
     # Each input moves a little both ways, so that there is a change to follow even from rest.
     ranges = model_ranges(plants.with_substeps(model, substeps), x, u, d, hints)
     u_ranges = ranges[model.nx : model.nx + model.nu]
-    nearby = u_ranges.clip(u + np.outer([0, -1, 1], u_ranges.size / 20))
+    nearby = u_ranges.clip(u + np.outer([0, -1, 1], u_ranges.scale / 20))
     states = np.tile(x, (len(nearby), 1))
     for _ in range(4):
         coarse = plants.with_substeps(model, substeps).step(states, nearby, dp)
         fine = plants.with_substeps(model, 2 * substeps).step(states, nearby, dp)
         change = np.abs(fine - x).max(axis=0)
-        allowed = STEP_ERROR * change + STEP_ERROR_OF_SIZE * ranges.size[: model.nx]
+        allowed = STEP_ERROR * change + STEP_ERROR_OF_SIZE * ranges.scale[: model.nx]
         if not np.any(np.abs(coarse - fine) > allowed):
             break
         substeps *= 2
@@ -522,7 +532,7 @@ def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Rang
     reason = "the model is not finite there"
     with suppress(Failure):
         at_start = Linearisation(model, x0, u0, d, ranges)
-        if at_start.stabilisability() >= SINGULAR:
+        if at_start.stabilisability() >= MIN_RANK_MARGIN:
             reason = (
                 "steady inputs cannot move the references independently (M1 of Lemma 1 lacks full "
                 "row rank). Choose other references with g=, or another start"
@@ -558,7 +568,7 @@ class _Scaled:
     s = (x, m). C_r and D_r give r in tolerances, from x and u in the user's units.
     """
 
-    def __init__(self, job: Job, point: _Point, paper: Paper) -> None:
+    def __init__(self, job: Specification, point: _Point, paper: PaperEquations) -> None:
         model = self.model = point.model
         self.xud = join(point.x, point.u, point.d)
         dp = join(point.d, model.p0)
@@ -568,7 +578,7 @@ class _Scaled:
         flaw = plants.flaw(linear, np.eye(model.nx), periods)
         if flaw:
             raise Failure(flaw.rstrip("."))
-        self.motion = Motion.of(model.nd, bool(job.estimator.ramp), periods)
+        self.motion = DisturbanceDynamics.of(model.nd, bool(job.estimator.ramp), periods)
 
         # Zone control is tuned as if to hold the outputs on their limits.
         H_y = linear.H_y if model.nr else np.eye(model.ny)
@@ -579,17 +589,17 @@ class _Scaled:
         self.C_r = self.H_y @ linear.C
         self.D_r = self.H_y @ linear.D + self.H_u
 
-        self.u_unit = self._input_ranges(ranges.size[model.nx : model.nx + model.nu])
-        self.x_unit = self._state_spreads(ranges.size[: model.nx])
+        self.u_unit = self._input_ranges(ranges.scale[model.nx : model.nx + model.nu])
+        self.x_unit = self._state_spreads(ranges.scale[: model.nx])
         self.y_unit = np.where(job.noise > 0, job.noise, self._resolutions())
         from_d = StateSpace(linear.A, linear.B_d, linear.C, linear.C_d)
-        self.d_unit = _visible_pulses(from_d.in_units(self.x_unit, np.ones(model.nd), self.y_unit))
+        self.d_unit = _visible_pulses(from_d.scaled(self.x_unit, np.ones(model.nd), self.y_unit))
         self.s_unit = join(self.x_unit, np.resize(self.d_unit, len(self.motion.A_d)))
 
         from_u = StateSpace(linear.A, linear.B, linear.C, linear.D)
-        self.plant = from_u.in_units(self.x_unit, self.u_unit, self.y_unit)
+        self.plant = from_u.scaled(self.x_unit, self.u_unit, self.y_unit)
         joint = paper.joint_model(model, replace(job.estimator, x0=point.x), point.x, point.u, dp)
-        self.joint = joint.in_units(self.s_unit, self.u_unit, self.y_unit)
+        self.joint = joint.scaled(self.s_unit, self.u_unit, self.y_unit)
         self.second_derivatives = self._second_derivatives(ranges)
 
     def reference(self, u: Array, y: Array) -> Array:
@@ -639,7 +649,7 @@ class _Scaled:
     def _second_derivatives(self, ranges: Ranges) -> Array:
         """The derivative of [A, B_d] with respect to each state, as (nx, nx, nx + nd)."""
         model, nx = self.model, self.model.nx
-        steps = 0.05 * ranges.inward(self.xud)[:nx] * np.minimum(self.x_unit, ranges.size[:nx])
+        steps = 0.05 * ranges.inward(self.xud)[:nx] * np.minimum(self.x_unit, ranges.scale[:nx])
         points = self.xud + steps[:, None] * np.eye(nx, self.xud.size)
         J = jacobian(partial(plants.next_state_and_output, model, model.p0), points, ranges)
         A, _, B_d = np.split(J[:, :nx], [nx, nx + model.nu], axis=2)
@@ -669,7 +679,7 @@ SLOPE_VARIANCE = 1e-2  # beside that of the disturbance's constant, since a slop
 UNSURE_OF_D = 10  # at the start, nothing is known yet of how wrong the model is
 
 
-class Dials(NamedTuple):
+class TuningParameters(NamedTuple):
     """What the search turns. Each is log10 of a weight or a variance, in the units of `_Scaled`."""
 
     effort: tuple[float, ...]  # S, for each input
@@ -681,14 +691,16 @@ class Dials(NamedTuple):
     def as_vector(self) -> Array:
         return np.hstack(self)
 
-    def from_vector(self, vector: Array) -> Dials:
-        """Dials for as many inputs and disturbances as these."""
+    def from_vector(self, vector: Array) -> TuningParameters:
+        """TuningParameters for as many inputs and disturbances as these."""
         ends = np.cumsum([np.size(dial) for dial in self])
         effort, pull, d_noise, input_noise, state_noise = np.split(vector, ends[:-1])
-        return Dials(tuple(effort), pull[0], tuple(d_noise), tuple(input_noise), state_noise[0])
+        return TuningParameters(
+            tuple(effort), pull[0], tuple(d_noise), tuple(input_noise), state_noise[0]
+        )
 
 
-class Brakes(NamedTuple):
+class OvershootDamping(NamedTuple):
     """What a rehearsal may add against overshoot."""
 
     damping: float = 0  # Q also weighs how far r would move in so many samples, at its present rate
@@ -720,15 +732,15 @@ class _Filter(NamedTuple):
 class _Regulators:
     """Makes a regulator for any dials. A weight that the user gave stays as it is."""
 
-    def __init__(self, scaled: _Scaled, given: Settings, paper: Paper) -> None:
+    def __init__(self, scaled: _Scaled, given: Settings, paper: PaperEquations) -> None:
         self.scaled, self.given, self.paper = scaled, given, paper
         model = scaled.model
-        waiting = plants.waiting_inputs(model)
+        waiting = plants.delayed_inputs(model)
         self.dead_time = max(waiting.count(i) for i in range(model.nu))
 
         # Q weighs the references, and faintly every state, so that none is left to wander.
         Q = scaled.C_r.T @ scaled.C_r
-        faint = faint_weights(Q, scaled.linear, scaled.x_unit, scaled.u_unit)
+        faint = regularisation_weights(Q, scaled.linear, scaled.x_unit, scaled.u_unit)
         Q += np.diag(faint if Q.any() else LEAST_WEIGHT / scaled.x_unit**2)
         self.Q = _given_or(given.Q, Q, "Q", "nx")
 
@@ -737,21 +749,23 @@ class _Regulators:
         self.Rs = _given_or(given.Rs, by_ranges, "Rs", "nu")
 
         draft = self.draft = replace(given, horizon=1, Q=self.Q, R=by_ranges, S=0, Rs=self.Rs)
-        slopes = paper.target_slopes(model, scaled.xud, draft)
+        slopes = paper.target_jacobians(model, scaled.xud, draft)
         if not model.nr:  # zone control, as if the outputs were the references
             slopes = slopes._replace(
-                offset=join(scaled.C_r, scaled.D_r, scaled.H_y @ scaled.linear.C_d)
+                setpoint_error=join(scaled.C_r, scaled.D_r, scaled.H_y @ scaled.linear.C_d)
             )
         xu_unit = join(scaled.x_unit, scaled.u_unit)
         self.target_gain = sensitivity(slopes, xu_unit)
 
         # A setpoint enters the target problem as an offset. Each step is of one tolerance.
         steps = -np.diag(scaled.tolerance if model.nr else np.ones(model.ny))
-        by_setpoint = Goals(*[join(J[:, : xu_unit.size], np.zeros(len(steps))) for J in slopes])
-        by_setpoint.offset[:, xu_unit.size :] = steps
+        by_setpoint = TargetTerms(
+            *[join(J[:, : xu_unit.size], np.zeros(len(steps))) for J in slopes]
+        )
+        by_setpoint.setpoint_error[:, xu_unit.size :] = steps
         self.target_per_step = sensitivity(by_setpoint, xu_unit)
 
-    def at(self, effort: tuple[float, ...], pull: float, brakes: Brakes) -> _Regulator:
+    def at(self, effort: tuple[float, ...], pull: float, brakes: OvershootDamping) -> _Regulator:
         """The regulator for these dials. Its horizon spans two of its own time constants."""
         scaled, given = self.scaled, self.given
         nx, nu = scaled.model.nx, scaled.model.nu
@@ -829,7 +843,7 @@ class _Filters:
     state that hardly shows, whose noise is capped.
     """
 
-    def __init__(self, scaled: _Scaled, given: EstimatorSettings, paper: Paper) -> None:
+    def __init__(self, scaled: _Scaled, given: EstimatorSettings, paper: PaperEquations) -> None:
         self.scaled, self.given, self.paper = scaled, given, paper
         nx, nd, ny = scaled.model.nx, scaled.model.nd, scaled.model.ny
         self.Rv = _given_or(given.Rv, np.diag(scaled.y_unit**2), "Rv", "ny")
@@ -1048,7 +1062,7 @@ class _Candidate(NamedTuple):
 class _Search:
     """A coarse grid treats all channels alike. From its best point, SLSQP lets each go its way."""
 
-    def __init__(self, scaled: _Scaled, job: Job, paper: Paper) -> None:
+    def __init__(self, scaled: _Scaled, job: Specification, paper: PaperEquations) -> None:
         self.scaled, self.job = scaled, job
         regulators = _Regulators(scaled, job.controller, paper)
         self.regulator_at = cache(regulators.at)
@@ -1058,11 +1072,11 @@ class _Search:
         self.response = _FrequencyResponse(scaled, FREQUENCIES)
         self.plants = _plants_at_paces(scaled.plant)
 
-    def best(self, brakes: Brakes) -> _Candidate:
+    def best(self, brakes: OvershootDamping) -> _Candidate:
         """The cheapest of all the candidates tried. SLSQP's last need not be that."""
-        costs: dict[Dials, float] = {}
+        costs: dict[TuningParameters, float] = {}
 
-        def cost(dials: Dials) -> float:
+        def cost(dials: TuningParameters) -> float:
             if dials not in costs:
                 costs[dials] = self.cost(dials, brakes)
             return costs[dials]
@@ -1100,19 +1114,21 @@ class _Search:
         d_noise: float,
         input_noise: float,
         state_noise: float,
-    ) -> Dials:
-        """Dials that treat every input alike, and every disturbance too."""
+    ) -> TuningParameters:
+        """TuningParameters that treat every input alike, and every disturbance too."""
         nu, nd = self.scaled.model.nu, self.scaled.model.nd
-        return Dials((effort,) * nu, pull, (d_noise,) * nd, (input_noise,) * nu, state_noise)
+        return TuningParameters(
+            (effort,) * nu, pull, (d_noise,) * nd, (input_noise,) * nu, state_noise
+        )
 
-    def candidate(self, dials: Dials, brakes: Brakes) -> _Candidate:
+    def candidate(self, dials: TuningParameters, brakes: OvershootDamping) -> _Candidate:
         regulator = self.regulator_at(dials.effort, dials.pull, brakes)
         kalman = self.filter_at(dials.d_noise, dials.input_noise, dials.state_noise)
         current = bool(self.job.controller.current_measurement)
         controller = _linear_controller(self.scaled.joint, regulator.K, kalman.L, current)
         return _Candidate(regulator, kalman, controller)
 
-    def cost(self, dials: Dials, brakes: Brakes) -> float:
+    def cost(self, dials: TuningParameters, brakes: OvershootDamping) -> float:
         """What the search minimises: the performance, and the price of the limits."""
         try:
             regulator, kalman, controller = self.candidate(dials, brakes)
@@ -1129,7 +1145,9 @@ class _Search:
         return float(cost) if holds_the_model and np.isfinite(cost) else NO_LOOP
 
 
-def _room_at_setpoints(scaled: _Scaled, job: Job, paper: Paper, draft: Settings) -> Array:
+def _room_at_setpoints(
+    scaled: _Scaled, job: Specification, paper: PaperEquations, draft: Settings
+) -> Array:
     """How near each input's target comes to its bounds, at the setpoints that were given.
 
     If noise in the estimate of d carries it across, the setpoint seems unreachable, and the input
@@ -1198,7 +1216,7 @@ class _Outcome(NamedTuple):
 
 
 def _rehearsed(
-    first: _Candidate, search: _Search, job: Job, point: _Point, paper: Paper
+    first: _Candidate, search: _Search, job: Specification, point: _Point, paper: PaperEquations
 ) -> _Candidate:
     """The first candidate that makes every move well, with ever stronger brakes; or the best."""
 
@@ -1216,7 +1234,7 @@ def _rehearsed(
         if badness(best_outcomes) <= 1:
             break
         with suppress(Failure):
-            candidate = search.best(Brakes(share * rise_time, horizon))
+            candidate = search.best(OvershootDamping(share * rise_time, horizon))
             tried = outcomes(candidate)
             if badness(tried) < badness(best_outcomes):
                 best, best_outcomes = candidate, tried
@@ -1227,7 +1245,9 @@ def _rehearsed(
     return best
 
 
-def _rehearsal(job: Job, point: _Point, settings: Settings, paper: Paper) -> list[_Outcome]:
+def _rehearsal(
+    job: Specification, point: _Point, settings: Settings, paper: PaperEquations
+) -> list[_Outcome]:
     """Send the model from the start to each setpoint in turn."""
     planner = paper.planner(point.model, join(job.x0, job.u0, point.d), settings)
     dp = join(point.d, point.model.p0)

@@ -26,7 +26,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from _checks import MOST_STEPS, as_count, as_floats, as_instance, as_sizes, as_vector, warn
+from _checks import MOST_STEPS, as_count, as_floats, as_instance, as_positives, as_vector, warn
 from _numerics import Array, Mask, Result, join
 from ofmpc import Design, Move, OffsetFreeMPC, describe
 from plants import Model, Plant, measured_reference, needs_more_substeps, plant_functions
@@ -420,7 +420,7 @@ def _samples_ahead(preview: bool, horizon: int) -> int:
 
 def _sensor_noise(noise: ArrayLike, seed: int, steps: int, ny: int) -> Array:
     rng = np.random.default_rng(as_count("seed", seed, 0))
-    deviation = as_sizes("noise", noise, ny, zero=True)
+    deviation = as_positives("noise", noise, ny, zero=True)
     return deviation * rng.normal(size=(steps, ny))
 
 

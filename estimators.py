@@ -27,25 +27,25 @@ import _tuning as tuning
 from _numerics import (
     Array,
     Failure,
-    Hints,
     Mask,
     Ranges,
+    ScaleHints,
     StateSpace,
+    broadcast_to_batch,
     finite,
-    for_each,
     inverse,
     inverse_root,
     jacobian,
+    jacobian_noise,
     join,
     linearise,
     quietly,
     radius,
-    slope_noise,
 )
-from _running import Estimate, Gate, Screened
+from _running import Estimate, InnovationGate, Screened
 from _solvers import chain_cost, fit, gauss_newton
 from _tuning import EstimatorSettings, SteadyFilter
-from plants import Model, Motion, waiting_inputs
+from plants import DisturbanceDynamics, Model, delayed_inputs
 
 __all__ = ["EKF", "MHE"]
 
@@ -75,7 +75,7 @@ class NoisyModel:
     """The model above, in terms of the joint state s.
 
     In general s = (x, m), where m+ = A_d m and m begins with d. In the paper m = d and A_d = I;
-    `plants.Motion` has the others.
+    `plants.DisturbanceDynamics` has the others.
     """
 
     model: Model
@@ -131,7 +131,7 @@ class NoisyModel:
 
         ranges = self.ranges.followed_by(self.u_ranges)
         J = jacobian(equations, join(s, u), ranges)
-        J[np.abs(J) < slope_noise(J, ranges.size_at(join(s, u)), ranges.precision)] = 0
+        J[np.abs(J) < jacobian_noise(J, ranges.scale_at(join(s, u)), ranges.precision)] = 0
         return StateSpace(A=J[:n, :n], B=J[:n, n:], C=J[n:, :n], D=J[n:, n:])
 
 
@@ -170,18 +170,18 @@ class Window:
     mean: Array
     P_inv_root: Array
 
-    def process_errors(self, s: Array, s_next: Array) -> Array:
+    def process_residuals(self, s: Array, s_next: Array) -> Array:
         """For the states s(0..T-1) and s(1..T)."""
         T = s.shape[-2]
         w = s_next - self.noisy.advance(s, self.data.u[..., :T, :], self.data.known[:T])
         return w @ self.noisy.Q_inv_root
 
-    def measurement_errors(self, s: Array) -> Array:
+    def measurement_residuals(self, s: Array) -> Array:
         """For the states that have data. Each has its own weight, as any y may be missing."""
         v = self.data.y - self.noisy.measure(s, self.data.u, self.data.known)
         return np.einsum("...i,...ij->...j", v, self.data.Rv_inv_root)
 
-    def prior_errors(self, s_first: Array) -> Array:
+    def prior_residuals(self, s_first: Array) -> Array:
         return (s_first - self.mean) @ self.P_inv_root
 
     # What else `_solvers.gauss_newton` asks of its problem.
@@ -298,7 +298,7 @@ def kalman_prediction(noisy: NoisyModel, prior: Prior, data: Data, about: Array)
 
     if not data.seen.all():
         # Unmeasured, an unstable mode's variance would outgrow the precision of all the others.
-        most = np.maximum(prior.P.diagonal(), (UNMEASURED_SPREAD * noisy.ranges.size) ** 2)
+        most = np.maximum(prior.P.diagonal(), (UNMEASURED_SPREAD * noisy.ranges.scale) ** 2)
         shrink = np.sqrt(most / np.maximum(P.diagonal(), most))
         P = P * shrink * shrink[:, None]
     return Prior(s, P)
@@ -388,7 +388,9 @@ class Estimator:
         x0 = checks.as_within("x0", settings.x0, model.x_bounds)
         d0 = checks.as_within("d0", settings.d0, model.d_bounds)
         estimated = 0 if settings.state_only else model.nd
-        motion = Motion.of(estimated, bool(settings.ramp), checks.as_periods(settings.periods))
+        motion = DisturbanceDynamics.of(
+            estimated, bool(settings.ramp), checks.as_periods(settings.periods)
+        )
         if (settings.ramp or motion.periods) and not estimated:
             raise ValueError("ramp and periods need disturbances to estimate; got none.")
         noise = tuning.covariances(model, x0, d0, motion, settings, definite=definite)
@@ -402,8 +404,8 @@ class Estimator:
         self._fixed_d = d0[estimated:]
         self._P0 = noise.Q if noise.P0 is None and not definite else noise.P0
         self._past = self._starting_at(self._s0)
-        self._gate = Gate.opened(settings.wild, self._with_noise(sizes.y))
-        self._hints: Hints | None = sizes.hints  # kept until the first input is known
+        self._gate = InnovationGate.opened(settings.wild, self._with_noise(sizes.y))
+        self._hints: ScaleHints | None = sizes.hints  # kept until the first input is known
         self._settings = deepcopy(settings)
 
     @property
@@ -450,12 +452,12 @@ class Estimator:
         """
         model, noisy = self.model, self._noisy
         if self._hints is not None and not np.isfinite(model.u_bounds).all():
-            sizes = tuning.estimator_sizes(model, self.x, u, self.d, len(noisy.A_d), self._hints)
+            sizes = tuning.estimator_scales(model, self.x, u, self.d, len(noisy.A_d), self._hints)
             noisy = self._noisy = replace(noisy, ranges=sizes.s, u_ranges=sizes.u)
             self._gate = self._gate._replace(ranges=self._with_noise(sizes.y))
         self._hints = None
 
-        waiting = waiting_inputs(model)
+        waiting = delayed_inputs(model)
         if waiting:
             s = self._past.states[-1].copy()
             s[model.nx - len(waiting) : model.nx] = u[waiting]
@@ -464,7 +466,7 @@ class Estimator:
             self._noisy = replace(noisy, ranges=replace(noisy.ranges, low=low, high=high))
 
     def _with_noise(self, y_ranges: Ranges) -> Ranges:
-        return replace(y_ranges, size=y_ranges.size + np.sqrt(self._noisy.Rv.diagonal()))
+        return replace(y_ranges, scale=y_ranges.scale + np.sqrt(self._noisy.Rv.diagonal()))
 
     def _starting_at(self, s: Array) -> Past:
         return Past(s[None], None, None if self._P0 is None else Prior(s, self._P0))
@@ -620,7 +622,7 @@ def _solution_before_a_mirror(
     after a leap in d that reverses an input, the problem is solved again from the first d, `m0`.
     """
     noisy, nx = window.noisy, window.noisy.model.nx
-    leap = np.abs(states[-1] - warm_start[-1]) / noisy.ranges.size
+    leap = np.abs(states[-1] - warm_start[-1]) / noisy.ranges.scale
     if not np.any(leap[nx:] > LEAP):
         return None
     with_first_d = join(states[:, :nx], m0)
@@ -641,7 +643,10 @@ def _an_input_reverses(window: Window, s: Array, other: Array) -> bool:
 
     def effect_at(s: Array) -> Array:
         def advance(u: Array) -> Array:
-            return noisy.advance(for_each(u.shape[:-1], s), u, last.known) / noisy.ranges.size
+            return (
+                noisy.advance(broadcast_to_batch(u.shape[:-1], s), u, last.known)
+                / noisy.ranges.scale
+            )
 
         return jacobian(advance, last.u, noisy.u_ranges)
 

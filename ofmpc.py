@@ -58,23 +58,30 @@ from _numerics import (
     riccati,
     riccati_steps,
     root,
+    semi_axes,
     squared,
-    unit_axes,
 )
 from _running import (
-    Guesses,
-    Intent,
+    AlertScales,
+    Decision,
+    InitialGuesses,
+    LoopMonitor,
     Memory,
     Notes,
     Observation,
     Sample,
     SampledLevel,
-    Scales,
     Start,
     WarmStarts,
-    Watch,
 )
-from _solvers import Attained, Costs, Goals, Shot, StageSlopes, Trajectory
+from _solvers import (
+    Costs,
+    RegulatorSolution,
+    StageJacobians,
+    TargetSolution,
+    TargetTerms,
+    Trajectory,
+)
 from _tuning import Settings
 from estimators import AnyEstimator
 from plants import Linearisation, Model
@@ -166,8 +173,8 @@ class OffsetFreeMPC:
 
         x_hat, d_hat = self._estimate()
         noise = estimators.stated_noise(self.estimator, y.size)
-        seen = Observation(self._memory.intent, u, y, r, p, x_hat, d_hat, noise)
-        self._watch.record(self.model, self._scales, seen)
+        seen = Observation(self._memory.decision, u, y, r, p, x_hat, d_hat, noise)
+        self._monitor.record(self.model, self._scales, seen)
         self._memory.end_sample(u, p)
 
     # The same three steps, each alone, for study. They leave the controller as it is, and raise a
@@ -260,7 +267,7 @@ class OffsetFreeMPC:
         _check_disturbances(self._design, self._start, estimator)
 
         estimators.tell_first_input(estimator, self._start.u)
-        self._watch = Watch(model)
+        self._monitor = LoopMonitor(model)
         warm = _first_warm_starts(self._design, self._start)
         self._memory = Memory(u_prev=self._start.u, p=model.p0, warm=warm)
 
@@ -291,14 +298,14 @@ class OffsetFreeMPC:
         result to see what was chosen.
         """
         checks.as_instance("model", model, Model)
-        job = tuning.Job.checked(
+        job = tuning.Specification.checked(
             model, x0, u0, tolerance, noise, speed=speed, setpoints=setpoints, options=options
         )
         choice = tuning.tune(job, _equations_for_tuning())
         estimator = estimators.EKF(choice.model, **choice.estimator.keywords(estimators.EKF))
         controller = cls(choice.model, estimator, **choice.controller.keywords(OffsetFreeMPC))
         controller._preamble = _Preamble(deepcopy(model.u_bounds), choice.margins, choice.additions)
-        controller._memory.vetted = True  # the tuning has done that
+        controller._memory.validated = True  # the tuning has done that
         return controller
 
     @quietly
@@ -317,10 +324,10 @@ class OffsetFreeMPC:
         new.estimator = _copy_of(self.estimator)
         new._preamble = self._preamble.without_margins()
         new._adopt(replace(self._settings, **changes).copied())
-        new._watch = deepcopy(self._watch)
+        new._monitor = deepcopy(self._monitor)
         new._memory = replace(self._memory, warm=self._memory.warm.for_a_new_design())
         if "Q" in changes:
-            new._memory.vetted = False
+            new._memory.validated = False
         return new
 
     @quietly
@@ -362,7 +369,7 @@ class OffsetFreeMPC:
             checks.as_instance(name, self.estimator, estimators.Estimator)
             plants.require_no_feedthrough(model, x, u, d)
 
-        self._scales = Scales.of(model, design.N, design.all_ranges, design.tolerance)
+        self._scales = AlertScales.of(model, design.N, design.all_ranges, design.tolerance)
         self._design = design
         self._settings = settings
 
@@ -400,19 +407,21 @@ class OffsetFreeMPC:
         now = None if y is None else estimators.Reading(memory.u_prev, y, p[0])
         estimate = estimators.estimate(self.estimator, model, design.N, now)
         sample = Sample.of(estimate, memory.u_prev, r_sp, p, design.N, deadline)
-        if not memory.vetted:
-            _vet(design, sample, self.estimator, copy(memory.warm))
+        if not memory.validated:
+            _validate(design, sample, self.estimator, copy(memory.warm))
         return sample
 
     def _as_move(self, sample: Sample, u: Array, targets: Targets | None, plan: Plan) -> Move:
         """What `control` returns. The memory notes that the sample is under way."""
         d_hat, p = sample.d[0, : self.model.nd], sample.d[0, self.model.nd :]
-        self._memory.intent = Intent(sample, self._design.u_bounds, u, plan.x.copy(), plan.u.copy())
+        self._memory.decision = Decision(
+            sample, self._design.u_bounds, u, plan.x.copy(), plan.u.copy()
+        )
         self._memory.p = p
-        self._memory.vetted = True
+        self._memory.validated = True
         target = _no_target(self.model, sample.d[0]) if targets is None else targets.first
         alerts = (
-            *self._watch.alerts(self.model, self._scales),
+            *self._monitor.alerts(self.model, self._scales),
             *estimators.sensor_alerts(self.estimator),
         )
         return Move(u, target, plan, sample.x, d_hat, str(sample.notes), alerts)
@@ -470,8 +479,8 @@ class SoftConstraint:
         if not (callable(c) and checks.takes(c, "u, y, p")):
             checks.as_function("c", c, "u, y")
         if weight is not None:
-            checks.as_sizes("weight", weight, None)
-        checks.as_sizes("backoff", backoff, None, zero=True)
+            checks.as_positives("weight", weight, None)
+        checks.as_positives("backoff", backoff, None, zero=True)
         self._c = c
         self._weight = None if weight is None else checks.as_floats("weight", weight)
         self._backoff = checks.as_floats("backoff", backoff)
@@ -541,7 +550,9 @@ class Design:
     N: int
     stage_cost: StageCost
     fixed_level: float | None  # c_f, or None to sample it
-    faint: Array  # weights on x, for the terminal cost alone: see `weight_for_terminal_cost`
+    regularisation: (
+        Array  # weights on x, for the terminal cost alone: see `weight_for_terminal_cost`
+    )
 
     current_measurement: bool
     tolerance: Array
@@ -603,7 +614,7 @@ class Design:
 # The steady-state target problem (Section 2.2.1) =================================================
 
 
-def target_problem(design: Design, xu: Array, beta: Array) -> Goals:
+def target_problem(design: Design, xu: Array, beta: Array) -> TargetTerms:
     """For beta = (r_sp, d), over x in X and u in U:
 
         minimise     l_s = |u - u_sp|^2_Rs + |y - y_sp|^2_Qs,    where y = h(x, u, d)
@@ -619,25 +630,25 @@ def target_problem(design: Design, xu: Array, beta: Array) -> Goals:
     r_sp, d = beta[..., : model.nr], beta[..., model.nr :]
     y = h(x, u, d)
 
-    errors = (u - design.u_sp) @ design.Rs_root
+    residuals = (u - design.u_sp) @ design.Rs_root
     if design.y_sp is not None:
-        errors = join(errors, (y - design.y_sp) @ design.Qs_root)
-    return Goals(
-        errors=errors,
-        drift=f(x, u, d) - x,  # = 0
-        excess=design.c(x, u, d) + design.backoff,  # <= 0
-        offset=g(u, y) - r_sp,  # = 0
+        residuals = join(residuals, (y - design.y_sp) @ design.Qs_root)
+    return TargetTerms(
+        cost_residuals=residuals,
+        steady_state_residual=f(x, u, d) - x,  # = 0
+        constraint_violation=design.c(x, u, d) + design.backoff,  # <= 0
+        setpoint_error=g(u, y) - r_sp,  # = 0
     )
 
 
-def optimal_steady_state(design: Design, beta: Array, guesses: Guesses) -> Attained:
+def optimal_steady_state(design: Design, beta: Array, guesses: InitialGuesses) -> TargetSolution:
     """The solution of the target problem for one beta, by SLSQP from each guess in turn."""
     problem = partial(target_problem, design, beta=beta)
     for guess in starting_points(design, beta, guesses.first):
         with suppress(Failure):  # the model may be undefined at a guess
-            xu, solved = solvers.meet_goals(problem, guess, design.ranges)
+            xu, solved = solvers.solve_sstp(problem, guess, design.ranges)
             if solved:
-                return Attained(xu, optimal=True)
+                return TargetSolution(xu, optimal=True)
     return nearest_steady_state(design, beta, guesses.if_unreachable)
 
 
@@ -648,7 +659,9 @@ def starting_points(design: Design, beta: Array, guesses: list[Array]) -> Iterat
     """
     for guess in map(design.ranges.clip, guesses):
         yield guess
-        yield solvers.fit(lambda xu: target_problem(design, xu, beta).offset, guess, design.ranges)
+        yield solvers.fit(
+            lambda xu: target_problem(design, xu, beta).setpoint_error, guess, design.ranges
+        )
 
 
 def solve_target(design: Design, sample: Sample, warm: WarmStarts) -> Targets:
@@ -696,7 +709,7 @@ class Targets(NamedTuple):
     last: Target  # that of the horizon's end, to which the terminal ingredients belong
 
     @classmethod
-    def of(cls, model: Model, beta: Array, solutions: list[Attained]) -> Targets:
+    def of(cls, model: Model, beta: Array, solutions: list[TargetSolution]) -> Targets:
         """From the solution for each row of beta."""
         xu = np.array([solution.z for solution in solutions])
         reachable = [solution.feasible for solution in solutions]
@@ -736,7 +749,7 @@ class StageCost:
     R: Array
     S: Array
 
-    def errors(self, dx: Array, du_prev: Array, du: Array) -> Array:
+    def residuals(self, dx: Array, du_prev: Array, du: Array) -> Array:
         """dx, du_prev and du are x, u_prev and u, each less its target. |e root(Q)|^2 = |e|^2_Q."""
         return join(dx @ root(self.Q), du @ root(self.R), (du - du_prev) @ root(self.S))
 
@@ -748,11 +761,13 @@ class StageCost:
         unit_vectors = np.eye(nx + 2 * nu)
         probe = np.linspace(-3, -2, len(unit_vectors))  # to test that the errors are linear
         rows = np.vstack([unit_vectors, probe])
-        errors = self.errors(*np.split(rows, [nx, nx + nu], axis=1))
+        errors = self.residuals(*np.split(rows, [nx, nx + nu], axis=1))
 
         E = errors[:-1]
         if np.any(np.abs(errors[-1] - probe @ E) > LINEAR * np.abs(E).sum(axis=0)):
-            raise ValueError("StageCost.errors must be linear, as Assumption 5 has it; it is not.")
+            raise ValueError(
+                "StageCost.residuals must be linear, as Assumption 5 has it; it is not."
+            )
         return E @ E.T
 
 
@@ -820,17 +835,17 @@ class Regulator:
 
     # What else `_solvers.shoot` asks of its problem.
 
-    def linearise(self, path: Trajectory) -> StageSlopes:
+    def linearise(self, path: Trajectory) -> StageJacobians:
         x = path.z[:-1, : self.design.model.nx]
-        return stage_slopes(self.design, x, path.u, self.d)
+        return stage_jacobians(self.design, x, path.u, self.d)
 
     @property
     def P_f(self) -> Array:
         return self.terminal.P_f
 
     @cached_property
-    def z_size(self) -> Array:
-        return self.design.ranges.size_at(self.steady.z[-1])
+    def z_scale(self) -> Array:
+        return self.design.ranges.scale_at(self.steady.z[-1])
 
     @cached_property
     def rounding(self) -> float:
@@ -859,7 +874,11 @@ def solve_regulator(
         shot = solvers.shoot(problem, warm.plan, sample.deadline)
         if shot.status == "ok":
             path = solvers.reach_terminal_set(problem, shot.path, sample.deadline)
-            shot = outside_terminal_set(problem, sample, shot) if path is None else Shot(path, "ok")
+            shot = (
+                outside_terminal_set(problem, sample, shot)
+                if path is None
+                else RegulatorSolution(path, "ok")
+            )
 
     warm.plan = shot.path
     sample.notes.add("regulator", shot.status)
@@ -883,7 +902,7 @@ class Plan(Result):
     status: str
 
 
-def stage_slopes(design: Design, x: Array, u: Array, d: Array) -> StageSlopes:
+def stage_jacobians(design: Design, x: Array, u: Array, d: Array) -> StageJacobians:
     """The derivatives of z+ = (f(x, u, d), u) and of the penalties, in (x, u_prev, u)."""
     nx, nu = design.model.nx, design.model.nu
 
@@ -894,7 +913,7 @@ def stage_slopes(design: Design, x: Array, u: Array, d: Array) -> StageSlopes:
     xu = join(x, design.within_bounds(u))
     J = finite(jacobian(next_state_and_penalties, xu, design.ranges))
     J = join(J[..., :nx], np.zeros(nu), J[..., nx:])  # neither depends on u_prev
-    return StageSlopes(AB=J[..., : nx + nu, :], penalties=J[..., nx + nu :, :])
+    return StageJacobians(AB=J[..., : nx + nu, :], penalties=J[..., nx + nu :, :])
 
 
 # The terminal ingredients (Assumption 4, Appendix D) =============================================
@@ -903,7 +922,7 @@ ON_THE_LIMIT = 1e-9  # a target is on a limit if its room is below this share of
 DECREASE_ROUNDING = 1e-9  # the share of V_f by which rounding may spoil its decrease
 LIMIT_ROUNDING = 1e-6  # the share of its room by which a point on the set's edge may pass a limit
 FAR_AWAY = 100  # no variable gets to this many times its size
-MANY_POINTS = 2000  # on which `sampled_level` and `stability.check` test Assumption 4
+VERIFICATION_POINTS = 2000  # on which `sampled_level` and `stability.check` test Assumption 4
 
 
 @dataclass(frozen=True)
@@ -952,9 +971,9 @@ def terminal_law(design: Design, target: Target, warm: WarmStarts | None = None)
 
     c_f is the design's own, if it fixes one. Otherwise it is the most that the limits allow.
     """
-    slopes = stage_slopes(design, target.x, target.u, target.d)
+    slopes = stage_jacobians(design, target.x, target.u, target.d)
     W = weight_for_terminal_cost(design, slopes.AB)
-    size = design.ranges.size_at(join(target.x, target.u))
+    size = design.ranges.scale_at(join(target.x, target.u))
     P, K, _ = riccati(slopes.AB, W, size, guess=None if warm is None else warm.P)
     if warm is not None:
         warm.P = P
@@ -978,9 +997,9 @@ def level_within_limits(
     room = join(b - G @ join(x, u, u), -soft_penalties(design, x, u, d))
     dz_to_dz_and_du = np.vstack([np.eye(len(P_f)), -K])
     a = np.vstack([G, penalty_slopes]) @ dz_to_dz_and_du
-    room[finite(room) < ON_THE_LIMIT * np.abs(a) @ design.ranges.size_at(join(x, u))] = 0
+    room[finite(room) < ON_THE_LIMIT * np.abs(a) @ design.ranges.scale_at(join(x, u))] = 0
 
-    most = np.linalg.norm(a @ unit_axes(P_f), axis=1)
+    most = np.linalg.norm(a @ semi_axes(P_f), axis=1)
     levels = (room[most > 0] / most[most > 0]) ** 2
     return float(levels.min(initial=np.inf))
 
@@ -1011,12 +1030,12 @@ def assumption_4_holds(design: Design, target: Target, terminal: Terminal, dz: A
 
 
 def largest_level(
-    design: Design, target: Target, terminal: Terminal, points: int = MANY_POINTS
+    design: Design, target: Target, terminal: Terminal, points: int = VERIFICATION_POINTS
 ) -> float:
     """The level, up to the terminal's own c_f, at which Assumption 4 first fails on some points."""
-    size = design.ranges.size_at(join(target.x, target.u))
+    size = design.ranges.scale_at(join(target.x, target.u))
     far = float(terminal.P_f.diagonal() @ (FAR_AWAY * size) ** 2)
-    dz = solvers.unit_set(terminal.P_f, terminal.K, design.W, points)
+    dz = solvers.unit_ellipsoid_samples(terminal.P_f, terminal.K, design.W, points)
     holds = partial(assumption_4_holds, design, target, terminal)
     return solvers.largest_level(holds, dz, terminal.c_f, far)
 
@@ -1045,7 +1064,7 @@ def sampled_level(
 
 def cost_of_rounding(design: Design, terminal: Terminal, z_s: Array) -> float:
     """The terminal cost of errors that are only rounding."""
-    errors = design.ranges.rounding * design.ranges.size_at(z_s)
+    errors = design.ranges.rounding * design.ranges.scale_at(z_s)
     return float(terminal.P_f.diagonal() @ errors**2)
 
 
@@ -1060,7 +1079,7 @@ STAND_IN = 1e-9  # the relative weight of a variable that Q leaves out, in `_ref
 INDEPENDENT = 1e-12  # added to a matrix's diagonal, in case two references are one
 
 
-def nearest_steady_state(design: Design, beta: Array, guesses: list[Array]) -> Attained:
+def nearest_steady_state(design: Design, beta: Array, guesses: list[Array]) -> TargetSolution:
     """The target's constraints give way: first r = r_sp, then the soft limits, last x = f(x, u, d).
 
     Among misses of one kind, drifts count by their states' sizes, soft limits by their weights,
@@ -1070,13 +1089,13 @@ def nearest_steady_state(design: Design, beta: Array, guesses: list[Array]) -> A
     best = None
     for guess in map(design.ranges.clip, guesses):
         with suppress(Failure):
-            weights = solvers.Priorities(
-                drift=np.diag(1 / design.ranges.size[: design.model.nx]),
-                excess=np.diag(design.soft_weight),
-                offset=root(_reference_weight(design, beta, guess)),
+            weights = solvers.RelaxationWeights(
+                steady_state_residual=np.diag(1 / design.ranges.scale[: design.model.nx]),
+                constraint_violation=np.diag(design.soft_weight),
+                setpoint_error=root(_reference_weight(design, beta, guess)),
             )
-            found = solvers.give_way(problem, guess, design.ranges, weights)
-            if best is None or found.shortfall.is_less_than(best.shortfall):
+            found = solvers.lexicographic_relaxation(problem, guess, design.ranges, weights)
+            if best is None or found.infeasibility.is_less_than(best.infeasibility):
                 best = found
             if best.feasible:
                 break
@@ -1092,11 +1111,11 @@ def _reference_weight(design: Design, beta: Array, xu: Array) -> Array:
     """
     if design.model.nr < 2:
         return np.eye(design.model.nr)
-    H = jacobian(lambda xu: target_problem(design, xu, beta).offset, xu, design.ranges)
+    H = jacobian(lambda xu: target_problem(design, xu, beta).setpoint_error, xu, design.ranges)
     QR = block_diag(design.stage_cost.Q, design.stage_cost.R)
 
     weights = QR.diagonal()
-    size = design.ranges.size_at(xu)
+    size = design.ranges.scale_at(xu)
     typical = np.where(weights > 0, weights, weights @ size**2 / size**2)
     W_inv = finite(H @ inverse(QR + np.diag(STAND_IN * typical)) @ H.T)
     return inverse(
@@ -1104,10 +1123,10 @@ def _reference_weight(design: Design, beta: Array, xu: Array) -> Array:
     )
 
 
-def target_status(solutions: list[Attained]) -> str:
+def target_status(solutions: list[TargetSolution]) -> str:
     """What the user is told of the targets, of which the first is the present sample's."""
     now = solutions[0]
-    if now.shortfall.drift:
+    if now.infeasibility.steady_state_residual:
         return "setpoint unreachable, and no steady state, so taking the least drift"
     if not now.feasible:
         return "setpoint unreachable"
@@ -1131,9 +1150,9 @@ def points_to_steer_to(design: Design, targets: Targets, x: Array) -> Array:
     # The offset and the excess are taken to be linear along the way.
     at_target = target_problem(design, targets.xu, targets.beta)
     at_x = target_problem(design, targets.xu + way, targets.beta)
-    offset, excess = at_target.offset, at_target.excess
-    offset_change = at_x.offset - offset
-    excess_change = at_x.excess - excess
+    offset, excess = at_target.setpoint_error, at_target.constraint_violation
+    offset_change = at_x.setpoint_error - offset
+    excess_change = at_x.constraint_violation - excess
 
     least_offset = -(offset * offset_change).sum(axis=1) / (offset_change**2).sum(axis=1)
     limits_met = np.where(excess_change < 0, -excess / excess_change, 0).max(axis=1, initial=0)
@@ -1148,8 +1167,8 @@ def points_to_steer_to(design: Design, targets: Targets, x: Array) -> Array:
 
 
 def steady_state_of_each_stage(
-    design: Design, beta: Array, guesses: list[Guesses]
-) -> list[Attained]:
+    design: Design, beta: Array, guesses: list[InitialGuesses]
+) -> list[TargetSolution]:
     """Each stage gets the paper's target for its own row of beta.
 
     Newton's method takes them all at once, which is far faster than SLSQP on each. It leaves to
@@ -1158,10 +1177,10 @@ def steady_state_of_each_stage(
     starts = design.ranges.clip(np.array([guess.first[0] for guess in guesses]))
     xu, solved = solvers.newton(partial(target_problem, design, beta=beta), starts, design.ranges)
 
-    solutions: list[Attained] = []
+    solutions: list[TargetSolution] = []
     for stage in range(len(beta)):
         if solved[stage]:
-            solutions.append(Attained(xu[stage], optimal=True))
+            solutions.append(TargetSolution(xu[stage], optimal=True))
         elif stage > 0 and np.array_equal(beta[stage], beta[stage - 1]):
             solutions.append(solutions[-1])
         else:
@@ -1185,7 +1204,7 @@ def steady_trajectory(
     weighs_u_prev = terminal.P_f[nx:].any()
     if sample.d_before is not None and len(xu) > 1 and weighs_u_prev:
         beta_before = join(sample.r_sp, sample.d_before)
-        guesses = [Guesses([point], [point]) for point in targets.xu]
+        guesses = [InitialGuesses([point], [point]) for point in targets.xu]
         with failing_in("target"):
             before = steady_state_of_each_stage(design, beta_before, guesses)
         u_prev_s = np.array([solution.z[nx:] for solution in before])
@@ -1229,7 +1248,7 @@ def automatic_level(design: Design, target: Target, terminal: Terminal, warm: Wa
 
 
 def _is_stale(sampled: SampledLevel, terminal: Terminal) -> bool:
-    axes = unit_axes(sampled.P_f)
+    axes = semi_axes(sampled.P_f)
     new_over_old = np.linalg.eigvalsh(axes.T @ terminal.P_f @ axes)
     same_cost = np.abs(new_over_old - 1).max() <= STALE_COST
     same_cap = sampled.cap / STALE_CAP <= terminal.c_f <= STALE_CAP * sampled.cap
@@ -1251,12 +1270,12 @@ def weight_for_terminal_cost(design: Design, AB: Array) -> Array:
         on_z = design.W[: nx + nu, : nx + nu]
         H = riccati_steps(AB, design.W, on_z, nx).H  # R + B'PB: an input's cost, now and later
         on_u_prev = H.diagonal()
-    return design.W + np.diag(join(design.faint, on_u_prev, np.zeros(nu)))
+    return design.W + np.diag(join(design.regularisation, on_u_prev, np.zeros(nu)))
 
 
 def without_terminal_law(design: Design, target: Target) -> Terminal:
     """If no law stabilises the target, V_f is the cost of N more stages, and there is no set."""
-    AB = stage_slopes(design, target.x, target.u, target.d).AB
+    AB = stage_jacobians(design, target.x, target.u, target.d).AB
     on_z = design.W[: len(AB), : len(AB)]
     P, K, _ = riccati_steps(AB, design.W, on_z, design.N)
     return Terminal(P, K, c_f=np.inf)
@@ -1268,16 +1287,18 @@ def why_no_terminal_law(design: Design, target: Target, failure: Failure) -> str
     return str(failure)
 
 
-def outside_terminal_set(problem: Regulator, sample: Sample, free: Shot) -> Shot:
+def outside_terminal_set(
+    problem: Regulator, sample: Sample, free: RegulatorSolution
+) -> RegulatorSolution:
     """If the terminal set is not reached, the optimum without it stands, and is flagged.
 
     The solver's last try at reaching the set can be far worse.
     """
     if problem.terminal.c_f == 0:
-        return Shot(free.path, "no terminal set at this target")
+        return RegulatorSolution(free.path, "no terminal set at this target")
     if solvers.is_late(sample.deadline):
-        return Shot(free.path, "out of time")
-    return Shot(free.path, "terminal set not reached")
+        return RegulatorSolution(free.path, "out of time")
+    return RegulatorSolution(free.path, "terminal set not reached")
 
 
 # 4. Inputs that are locked, or out of bounds -----------------------------------------------------
@@ -1361,9 +1382,9 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
     N = checks.as_horizon(settings.horizon, nx, nu, sum(limit.weight.size for limit in soft))
 
     ranges = plants.model_ranges(model, x, u, d, tuning.weight_hints(model, settings, N))
-    x_size, u_size, _ = np.split(ranges.size, [nx, nx + nu])
-    Q = checks.as_weight("Q", _or(settings.Q, x_size**-2), nx, "nx", definite=False)
-    R = checks.as_weight("R", _or(settings.R, u_size**-2), nu, "nu")
+    x_scale, u_scale, _ = np.split(ranges.scale, [nx, nx + nu])
+    Q = checks.as_weight("Q", _or(settings.Q, x_scale**-2), nx, "nx", definite=False)
+    R = checks.as_weight("R", _or(settings.R, u_scale**-2), nu, "nu")
     S = checks.as_weight("S", settings.S, nu, "nu", definite=False)
     if not Q.any():
         raise ValueError("Q must weigh at least one state; got all zeros.")
@@ -1379,14 +1400,14 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
     if is_singular(Q) and (soft or not tuning.is_linear(model, join(x, u, d), ranges)):
         with suppress(Failure):
             linear = Linearisation(model, x, u, join(d, model.p0), ranges)
-            faint = tuning.faint_weights(Q, linear, x_size, u_size)
+            faint = tuning.regularisation_weights(Q, linear, x_scale, u_scale)
 
     tolerance = _or(settings.tolerance, np.inf)
     time_limit = _or(settings.time_limit, np.inf)
     design = Design(
         model=model,
         all_ranges=ranges,
-        du_max=checks.as_sizes("du_max", settings.du_max, nu, allow=np.inf),
+        du_max=checks.as_positives("du_max", settings.du_max, nu, allow=np.inf),
         soft=soft,
         u_sp=checks.as_vector("u_sp", _or(settings.u_sp, u), nu, spread=True),
         y_sp=y_sp,
@@ -1395,10 +1416,10 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
         N=N,
         stage_cost=StageCost(Q, R, S),
         fixed_level=checks.as_terminal_level(settings.terminal_level),
-        faint=faint,
+        regularisation=faint,
         current_measurement=bool(settings.current_measurement),
-        tolerance=checks.as_sizes("tolerance", tolerance, model.nr, allow=np.inf),
-        time_limit=checks.as_sizes("time_limit", time_limit, 1, allow=np.inf)[0],
+        tolerance=checks.as_positives("tolerance", tolerance, model.nr, allow=np.inf),
+        time_limit=checks.as_positives("time_limit", time_limit, 1, allow=np.inf)[0],
         fixed_bounds=deepcopy((model.x_bounds, model.d_bounds)),
     )
     return replace(design, soft=[_with_weight(limit, design, join(d, model.p0)) for limit in soft])
@@ -1413,7 +1434,7 @@ def _with_weight(limit: SoftLimit, design: Design, d: Array) -> SoftLimit:
     def c(xu: Array) -> Array:
         return alone.c(xu[..., : design.model.nx], xu[..., design.model.nx :], d)
 
-    return limit._replace(weight=tuning.outranking_weights(c, design.W, design.ranges))
+    return limit._replace(weight=tuning.exact_penalty_weights(c, design.W, design.ranges))
 
 
 def _or(given: ArrayLike | None, default: ArrayLike) -> ArrayLike:
@@ -1467,7 +1488,7 @@ def _check_disturbances(design: Design, start: Start, estimator: AnyEstimator) -
                 "The estimator's model differs from the controller's, so the loop can settle with "
                 "offset. Build both on the same model."
             )
-    plants.require_countable(model)
+    plants.require_valid_dimensions(model)
     if model.nd < model.ny:
         checks.warn(
             f"The model has fewer disturbances ({model.nd}) than measurements ({model.ny}), so the "
@@ -1485,7 +1506,7 @@ def _first_warm_starts(design: Design, start: Start) -> WarmStarts:
     return WarmStarts(xu, has_flat_region=not np.array_equal(xu, at_start))
 
 
-def _vet(design: Design, sample: Sample, estimator: AnyEstimator, warm: WarmStarts) -> None:
+def _validate(design: Design, sample: Sample, estimator: AnyEstimator, warm: WarmStarts) -> None:
     """Refuse unstable RK4 or an undetectable design, and warn of an MHE's window that is too short.
 
     A flaw of the design shows everywhere. One that shows only where the plant happens to be, as
@@ -1569,7 +1590,7 @@ class _Planner:
         terminal = terminal_ingredients(design, sample, targets.last, warm)
         plan = solve_regulator(design, sample, targets, terminal, warm)
 
-        is_steady = np.all(np.abs(plan.u - u_prev) < SAME_INPUT * design.ranges.size[x.size :])
+        is_steady = np.all(np.abs(plan.u - u_prev) < SAME_INPUT * design.ranges.scale[x.size :])
         excess = design.c(x, plan.u[0], self.d) / design.backoff
         worst = np.max(excess, where=design.backoff > 0, initial=0)
         target = targets.first
@@ -1579,26 +1600,26 @@ class _Planner:
         self.warm.move_on(samples)
 
 
-def _equations_for_tuning() -> tuning.Paper:
+def _equations_for_tuning() -> tuning.PaperEquations:
     """The paper's equations, handed down to `_tuning` so that it need not state them again."""
 
-    def target_slopes(model: Model, xud: Array, settings: Settings) -> Goals:
+    def target_jacobians(model: Model, xud: Array, settings: Settings) -> TargetTerms:
         """From these the tuning learns how the target moves with d, which is part of the loop."""
         start = Start(*np.split(xud, [model.nx, model.nx + model.nu]))
         design = checked_design(model, start, settings)
 
-        def goals(xud: Array) -> Goals:
+        def goals(xud: Array) -> TargetTerms:
             xu, d = np.split(xud, [model.nx + model.nu], axis=-1)
             r_sp = np.zeros((*d.shape[:-1], model.nr))
             return target_problem(design, xu, join(r_sp, d, model.p0))
 
-        _, slopes = solvers.linearise_goals(goals, xud, design.all_ranges)
+        _, slopes = solvers.linearise_sstp(goals, xud, design.all_ranges)
         return slopes
 
-    return tuning.Paper(
+    return tuning.PaperEquations(
         stage_weight=lambda Q, R, S: StageCost(Q, R, S).W,
         terminal_matrix=terminal_matrix,
-        target_slopes=target_slopes,
+        target_jacobians=target_jacobians,
         joint_model=estimators.joint_model,
         steady_kalman=estimators.steady_kalman,
         planner=_Planner,

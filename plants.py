@@ -27,23 +27,23 @@ from scipy.linalg import block_diag, expm
 import _checks as checks
 from _checks import Bounds, Box, Equations, Function
 from _numerics import (
-    REACH,
-    SINGULAR,
+    MIN_RANK_MARGIN,
+    RESPONSE_SAMPLES,
     TINY,
     Array,
+    Batched,
     Failure,
-    Hints,
     Ranges,
-    Stacked,
+    ScaleHints,
+    broadcast_to_batch,
     finite,
-    for_each,
     jacobian,
+    jacobian_noise,
     join,
     linearise,
     quietly,
     radius,
     rank_margin,
-    slope_noise,
     typical_ranges,
 )
 
@@ -131,9 +131,9 @@ class Model:
         uy = [self.u_bounds, checks.unbounded(output.size)]
         reference = checks.tried("g", g, uy, vectorized=self._said_vectorized or g is _all_outputs)
 
-        self.step: Stacked = self._step
-        self.output: Stacked = output
-        self.reference: Stacked = reference
+        self.step: Batched = self._step
+        self.output: Batched = output
+        self.reference: Batched = reference
         self.ny = output.size
         self.nr = reference.size
         self.vectorized = stacked and reference.vectorized
@@ -267,9 +267,9 @@ class Model:
     def _taking_p_in_d(self, function: Equations) -> Equations:
         return partial(_split_off_p, self.p0.size, function) if self.p0.size else function
 
-    def _step_from(self, f: Equations) -> Stacked:
+    def _step_from(self, f: Equations) -> Batched:
         """What `step` would be, had the user given this f."""
-        step: Stacked = replace(self._step, function=self._taking_p_in_d(f))
+        step: Batched = replace(self._step, function=self._taking_p_in_d(f))
         for wrapper in self._wrappers:
             step = partial(wrapper.step, step)
         return step
@@ -300,7 +300,7 @@ class Plant:
         return plant
 
 
-def plant_functions(plant: Plant, nx: int, ny: int) -> tuple[Stacked, Stacked]:
+def plant_functions(plant: Plant, nx: int, ny: int) -> tuple[Batched, Batched]:
     """f_P and h_P, held to the sizes that a simulation or an analysis expects of them."""
     return Function("the plant's f", plant._f, nx), Function("the plant's h", plant._h, ny)
 
@@ -371,16 +371,16 @@ class Linearisation:
 
         x+ = A x + B u + B_d d,      y = C x + D u + C_d d,      r = H_u u + H_y y
 
-    Each test of rank returns a `rank_margin`: from 0 to 1, and below SINGULAR if rank is lost.
+    Each test of rank returns a `rank_margin`: from 0 to 1, and below MIN_RANK_MARGIN if rank is lost.
     """
 
     def __init__(self, model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> None:
         nx, nu = model.nx, model.nu
         d, p = np.split(d, [model.nd])
         xud = join(x, u, d)
-        size = ranges.size_at(xud)
+        size = ranges.scale_at(xud)
         value, J = linearise(partial(next_state_and_output, model, p), xud, ranges)
-        noise = slope_noise(J, size, ranges.precision)
+        noise = jacobian_noise(J, size, ranges.precision)
         J[np.abs(J) < noise] = 0
         self._noise_in_A = noise.diagonal()[:nx]
         self.A, self.B, self.B_d = np.split(J[:nx], [nx, nx + nu], axis=1)
@@ -388,11 +388,13 @@ class Linearisation:
 
         y = value[nx:]
         y_terms = np.abs(J[nx:]) @ size
-        self.y_size = np.where(y_terms > 0, y_terms, 1)
-        y_ranges = Ranges.unbounded(self.y_size, y, ranges.precision)
+        self.y_scale = np.where(y_terms > 0, y_terms, 1)
+        y_ranges = Ranges.unbounded(self.y_scale, y, ranges.precision)
         g = model.reference
         self.H_u = finite(jacobian(lambda u: g(u, y), u, ranges[nx : nx + nu]))
-        self.H_y = finite(jacobian(lambda y: g(for_each(y.shape[:-1], u), y), y, y_ranges))
+        self.H_y = finite(
+            jacobian(lambda y: g(broadcast_to_batch(y.shape[:-1], u), y), y, y_ranges)
+        )
 
     @property
     def M1(self) -> Array:
@@ -416,7 +418,7 @@ class Linearisation:
         return np.where(np.diag(only_noise), 0, M)
 
     @property
-    def r_slopes(self) -> Array:
+    def r_jacobian(self) -> Array:
         """The derivative of r in (x, u)."""
         return self.M1[len(self.A) :]
 
@@ -474,7 +476,9 @@ class Placement(NamedTuple):
 
 
 @quietly
-def choose_disturbances(model: Model, x: Array, u: Array, hints: Hints | None = None) -> Placement:
+def choose_disturbances(
+    model: Model, x: Array, u: Array, hints: ScaleHints | None = None
+) -> Placement:
     """Disturbances that make M2 invertible at (x, u), by adding the best column in turn.
 
     Inputs go first: a disturbance there lets the regulator act before the output has drifted.
@@ -490,7 +494,7 @@ def choose_disturbances(model: Model, x: Array, u: Array, hints: Hints | None = 
 
     inputs = _independent_columns(linear.M2, input_columns, CLEARLY_INDEPENDENT)
     M2 = np.hstack([linear.M2, input_columns[:, inputs]])
-    outputs = _independent_columns(M2, output_columns, SINGULAR)
+    outputs = _independent_columns(M2, output_columns, MIN_RANK_MARGIN)
     if len(inputs) + len(outputs) < model.ny:
         raise ValueError(
             f"No disturbances on inputs and outputs make M2 invertible at x = {x}, u = {u}: the "
@@ -523,7 +527,9 @@ def next_state_and_output(model: Model, p: Array, xud: Array) -> Array:
     return join(model.step(x, u, d), model.output(x, u, d))
 
 
-def model_ranges(model: Model, x: Array, u: Array, d: Array, hints: Hints | None = None) -> Ranges:
+def model_ranges(
+    model: Model, x: Array, u: Array, d: Array, hints: ScaleHints | None = None
+) -> Ranges:
     """The sizes and bounds of (x, u, d) about an operating point. Here `d` leaves out p."""
     checks.require_few_states(
         "An estimator or a controller", model.nx + model.nd, checks.MOST_STATES
@@ -531,7 +537,7 @@ def model_ranges(model: Model, x: Array, u: Array, d: Array, hints: Hints | None
     low, high = np.hstack([state_bounds(model), model.u_bounds, model.d_bounds])
     function = partial(next_state_and_output, model, model.p0)
     return typical_ranges(
-        function, join(x, u, d), low, high, nx=model.nx, nu=model.nu, hints=hints or Hints()
+        function, join(x, u, d), low, high, nx=model.nx, nu=model.nu, hints=hints or ScaleHints()
     )
 
 
@@ -638,12 +644,12 @@ class AddedDisturbances:
     to_u: Array  # (nd, nu)
     to_y: Array  # (nd, ny)
 
-    def step(self, f: Stacked, x: Array, u: Array, d: Array) -> Array:
+    def step(self, f: Batched, x: Array, u: Array, d: Array) -> Array:
         nd = len(self.to_u)
         d, p = d[..., :nd], d[..., nd:]
         return f(x, u + d.dot(self.to_u), p)
 
-    def output(self, h: Stacked, x: Array, u: Array, d: Array) -> Array:
+    def output(self, h: Batched, x: Array, u: Array, d: Array) -> Array:
         nd = len(self.to_u)
         d, p = d[..., :nd], d[..., nd:]
         return h(x, u + d.dot(self.to_u), p) + d.dot(self.to_y)
@@ -697,7 +703,7 @@ class DeadTime:
 Wrapper = AddedDisturbances | DeadTime
 
 
-class Motion(NamedTuple):
+class DisturbanceDynamics(NamedTuple):
     """How a disturbance moves: m+ = A_d m, for a state m whose first nd entries are d.
 
     The paper's d is constant, so m = d and A_d = I. Ours may be a sum of *parts*: a constant, a
@@ -709,7 +715,7 @@ class Motion(NamedTuple):
     periods: tuple[float, ...]
 
     @classmethod
-    def of(cls, nd: int, ramp: bool, periods: tuple[float, ...]) -> Motion:
+    def of(cls, nd: int, ramp: bool, periods: tuple[float, ...]) -> DisturbanceDynamics:
         """For one disturbance, the parts' states are its constant, its slope, and then a pair that
         rotates for each period. m is the same, but with the sum d in place of the constant."""
         blocks = [np.array([[1.0, 1], [0, 1]]) if ramp else np.eye(1)]
@@ -771,7 +777,7 @@ def _checked_names(model: Model, given: Mapping[str, Sequence[str]]) -> dict[str
     return names
 
 
-def waiting_inputs(model: Model) -> list[int]:
+def delayed_inputs(model: Model) -> list[int]:
     """For each of the last states, which are dead time, the index of the input that it holds."""
     return model._waiting
 
@@ -904,7 +910,7 @@ FLAT = 0.05  # slopes that predict less than this share of the real response are
 
 
 def moved_inward(u: Array, u_ranges: Ranges) -> Array:
-    return u_ranges.clip(u + INWARD * u_ranges.size * u_ranges.inward(u))
+    return u_ranges.clip(u + INWARD * u_ranges.scale * u_ranges.inward(u))
 
 
 def responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Ranges) -> Array | None:
@@ -919,7 +925,7 @@ def responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Range
         if _responsiveness(model, x0, u_there, d, ranges) > -np.inf:
             return join(x0, u_there)
 
-    states = _held_response(model, x0, u, d, REACH + model.nx)
+    states = _held_response(model, x0, u, d, RESPONSE_SAMPLES + model.nx)
     later = states[np.unique(np.geomspace(1, len(states) - 1, 8).astype(int))]
     responsiveness = [_responsiveness(model, x, u, d, ranges) for x in later]
     return join(later[np.argmax(responsiveness)], u) if max(responsiveness) > -np.inf else None
@@ -936,13 +942,13 @@ def _responsiveness(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) 
         linear = Linearisation(model, x, u, d, ranges)
     except Failure:
         return -np.inf
-    if min(linear.stabilisability(), rank_margin(linear.M1.T)) < SINGULAR:
+    if min(linear.stabilisability(), rank_margin(linear.M1.T)) < MIN_RANK_MARGIN:
         return -np.inf
 
-    samples = REACH + model.nx
+    samples = RESPONSE_SAMPLES + model.nx
     if radius(linear.A) > 1:
         samples = min(samples, model.nx + int(np.log(MOST_GROWTH) / np.log(radius(linear.A))))
-    C_r, D_r = np.split(linear.r_slopes, [model.nx], axis=1)
+    C_r, D_r = np.split(linear.r_jacobian, [model.nx], axis=1)
     effect = np.abs(D_r)
     pulse = linear.B
     for _ in range(samples):
@@ -995,7 +1001,7 @@ CONSERVED = (
 )
 
 
-def require_countable(model: Model) -> None:
+def require_valid_dimensions(model: Model) -> None:
     """M1 and M2 can have the ranks of Lemmas 1 and 2 only if the counts allow it."""
     if model.nr > model.nu:
         raise ValueError(
@@ -1038,7 +1044,7 @@ def disagreement(model: Model, other: Model, xud: Array, ranges: Ranges) -> floa
     if (model.nx, model.nu, model.nd, model.ny) != (other.nx, other.nu, other.nd, other.ny):
         return np.inf
     shares = np.random.default_rng(0).uniform(-NEARBY, NEARBY, (8, xud.size))
-    points = ranges.clip(xud + shares * ranges.size_at(xud))
+    points = ranges.clip(xud + shares * ranges.scale_at(xud))
     ours = next_state_and_output(model, model.p0, points)
     theirs = next_state_and_output(other, other.p0, points)
     differences = np.abs(ours - theirs) / np.ptp(ours, axis=0)
@@ -1060,7 +1066,7 @@ def has_conserved_quantity(model: Model, x: Array, u: Array, d: Array, ranges: R
         return False
     margins = [rank_margin(np.hstack([at.A_minus(1), at.B]).T) for at in (here, later)]
     every_input_acts = here.B[:, np.less(*model.u_bounds)].any(axis=0).all()
-    return bool(every_input_acts) and max(margins) < SINGULAR
+    return bool(every_input_acts) and max(margins) < MIN_RANK_MARGIN
 
 
 def linearisations_around(
@@ -1073,7 +1079,7 @@ def linearisations_around(
     u_inward = moved_inward(u, ranges[model.nx : model.nx + model.nu])
     x_ranges = ranges[: model.nx]
     shares = NEARBY * np.random.default_rng(0).uniform(0.5, 1, model.nx)
-    x_nearby = x_ranges.clip(x + shares * x_ranges.size * x_ranges.inward(x))
+    x_nearby = x_ranges.clip(x + shares * x_ranges.scale * x_ranges.inward(x))
     usual_p = join(d[: model.nd], np.where(model.p0 == 0, 1, model.p0))
 
     linears = []
@@ -1085,12 +1091,12 @@ def linearisations_around(
 
 def flaw(linear: Linearisation, Q: Array, periods: Sequence[float]) -> str:
     """Why no estimator or no regulator can work at this point, and the remedy; or nothing."""
-    if linear.detectability(linear.C) < SINGULAR:
+    if linear.detectability(linear.C) < MIN_RANK_MARGIN:
         return (
             "the model is undetectable: an unstable or integrating state does not show in y. "
             "Measure it, or take it out of the model."
         )
-    if rank_margin(linear.M2) < SINGULAR:
+    if rank_margin(linear.M2) < MIN_RANK_MARGIN:
         return (
             "the model is undetectable: M2 (Lemma 2) lacks full column rank, so a steady "
             "disturbance cannot be told from the state or from another disturbance. On an "
@@ -1098,24 +1104,24 @@ def flaw(linear: Linearisation, Q: Array, periods: Sequence[float]) -> str:
             "with_disturbances(at=(x, u)) choose."
         )
     for period in periods:
-        if linear.visibility(period) < SINGULAR:
+        if linear.visibility(period) < MIN_RANK_MARGIN:
             return (
                 f"the model is undetectable: a disturbance of period {period:g} does not show in "
                 "y, or looks like the model's own oscillation. Take it out of periods=, or put the "
                 "disturbance elsewhere, such as on an input instead of an output."
             )
-    if linear.detectability(Q) < SINGULAR:
+    if linear.detectability(Q) < MIN_RANK_MARGIN:
         return "(A, Q) is undetectable: an unstable or integrating state is free. Weigh it in Q."
     return ""
 
 
 def short_window(linear: Linearisation, T: int, A_d: Array) -> str:
     """The complaint, if T samples do not determine the estimate of an MHE without a prior."""
-    if linear.observability(T, A_d) >= SINGULAR:
+    if linear.observability(T, A_d) >= MIN_RANK_MARGIN:
         return ""
     unknowns = len(linear.A) + len(A_d)
     for enough in (unknowns, 2 * unknowns, 4 * unknowns, 16 * unknowns):
-        if linear.observability(enough, A_d) >= SINGULAR:
+        if linear.observability(enough, A_d) >= MIN_RANK_MARGIN:
             return (
                 f"The MHE's horizon ({T}) is too short to determine x and d, so the loop can "
                 f"settle with offset. Raise it to {enough}, or give P0."

@@ -32,14 +32,14 @@ import estimators
 import plants
 from _checks import as_count, as_floats, as_instance, as_list, as_positive, as_vector
 from _numerics import (
-    SINGULAR,
+    MIN_RANK_MARGIN,
     TINY,
     Array,
     Failure,
-    Hints,
     Mask,
     Ranges,
     Result,
+    ScaleHints,
     StateSpace,
     finite,
     is_singular,
@@ -51,11 +51,11 @@ from _numerics import (
     rank_margin,
     typical_ranges,
 )
-from _solvers import unit_set
+from _solvers import unit_ellipsoid_samples
 from _tuning import regulator_gain
 from closed_loop import Run
 from ofmpc import (
-    MANY_POINTS,
+    VERIFICATION_POINTS,
     Design,
     OffsetFreeMPC,
     OperatingPoint,
@@ -65,7 +65,7 @@ from ofmpc import (
     largest_level,
     operating_points,
     reachable_targets,
-    stage_slopes,
+    stage_jacobians,
     target_problem,
     terminal_law,
 )
@@ -185,7 +185,7 @@ class Report:
         lines = [
             *map(_table_row, self.conditions.values()),
             f"Sampled, not proved: {self.points} operating point(s), "
-            f"{MANY_POINTS} states about each.",
+            f"{VERIFICATION_POINTS} states about each.",
             *self.notes,
         ]
         return "\n".join(lines)
@@ -467,9 +467,9 @@ def _check_ranks(
     derivative_error = design.ranges.precision ** (2 / 3)  # that of a central difference
 
     def judge(margin: float, remedy: str = "") -> Finding:
-        if SINGULAR < margin < RANK_SAFETY * derivative_error:
+        if MIN_RANK_MARGIN < margin < RANK_SAFETY * derivative_error:
             return Finding(margin, None, "the model's rounding hides the rank; use float64")
-        return Finding(margin, margin > SINGULAR, remedy)
+        return Finding(margin, margin > MIN_RANK_MARGIN, remedy)
 
     M2_margin = rank_margin(linear.M2)
     detectability = linear.detectability(linear.C)
@@ -500,7 +500,7 @@ def _check_ranks(
 
     if estimator.window:
         T, A_d = estimator.window, estimator.noisy.A_d
-        if min(detectability, M2_margin) < SINGULAR:
+        if min(detectability, M2_margin) < MIN_RANK_MARGIN:
             remedy = "first make the model detectable, as above"
         else:
             remedy = plants.short_window(linear, T, A_d)
@@ -804,20 +804,20 @@ class Loop:
         beta = join(r_sp, d, self.p)
 
         goals = target_problem(self.design, xu, beta)
-        equalities = join(goals.drift, goals.offset)
+        equalities = join(goals.steady_state_residual, goals.setpoint_error)
         if not self.has_spare_inputs:
             return equalities
 
         def errors_and_equalities(xu: Array) -> Array:
             nearby = target_problem(self.design, xu, beta)
-            return join(nearby.errors, nearby.drift, nearby.offset)
+            return join(nearby.cost_residuals, nearby.steady_state_residual, nearby.setpoint_error)
 
         # The columns and the rows are scaled, so that the projection does not depend on units.
-        J = finite(jacobian(errors_and_equalities, xu, ranges)) * ranges.size
-        E, M1 = np.split(J, [goals.errors.shape[-1]], axis=-2)
+        J = finite(jacobian(errors_and_equalities, xu, ranges)) * ranges.scale
+        E, M1 = np.split(J, [goals.cost_residuals.shape[-1]], axis=-2)
         M1 = M1 / np.maximum(np.linalg.norm(M1, axis=-1, keepdims=True), TINY)
         Z = np.eye(model.nx + model.nu) - np.linalg.pinv(M1) @ M1
-        gradient = goals.errors[..., None, :] @ E @ Z  # Z E' e, as a row
+        gradient = goals.cost_residuals[..., None, :] @ E @ Z  # Z E' e, as a row
         return join(equalities, gradient[..., 0, :])
 
     # Newton's method, with every variable and equation measured against its own size.
@@ -826,7 +826,7 @@ class Loop:
         """A zero of `residuals`, by damped Newton steps from v. A `Failure` if none is found."""
         resolution = _resolution(self.ranges)
         for _ in range(NEWTON_STEPS):
-            size = self.ranges.size_at(v)
+            size = self.ranges.scale_at(v)
             residuals = finite(self.residuals(w, v))
             J = jacobian(partial(self.residuals, w), v, self.ranges)
             step = self._newton_step(J, residuals, size)
@@ -845,7 +845,7 @@ class Loop:
 
         Comparing steps, rather than residuals, makes the test independent of the equations' units.
         """
-        size = self.ranges.size_at(v)
+        size = self.ranges.scale_at(v)
         for share in STEP_SHARES:
             trial = v + share * step
             residuals = self.residuals(w, trial)
@@ -881,7 +881,7 @@ class Loop:
         nx = self.design.model.nx
         x_ranges = self.design.ranges[:nx]
         u_ranges = self.design.ranges[nx:]
-        x_hint = x_ranges.size if self.n_P == nx else np.zeros(self.n_P)
+        x_hint = x_ranges.scale if self.n_P == nx else np.zeros(self.n_P)
         unbounded = np.full(self.n_P, np.inf)
         return typical_ranges(
             partial(self.plant_response, w),
@@ -889,8 +889,8 @@ class Loop:
             low=join(-unbounded, u_ranges.low),
             high=join(unbounded, u_ranges.high),
             nx=self.n_P,
-            nu=u_ranges.size.size,
-            hints=Hints(x=x_hint, u=u_ranges.size),
+            nu=u_ranges.scale.size,
+            hints=ScaleHints(x=x_hint, u=u_ranges.scale),
         )
 
     def _ranges_of_unknowns(self) -> Ranges:
@@ -968,7 +968,7 @@ def _room(
 
 def _room_to_bounds(values: Array, ranges: Ranges) -> float:
     distance = np.minimum(values - ranges.low, ranges.high - values)
-    return float((distance / ranges.size_at(values)).min(initial=np.inf))
+    return float((distance / ranges.scale_at(values)).min(initial=np.inf))
 
 
 def _room_to_soft_constraints(
@@ -978,9 +978,9 @@ def _room_to_soft_constraints(
     nx = design.model.nx
     xu = join(x, u)
     slopes = jacobian(lambda xu: design.c(xu[..., :nx], xu[..., nx:], dp), xu, design.ranges)
-    c_size = np.abs(slopes) @ design.ranges.size_at(xu)
+    c_scale = np.abs(slopes) @ design.ranges.scale_at(xu)
     slack = -(design.c(x, u, dp) + backoff)
-    return float((slack / (c_size + TINY)).min(initial=np.inf))
+    return float((slack / (c_scale + TINY)).min(initial=np.inf))
 
 
 def _unlocked(design: Design) -> Mask:
@@ -1079,7 +1079,7 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     # The target's residuals stay zero as d moves, so J_xu (x_s, u_s) + J_d d = 0.
     J = jacobian(loop.target_residuals, xud, design.all_ranges)
     J_xu, J_d = np.split(J, [nx + nu], axis=1)
-    target_gain = -loop.solve(J_xu, J_d, design.ranges.size)  # (nx + nu, nd)
+    target_gain = -loop.solve(J_xu, J_d, design.ranges.scale)  # (nx + nu, nd)
 
     # The regulator's gain is N Riccati steps back from P_f.
     target = Target(steady.x, steady.u, steady.y, loop.r_sp, dp, reachable=True)
@@ -1109,25 +1109,25 @@ def linear_estimator(
     memory+ = A memory + B (u, y),    (x_hat, m_hat) = C memory + D y
     """
     noisy = estimator.noisy
-    if min(rank_margin(linear.M2), linear.detectability(linear.C)) < SINGULAR:
+    if min(rank_margin(linear.M2), linear.detectability(linear.C)) < MIN_RANK_MARGIN:
         raise Failure("the model is undetectable")
     if estimator.window:
-        if linear.observability(estimator.window, noisy.A_d) < SINGULAR:
+        if linear.observability(estimator.window, noisy.A_d) < MIN_RANK_MARGIN:
             raise Failure("the MHE's window does not determine the state")
-        y_ranges = Ranges.unbounded(linear.y_size, steady.y)
+        y_ranges = Ranges.unbounded(linear.y_scale, steady.y)
         return _linear_mhe(noisy, steady, p, y_ranges, estimator.window, current)
 
     joint = noisy.linearised(steady.x, steady.u, join(steady.d, p))
-    if _excitation(estimator, joint.A) < SINGULAR:
+    if _excitation(estimator, joint.A) < MIN_RANK_MARGIN:
         raise Failure("no noise reaches an unstable or integrating mode, so the EKF ignores it")
 
     # The EKF and the MHE with a prior settle into the steady Kalman filter, whose memory is its
     # prediction. In units of each variable's size, its Riccati equation is well scaled.
-    s_size, y_size = noisy.ranges.size, linear.y_size
-    scaled = joint.in_units(s_size, np.ones(steady.u.size), y_size)
-    Q = noisy.Q / np.outer(s_size, s_size)
-    Rv = noisy.Rv / np.outer(y_size, y_size)
-    L = s_size[:, None] * estimators.steady_kalman(scaled, Q, Rv).L / y_size
+    s_scale, y_scale = noisy.ranges.scale, linear.y_scale
+    scaled = joint.scaled(s_scale, np.ones(steady.u.size), y_scale)
+    Q = noisy.Q / np.outer(s_scale, s_scale)
+    Rv = noisy.Rv / np.outer(y_scale, y_scale)
+    L = s_scale[:, None] * estimators.steady_kalman(scaled, Q, Rv).L / y_scale
 
     A, B, C, D = joint
     L_now = L if current else np.zeros_like(L)
@@ -1155,7 +1155,11 @@ def _linear_mhe(
     def errors(variables: Array, *, process: bool) -> Array:
         s_now, s_next, u, y = np.split(variables, np.cumsum([n, n, nu]), axis=-1)
         window = estimators.Window(noisy, data._replace(u=u, y=y), s, np.zeros((n, 0)))
-        return window.process_errors(s_now, s_next) if process else window.measurement_errors(s_now)
+        return (
+            window.process_residuals(s_now, s_next)
+            if process
+            else window.measurement_residuals(s_now)
+        )
 
     # Each sample's errors depend on these variables, which `picks` takes out of (s, data). Sample T
     # has no next state, so s(0) stands in: its measurement errors do not depend on that.
@@ -1173,10 +1177,10 @@ def _linear_mhe(
         slopes = jacobian(partial(errors, process=process), np.tile(point, (count, 1)), ranges)
         rows.append(sparse.block_diag(list(finite(slopes))) @ identity[picks[:count].ravel()])
     both = sparse.vstack(rows).tocsc()
-    J = both[:, : (T + 1) * n] @ sparse.diags(np.tile(noisy.ranges.size, T + 1))  # well scaled
+    J = both[:, : (T + 1) * n] @ sparse.diags(np.tile(noisy.ranges.scale, T + 1))  # well scaled
     E = both[:, (T + 1) * n :]
 
-    last_state = np.eye((T + 1) * n, n, -T * n) * noisy.ranges.size
+    last_state = np.eye((T + 1) * n, n, -T * n) * noisy.ranges.scale
     gain = -(E.T @ (J @ splu((J.T @ J).tocsc()).solve(last_state))).T
 
     n_e = T * (nu + ny)
@@ -1405,7 +1409,7 @@ def taylor_terms(design: Design, target: Target, law: Terminal, c_x: float) -> T
         nz if design.W[design.model.nx : nz].any() else design.model.nx
     )  # Without S, the state is x alone.
     P_f = law.P_f[:n, :n]
-    AB = stage_slopes(design, target.x, target.u, target.d).AB
+    AB = stage_jacobians(design, target.x, target.u, target.d).AB
 
     under_law = np.vstack([np.eye(nz), -law.K])[:, :n]  # (dz, du) = under_law dz
     A_K = AB[:n] @ under_law  # A - BK
@@ -1428,12 +1432,12 @@ def _sampled_c_x(design: Design, target: Target, law: Terminal) -> float:
     level = largest_level(design, target, law)
     if level == np.inf:
         level = 1  # Only a bounded set can be sampled.
-    dz = np.sqrt(level) * unit_set(law.P_f, law.K, design.W, HESSIAN_SAMPLES)
+    dz = np.sqrt(level) * unit_ellipsoid_samples(law.P_f, law.K, design.W, HESSIAN_SAMPLES)
     x = target.x + dz[:, :nx]
     u = target.u - dz @ law.K.T
     points = design.ranges.clip(join(x, u))
 
-    wide = replace(design.ranges, size=HESSIAN_STEP_FACTOR * design.ranges.size)
+    wide = replace(design.ranges, scale=HESSIAN_STEP_FACTOR * design.ranges.scale)
 
     def f(xu: Array) -> Array:
         return design.model.step(xu[..., :nx], xu[..., nx:], target.d)

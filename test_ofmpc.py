@@ -509,7 +509,7 @@ def test_sensitivities_equal_differences_of_the_whole_rollout():
         return np.r_[at(v).cost, at(v).positive]
 
     differences = [(values(v + h) - values(v - h)) / 2e-6 for h in steps]
-    slopes = at(v).slopes()
+    slopes = at(v).derivatives()
     assert_allclose(np.vstack([slopes.cost, slopes.positive]), np.transpose(differences), atol=1e-6)
 
 
@@ -1063,7 +1063,7 @@ def test_a_room_is_not_overheated_in_order_to_warm_its_slab():
 def test_curvature_counts_a_disturbance_whose_effect_varies_with_the_state():
     """Here the slope in x is constant, and that in d changes by the share 5 x."""
     model = lag_model(f=lambda x, u, d: 0.9 * x + (1 + 5 * x) * (u + d), u_bounds=(-1, 1))
-    job = _tuning.Job.checked(model, 0, 0, 0.1, 0.01, speed=1, setpoints=None, options={})
+    job = _tuning.Specification.checked(model, 0, 0, 0.1, 0.01, speed=1, setpoints=None, options={})
     scaled = _tuning._Scaled(job, _tuning._operating_point(job), ofmpc._equations_for_tuning())
     assert scaled.curvature(np.array([0.01, 0.1])) == pytest.approx(5 * 0.01, 1e-3)
 
@@ -1261,14 +1261,14 @@ def test_a_healthy_loop_raises_no_alert(noise):
 
 def test_two_errors_that_each_faded_are_no_offset():
     fading = np.exp(-np.arange(45) / 12)
-    assert not _running._stays_beyond(np.r_[fading, fading[:15]], band=1e-4)
-    assert _running._stays_beyond(np.ones(60), band=1e-4)
+    assert not _running._persists(np.r_[fading, fading[:15]], band=1e-4)
+    assert _running._persists(np.ones(60), band=1e-4)
 
 
 def test_an_error_that_only_returns_to_its_usual_size_is_no_runaway():
     rising = np.geomspace(0.02, 0.08, 60)
-    assert not _running._runs_away(rising, earlier=np.full(100, 0.05), band=0.01)
-    assert _running._runs_away(rising, earlier=np.full(100, 0.01), band=0.01)
+    assert not _running._diverges(rising, earlier=np.full(100, 0.05), band=0.01)
+    assert _running._diverges(rising, earlier=np.full(100, 0.01), band=0.01)
 
 
 def test_an_estimator_on_another_model_draws_a_warning():
@@ -2278,7 +2278,7 @@ def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
     "module, limits, status",
     [
         (_solvers, "MAX_ITERATIONS", "estimator: not converged"),
-        (_solvers, "GOAL_RUNS", "target: setpoint unreachable"),
+        (_solvers, "SSTP_RUNS", "target: setpoint unreachable"),
         (_solvers, "MAX_SWEEPS", "regulator: not converged"),
     ],
 )
@@ -2911,20 +2911,20 @@ def test_a_term_added_to_the_stage_cost_reaches_the_moves_the_radius_and_the_tun
         return np.r_[moves_and_radius(controller_of(lag_model(), Q=Q)), moves_and_radius(tuned)]
 
     before, expected = results(Q=1), results(Q=1 + 30**2)
-    edit(ofmpc.StageCost, "errors", "dx @ root(self.Q),", "dx @ root(self.Q), 30 * dx,")
+    edit(ofmpc.StageCost, "residuals", "dx @ root(self.Q),", "dx @ root(self.Q), 30 * dx,")
     assert_allclose(results(Q=1), expected, atol=1e-3)
     assert np.abs(before - expected).max() > 1
 
 
 def test_a_stage_cost_that_is_not_quadratic_is_refused(edit):
-    edit(ofmpc.StageCost, "errors", "dx @ root(self.Q),", "dx**2 @ root(self.Q),")
-    with pytest.raises(ValueError, match="StageCost.errors must be linear"):
+    edit(ofmpc.StageCost, "residuals", "dx @ root(self.Q),", "dx**2 @ root(self.Q),")
+    with pytest.raises(ValueError, match="StageCost.residuals must be linear"):
         controller_of(lag_model()).control(1)
 
 
 def test_a_term_added_to_the_targets_cost_moves_the_steady_inputs(edit):
     """The least |u|^2 + 9 u1^2 with u1 + 2 u2 = 4.1 is at (0.1, 2)."""
-    edit(ofmpc, "target_problem", "errors=errors,", "errors=join(errors, 3 * u[..., :1]),")
+    edit(ofmpc, "target_problem", "=residuals,", "=join(residuals, 3 * u[..., :1]),")
     plant = Plant(lambda x, u, w: 0.9 * x + 0.1 * u[0] + 0.2 * u[1], state)
     run = simulate(plant, controller_of(two_inputs()), x0=0, steps=120, setpoint=4.1)
     assert_allclose(run.u[-1], [0.1, 2], atol=1e-5)
@@ -2959,7 +2959,7 @@ def test_a_heavier_term_in_the_mhes_objective_is_a_smaller_covariance(edit):
         return moves_and_radius(OffsetFreeMPC(lag_model(), estimator, horizon=5, Q=1, R=1))
 
     before, expected = results(Rv=1), results(Rv=1 / 25)
-    edit(estimators.Window, "measurement_errors", ", v, ", ", 5 * v, ")
+    edit(estimators.Window, "measurement_residuals", ", v, ", ", 5 * v, ")
     assert_allclose(results(Rv=1), expected, atol=1e-6)
     assert np.abs(before - expected).max() > 1e-3
 
