@@ -1,8 +1,12 @@
-"""What the user left out: a covariance or a weight, or a whole tuning.
+"""Default weights and covariances, and the automatic tuning behind `OffsetFreeMPC.tuned`.
 
-In order: the arguments as the user gave them; the defaults for one that is missing; the search by
-which `OffsetFreeMPC.tuned` chooses them all; its rehearsal of the setpoints; and the result,
-printed as code.
+In order: the constructors' arguments; the default for a weight or covariance that is not given;
+the search over linear closed loops by which `tuned` chooses them all; its simulation of setpoint
+changes on the nominal model; and the result, printed as code.
+
+Throughout, d is the integrating disturbance, and m is the state of its dynamics: m = d, unless d
+also has a ramp or sinusoids. The references r are the controlled variables. A variable's scale is
+a typical change in it.
 """
 
 from __future__ import annotations
@@ -52,21 +56,21 @@ from plants import DisturbanceDynamics, Linearisation, Model, model_ranges
 
 @dataclass(frozen=True)
 class Arguments:
-    """A constructor's keyword arguments, not yet checked. None leaves the choice to us."""
+    """A constructor's keyword arguments, not yet validated. None selects the default."""
 
     @classmethod
     def names(cls) -> list[str]:
         return [field.name for field in fields(cls)]
 
     def keywords(self, constructor: Callable[..., object]) -> dict[str, Any]:
-        """Those that the constructor takes, in its order, to call it with."""
+        """The arguments that `constructor` accepts, in the order of its signature."""
         names = inspect.signature(constructor).parameters
         return {name: getattr(self, name) for name in names if name in self.names()}
 
 
 @dataclass(frozen=True)
 class Settings(Arguments):
-    """Those of `OffsetFreeMPC`."""
+    """The keyword arguments of `OffsetFreeMPC`."""
 
     horizon: int | None = None
     Q: ArrayLike | None = None
@@ -85,13 +89,13 @@ class Settings(Arguments):
     time_limit: float | None = None
 
     def copied(self) -> Settings:
-        """Safe from what the user does later to the arrays. Functions are not copied."""
+        """A deep copy, safe from later changes to the user's arrays. `soft` is copied shallowly."""
         return replace(deepcopy(replace(self, soft=())), soft=copy(self.soft))
 
 
 @dataclass(frozen=True)
 class EstimatorSettings(Arguments):
-    """Those of `MHE` and `EKF`. The last two are the MHE's alone."""
+    """The keyword arguments of `MHE` and `EKF`. Only `MHE` takes `horizon` and `state_only`."""
 
     x0: ArrayLike
     d0: ArrayLike | None = None
@@ -106,17 +110,17 @@ class EstimatorSettings(Arguments):
     state_only: bool = False
 
 
-# The default for a covariance or a weight ========================================================
+# Default covariances and weights =================================================================
 
-DEFAULT_NOISE = 1e-3  # a deviation that is not given is this share of its variable's size
-FAINT = 1e-3  # a faint weight, beside the heaviest, with each state in units of its size
-RANK_CUTOFF = 1e-9  # a smaller share of the largest singular value is zero
-OUTRANK = 1e3  # see `exact_penalty_weights`
-SAME_SLOPE = 1e-7  # slopes that differ by less than this share of an equation's are equal
+DEFAULT_NOISE_FRACTION = 1e-3  # a default standard deviation, as a fraction of the variable's scale
+Q_REGULARISATION = 1e-3  # the weight added to the scaled Q, relative to its largest eigenvalue
+STEADY_STATE_RANK_RTOL = 1e-9  # singular values below this fraction of the largest count as zero
+EXACT_PENALTY_FACTOR = 1e3  # the cost of a typical soft-constraint violation, in stage costs
+LINEARITY_RTOL = 1e-7  # f counts as linear if its scaled Jacobian is constant to this tolerance
 
 
 class EstimatorScales(NamedTuple):
-    """The ranges of an estimator's joint state s = (x, m), of u and of y, and their hints."""
+    """The scales and bounds of an estimator's state s = (x, m), u and y, and the hints used."""
 
     s: Ranges
     u: Ranges
@@ -125,7 +129,7 @@ class EstimatorScales(NamedTuple):
 
 
 class Covariances(NamedTuple):
-    """Those of an estimator, and the sizes from which their defaults came."""
+    """An estimator's covariances, and the scales from which their defaults were derived."""
 
     Q: Array
     Rv: Array
@@ -137,46 +141,48 @@ def covariances(
     model: Model,
     x: Array,
     d: Array,
-    motion: DisturbanceDynamics,
+    d_dynamics: DisturbanceDynamics,
     given: EstimatorSettings,
     *,
     definite: bool,
 ) -> Covariances:
-    """The covariances that were `given`, checked, with defaults for the others."""
-    nx, nd, nm = model.nx, model.nd, motion.A_d.shape[0]
+    """The covariances that were `given`, validated, with defaults for the others."""
+    nx, nd, nm = model.nx, model.nd, d_dynamics.A_d.shape[0]
     checks.require_few_states("An estimator", nx + nm, checks.MOST_STATES)
     middle = np.mean(model.u_bounds, axis=0)  # an estimator is not told the first input
     u = np.where(np.isfinite(middle), middle, np.clip(0, *model.u_bounds))
     hints = ScaleHints()
     if given.Rv is not None:
         deviations = np.sqrt(as_weight("Rv", given.Rv, model.ny, "ny").diagonal())
-        hints = ScaleHints(y=deviations / DEFAULT_NOISE)
-    sizes = estimator_scales(model, x, u, d, nm, hints)
-    x_scale, m_scale = np.split(sizes.s.scale, [nx])
+        hints = ScaleHints(y=deviations / DEFAULT_NOISE_FRACTION)
+    scales = estimator_scales(model, x, u, d, nm, hints)
+    x_scale, m_scale = np.split(scales.s.scale, [nx])
     d_scale = m_scale[:nd] if nm else np.ones(nd)
 
-    def given_or_default(covariance: ArrayLike | None, size: Array) -> ArrayLike:
-        return (DEFAULT_NOISE * size) ** 2 if covariance is None else covariance
+    def given_or_default(covariance: ArrayLike | None, scale: Array) -> ArrayLike:
+        return (DEFAULT_NOISE_FRACTION * scale) ** 2 if covariance is None else covariance
 
-    # A state's size takes RESPONSE_SAMPLES samples to cover, and Qw is for one of them.
+    # A state's scale is its change over RESPONSE_SAMPLES samples, whereas Qw is for one sample.
     Qw = as_weight(
         "Qw", given_or_default(given.Qw, x_scale / RESPONSE_SAMPLES), nx, "nx", definite=definite
     )
-    Qd = _of_each_part("Qd", given_or_default(given.Qd, d_scale), 0, nd, nm, definite=definite)
-    Rv = as_weight("Rv", given_or_default(given.Rv, sizes.y.scale), model.ny, "ny")
-    to_s = block_diag(np.eye(nx), motion.from_parts)
+    Qd = _component_covariance(
+        "Qd", given_or_default(given.Qd, d_scale), 0, nd, nm, definite=definite
+    )
+    Rv = as_weight("Rv", given_or_default(given.Rv, scales.y.scale), model.ny, "ny")
+    to_s = block_diag(np.eye(nx), d_dynamics.from_parts)
     Q = to_s @ block_diag(Qw, Qd) @ to_s.T
     P0 = None
     if given.P0 is not None:
-        of_parts = _of_each_part("P0", given.P0, nx, min(nd, nm), nm, definite=definite)
-        P0 = to_s @ of_parts @ to_s.T
-    return Covariances(Q, Rv, P0, sizes)
+        by_component = _component_covariance("P0", given.P0, nx, min(nd, nm), nm, definite=definite)
+        P0 = to_s @ by_component @ to_s.T
+    return Covariances(Q, Rv, P0, scales)
 
 
 def estimator_scales(
     model: Model, x: Array, u: Array, d: Array, nm: int, hints: ScaleHints
 ) -> EstimatorScales:
-    """About (x, u, d), for a disturbance with nm states. Each has the size of d, but no bounds."""
+    """The scales about (x, u, d). The ramp and sinusoid states have d's scales, but no bounds."""
     nx, nu = model.nx, model.nu
     dp = np.concatenate([d, model.p0])
     ranges = model_ranges(model, x, u, d, hints)
@@ -190,12 +196,13 @@ def estimator_scales(
     return EstimatorScales(s, ranges[nx : nx + nu], y_ranges, hints)
 
 
-def _of_each_part(
+def _component_covariance(
     name: str, value: ArrayLike, nx: int, nd: int, nm: int, *, definite: bool
 ) -> Array:
-    """The covariance of nx states and of the nm parts of the disturbance (none, if d is held).
+    """The covariance of nx model states and nm disturbance states (nm = 0 if d is not estimated).
 
-    Either `value` lists them all, or it ends with a block for d, which then serves each part.
+    Either `value` covers them all, or it ends with an nd x nd block, which is then repeated for
+    each component of the disturbance: the constant, the ramp's slope and the sinusoids' states.
     """
     count = "nd" if not nx else "nx + nd" if nm else "nx"
     if nm > nd and np.shape(value)[:1] == (nx + nm,):
@@ -207,7 +214,7 @@ def _of_each_part(
 
 
 def weight_hints(model: Model, given: Settings, N: int) -> ScaleHints:
-    """A weight says that a deviation of 1 / sqrt(weight) matters."""
+    """Scales of x and u from the diagonals of Q and R, by Bryson's rule: 1 / sqrt(weight)."""
 
     def deviations(name: str, weight: ArrayLike | None, n: int, count: str) -> Array | float:
         if weight is None:
@@ -220,112 +227,122 @@ def weight_hints(model: Model, given: Settings, N: int) -> ScaleHints:
     return ScaleHints(x, u, samples=min(N, RESPONSE_SAMPLES))
 
 
-def _without_growth(A: Array) -> Array:
+def _with_radius_capped(A: Array) -> Array:
+    """A, divided by its spectral radius if that exceeds 1."""
     return A / max(radius(A), 1)
 
 
 def regularisation_weights(
     Q: Array, linear: Linearisation, x_scale: Array, u_scale: Array
 ) -> Array:
-    """A weight for each state that is too faint to compete with Q.
+    """Small diagonal weights that make Q positive definite without competing with it.
 
-    It is faint beside Q's heaviest direction. That is not enough for a slow state, which hardly
-    moves although its target may be far away: the regulator would chase that target at the
-    references' expense. Such a state *lags*: from one steady state to another it moves further, in
-    its sizes, than what Q weighs does. Its weight is divided by the fourth power of that ratio.
+    With the states scaled, and lambda the largest eigenvalue of Q,
+
+        weight_i = Q_REGULARISATION * lambda / (nx * max(rho_i, 1)^4)
+        rho_i^2  = the maximum of lambda dx_i^2 / (dx' Q dx) over changes dx of the steady state
+
+    A large rho_i marks a state whose target moves much further than the states that Q weights. If
+    it is also slow, the regulator would otherwise drive it there at the references' expense.
     """
     nx = len(Q)
-    Q = Q * x_scale * x_scale[:, None]  # from here on, each variable is in units of its size
-    heaviest = np.linalg.eigvalsh(Q).max()
+    Q = Q * x_scale * x_scale[:, None]  # from here on, each variable is divided by its scale
+    lambda_max = np.linalg.eigvalsh(Q).max()
 
-    at_rest = join(linear.A_minus(1) * x_scale, linear.B * u_scale)
-    at_rest /= np.linalg.norm(at_rest, axis=1, keepdims=True) + TINY
-    changes = null_space(at_rest, RANK_CUTOFF)[:nx]  # of x, from one steady state to another
-    per_unit_cost = np.linalg.pinv(changes.T @ Q @ changes, RANK_CUTOFF**2, hermitian=True)
-    lag_squared = heaviest * squared(changes, per_unit_cost)
-    return FAINT * heaviest / nx / np.maximum(lag_squared, 1) ** 2 / x_scale**2
+    steady_state = join(linear.A_minus(1) * x_scale, linear.B * u_scale)
+    steady_state /= np.linalg.norm(steady_state, axis=1, keepdims=True) + TINY
+    # The columns of dx span the changes in x from one steady state to another.
+    dx = null_space(steady_state, STEADY_STATE_RANK_RTOL)[:nx]
+    inverse_cost = np.linalg.pinv(dx.T @ Q @ dx, STEADY_STATE_RANK_RTOL**2, hermitian=True)
+    rho_squared = lambda_max * squared(dx, inverse_cost)
+    return Q_REGULARISATION * lambda_max / nx / np.maximum(rho_squared, 1) ** 2 / x_scale**2
 
 
 def exact_penalty_weights(c: Batched, W: Array, ranges: Ranges) -> Array:
-    """Weights with which soft limits c(x, u) <= 0 outrank the stage cost W on (x, u_prev, u).
+    """Exact l1 penalty weights for soft constraints c(x, u) <= 0, given W on (x, u_prev, u).
 
-    A limit holds exactly if its weight is more than the rest of the cost would gain from a unit of
-    excess. So let every variable be off by its size. An excess as large as that makes c then costs
-    OUTRANK times what the stage does.
+    The penalty is exact if its weight exceeds the constraint's Lagrange multiplier. That is not
+    known, so weight = EXACT_PENALTY_FACTOR * stage_cost / c_scale. Here stage_cost is the sum of
+    W_ii scale_i^2, and c_scale is the change in c when each variable changes by its scale.
     """
     nu = len(W) - len(ranges.scale)
     stage_cost = W.diagonal() @ join(ranges.scale, ranges.scale[-nu:]) ** 2
 
-    # Wide differences, since c may be flat at the start.
-    moves = np.multiply.outer([-1, 1], np.diag(ranges.scale / 2))
-    changes = np.abs(c(ranges.clip(ranges.centre + moves)) - c(ranges.centre))
+    # The differences span a whole scale, since the gradient of c may vanish at the initial point.
+    perturbations = np.multiply.outer([-1, 1], np.diag(ranges.scale / 2))
+    changes = np.abs(c(ranges.clip(ranges.centre + perturbations)) - c(ranges.centre))
     c_scale = np.nan_to_num(changes, posinf=0).sum(axis=(0, 1))
-    return OUTRANK * stage_cost / np.where(c_scale > 0, c_scale, 1)
+    return EXACT_PENALTY_FACTOR * stage_cost / np.where(c_scale > 0, c_scale, 1)
 
 
 def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
-    """Whether f has the same derivatives at (x, u, d) and a third of a size to each side."""
-    aside = np.random.default_rng(0).uniform(0.2, 0.4, xud.size) * ranges.scale
-    points = ranges.clip(np.array([xud, xud + aside, xud - aside]))
+    """Whether f has the same Jacobian at (x, u, d) and about 0.3 scales to either side of it."""
+    perturbation = np.random.default_rng(0).uniform(0.2, 0.4, xud.size) * ranges.scale
+    points = ranges.clip(np.array([xud, xud + perturbation, xud - perturbation]))
     J = jacobian(partial(plants.next_state_and_output, model, model.p0), points, ranges)
     terms = J[:, : model.nx] * ranges.scale
-    allowed = SAME_SLOPE * np.abs(terms[0]).sum(axis=1, keepdims=True)
+    allowed = LINEARITY_RTOL * np.abs(terms[0]).sum(axis=1, keepdims=True)
     return bool(np.all(np.abs(terms - terms[0]) <= allowed))
 
 
-# A whole tuning ==================================================================================
+# Automatic tuning ================================================================================
 #
-# The model is linearised at the start. A candidate is a linear regulator and a Kalman filter, set
-# by a few `TuningParameters`. Its cost is the error that steps in the load and in the setpoint leave, on the
-# model and on plants that are faster and slower, plus a price on breaking these five limits.
+# The model is linearised at the initial point. A candidate is an unconstrained linear regulator
+# with a steady-state Kalman filter, and is set by a few `TuningParameters`. Its cost measures the
+# error after steps in the disturbances and the setpoint, on the nominal model and on faster and
+# slower plants. To that is added a penalty for exceeding any of these five limits.
 
-PEAK = 1.5  # of the sensitivity and the complementary sensitivity, at the inputs
-JITTER = 0.008  # the RMS move that noise may cause in an input, as a share of its range
-WOBBLE = 0.2  # the RMS error that noise may cause in a reference, in tolerances
-WANDER = 1 / 3  # the RMS change that noise may cause in a target input, as a share of its room
-CURVATURE = 0.05  # the share by which a slope of the model may differ between x and its estimate
+MAX_SENSITIVITY = 1.5  # the maximum sensitivity Ms, and complementary sensitivity, at the inputs
+MAX_MOVE_NOISE = 0.008  # the RMS input move that sensor noise may cause, as a fraction of u's range
+MAX_REFERENCE_NOISE = 0.2  # the RMS error that sensor noise may cause in a reference, in tolerances
+MAX_TARGET_NOISE = 1 / 3  # the limit on (RMS noise in the target u_s) / (its distance to a bound)
+MAX_JACOBIAN_CHANGE = 0.05  # the relative change in f's Jacobian that estimation error may cause
 
-WILD = 3  # deviations of the noise, beyond which a lone reading is skipped
+TUNED_OUTLIER_THRESHOLD = 3  # the value of `wild`, in standard deviations of the sensor noise
 
 
 class SteadyFilter(NamedTuple):
-    """The steady covariance P of a Kalman filter's prediction, and the gain L of its correction."""
+    """A steady-state Kalman filter: the covariance P of its prediction, and its filter gain L."""
 
     P: Array
     L: Array
 
 
 class Planned(NamedTuple):
-    """What a rehearsal needs to know of one sample of the real controller."""
+    """One sample's solution by the nonlinear controller, for the simulation of setpoint changes."""
 
-    x: Array  # the plan
-    u: Array
-    u_s: Array
-    reachable: bool
-    is_steady: bool  # whether it holds the last input throughout
-    excess: float  # the most by which its first stage passes a soft limit, in back-offs
+    x: Array  # the predicted states
+    u: Array  # the optimal input sequence
+    u_s: Array  # the target input
+    reachable: bool  # whether the target meets the setpoint
+    constant_input: bool  # whether every planned input equals the previous input
+    violation: float  # the worst soft-constraint violation at stage 0, divided by its back-off
 
 
 class Planner(Protocol):
-    """A controller that knows its state exactly."""
+    """The nonlinear controller under exact state feedback, with no estimator."""
 
     def plan(self, x: Array, u_prev: Array, r_sp: Array) -> Planned: ...
     def move_on(self, samples: int) -> None: ...
 
 
 class PaperEquations(NamedTuple):
-    """The paper's equations. They stand in the modules above this one, which hand them down."""
+    """The paper's equations, passed in from `ofmpc` and `estimators` to avoid a circular import.
 
-    stage_weight: Callable[[Array, Array, Array], Array]  # W, from Q, R and S
-    terminal_matrix: Callable[[Array], Array]  # P_f, from the Riccati solution P
-    target_jacobians: Callable[[Model, Array, Settings], TargetTerms]  # in (x, u, d), at that point
-    joint_model: Callable[[Model, EstimatorSettings, Array, Array, Array], StateSpace]  # at x, u, d
-    steady_kalman: Callable[[StateSpace, Array, Array], SteadyFilter]  # from Q and Rv
-    planner: Callable[[Model, Array, Settings], Planner]  # that starts at (x, u, d)
+    `target_jacobians` linearises the steady-state target problem (SSTP) with respect to (x, u, d).
+    `joint_model` linearises the augmented model, whose state is s = (x, m), at the given x, u, d.
+    """
+
+    stage_weight: Callable[[Array, Array, Array], Array]  # the stage cost's W, from Q, R and S
+    terminal_matrix: Callable[[Array], Array]  # the terminal weight P_f, from the DARE's solution P
+    target_jacobians: Callable[[Model, Array, Settings], TargetTerms]
+    joint_model: Callable[[Model, EstimatorSettings, Array, Array, Array], StateSpace]
+    steady_kalman: Callable[[StateSpace, Array, Array], SteadyFilter]  # from covariances Q and Rv
+    planner: Callable[[Model, Array, Settings], Planner]  # a controller initialised at (x, u, d)
 
 
 class Specification(NamedTuple):
-    """What `tuned` was told."""
+    """The arguments of `OffsetFreeMPC.tuned`, validated."""
 
     model: Model
     x0: Array
@@ -333,9 +350,9 @@ class Specification(NamedTuple):
     tolerance: Array
     noise: Array
     speed: float
-    setpoints: Array  # as rows; there may be none
-    controller: Settings  # what the user gave of these two is kept
-    estimator: EstimatorSettings
+    setpoints: Array  # one setpoint in each row; there may be no rows
+    controller: Settings  # the controller's arguments that the user fixed
+    estimator: EstimatorSettings  # the estimator's arguments that the user fixed
 
     @classmethod
     def checked(
@@ -350,7 +367,7 @@ class Specification(NamedTuple):
         setpoints: ArrayLike | None,
         options: Mapping[str, Any],
     ) -> Specification:
-        """From the arguments of `tuned`. Each of the `options` goes to the class that takes it."""
+        """Validate the arguments of `tuned`, and split `options` between controller and EKF."""
         for_controller = set(Settings.names()) - {"u0"}
         for_estimator = set(EstimatorSettings.names()) - {"x0", "horizon", "state_only"}
         checks.require_among("tuned", options, for_controller | for_estimator)
@@ -358,16 +375,16 @@ class Specification(NamedTuple):
 
         u0 = checks.as_within("u0", u0, model.u_bounds)
         periods = checks.as_periods(options["periods"] if "periods" in stated else ())
-        parts = 1 + bool(options.get("ramp")) + 2 * len(periods)
-        states = model.nx + parts * (model.nd or model.ny)
+        components = 1 + bool(options.get("ramp")) + 2 * len(periods)
+        states = model.nx + components * (model.nd or model.ny)
         checks.require_few_states("tuned", states, checks.MOST_TUNED_STATES)
         if "horizon" in stated:
             checks.as_horizon(options["horizon"], model.nx, model.nu, 0)
 
-        waiting = plants.delayed_inputs(model)
-        own_states = model.nx - len(waiting)
+        delayed = plants.delayed_inputs(model)
+        own_states = model.nx - len(delayed)
         if np.ndim(checks.as_floats("x0", x0)) == 0 or np.size(x0) == own_states:
-            x0 = join(checks.as_vector("x0", x0, own_states, spread=True), u0[waiting])
+            x0 = join(checks.as_vector("x0", x0, own_states, spread=True), u0[delayed])
         x0 = checks.as_within("x0", x0, model.x_bounds)
         if model.nr > model.nu:
             plants.require_valid_dimensions(model)
@@ -389,74 +406,74 @@ class Specification(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """What `tuned` builds its controller from, and what it has to say of that, as code."""
+    """The result of `tune`: the arguments for the controller and its EKF, and lines to print."""
 
     model: Model
     controller: Settings
     estimator: EstimatorSettings
-    margins: str
-    additions: list[str]
+    margins: str  # a comment that states the robustness margins
+    additions: list[str]  # code and comments that state what was added to the user's model
 
 
-def tune(job: Specification, paper: PaperEquations) -> Choice:
-    """Complete the model, search for the best linear loop, and rehearse the setpoints with it."""
-    point = _operating_point(job)
+def tune(spec: Specification, paper: PaperEquations) -> Choice:
+    """Complete the model, search for the best linear loop, and simulate the setpoint changes."""
+    point = _operating_point(spec)
     try:
-        scaled = _Scaled(job, point, paper)
-        search = _Search(scaled, job, paper)
+        scaled = _Scaled(spec, point, paper)
+        search = _Search(scaled, spec, paper)
         best = search.best(OvershootDamping())
-        if len(job.setpoints):
-            best = _rehearsed(best, search, job, point, paper)
+        if len(spec.setpoints):
+            best = _with_overshoot_damping(best, search, spec, point, paper)
     except (Failure, np.linalg.LinAlgError) as failure:
         raise ValueError(f"Cannot tune at x = {point.x}, u = {point.u}: {failure}.") from None
 
-    controller = _controller_settings(job, best.regulator)
-    estimator = _estimator_settings(job, best.filter, scaled)
+    controller = _controller_settings(spec, best.regulator)
+    estimator = _estimator_settings(spec, best.filter, scaled)
     margins = _margins(scaled, best.controller)
     return Choice(point.model, controller, estimator, margins, point.additions)
 
 
-def _controller_settings(job: Specification, regulator: _Regulator) -> Settings:
-    """Those that the user gave, and the regulator's for the rest."""
-    given = job.controller
+def _controller_settings(spec: Specification, regulator: _Regulator) -> Settings:
+    """The controller's arguments: those that the user gave, and the tuned values for the rest."""
+    given = spec.controller
     controller = replace(
         given,
         horizon=regulator.horizon,
         Q=_given_or_rounded(given.Q, regulator.Q),
         R=_given_or_rounded(given.R, regulator.R),
         S=_given_or_rounded(given.S, regulator.S),
-        tolerance=job.tolerance if job.model.nr else None,
+        tolerance=spec.tolerance if spec.model.nr else None,
     )
-    if job.model.nu > job.model.nr:
+    if spec.model.nu > spec.model.nr:
         controller = replace(controller, Rs=_given_or_rounded(given.Rs, regulator.Rs))
     return controller
 
 
-def _estimator_settings(job: Specification, kalman: _Filter, scaled: _Scaled) -> EstimatorSettings:
-    """Those that the user gave, and the filter's for the rest."""
-    given = job.estimator
+def _estimator_settings(spec: Specification, kalman: _Filter, scaled: _Scaled) -> EstimatorSettings:
+    """The estimator's arguments: those that the user gave, and the tuned values for the rest."""
+    given = spec.estimator
     return replace(
         given,
         Qw=_given_or_rounded(given.Qw, kalman.Qw),
         Qd=_given_or_rounded(given.Qd, kalman.Qd),
         Rv=_given_or_rounded(given.Rv, kalman.Rv),
         P0=_given_or_rounded(given.P0, kalman.P0),
-        wild=_given_or_rounded(given.wild, WILD * scaled.y_unit),
+        wild=_given_or_rounded(given.wild, TUNED_OUTLIER_THRESHOLD * scaled.y_scale),
     )
 
 
-# The model, and the point at which it is tuned ---------------------------------------------------
+# Completing the model, and choosing the operating point ------------------------------------------
 
-MOST_SUBSTEPS = 1000
-RK4_EDGE = 2.7  # on a real pole, RK4 is stable while |pole| * step is below 2.785
-STEP_ERROR = 1e-2  # RK4 must follow a change in a state to this share of it
-STEP_ERROR_OF_SIZE = 1e-6  # or to this share of the state's size
-NATURAL_RANGE = 50  # an input without bounds has the range that moves r by this many tolerances
-UNBOUNDED = 1000  # bounds that are this many times wider than that count as none
+MAX_TUNED_SUBSTEPS = 1000  # a model that needs more RK4 substeps for stability is refused as stiff
+RK4_REAL_AXIS_LIMIT = 2.7  # on a real pole, RK4 is stable while |pole| * step is below 2.785
+SUBSTEP_RTOL = 1e-2  # the RK4 error allowed in one sample, relative to the state's change in it
+SUBSTEP_ATOL = 1e-6  # the absolute RK4 error allowed in one sample, in scaled states
+DEFAULT_INPUT_RANGE = 50  # an unbounded input's range is the step that moves r by 50 tolerances
+MAX_INPUT_RANGE_RATIO = 1000  # for scaling, bounds over this many default ranges apart are ignored
 
 
-class _Point(NamedTuple):
-    """The model with all that it lacked, where to linearise it, and what was added, as code."""
+class _OperatingPoint(NamedTuple):
+    """The completed model, the point at which to linearise it, and the additions to it, as code."""
 
     model: Model
     x: Array
@@ -466,12 +483,12 @@ class _Point(NamedTuple):
     additions: list[str]
 
 
-def _operating_point(job: Specification) -> _Point:
-    """Give the model substeps and disturbances, and find a point at which its inputs act."""
-    model, x0, u0 = job.model, job.x0, job.u0
-    d = checks.as_within("d0", job.estimator.d0 if model.nd else None, model.d_bounds)
+def _operating_point(spec: Specification) -> _OperatingPoint:
+    """Add RK4 substeps and a disturbance model if needed, and find a point where u affects r."""
+    model, x0, u0 = spec.model, spec.x0, spec.u0
+    d = checks.as_within("d0", spec.estimator.d0 if model.nd else None, model.d_bounds)
     dp = join(d, model.p0)
-    hints = ScaleHints(y=job.noise / DEFAULT_NOISE)
+    hints = ScaleHints(y=spec.noise / DEFAULT_NOISE_FRACTION)
     additions = []
     if plants.has_open_substeps(model):
         substeps = _substeps(model, x0, u0, d, hints)
@@ -490,28 +507,32 @@ def _operating_point(job: Specification) -> _Point:
         outputs, inputs = plants.choose_disturbances(model, x, u, hints)
         model = model.with_disturbances(outputs=outputs, inputs=inputs)
         additions.append(f"model = model.with_disturbances(outputs={outputs}, inputs={inputs})")
-        d = checks.as_within("d0", job.estimator.d0, model.d_bounds)
-    return _Point(model, x, u, d, hints, additions)
+        d = checks.as_within("d0", spec.estimator.d0, model.d_bounds)
+    return _OperatingPoint(model, x, u, d, hints, additions)
 
 
 def _substeps(model: Model, x: Array, u: Array, d: Array, hints: ScaleHints) -> int:
-    """Enough for RK4 to be stable over the inputs' range.
+    """The number of RK4 substeps in a sample: first, enough for stability over the inputs' range.
 
-    They are then doubled, up to four times, until RK4 follows a change to within 1%.
+    That number is then doubled, up to four times, until the error estimated by step doubling is
+    within SUBSTEP_RTOL and SUBSTEP_ATOL.
     """
     dp = join(d, model.p0)
     ranges = model_ranges(model, x, u, d, hints)
     ends = np.where(np.isfinite(model.u_bounds), model.u_bounds, u)
     inputs = u + 0.9 * (np.vstack([u, ends]) - u)
     fastest = [np.abs(plants.ode_poles(model, x, other, dp, ranges)).max() for other in inputs]
-    substeps = int(np.ceil(max(fastest[0] / plants.RK4_SAFE, max(fastest) / RK4_EDGE, 1)))
-    if substeps > MOST_SUBSTEPS:
+    substeps = int(
+        np.ceil(max(fastest[0] / plants.RK4_SAFE, max(fastest) / RK4_REAL_AXIS_LIMIT, 1))
+    )
+    if substeps > MAX_TUNED_SUBSTEPS:
         raise ValueError(
             f"Cannot tune at x = {x}: the model is so stiff that RK4 needs substeps={substeps}. "
-            "Take its fastest modes as settled, or give Model an f with an implicit integrator."
+            "Put its fastest modes at quasi-steady state, or give Model an f with an implicit "
+            "integrator."
         )
 
-    # Each input moves a little both ways, so that there is a change to follow even from rest.
+    # The inputs are perturbed both ways, so that the state moves even if x is a steady state.
     ranges = model_ranges(plants.with_substeps(model, substeps), x, u, d, hints)
     u_ranges = ranges[model.nx : model.nx + model.nu]
     nearby = u_ranges.clip(u + np.outer([0, -1, 1], u_ranges.scale / 20))
@@ -520,7 +541,7 @@ def _substeps(model: Model, x: Array, u: Array, d: Array, hints: ScaleHints) -> 
         coarse = plants.with_substeps(model, substeps).step(states, nearby, dp)
         fine = plants.with_substeps(model, 2 * substeps).step(states, nearby, dp)
         change = np.abs(fine - x).max(axis=0)
-        allowed = STEP_ERROR * change + STEP_ERROR_OF_SIZE * ranges.scale[: model.nx]
+        allowed = SUBSTEP_RTOL * change + SUBSTEP_ATOL * ranges.scale[: model.nx]
         if not np.any(np.abs(coarse - fine) > allowed):
             break
         substeps *= 2
@@ -528,7 +549,7 @@ def _substeps(model: Model, x: Array, u: Array, d: Array, hints: ScaleHints) -> 
 
 
 def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Ranges) -> Array:
-    """`plants.responsive_point`, or the reason why there is none."""
+    """A point (x, u) at which u affects the references, or else a ValueError with the reason."""
     reason = "the model is not finite there"
     with suppress(Failure):
         at_start = Linearisation(model, x0, u0, d, ranges)
@@ -548,108 +569,119 @@ def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Rang
     raise ValueError(f"Cannot tune at x0 = {x0}, u0 = {u0}: {reason}.")
 
 
-# The linearised model, in units that the user knows ----------------------------------------------
+# The linearised model, scaled --------------------------------------------------------------------
 
-RESOLUTION = 1e-2  # a sensor without noise is taken to resolve this share of a tolerance
-UNREACHED = 1e-14  # a state with less than this share of the largest variance is beyond the inputs
-UNREACHED_UNIT = 1e-2  # such a state's unit, as a share of its size
-SLOWEST_POLE = 0.95  # in `_spread`, which looks some 20 samples ahead
-LEAST_DEVIATION = 1e-9  # of a state, as a share of its unit
-LEAST_SLOPE = 1e-3  # a smaller slope counts as this large
+ASSUMED_SENSOR_NOISE = 1e-2  # the noise assumed of a noise-free sensor, in tolerances
+GRAMIAN_RTOL = 1e-14  # state i is uncontrollable if the Gramian has X_ii <= this * max(diag(X))
+UNCONTROLLABLE_SCALE = 1e-2  # tuning multiplies an uncontrollable state's usual scale by this
+MAX_GRAMIAN_RADIUS = 0.95  # Gramians cap A's spectral radius at this: a 20-sample time constant
+MIN_STATE_STD = 1e-9  # the floor on a scaled state's standard deviation, when it is a divisor
+MIN_COLUMN_NORM = 1e-3  # added to the norm of a Jacobian's column, so that it is a safe divisor
 
 
 class _Scaled:
-    """The model, linearised, with a unit for each variable that follows from what the user said.
+    """The linearised model, with a scale for each variable that follows from the specification.
 
-    r is in tolerances, u in its range and y in noises. A state's unit is how far white inputs
-    spread it, and a disturbance's is the pulse that shows in y as one noise does.
+        r    its tolerance
+        u    its range
+        y    the standard deviation of its noise
+        x    its standard deviation under white inputs, from the controllability Gramian
+        d    1 / (the H2 norm from that disturbance to the scaled y)
 
-    `plant` is the model from u to y in those units. `joint` is the same with the estimator's state
-    s = (x, m). C_r and D_r give r in tolerances, from x and u in the user's units.
+    `plant` is the scaled model from u to y. `joint` is the scaled augmented model, with the
+    estimator's state s = (x, m). C_r x + D_r u is r in tolerances, for unscaled x and u.
     """
 
-    def __init__(self, job: Specification, point: _Point, paper: PaperEquations) -> None:
+    def __init__(self, spec: Specification, point: _OperatingPoint, paper: PaperEquations) -> None:
         model = self.model = point.model
         self.xud = join(point.x, point.u, point.d)
         dp = join(point.d, model.p0)
         ranges = model_ranges(model, point.x, point.u, point.d, point.hints)
         linear = self.linear = Linearisation(model, point.x, point.u, dp, ranges)
-        periods = checks.as_periods(job.estimator.periods)
+        periods = checks.as_periods(spec.estimator.periods)
         flaw = plants.flaw(linear, np.eye(model.nx), periods)
         if flaw:
             raise Failure(flaw.rstrip("."))
-        self.motion = DisturbanceDynamics.of(model.nd, bool(job.estimator.ramp), periods)
+        self.d_dynamics = DisturbanceDynamics.of(model.nd, bool(spec.estimator.ramp), periods)
 
-        # Zone control is tuned as if to hold the outputs on their limits.
+        # Zone control has no references, so it is tuned as if every output were one.
         H_y = linear.H_y if model.nr else np.eye(model.ny)
         H_u = linear.H_u if model.nr else np.zeros_like(linear.D)
-        self.tolerance = job.tolerance
-        self.H_y = H_y / job.tolerance[:, None]
-        self.H_u = H_u / job.tolerance[:, None]
+        self.tolerance = spec.tolerance
+        self.H_y = H_y / spec.tolerance[:, None]
+        self.H_u = H_u / spec.tolerance[:, None]
         self.C_r = self.H_y @ linear.C
         self.D_r = self.H_y @ linear.D + self.H_u
 
-        self.u_unit = self._input_ranges(ranges.scale[model.nx : model.nx + model.nu])
-        self.x_unit = self._state_spreads(ranges.scale[: model.nx])
-        self.y_unit = np.where(job.noise > 0, job.noise, self._resolutions())
+        self.u_scale = self._input_ranges(ranges.scale[model.nx : model.nx + model.nu])
+        self.x_scale = self._state_scales(ranges.scale[: model.nx])
+        self.y_scale = np.where(spec.noise > 0, spec.noise, self._assumed_noise())
         from_d = StateSpace(linear.A, linear.B_d, linear.C, linear.C_d)
-        self.d_unit = _visible_pulses(from_d.scaled(self.x_unit, np.ones(model.nd), self.y_unit))
-        self.s_unit = join(self.x_unit, np.resize(self.d_unit, len(self.motion.A_d)))
+        self.d_scale = _inverse_h2_norms(
+            from_d.scaled(self.x_scale, np.ones(model.nd), self.y_scale)
+        )
+        self.s_scale = join(self.x_scale, np.resize(self.d_scale, len(self.d_dynamics.A_d)))
 
         from_u = StateSpace(linear.A, linear.B, linear.C, linear.D)
-        self.plant = from_u.scaled(self.x_unit, self.u_unit, self.y_unit)
-        joint = paper.joint_model(model, replace(job.estimator, x0=point.x), point.x, point.u, dp)
-        self.joint = joint.scaled(self.s_unit, self.u_unit, self.y_unit)
+        self.plant = from_u.scaled(self.x_scale, self.u_scale, self.y_scale)
+        joint = paper.joint_model(model, replace(spec.estimator, x0=point.x), point.x, point.u, dp)
+        self.joint = joint.scaled(self.s_scale, self.u_scale, self.y_scale)
         self.second_derivatives = self._second_derivatives(ranges)
 
     def reference(self, u: Array, y: Array) -> Array:
-        """r, from u and y, all in their units."""
-        return self.H_u * self.u_unit @ u + self.H_y * self.y_unit @ y
+        """The references in tolerances, from the scaled u and y."""
+        return self.H_u * self.u_scale @ u + self.H_y * self.y_scale @ y
 
     def curvature(self, deviations: Array) -> float:
-        """The largest share by which a slope of f changes when x strays by its `deviations`.
+        """The largest relative change in a column of [A - I, B_d] that estimation error causes.
 
-        An EKF linearises at its estimate. If that strays so far, noise leaves a bias. A slope is a
-        column of [A - I, B_d], and `deviations` are those of (x, d).
+        `deviations` are the standard deviations of the estimate of (x, d). Each state is perturbed
+        by its own, and the changes are added in quadrature. An EKF linearises at its estimate, so a
+        large value means that noise biases it.
         """
         x_deviations = deviations[: self.model.nx]
-        row_unit = np.maximum(x_deviations, LEAST_DEVIATION * self.x_unit)[:, None]
-        slopes = join(self.linear.A_minus(1), self.linear.B_d) * deviations / row_unit
-        changes = self.second_derivatives * x_deviations[:, None, None] * deviations / row_unit
+        row_scale = np.maximum(x_deviations, MIN_STATE_STD * self.x_scale)[:, None]
+        J = join(self.linear.A_minus(1), self.linear.B_d) * deviations / row_scale
+        changes = self.second_derivatives * x_deviations[:, None, None] * deviations / row_scale
         change = np.linalg.norm(changes, axis=(0, 1))
-        return float(np.max(change / (np.linalg.norm(slopes, axis=0) + LEAST_SLOPE)))
+        return float(np.max(change / (np.linalg.norm(J, axis=0) + MIN_COLUMN_NORM)))
 
-    def _input_ranges(self, size: Array) -> Array:
-        """The width between each input's bounds, or its natural range if it has none."""
-        A = _without_growth(self.linear.A)
-        x = np.zeros_like(self.linear.B)  # a column for a step in each input
-        largest_effect = np.zeros(self.model.nu)
+    def _input_ranges(self, scale: Array) -> Array:
+        """Each input's range: u_max - u_min, or a default from its step response if unbounded."""
+        A = _with_radius_capped(self.linear.A)
+        x = np.zeros_like(self.linear.B)  # column j is the response to a unit step in input j
+        peak_response = np.zeros(self.model.nu)
         for _ in range(30 + len(A)):
             effect = np.abs(self.C_r @ x + self.D_r).max(axis=0)
-            largest_effect = np.maximum(largest_effect, effect)
+            peak_response = np.maximum(peak_response, effect)
             x = A @ x + self.linear.B
-        natural = np.where(largest_effect > 0, NATURAL_RANGE / largest_effect, size)
+        default_range = np.where(peak_response > 0, DEFAULT_INPUT_RANGE / peak_response, scale)
         low, high = self.model.u_bounds
-        return np.where((low < high) & (high - low < UNBOUNDED * natural), high - low, natural)
+        return np.where(
+            (low < high) & (high - low < MAX_INPUT_RANGE_RATIO * default_range),
+            high - low,
+            default_range,
+        )
 
-    def _state_spreads(self, size: Array) -> Array:
-        A = self.linear.A * size / size[:, None]
-        B = self.linear.B * self.u_unit / size[:, None]
-        variance = _spread(A, B).diagonal()
-        reached = variance > UNREACHED * variance.max()
-        return size * np.where(reached, np.sqrt(variance), UNREACHED_UNIT)
+    def _state_scales(self, scale: Array) -> Array:
+        """Each state's standard deviation when the scaled inputs are unit white noise."""
+        A = self.linear.A * scale / scale[:, None]
+        B = self.linear.B * self.u_scale / scale[:, None]
+        variance = _gramian(A, B).diagonal()
+        controllable = variance > GRAMIAN_RTOL * variance.max()
+        return scale * np.where(controllable, np.sqrt(variance), UNCONTROLLABLE_SCALE)
 
-    def _resolutions(self) -> Array:
-        """For sensors without noise: RESOLUTION of what goes, in y, with one tolerance in r."""
-        xu_unit = join(self.x_unit, self.u_unit)
-        r = np.linalg.norm(join(self.C_r, self.D_r) * xu_unit, axis=1).max()
-        y = np.linalg.norm(join(self.linear.C, self.linear.D) * xu_unit, axis=1)
-        return np.where(y * r > 0, RESOLUTION * y / r, 1)
+    def _assumed_noise(self) -> Array:
+        """For noise-free sensors: ASSUMED_SENSOR_NOISE times the change in y per tolerance of r."""
+        xu_scale = join(self.x_scale, self.u_scale)
+        r = np.linalg.norm(join(self.C_r, self.D_r) * xu_scale, axis=1).max()
+        y = np.linalg.norm(join(self.linear.C, self.linear.D) * xu_scale, axis=1)
+        return np.where(y * r > 0, ASSUMED_SENSOR_NOISE * y / r, 1)
 
     def _second_derivatives(self, ranges: Ranges) -> Array:
         """The derivative of [A, B_d] with respect to each state, as (nx, nx, nx + nd)."""
         model, nx = self.model, self.model.nx
-        steps = 0.05 * ranges.inward(self.xud)[:nx] * np.minimum(self.x_unit, ranges.scale[:nx])
+        steps = 0.05 * ranges.inward(self.xud)[:nx] * np.minimum(self.x_scale, ranges.scale[:nx])
         points = self.xud + steps[:, None] * np.eye(nx, self.xud.size)
         J = jacobian(partial(plants.next_state_and_output, model, model.p0), points, ranges)
         A, _, B_d = np.split(J[:, :nx], [nx, nx + model.nu], axis=2)
@@ -657,58 +689,58 @@ class _Scaled:
         return np.nan_to_num(changes / steps[:, None, None], posinf=0, neginf=0)
 
 
-def _spread(A: Array, B: Array) -> Array:
-    """The covariance of x+ = A x + B w under unit white noise, with A scaled to be stable."""
-    shrink = SLOWEST_POLE / max(radius(A), SLOWEST_POLE)
+def _gramian(A: Array, B: Array) -> Array:
+    """The controllability Gramian X = A X A' + B B', with A first shrunk to make it stable."""
+    shrink = MAX_GRAMIAN_RADIUS / max(radius(A), MAX_GRAMIAN_RADIUS)
     return solve_discrete_lyapunov(shrink * A, B @ B.T)
 
 
-def _visible_pulses(system: StateSpace) -> Array:
-    """For each input, the size of a pulse whose response has unit energy."""
+def _inverse_h2_norms(system: StateSpace) -> Array:
+    """1 / (H2 norm) from each input: the height of the impulse whose response has unit energy."""
     A, B, C, D = system
-    energy = np.diag(B.T @ _spread(A.T, C.T) @ B + D.T @ D)
+    energy = np.diag(B.T @ _gramian(A.T, C.T) @ B + D.T @ D)
     return np.where(energy > 0, energy, 1) ** -0.5
 
 
-# The candidates ----------------------------------------------------------------------------------
+# Candidate regulators and filters ----------------------------------------------------------------
 
-HORIZONS = (10, 30)  # the least and the most, beyond the dead time
-LEAST_WEIGHT = 1e-6  # on each state in its unit, if the references depend on none
-LARGEST_PULSE = 1e-2  # of a state that hardly shows in y, as a share of its unit
-SLOPE_VARIANCE = 1e-2  # beside that of the disturbance's constant, since a slope adds up
-UNSURE_OF_D = 10  # at the start, nothing is known yet of how wrong the model is
+HORIZON_RANGE = (10, 30)  # the limits on the default horizon, in samples beyond the dead time
+FALLBACK_STATE_WEIGHT = 1e-6  # Q's weight on each scaled state, if no reference depends on x
+MAX_BASE_STATE_NOISE = 1e-2  # caps a scaled state's process noise (std) when log_state_noise = 0
+RAMP_VARIANCE_RATIO = 1e-2  # Qd of d's ramp rate over Qd of its constant part: a rate accumulates
+P0_INFLATION = 10  # multiplies the steady variance of d in P0: the mismatch is unknown at first
 
 
 class TuningParameters(NamedTuple):
-    """What the search turns. Each is log10 of a weight or a variance, in the units of `_Scaled`."""
+    """The search's decision variables: each is log10 of a scaled weight or variance."""
 
-    effort: tuple[float, ...]  # S, for each input
-    pull: float  # R / S. R pulls an input toward its target, even if that is needed only later.
-    d_noise: tuple[float, ...]  # the steps of each disturbance
-    input_noise: tuple[float, ...]  # a white noise on each input
-    state_noise: float  # one on all the states
+    log_S: tuple[float, ...]  # the move penalty S of each input
+    log_R_over_S: float  # R / S, where R penalises u - u_s and S penalises the moves
+    log_Qd: tuple[float, ...]  # the variance of each disturbance's random-walk increments
+    log_input_noise: tuple[float, ...]  # the variance of process noise that enters at each input
+    log_state_noise: float  # the variance of process noise that enters every state directly
 
     def as_vector(self) -> Array:
         return np.hstack(self)
 
     def from_vector(self, vector: Array) -> TuningParameters:
-        """TuningParameters for as many inputs and disturbances as these."""
-        ends = np.cumsum([np.size(dial) for dial in self])
-        effort, pull, d_noise, input_noise, state_noise = np.split(vector, ends[:-1])
+        """The inverse of `as_vector`, for the same numbers of inputs and disturbances as `self`."""
+        ends = np.cumsum([np.size(field) for field in self])
+        log_S, log_R_over_S, log_Qd, log_input_noise, log_state_noise = np.split(vector, ends[:-1])
         return TuningParameters(
-            tuple(effort), pull[0], tuple(d_noise), tuple(input_noise), state_noise[0]
+            tuple(log_S), log_R_over_S[0], tuple(log_Qd), tuple(log_input_noise), log_state_noise[0]
         )
 
 
 class OvershootDamping(NamedTuple):
-    """What a rehearsal may add against overshoot."""
+    """Changes to the regulator that reduce overshoot, if a simulated setpoint change needs them."""
 
-    damping: float = 0  # Q also weighs how far r would move in so many samples, at its present rate
-    horizon: int = 0  # the least, beyond the dead time
+    derivative_time: float = 0  # T_d, in samples: Q also penalises T_d times r's rate C_r (A - I) x
+    horizon: int = 0  # the minimum horizon, in samples beyond the dead time
 
 
 class _Regulator(NamedTuple):
-    """Its settings, and its gain in u = -K (s, u_prev), in the units of `_Scaled`."""
+    """A regulator's horizon and weights, and its scaled unconstrained gain: u = -K (s, u_prev)."""
 
     horizon: int
     Q: Array
@@ -716,11 +748,11 @@ class _Regulator(NamedTuple):
     S: Array
     Rs: Array
     K: Array
-    setpoint_duration: float  # the RMS time of the error after a step in the setpoint: a tail shows
+    setpoint_duration: float  # sqrt(sum k^2 e^2 / sum e^2) for the error e after a setpoint step
 
 
 class _Filter(NamedTuple):
-    """Its settings, and its steady gain in the units of `_Scaled`."""
+    """A Kalman filter's covariances, and its scaled steady-state gain L."""
 
     Qw: Array
     Qd: Array
@@ -730,79 +762,87 @@ class _Filter(NamedTuple):
 
 
 class _Regulators:
-    """Makes a regulator for any dials. A weight that the user gave stays as it is."""
+    """Builds the regulator for any tuning parameters. A weight that the user gave is kept."""
 
     def __init__(self, scaled: _Scaled, given: Settings, paper: PaperEquations) -> None:
         self.scaled, self.given, self.paper = scaled, given, paper
         model = scaled.model
-        waiting = plants.delayed_inputs(model)
-        self.dead_time = max(waiting.count(i) for i in range(model.nu))
+        delayed = plants.delayed_inputs(model)
+        self.dead_time = max(delayed.count(i) for i in range(model.nu))
 
-        # Q weighs the references, and faintly every state, so that none is left to wander.
+        # Q penalises the references, and is regularised so that every state has some weight.
         Q = scaled.C_r.T @ scaled.C_r
-        faint = regularisation_weights(Q, scaled.linear, scaled.x_unit, scaled.u_unit)
-        Q += np.diag(faint if Q.any() else LEAST_WEIGHT / scaled.x_unit**2)
+        regularisation = regularisation_weights(Q, scaled.linear, scaled.x_scale, scaled.u_scale)
+        Q += np.diag(regularisation if Q.any() else FALLBACK_STATE_WEIGHT / scaled.x_scale**2)
         self.Q = _given_or(given.Q, Q, "Q", "nx")
 
-        # Spare inputs share the steady work by their ranges, whatever R the search finds.
-        by_ranges = _given_or(given.R, np.diag(scaled.u_unit**-2), "R", "nu")
-        self.Rs = _given_or(given.Rs, by_ranges, "Rs", "nu")
+        # The SSTP allocates redundant inputs by their ranges, whatever R the search finds.
+        range_weights = _given_or(given.R, np.diag(scaled.u_scale**-2), "R", "nu")
+        self.Rs = _given_or(given.Rs, range_weights, "Rs", "nu")
 
-        draft = self.draft = replace(given, horizon=1, Q=self.Q, R=by_ranges, S=0, Rs=self.Rs)
-        slopes = paper.target_jacobians(model, scaled.xud, draft)
-        if not model.nr:  # zone control, as if the outputs were the references
-            slopes = slopes._replace(
+        base_settings = self.base_settings = replace(
+            given, horizon=1, Q=self.Q, R=range_weights, S=0, Rs=self.Rs
+        )
+        jacobians = paper.target_jacobians(model, scaled.xud, base_settings)
+        if not model.nr:  # zone control is tuned as if the outputs were the references
+            jacobians = jacobians._replace(
                 setpoint_error=join(scaled.C_r, scaled.D_r, scaled.H_y @ scaled.linear.C_d)
             )
-        xu_unit = join(scaled.x_unit, scaled.u_unit)
-        self.target_gain = sensitivity(slopes, xu_unit)
+        xu_scale = join(scaled.x_scale, scaled.u_scale)
+        self.target_gain = sensitivity(jacobians, xu_scale)
 
-        # A setpoint enters the target problem as an offset. Each step is of one tolerance.
+        # The target's sensitivity to a step of one tolerance in each setpoint.
         steps = -np.diag(scaled.tolerance if model.nr else np.ones(model.ny))
         by_setpoint = TargetTerms(
-            *[join(J[:, : xu_unit.size], np.zeros(len(steps))) for J in slopes]
+            *[join(J[:, : xu_scale.size], np.zeros(len(steps))) for J in jacobians]
         )
-        by_setpoint.setpoint_error[:, xu_unit.size :] = steps
-        self.target_per_step = sensitivity(by_setpoint, xu_unit)
+        by_setpoint.setpoint_error[:, xu_scale.size :] = steps
+        self.target_per_step = sensitivity(by_setpoint, xu_scale)
 
-    def at(self, effort: tuple[float, ...], pull: float, brakes: OvershootDamping) -> _Regulator:
-        """The regulator for these dials. Its horizon spans two of its own time constants."""
+    def at(
+        self, log_S: tuple[float, ...], log_R_over_S: float, damping: OvershootDamping
+    ) -> _Regulator:
+        """The regulator for these parameters. Its default horizon is two LQR time constants."""
         scaled, given = self.scaled, self.given
         nx, nu = scaled.model.nx, scaled.model.nu
         rate = scaled.C_r @ scaled.linear.A_minus(1)
-        Q = self.Q + brakes.damping**2 * rate.T @ rate if given.Q is None else self.Q
-        on_moves = np.diag(10.0 ** np.array(effort) / scaled.u_unit**2)
-        R = _given_or(given.R, 10**pull * on_moves + scaled.D_r.T @ scaled.D_r, "R", "nu")
-        S = _given_or(given.S, on_moves, "S", "nu")
+        Q = self.Q + damping.derivative_time**2 * rate.T @ rate if given.Q is None else self.Q
+        move_weights = np.diag(10.0 ** np.array(log_S) / scaled.u_scale**2)
+        R = _given_or(
+            given.R, 10**log_R_over_S * move_weights + scaled.D_r.T @ scaled.D_r, "R", "nu"
+        )
+        S = _given_or(given.S, move_weights, "S", "nu")
 
         W = self.paper.stage_weight(Q, R, S)
         AB = _with_u_prev(scaled.linear)
         A, B = np.split(AB, [nx + nu], axis=1)
-        P, K, _ = riccati(AB, W, join(scaled.x_unit, scaled.u_unit))
+        P, K, _ = riccati(AB, W, join(scaled.x_scale, scaled.u_scale))
         if given.horizon is None:
             time_constant = -1 / np.log(max(radius(A - B @ K), 0.1))
-            N = self.dead_time + max(int(np.clip(2 * time_constant, *HORIZONS)), brakes.horizon)
+            N = self.dead_time + max(
+                int(np.clip(2 * time_constant, *HORIZON_RANGE)), damping.horizon
+            )
         else:
             N = checks.as_count("horizon", given.horizon)
 
         P_f = self.paper.terminal_matrix(P)
-        K = regulator_gain(scaled.linear, W, P_f, N, self.target_gain, scaled.motion.A_d)
+        K = regulator_gain(scaled.linear, W, P_f, N, self.target_gain, scaled.d_dynamics.A_d)
         K_z, K_m = np.split(K, [nx + nu], axis=1)
 
-        # After a step in the setpoint, z starts one step's change of target away from its target.
+        # After a setpoint step, z = (x, u_prev) starts at -target_per_step from its new target.
         r = join(scaled.C_r, np.zeros(nu)) - scaled.D_r @ K_z
-        plain, _, late = _moments(A - B @ K_z, r, start=-self.target_per_step, count=3)
-        duration = np.sqrt(late / (plain + TINY)).max()
+        moment_0, _, moment_2 = _moments(A - B @ K_z, r, start=-self.target_per_step, count=3)
+        duration = np.sqrt(moment_2 / (moment_0 + TINY)).max()
 
-        K = join(join(K_z[:, :nx], K_m) * scaled.s_unit, K_z[:, nx:] * scaled.u_unit)
-        return _Regulator(N, Q, R, S, self.Rs, K / scaled.u_unit[:, None], duration)
+        K = join(join(K_z[:, :nx], K_m) * scaled.s_scale, K_z[:, nx:] * scaled.u_scale)
+        return _Regulator(N, Q, R, S, self.Rs, K / scaled.u_scale[:, None], duration)
 
 
-def _given_or(given: ArrayLike | None, ours: Array, name: str, count: str) -> Array:
-    """The user's matrix, checked, or else ours. Only R and Rv must be definite."""
+def _given_or(given: ArrayLike | None, default: Array, name: str, count: str) -> Array:
+    """The user's matrix, validated, or else the default. Only R and Rv must be definite."""
     if given is None:
-        return ours
-    return as_weight(name, given, len(ours), count, definite=name in ("R", "Rv"))
+        return default
+    return as_weight(name, given, len(default), count, definite=name in ("R", "Rv"))
 
 
 def _with_u_prev(linear: Linearisation) -> Array:
@@ -815,10 +855,10 @@ def _with_u_prev(linear: Linearisation) -> Array:
 def regulator_gain(
     linear: Linearisation, W: Array, P_f: Array, N: int, target_gain: Array, A_d: Array
 ) -> Array:
-    """K of the regulator without constraints, u = -K (x, u_prev, m), where m+ = A_d m.
+    """The gain of the unconstrained regulator, u = -K (x, u_prev, m), where m+ = A_d m.
 
-    The target is (x_s, u_s) = `target_gain` d. With m as part of the state, each stage's distance
-    from its target is linear in (state, u), so N Riccati steps back from P_f give K.
+    The target is (x_s, u_s) = `target_gain` d. With m as part of the state, each stage's deviation
+    from its target is linear in (state, u), so N steps of the Riccati recursion from P_f give K.
     """
     nx, nu = linear.B.shape
     nd, nm = linear.B_d.shape[1], A_d.shape[0]
@@ -831,55 +871,61 @@ def regulator_gain(
     u_prev_s = target_gain[nx:] @ d_before
 
     AB = np.vstack([linear.A @ x + linear.B @ u + linear.B_d @ d, u, A_d @ m])
-    errors = np.vstack([x - x_s, u_prev - u_prev_s, u - u_s])
-    last_errors = errors[: nx + nu, :-nu]
-    return riccati_steps(AB, errors.T @ W @ errors, last_errors.T @ P_f @ last_errors, N).K
+    deviations = np.vstack([x - x_s, u_prev - u_prev_s, u - u_s])
+    terminal = deviations[: nx + nu, :-nu]
+    return riccati_steps(AB, deviations.T @ W @ deviations, terminal.T @ P_f @ terminal, N).K
 
 
 class _Filters:
-    """Makes a Kalman filter for any dials. A covariance that the user gave stays as it is.
+    """Builds the Kalman filter for any tuning parameters. A covariance that the user gave is kept.
 
-    Each dial at 0 gives a noise that shows in y as much as the sensors' own noise does, but for a
-    state that hardly shows, whose noise is capped.
+    A parameter of 0 gives its noise source the base level, at which the H2 norm from that source to
+    the scaled y is 1, as it is for a sensor's own noise. The base level of a weakly observable
+    state would be huge, so MAX_BASE_STATE_NOISE caps it.
     """
 
     def __init__(self, scaled: _Scaled, given: EstimatorSettings, paper: PaperEquations) -> None:
         self.scaled, self.given, self.paper = scaled, given, paper
         nx, nd, ny = scaled.model.nx, scaled.model.nd, scaled.model.ny
-        self.Rv = _given_or(given.Rv, np.diag(scaled.y_unit**2), "Rv", "ny")
-        self.input_pulses = scaled.linear.B * scaled.u_unit * _visible_pulses(scaled.plant)
+        self.Rv = _given_or(given.Rv, np.diag(scaled.y_scale**2), "Rv", "ny")
+        self.noise_gain = scaled.linear.B * scaled.u_scale * _inverse_h2_norms(scaled.plant)
         from_each_state = scaled.plant._replace(B=np.eye(nx), D=np.zeros((ny, nx)))
-        visible = np.minimum(_visible_pulses(from_each_state), LARGEST_PULSE)
-        self.state_pulses = scaled.x_unit * visible
+        base_std = np.minimum(_inverse_h2_norms(from_each_state), MAX_BASE_STATE_NOISE)
+        self.state_noise_std = scaled.x_scale * base_std
 
-        self.part_variances = np.ones(len(scaled.motion.A_d) // nd)
+        self.component_variances = np.ones(len(scaled.d_dynamics.A_d) // nd)
         if given.ramp:
-            self.part_variances[1] = SLOPE_VARIANCE
-        self.to_s = block_diag(np.eye(nx), scaled.motion.from_parts) / scaled.s_unit[:, None]
+            self.component_variances[1] = RAMP_VARIANCE_RATIO
+        self.to_s = block_diag(np.eye(nx), scaled.d_dynamics.from_parts) / scaled.s_scale[:, None]
         self.from_s = np.linalg.inv(self.to_s)
 
     def at(
-        self, d_noise: tuple[float, ...], input_noise: tuple[float, ...], state_noise: float
+        self, log_Qd: tuple[float, ...], log_input_noise: tuple[float, ...], log_state_noise: float
     ) -> _Filter:
-        """The filter for these dials. P0 is its steady covariance's diagonal, enlarged for d."""
+        """The filter for these parameters. P0 is diag(P) at steady state, inflated for d."""
         scaled, nx, nd = self.scaled, self.scaled.model.nx, self.scaled.model.nd
-        through_inputs = self.input_pulses * 10.0 ** np.array(input_noise) @ self.input_pulses.T
-        on_states = np.diag(10**state_noise * self.state_pulses**2)
+        through_inputs = self.noise_gain * 10.0 ** np.array(log_input_noise) @ self.noise_gain.T
+        on_states = np.diag(10**log_state_noise * self.state_noise_std**2)
         Qw = _given_or(self.given.Qw, through_inputs + on_states, "Qw", "nx")
-        Qd = np.diag(np.kron(self.part_variances, 10.0 ** np.array(d_noise) * scaled.d_unit**2))
+        Qd = np.diag(
+            np.kron(self.component_variances, 10.0 ** np.array(log_Qd) * scaled.d_scale**2)
+        )
         if self.given.Qd is not None:
-            Qd = _of_each_part("Qd", self.given.Qd, 0, nd, len(Qd), definite=False)
+            Qd = _component_covariance("Qd", self.given.Qd, 0, nd, len(Qd), definite=False)
 
         Q = self.to_s @ block_diag(Qw, Qd) @ self.to_s.T
-        Rv = self.Rv / np.outer(scaled.y_unit, scaled.y_unit)
+        Rv = self.Rv / np.outer(scaled.y_scale, scaled.y_scale)
         P, L = self.paper.steady_kalman(scaled.joint, Q, Rv)
         P0 = np.abs(np.diag(self.from_s @ P @ self.from_s.T))
-        P0[nx:] *= UNSURE_OF_D
+        P0[nx:] *= P0_INFLATION
         return _Filter(Qw, Qd, self.Rv, P0, L)
 
 
 def _linear_controller(joint: StateSpace, K: Array, L: Array, current: bool) -> StateSpace:
-    """Filter and regulator together, from y to u. If `current`, u(k) knows y(k), and D is zero."""
+    """The filter and regulator as one linear system from y to u.
+
+    If `current`, u(k) uses y(k), and the model must have no feedthrough (D = 0).
+    """
     A, B, C, D = joint
     n, nu = B.shape
 
@@ -894,59 +940,59 @@ def _linear_controller(joint: StateSpace, K: Array, L: Array, current: bool) -> 
     return StateSpace(A_c, B_c, C_c, D_c)
 
 
-# How good a loop is ------------------------------------------------------------------------------
+# The cost of a closed loop: performance and robustness -------------------------------------------
 
-FREQUENCIES = np.geomspace(1e-4, 1, 80) * np.pi
-PACES = (1, 1.1, 1 / 1.1)  # of the plants on which a tuning is tried. The first is the model.
-DOUBLINGS = 11  # each step response is followed for 2^11 samples
-PRICE = 8  # where the limits cannot be kept, 1% over one of them is as bad as 8% more error
-CORNER = 50  # a limit's corner is rounded over 1/50 of it, for the sake of the search
-HUGE = 1e300  # stands in for a sum that has overflowed
-UNSTABLE = 1e100  # a loop with a larger sum of squared errors is unstable
+FREQUENCIES = np.geomspace(1e-4, 1, 80) * np.pi  # in radians per sample, up to Nyquist
+TIME_SCALE_FACTORS = (1, 1.1, 1 / 1.1)  # the test plants' speeds, relative to the nominal model
+DOUBLINGS = 11  # each step response is summed over 2^11 samples, by repeated doubling
+PENALTY_WEIGHT = 8  # 1% above a sensitivity or noise limit costs as much as 8% more squared error
+SOFTPLUS_SHARPNESS = 50  # for SLSQP, the penalty's kink is smoothed over about 1/50 of each limit
+OVERFLOWED_SUM = 1e300  # replaces a sum of squared errors that has overflowed
+MAX_STABLE_ISE = 1e100  # a loop whose sum of squared errors exceeds this is taken to be unstable
 
 
 class _Robustness(NamedTuple):
-    """The peaks of the sensitivity and the complementary sensitivity at the inputs, and noise."""
+    """A loop's sensitivity peaks, with the loop broken at the inputs, and its response to noise."""
 
-    sensitivity: float  # of all the inputs together
-    complementary: float
-    alone: Array  # for each input alone, the larger of the two
-    jitter: Array  # each input's RMS move under the noise
-    wobble: Array  # each reference's RMS error under it
+    sensitivity: float  # Ms, the H-infinity norm of the sensitivity
+    complementary: float  # Mt, the H-infinity norm of the complementary sensitivity
+    loop_peaks: Array  # max(Ms, Mt) for each input, with the other loops closed
+    move_noise: Array  # each input's RMS move under sensor noise, as a fraction of its range
+    reference_noise: Array  # each reference's RMS error under sensor noise, in tolerances
 
 
 class _FrequencyResponse:
-    """The model's response, against which any controller's `_Robustness` is measured."""
+    """The scaled model's frequency response, for evaluating the `_Robustness` of any controller."""
 
     def __init__(self, scaled: _Scaled, frequencies: Array) -> None:
         self.scaled, self.frequencies = scaled, frequencies
         self.plant = scaled.plant.response(frequencies)
 
     def robustness(self, controller: StateSpace) -> _Robustness:
-        """Each array here is a transfer matrix at each frequency."""
+        """Evaluated from the input sensitivity (I - C G)^-1, for controller C and model G."""
         identity = np.eye(self.scaled.model.nu)
         feedback = controller.response(self.frequencies)
         sensitivity = np.linalg.inv(identity - feedback @ self.plant).astype(complex)
         both = np.array([sensitivity, identity - sensitivity])
-        together = np.linalg.norm(both, 2, axis=(2, 3)).max(axis=1)
-        alone = np.abs(both.diagonal(axis1=2, axis2=3)).max(axis=(0, 1))
+        peaks = np.linalg.norm(both, 2, axis=(2, 3)).max(axis=1)
+        loop_peaks = np.abs(both.diagonal(axis1=2, axis2=3)).max(axis=(0, 1))
 
-        u = sensitivity @ feedback  # from the noise
+        u = sensitivity @ feedback  # the transfer matrix from sensor noise to u
         move = (1 - np.exp(-1j * self.frequencies))[:, None, None] * u
         r = self.scaled.reference(u, self.plant @ u)
-        return _Robustness(together[0], together[1], alone, self._rms(move), self._rms(r))
+        return _Robustness(peaks[0], peaks[1], loop_peaks, self._rms(move), self._rms(r))
 
     def _rms(self, response: Array) -> Array:
-        """Of each output under unit white noise, by Parseval's theorem."""
+        """Each output's RMS under unit white noise: its H2 norm, by Parseval's theorem."""
         band = np.gradient(self.frequencies) / np.pi
         return np.sqrt(band @ (np.abs(response) ** 2).sum(axis=2))
 
 
-def _plants_at_paces(plant: StateSpace) -> StateSpace:
-    """The plant at each of the PACES, with A and B stacked.
+def _time_scaled_plants(plant: StateSpace) -> StateSpace:
+    """The plant under each of the TIME_SCALE_FACTORS, with A and B batched along their first axis.
 
-    After u, its inputs are steps w in all that a model can miss: an offset on each input, on each
-    state's equation and on each output.
+    Its inputs are (u, w). The step disturbances w represent plant-model mismatch: one is added to
+    each input, to each state equation and to each output.
     """
     A, B, C, D = plant
     identity = np.eye(len(A))
@@ -954,15 +1000,21 @@ def _plants_at_paces(plant: StateSpace) -> StateSpace:
     B_with_w = join(B, B, identity, np.zeros_like(C.T))
     D_with_w = join(D, D, np.zeros_like(C), on_outputs)
 
-    # Tustin's map scales the frequency of every mode, and leaves an undamped one undamped.
+    # Time is scaled through the bilinear (Tustin) transform, so an undamped mode stays undamped.
     rates = np.array(
-        [2 * pace * np.linalg.inv(identity + A + pace * (identity - A)) for pace in PACES]
+        [
+            2 * factor * np.linalg.inv(identity + A + factor * (identity - A))
+            for factor in TIME_SCALE_FACTORS
+        ]
     )
     return StateSpace(identity + rates @ (A - identity), rates @ B_with_w, C, D_with_w)
 
 
 def _step_errors(scaled: _Scaled, plants: StateSpace, controller: StateSpace) -> Array:
-    """The sums of |r(k)|^2 and of k |r(k)|^2 in the closed loops, as (2, plants, steps w)."""
+    """The closed loops' integral squared errors after a unit step in each disturbance w.
+
+    They are ISE = sum |r(k)|^2 and the time-weighted ITSE = sum k |r(k)|^2, as (2, plants, nw).
+    """
     nu, n_c = controller.C.shape
     nx = plants.C.shape[1]
     n = nx + n_c
@@ -970,7 +1022,7 @@ def _step_errors(scaled: _Scaled, plants: StateSpace, controller: StateSpace) ->
     D, D_w = np.split(plants.D, [nu], axis=1)
 
     # Each name below is the matrix that maps (x, the controller's state c, w) to that signal.
-    # Either the plant's D or the controller's is zero, so u needs no equation solved.
+    # Either the plant's D or the controller's is zero, so there is no algebraic loop.
     x, c, w = np.split(np.eye(n + D_w.shape[1]), [nx, n])
     u = controller.C @ c + controller.D @ (plants.C @ x + D_w @ w)
     y = plants.C @ x + D @ u + D_w @ w
@@ -979,18 +1031,19 @@ def _step_errors(scaled: _Scaled, plants: StateSpace, controller: StateSpace) ->
     loop, from_w = np.split(rows, [n], axis=2)
     r = scaled.reference(u, y)[:, :n]
 
-    # Seen from where it ends, the loop starts away from rest, and then runs free.
+    # In deviations from the final steady state, the step response is an initial-condition response.
     return _moments(loop, r, start=np.linalg.solve(loop - np.eye(n), from_w), count=2)
 
 
 def _moments(loop: Array, r: Array, start: Array, count: int) -> Array:
-    """The sums over k of k^j |r z(k)|^2, for j below `count`, where z+ = loop z.
+    """The time moments sum_k k^j |r z(k)|^2 for j < `count`, where z+ = loop z and z(1) = start.
 
-    There is one for each column of `start`, and `loop` may be a stack. Each sum is a quadratic form
-    in z(0). If `forms` are those of the first k samples, and `loop` takes k samples at a time, then
-    the next k samples add the same forms, moved on in time by the binomial theorem.
+    There is one for each column of `start`, and `loop` may be a batch. Each is a quadratic form
+    z(1)' F_j z(1), computed by doubling. If F_j covers k samples, then that for 2k samples is
+
+        F_j + (loop^k)' (sum_i binomial(j, i) k^(j - i) F_i) loop^k
     """
-    forms = [r.T @ r] * count  # time is counted from 1
+    forms = [r.T @ r] * count  # F_j for the first sample alone, at which k^j = 1
     for k in 2.0 ** np.arange(DOUBLINGS):
         later = [
             sum(comb(j, i) * k ** (j - i) * forms[i] for i in range(j + 1)) for j in range(count)
@@ -998,267 +1051,301 @@ def _moments(loop: Array, r: Array, start: Array, count: int) -> Array:
         forms = [forms[j] + loop.swapaxes(-1, -2) @ later[j] @ loop for j in range(count)]
         loop = loop @ loop
     sums = np.array([(start * (form @ start)).sum(axis=-2) for form in forms])
-    return np.fmin(np.abs(sums), HUGE)
+    return np.fmin(np.abs(sums), OVERFLOWED_SUM)
 
 
-def _noise_in_target(scaled: _Scaled, L: Array, u_s_gain: Array) -> Array:
-    """The RMS change that the sensors' noise causes in u_s = `u_s_gain` d, through the filter."""
+def _target_noise(scaled: _Scaled, L: Array, u_s_gain: Array) -> Array:
+    """The RMS of the target u_s = `u_s_gain` d under sensor noise, with d from the filter."""
     A, _, C, _ = scaled.joint
-    d = np.eye(len(A))[scaled.model.nx :][: scaled.model.nd]  # picks d out of s
+    d = np.eye(len(A))[scaled.model.nx :][: scaled.model.nd]  # selects d from s = (x, m)
     (variance,) = _moments((A - A @ L @ C).T, (A @ L).T, start=(u_s_gain @ d).T, count=1)
     return np.sqrt(variance)
 
 
 def _performance(errors: Array, setpoint_duration: float) -> float:
-    """For each plant, log((1 + typical squared error) * (10 + its duration)^6); then the worst.
+    """The performance cost, from the ISE and ITSE of `_step_errors`. For each test plant,
 
-    The high power is against slow tails, which add little to the squared error. The duration
-    combines the mean time of that error, after steps in the load, with `setpoint_duration`. The
-    worst plant is a smooth maximum, compressed so that one which no loop can hold does not decide.
+        J = mean(log(1 + ISE)) + 6 log(10 + duration)
+        duration^2 = mean((1 + ITSE) / (1 + ISE))^2 + setpoint_duration^2
+
+    where the means are over the step disturbances. The factor 6 penalises slow tails, which add
+    little to the ISE. The result is a smooth maximum of J over the plants. Its excess over the
+    nominal J is compressed by arcsinh, so a plant that no candidate stabilises cannot dominate.
     """
-    plain, timed = 1 + errors  # so an error below a tolerance hardly counts
-    duration = np.hypot((timed / plain).mean(axis=1), setpoint_duration)
-    by_pace = np.log(plain).mean(axis=1) + 6 * np.log(10 + duration)
-    worse = logsumexp(by_pace - by_pace[0])
-    return by_pace[0] + 3 * np.arcsinh(worse / 3)
+    ise, itse = 1 + errors  # adding 1 makes errors well below a tolerance negligible
+    duration = np.hypot((itse / ise).mean(axis=1), setpoint_duration)
+    J = np.log(ise).mean(axis=1) + 6 * np.log(10 + duration)
+    above_nominal = logsumexp(J - J[0])
+    return J[0] + 3 * np.arcsinh(above_nominal / 3)
 
 
-def _price_of_limits(
-    robustness: _Robustness, wander: Array, curvature: float, speed: float
+def _limit_penalty(
+    robustness: _Robustness, target_noise: Array, curvature: float, speed: float
 ) -> float:
-    """What the search pays for passing PEAK, JITTER, WOBBLE, WANDER and CURVATURE."""
+    """The penalty for exceeding the limits on sensitivity, on noise and on the Jacobian's change.
 
-    def excess(values: Array | float, limit: float) -> Array:
-        """max(0, log(values / limit)), with its corner rounded."""
-        return np.logaddexp(0, CORNER * np.log(values / limit)) / CORNER
+    A higher `speed` relaxes the limits on Ms and on the input moves, and lowers the penalty weight.
+    """
 
-    # Loops that do not interact are tuned as if each were alone.
-    peak = 1 + (PEAK - 1) * speed
-    alone = excess(robustness.alone, peak)
-    together = excess(max(robustness.sensitivity, robustness.complementary), peak) - alone.max()
-    noise = excess(robustness.jitter, JITTER * speed).sum()
-    noise += excess(robustness.wobble, WOBBLE).sum() + excess(wander, WANDER).sum()
+    def hinge(values: Array | float, limit: float) -> Array:
+        """The softplus approximation of max(0, log(values / limit))."""
+        return np.logaddexp(0, SOFTPLUS_SHARPNESS * np.log(values / limit)) / SOFTPLUS_SHARPNESS
 
-    # Covariances far above Rv can shrink together and leave the gain as it is. So curvature is
-    # cheap to avoid, and needs no high price.
-    return float(PRICE / speed * (alone.mean() + together + noise) + excess(curvature, CURVATURE))
+    # Each loop is penalised for its own sensitivity peak, and the multivariable peak only for what
+    # it adds to the worst loop's. Decoupled loops are thus tuned independently.
+    peak = 1 + (MAX_SENSITIVITY - 1) * speed
+    per_loop = hinge(robustness.loop_peaks, peak)
+    mimo = hinge(max(robustness.sensitivity, robustness.complementary), peak) - per_loop.max()
+    noise = hinge(robustness.move_noise, MAX_MOVE_NOISE * speed).sum()
+    noise += (
+        hinge(robustness.reference_noise, MAX_REFERENCE_NOISE).sum()
+        + hinge(target_noise, MAX_TARGET_NOISE).sum()
+    )
+
+    # Process covariances far above Rv can shrink together without changing the Kalman gain. The
+    # limit on the Jacobian's change is therefore cheap to meet, and a weight of 1 is enough.
+    return float(
+        PENALTY_WEIGHT / speed * (per_loop.mean() + mimo + noise)
+        + hinge(curvature, MAX_JACOBIAN_CHANGE)
+    )
 
 
 # The search --------------------------------------------------------------------------------------
 
-TRIALS = 200  # about as many tunings are tried after the grid
-DIAL_STEP = 1e-3  # for SLSQP's differences, and its tolerance on the cost
-LEAST_ROOM = 5e-3  # a target input with less than this share of its range to spare is on its bound
-CHASING = 2  # R chases a distant target if it adds this much cost, as 40% more duration does
-NO_LOOP = 1e3  # the cost of dials that give no stable loop
+SEARCH_EVALUATIONS = 200  # roughly how many cost evaluations SLSQP may spend after the grid search
+SEARCH_STEP = 1e-3  # SLSQP's finite-difference step in the parameters, and its cost tolerance
+TARGET_ON_BOUND_RTOL = 5e-3  # u_s is on a bound if nearer than this fraction of the input's range
+MIN_SMALL_R_SAVING = 2  # SLSQP starts from R near 0 if that saves this cost (40% in duration)
+UNSTABLE_COST = 1e3  # the cost assigned to tuning parameters that give no stable closed loop
 
 
 class _Candidate(NamedTuple):
     regulator: _Regulator
     filter: _Filter
-    controller: StateSpace  # the two together
+    controller: StateSpace  # the regulator and the filter as one linear system from y to u
 
 
 class _Search:
-    """A coarse grid treats all channels alike. From its best point, SLSQP lets each go its way."""
+    """A grid search with the same parameters for all channels, then SLSQP on each channel's own."""
 
-    def __init__(self, scaled: _Scaled, job: Specification, paper: PaperEquations) -> None:
-        self.scaled, self.job = scaled, job
-        regulators = _Regulators(scaled, job.controller, paper)
+    def __init__(self, scaled: _Scaled, spec: Specification, paper: PaperEquations) -> None:
+        self.scaled, self.spec = scaled, spec
+        regulators = _Regulators(scaled, spec.controller, paper)
         self.regulator_at = cache(regulators.at)
-        self.u_s_gain = regulators.target_gain[scaled.model.nx :] * scaled.d_unit
-        self.room = _room_at_setpoints(scaled, job, paper, regulators.draft)
-        self.filter_at = cache(_Filters(scaled, job.estimator, paper).at)
+        self.u_s_gain = regulators.target_gain[scaled.model.nx :] * scaled.d_scale
+        self.slack = _target_slack(scaled, spec, paper, regulators.base_settings)
+        self.filter_at = cache(_Filters(scaled, spec.estimator, paper).at)
         self.response = _FrequencyResponse(scaled, FREQUENCIES)
-        self.plants = _plants_at_paces(scaled.plant)
+        self.plants = _time_scaled_plants(scaled.plant)
 
-    def best(self, brakes: OvershootDamping) -> _Candidate:
-        """The cheapest of all the candidates tried. SLSQP's last need not be that."""
+    def best(self, damping: OvershootDamping) -> _Candidate:
+        """The candidate of lowest cost among all evaluated, which need not be SLSQP's last."""
         costs: dict[TuningParameters, float] = {}
 
-        def cost(dials: TuningParameters) -> float:
-            if dials not in costs:
-                costs[dials] = self.cost(dials, brakes)
-            return costs[dials]
+        def cost(parameters: TuningParameters) -> float:
+            if parameters not in costs:
+                costs[parameters] = self.cost(parameters, damping)
+            return costs[parameters]
 
         grid = [
-            self.alike(effort, 0, d_noise, d_noise + 2, d_noise + more)
-            for effort, d_noise, more in product([2.25, 3.75, 5.25], [-4, -2, 0, 2], [0, 2])
+            self.uniform(log_S, 0, log_Qd, log_Qd + 2, log_Qd + log_ratio)
+            for log_S, log_Qd, log_ratio in product([2.25, 3.75, 5.25], [-4, -2, 0, 2], [0, 2])
         ]
         best_three = sorted(grid, key=cost)[:3]
-        without_pull = min([dials._replace(pull=-5) for dials in best_three], key=cost)
+        # R drives u toward u_s, which is harmful if a slow mode puts u_s far from the input that is
+        # needed now. So a start with R near zero is also tried.
+        small_R = min([parameters._replace(log_R_over_S=-5) for parameters in best_three], key=cost)
         start = best_three[0]
-        if cost(start) > cost(without_pull) + CHASING:
-            start = without_pull
+        if cost(start) > cost(small_R) + MIN_SMALL_R_SAVING:
+            start = small_R
 
-        lowest = self.alike(1.4, -8, -12, -8, -10).as_vector()
-        highest = self.alike(10, 0, 6, 6, 4).as_vector()
+        lowest = self.uniform(1.4, -8, -12, -8, -10).as_vector()
+        highest = self.uniform(10, 0, 6, 6, 4).as_vector()
         minimize(
             lambda vector: cost(start.from_vector(vector)),
             start.as_vector(),
             method="SLSQP",
             bounds=np.column_stack([lowest, highest]),
-            options={"maxiter": TRIALS // (lowest.size + 2), "eps": DIAL_STEP, "ftol": DIAL_STEP},
+            options={
+                "maxiter": SEARCH_EVALUATIONS // (lowest.size + 2),
+                "eps": SEARCH_STEP,
+                "ftol": SEARCH_STEP,
+            },
         )
-        dials = min(costs, key=cost)
-        if cost(dials) == NO_LOOP:
+        parameters = min(costs, key=cost)
+        if cost(parameters) == UNSTABLE_COST:
             raise Failure(
                 "no stable loop was found. Check the weights and covariances that you gave"
             )
-        return self.candidate(dials, brakes)
+        return self.candidate(parameters, damping)
 
-    def alike(
+    def uniform(
         self,
-        effort: float,
-        pull: float,
-        d_noise: float,
-        input_noise: float,
-        state_noise: float,
+        log_S: float,
+        log_R_over_S: float,
+        log_Qd: float,
+        log_input_noise: float,
+        log_state_noise: float,
     ) -> TuningParameters:
-        """TuningParameters that treat every input alike, and every disturbance too."""
+        """Tuning parameters with the same values for every input and for every disturbance."""
         nu, nd = self.scaled.model.nu, self.scaled.model.nd
         return TuningParameters(
-            (effort,) * nu, pull, (d_noise,) * nd, (input_noise,) * nu, state_noise
+            (log_S,) * nu, log_R_over_S, (log_Qd,) * nd, (log_input_noise,) * nu, log_state_noise
         )
 
-    def candidate(self, dials: TuningParameters, brakes: OvershootDamping) -> _Candidate:
-        regulator = self.regulator_at(dials.effort, dials.pull, brakes)
-        kalman = self.filter_at(dials.d_noise, dials.input_noise, dials.state_noise)
-        current = bool(self.job.controller.current_measurement)
+    def candidate(self, parameters: TuningParameters, damping: OvershootDamping) -> _Candidate:
+        regulator = self.regulator_at(parameters.log_S, parameters.log_R_over_S, damping)
+        kalman = self.filter_at(
+            parameters.log_Qd, parameters.log_input_noise, parameters.log_state_noise
+        )
+        current = bool(self.spec.controller.current_measurement)
         controller = _linear_controller(self.scaled.joint, regulator.K, kalman.L, current)
         return _Candidate(regulator, kalman, controller)
 
-    def cost(self, dials: TuningParameters, brakes: OvershootDamping) -> float:
-        """What the search minimises: the performance, and the price of the limits."""
+    def cost(self, parameters: TuningParameters, damping: OvershootDamping) -> float:
+        """The search's objective: the performance cost plus the penalty on exceeded limits."""
         try:
-            regulator, kalman, controller = self.candidate(dials, brakes)
+            regulator, kalman, controller = self.candidate(parameters, damping)
             errors = _step_errors(self.scaled, self.plants, controller)
             robustness = self.response.robustness(controller)
         except (Failure, np.linalg.LinAlgError):
-            return NO_LOOP
+            return UNSTABLE_COST
         model = self.scaled.model
         curvature = self.scaled.curvature(np.sqrt(kalman.P0[: model.nx + model.nd]))
-        wander = _noise_in_target(self.scaled, kalman.L, self.u_s_gain) / self.room
+        target_noise = _target_noise(self.scaled, kalman.L, self.u_s_gain) / self.slack
         cost = _performance(errors, regulator.setpoint_duration)
-        cost += _price_of_limits(robustness, wander, curvature, self.job.speed)
-        holds_the_model = errors[0, 0].max() < UNSTABLE
-        return float(cost) if holds_the_model and np.isfinite(cost) else NO_LOOP
+        cost += _limit_penalty(robustness, target_noise, curvature, self.spec.speed)
+        nominally_stable = errors[0, 0].max() < MAX_STABLE_ISE
+        return float(cost) if nominally_stable and np.isfinite(cost) else UNSTABLE_COST
 
 
-def _room_at_setpoints(
-    scaled: _Scaled, job: Specification, paper: PaperEquations, draft: Settings
+def _target_slack(
+    scaled: _Scaled, spec: Specification, paper: PaperEquations, base_settings: Settings
 ) -> Array:
-    """How near each input's target comes to its bounds, at the setpoints that were given.
+    """Each target input's least distance to its bounds, over the setpoints that were given.
 
-    If noise in the estimate of d carries it across, the setpoint seems unreachable, and the input
-    is cut off on one side only. That leaves a bias. An input that rests on a bound is left out.
+    If noise in the estimate of d moves u_s to a bound, the setpoint appears unreachable and u_s is
+    clipped on one side only, which biases r. A target input that is already on a bound is ignored.
     """
     model = scaled.model
-    room = np.full(model.nu, np.inf)
-    if len(job.setpoints):
-        planner = paper.planner(model, scaled.xud, replace(draft, soft=()))
+    slack = np.full(model.nu, np.inf)
+    if len(spec.setpoints):
+        planner = paper.planner(model, scaled.xud, replace(base_settings, soft=()))
         low, high = model.u_bounds
-        for r_sp in job.setpoints:
-            u_s = planner.plan(scaled.xud[: model.nx], job.u0, r_sp).u_s
+        for r_sp in spec.setpoints:
+            u_s = planner.plan(scaled.xud[: model.nx], spec.u0, r_sp).u_s
             here = np.minimum(u_s - low, high - u_s)
-            room = np.minimum(room, np.where(here > LEAST_ROOM * scaled.u_unit, here, np.inf))
-    return room
+            slack = np.minimum(
+                slack, np.where(here > TARGET_ON_BOUND_RTOL * scaled.u_scale, here, np.inf)
+            )
+    return slack
 
 
-# The rehearsal ===================================================================================
+# Closed-loop simulation of setpoint changes on the nominal model =================================
 #
-# The search sees only small steps. A large move meets the limits, and a loop that is sound near
-# its setpoint can then arrive too fast to stop. So each move is run on the model itself.
+# The search is linear, so it holds only for small steps. A large setpoint change saturates the
+# inputs, and a loop that is well damped near its setpoint can then overshoot. So each change is
+# simulated with the nonlinear, constrained regulator.
 
-MOST_OVERSHOOT = 0.1  # as a share of the move
-SMALL_MOVE = 2  # tolerances. A reference that moves less has no overshoot to speak of.
-LONGEST_REHEARSAL = 400  # plans, for one move
-SETTLED_FOR = 1.5  # horizons within tolerance, after which a move has arrived
-# Tried in turn: the damping as a share of the time that the move took, and the least horizon.
-LADDER = [(1 / 6, 0), (1 / 3, 45), (2 / 3, 60)]
+MAX_OVERSHOOT = 0.1  # the overshoot allowed, as a fraction of the setpoint change
+MIN_SETPOINT_CHANGE = 2  # overshoot is ignored for setpoint changes of fewer tolerances than this
+MAX_SIMULATION_SOLVES = 400  # the most regulator solves in the simulation of one setpoint change
+SETTLING_HORIZONS = 1.5  # a response has settled after this many horizons within tolerance
+# Increasing overshoot damping, tried in order: (derivative time / rise time, minimum horizon).
+DAMPING_SCHEDULE = [(1 / 6, 0), (1 / 3, 45), (2 / 3, 60)]
 
 
-class _Outcome(NamedTuple):
-    """How one move went."""
+class _SetpointResponse(NamedTuple):
+    """The metrics of the simulated response to one setpoint change."""
 
     r_sp: Array
     reachable: bool
-    arrived: bool
-    overshoot: float
-    excess: float  # over the soft limits, in back-offs
-    rise_time: int  # samples until the error first fell to a tenth
+    settled: bool
+    overshoot: float  # as a fraction of the setpoint change
+    violation: float  # the largest soft-constraint violation, in multiples of its back-off
+    rise_time: int  # samples until the error first fell below 10% of its initial value
 
     @property
-    def badness(self) -> float:
-        """At most 1 for a move that went well. No tuning helps one that is unreachable."""
+    def severity(self) -> float:
+        """At most 1 if acceptable. It is 0 for an unreachable setpoint, which no tuning can fix."""
         if not self.reachable:
             return 0.0
-        return max(self.overshoot / MOST_OVERSHOOT, self.excess) + (0 if self.arrived else 2)
+        return max(self.overshoot / MAX_OVERSHOOT, self.violation) + (0 if self.settled else 2)
 
-    def complaint(self) -> str:
-        """What went wrong, and the remedy; or nothing."""
+    def problem(self) -> str:
+        """A warning's text, with the fault and its remedy; empty if there is no fault."""
         move = f"the move to r_sp = {self.r_sp}"
         if not self.reachable:
             return f"r_sp = {self.r_sp} is unreachable within the limits. Move it, or widen them"
-        if self.overshoot > MOST_OVERSHOOT:
+        if self.overshoot > MAX_OVERSHOOT:
             return (
                 f"{move} overshoots by {self.overshoot:.0%}. Ramp the setpoint, put a soft limit "
-                "just beyond it, or sample less often so that the horizon sees further"
+                "just beyond it, or sample less often so that the horizon covers more time"
             )
-        if self.excess > 1:
+        if self.violation > 1:
             return (
-                f"{move} passes a soft limit by {self.excess:.2g} back-offs. Leave out its weight, "
-                "ramp the setpoint, or give the inputs more room"
+                f"{move} violates a soft limit by {self.violation:.2g} back-offs. Leave its weight "
+                "at the default, ramp the setpoint, or widen the input bounds"
             )
-        if not self.arrived:
-            return f"{move} does not settle in its tolerance. Sample less often, or move less"
+        if not self.settled:
+            return (
+                f"{move} does not settle within its tolerance. Sample less often, or make a "
+                "smaller setpoint change"
+            )
         return ""
 
 
-def _rehearsed(
-    first: _Candidate, search: _Search, job: Specification, point: _Point, paper: PaperEquations
+def _with_overshoot_damping(
+    first: _Candidate,
+    search: _Search,
+    spec: Specification,
+    point: _OperatingPoint,
+    paper: PaperEquations,
 ) -> _Candidate:
-    """The first candidate that makes every move well, with ever stronger brakes; or the best."""
+    """Repeat the search with more overshoot damping until every setpoint response is acceptable.
 
-    def outcomes(candidate: _Candidate) -> list[_Outcome]:
-        settings = _controller_settings(job, candidate.regulator)
-        return _rehearsal(job, point, settings, paper)
+    If no candidate achieves that, return the best, and warn.
+    """
 
-    def badness(outcomes: list[_Outcome]) -> float:
-        return max(outcome.badness for outcome in outcomes)
+    def simulated(candidate: _Candidate) -> list[_SetpointResponse]:
+        settings = _controller_settings(spec, candidate.regulator)
+        return _simulate_setpoints(spec, point, settings, paper)
+
+    def severity(responses: list[_SetpointResponse]) -> float:
+        return max(response.severity for response in responses)
 
     best = first
-    best_outcomes = outcomes(first)
-    rise_time = max(best_outcomes, key=lambda outcome: outcome.badness).rise_time
-    for share, horizon in LADDER:
-        if badness(best_outcomes) <= 1:
+    best_responses = simulated(first)
+    rise_time = max(best_responses, key=lambda response: response.severity).rise_time
+    for fraction, horizon in DAMPING_SCHEDULE:
+        if severity(best_responses) <= 1:
             break
         with suppress(Failure):
-            candidate = search.best(OvershootDamping(share * rise_time, horizon))
-            tried = outcomes(candidate)
-            if badness(tried) < badness(best_outcomes):
-                best, best_outcomes = candidate, tried
+            candidate = search.best(OvershootDamping(fraction * rise_time, horizon))
+            tried = simulated(candidate)
+            if severity(tried) < severity(best_responses):
+                best, best_responses = candidate, tried
 
-    complaints = [outcome.complaint() for outcome in best_outcomes if outcome.complaint()]
-    if complaints:
-        checks.warn(f"In tuned's rehearsal on the model, {'. Also, '.join(complaints)}.")
+    problems = [response.problem() for response in best_responses if response.problem()]
+    if problems:
+        checks.warn(f"In tuned's simulation on the model, {'. Also, '.join(problems)}.")
     return best
 
 
-def _rehearsal(
-    job: Specification, point: _Point, settings: Settings, paper: PaperEquations
-) -> list[_Outcome]:
-    """Send the model from the start to each setpoint in turn."""
-    planner = paper.planner(point.model, join(job.x0, job.u0, point.d), settings)
+def _simulate_setpoints(
+    spec: Specification, point: _OperatingPoint, settings: Settings, paper: PaperEquations
+) -> list[_SetpointResponse]:
+    """Simulate the nominal closed loop from (x0, u0) to each setpoint in turn, with x known."""
+    planner = paper.planner(point.model, join(spec.x0, spec.u0, point.d), settings)
     dp = join(point.d, point.model.p0)
-    x, u = job.x0, job.u0
-    outcomes = []
-    for r_sp in job.setpoints:
-        errors: list[Array] = []  # in tolerances
-        excesses = []
+    x, u = spec.x0, spec.u0
+    responses = []
+    for r_sp in spec.setpoints:
+        errors: list[Array] = []  # r - r_sp at each sample, in tolerances
+        violations = []
         reachable = True
-        arrived = False
-        for _ in range(LONGEST_REHEARSAL):
+        settled = False
+        for _ in range(MAX_SIMULATION_SOLVES):
             try:
                 plan = planner.plan(x, u, r_sp)
             except Failure:
@@ -1267,57 +1354,63 @@ def _rehearsal(
             if not reachable:
                 break
 
-            # While the inputs are to stay put, as on their bounds, one plan serves many samples.
+            # A plan with constant inputs, as in saturation, is applied for half a horizon at once.
             N = len(plan.u)
-            samples = max(N // 2, 1) if plan.is_steady else 1
+            samples = max(N // 2, 1) if plan.constant_input else 1
             y = point.model.output(plan.x[:samples], plan.u[:samples], dp)
-            errors.extend((point.model.reference(plan.u[:samples], y) - r_sp) / job.tolerance)
-            excesses.append(plan.excess)
+            errors.extend((point.model.reference(plan.u[:samples], y) - r_sp) / spec.tolerance)
+            violations.append(plan.violation)
             x = plan.x[samples]
             u = plan.u[samples - 1]
             planner.move_on(samples)
 
-            settling = int(SETTLED_FOR * N)
-            arrived = len(errors) >= settling and bool(np.all(np.abs(errors[-settling:]) < 1))
-            if arrived:
+            settling = int(SETTLING_HORIZONS * N)
+            settled = len(errors) >= settling and bool(np.all(np.abs(errors[-settling:]) < 1))
+            if settled:
                 break
-        outcomes.append(
-            _outcome(r_sp, np.array(errors), excesses, reachable=reachable, arrived=arrived)
+        responses.append(
+            _setpoint_response(
+                r_sp, np.array(errors), violations, reachable=reachable, settled=settled
+            )
         )
-    return outcomes
+    return responses
 
 
-def _outcome(
-    r_sp: Array, errors: Array, excesses: list[float], *, reachable: bool, arrived: bool
-) -> _Outcome:
-    """From a move's errors in tolerances. An excess counts only beyond that at the start."""
+def _setpoint_response(
+    r_sp: Array, errors: Array, violations: list[float], *, reachable: bool, settled: bool
+) -> _SetpointResponse:
+    """The metrics, from errors in tolerances. Any initial constraint violation is subtracted."""
     if not len(errors):
-        return _Outcome(r_sp, reachable, arrived, overshoot=0, excess=0, rise_time=0)
-    moved = np.abs(errors[0]) > SMALL_MOVE
-    left = errors[:, moved] / errors[0, moved]  # the share of the move that is still to go
-    risen = (np.minimum.accumulate(left) < 0.1).all(axis=1)
-    return _Outcome(
+        return _SetpointResponse(r_sp, reachable, settled, overshoot=0, violation=0, rise_time=0)
+    moved = np.abs(errors[0]) > MIN_SETPOINT_CHANGE
+    remaining = errors[:, moved] / errors[0, moved]  # the error as a fraction of the initial error
+    risen = (np.minimum.accumulate(remaining) < 0.1).all(axis=1)
+    return _SetpointResponse(
         r_sp,
         reachable,
-        arrived,
-        overshoot=float(np.max(-left, initial=0)),
-        excess=max(excesses) - max(excesses[0], 0),
+        settled,
+        overshoot=float(np.max(-remaining, initial=0)),
+        violation=max(violations) - max(violations[0], 0),
         rise_time=int(np.argmax(risen)) if risen.any() else len(errors),
     )
 
 
 # The tuning as code ==============================================================================
 
-LEAST_PEAK = 1.01  # a sensitivity of 1 would bear any gain at all
-LONG_RUN = 4  # so many equal entries are printed as one, with their count
-STAYS_DEFINITE = 1e-6  # rounding to 7 digits changes an entry by less than this share
+MIN_REPORTED_MS = 1.01  # the floor on Ms that keeps the gain margin Ms / (Ms - 1) finite
+MIN_FOLDED_REPEATS = 4  # this many equal entries in a row, or more, are printed as *[entry] * count
+PRINTED_ENTRY_RTOL = 1e-6  # bounds the relative error of rounding an entry to 7 significant digits
 
 
 def _margins(scaled: _Scaled, controller: StateSpace) -> str:
-    """What the loop tolerates, by the small gain theorem on each of the two sensitivities."""
+    """A comment that states the peak sensitivity, the gain margins and the input noise.
+
+    By the small-gain theorem, the loop is stable for plant gains from Ms / (Ms + 1) to
+    Ms / (Ms - 1) times the model's, and from 1 - 1 / Mt to 1 + 1 / Mt. The union is reported.
+    """
     frequencies = np.geomspace(FREQUENCIES[0], np.pi, 600)
     measured = _FrequencyResponse(scaled, frequencies).robustness(controller)
-    peak = max(measured.sensitivity, LEAST_PEAK)
+    peak = max(measured.sensitivity, MIN_REPORTED_MS)
     complementary = max(measured.complementary, 1)
     low = min(peak / (peak + 1), 1 - 1 / complementary)
     high = max(peak / (peak - 1), 1 + 1 / complementary)
@@ -1325,22 +1418,22 @@ def _margins(scaled: _Scaled, controller: StateSpace) -> str:
         f"# The peak sensitivity is {max(peak, complementary):.2f}. Near the start, the loop is "
         "stable if the plant's gain\n"
         f"# is {np.ceil(100 * low) / 100:.2f} to {np.floor(100 * high) / 100:.2f} times the "
-        f"model's, and noise moves an input by {measured.jitter.max():.2%} of its range."
+        f"model's, and noise moves an input by {measured.move_noise.max():.2%} of its range."
     )
 
 
-def _given_or_rounded(given: ArrayLike | None, ours: Array) -> ArrayLike:
-    """What the user gave, or else ours to a few digits, so that what is printed is what is used.
+def _given_or_rounded(given: ArrayLike | None, tuned: Array) -> ArrayLike:
+    """The user's value, or else the tuned one, rounded so that the printed value is the one used.
 
-    A matrix with cross terms keeps more digits, and its diagonal grows a little to stay definite.
+    A non-diagonal matrix keeps more digits, and its diagonal is inflated so that it stays definite.
     """
     if given is not None:
         return given
     digits = 4
-    if ours.ndim == 2 and not _is_diagonal(ours):
+    if tuned.ndim == 2 and not _is_diagonal(tuned):
         digits = 7
-        ours = (ours + ours.T) / 2 + STAYS_DEFINITE * len(ours) * np.diag(ours.diagonal())
-    return np.reshape([float(f"{entry:.{digits}g}") for entry in ours.ravel()], ours.shape)
+        tuned = (tuned + tuned.T) / 2 + PRINTED_ENTRY_RTOL * len(tuned) * np.diag(tuned.diagonal())
+    return np.reshape([float(f"{entry:.{digits}g}") for entry in tuned.ravel()], tuned.shape)
 
 
 def _is_diagonal(M: Array) -> bool:
@@ -1348,7 +1441,7 @@ def _is_diagonal(M: Array) -> bool:
 
 
 def as_call(constructor: Callable[..., object], first: list[str], given: Arguments) -> str:
-    """The call that gives these arguments, as code, without those left at their defaults."""
+    """Source code for the constructor's call, omitting arguments that equal their defaults."""
     parameters = inspect.signature(constructor).parameters
     lines = [", ".join(first)]
     for name, value in given.keywords(constructor).items():
@@ -1359,7 +1452,7 @@ def as_call(constructor: Callable[..., object], first: list[str], given: Argumen
 
 
 def as_code(value: object) -> str:
-    """Python for a value. A diagonal matrix is a list, and a long run of one entry is a product."""
+    """Source code for a value. A diagonal matrix is printed as its diagonal; repeats are folded."""
     if isinstance(value, list | tuple) or hasattr(value, "__array__"):
         array: Any = np.array(value)
         value = (array.diagonal() if _is_diagonal(array) else array).tolist()
@@ -1369,6 +1462,6 @@ def as_code(value: object) -> str:
     items = []
     for item, same in groupby(map(as_code, value)):
         count = len(list(same))
-        items += [f"*[{item}] * {count}"] if count >= LONG_RUN else [item] * count
+        items += [f"*[{item}] * {count}"] if count >= MIN_FOLDED_REPEATS else [item] * count
     is_matrix = bool(value) and isinstance(value[0], list)
     return "[" + (",\n        " if is_matrix else ", ").join(items) + "]"
