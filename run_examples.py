@@ -3,9 +3,9 @@
     python run_examples.py [NAME ...] [--out DIR] [--seed N] [--jobs N] [--list]
 
 An example is a function that sets up a closed loop, runs it, and lists its claims. Its docstring
-is printed with them. `KEY`, just below, explains the words that they all use.
+is printed with them. `KEY`, just below, defines the terms that they all use.
 
-In order: the paper's pendulum and CSTR; its theorems; the parts that all examples share; the
+In order: the paper's pendulum and CSTR; its theorems; the parts common to all examples; the
 examples that go beyond the paper; and the command line.
 
 To control a plant of your own, copy the section of `tclab_tuned`. To tune by hand, see
@@ -64,9 +64,10 @@ __all__ = ["main"]
 
 KEY = """\
 OFMPC is the paper's offset-free MPC. TMPC, the tracking MPC, is the same controller, but it does
-not estimate the disturbance d. d_s is the d with which model and plant agree at rest. A sample is
-flagged if one of its optimisations failed or had to be relaxed. It has an alert if an error does
-not go away as the controller had planned. docs/guide.md explains the other words."""
+not estimate the integrating disturbance d. d_s is the d with which model and plant agree at steady
+state. A sample is flagged if the estimator, the steady-state target problem (SSTP) or the regulator
+failed or had to be relaxed. An alert is the controller's warning of a fault, such as a tracking
+error that does not decay as predicted. docs/guide.md explains the other terms."""
 
 PI = np.pi
 
@@ -83,7 +84,7 @@ def pendulum_nominal(options: Options) -> Outcome:
 
     The pendulum swings up, goes to the horizontal at k = 120, and meets a torque of 3 at k = 240.
     Look at the angle: both controllers reach both setpoints, but only OFMPC comes back after the
-    torque. TMPC comes to rest far away, and there its estimate of the velocity is not zero.
+    torque. TMPC settles far from the setpoint, and there its estimate of the velocity is not zero.
     """
     scenario = pendulum_scenario(air_resistance=0, gain_error=0)
 
@@ -93,7 +94,7 @@ def pendulum_nominal(options: Options) -> Outcome:
         below("OFMPC has no offset after the torque", error(runs.ofmpc)[-1], 1e-3),
         below("TMPC has no offset before the torque", error(runs.tmpc)[239], 1e-3),
         near("TMPC ends far from pi/2, at angle", runs.tmpc.y[-1, 0], 4.869, 1e-3),
-        near("TMPC estimates, at rest, a velocity", runs.tmpc.x_hat[-1, 1], -1.05, 5e-3),
+        near("TMPC's steady-state velocity estimate", runs.tmpc.x_hat[-1, 1], -1.05, 5e-3),
     ]
     return runs.outcome(claims)
 
@@ -103,11 +104,11 @@ def pendulum_mismatch(options: Options) -> Outcome:
 
     The plant has air resistance, which the model lacks, and a motor gain of 7 where the model has
     5. It swings up to angle 0, goes to the horizontal at k = 120, and meets a torque of 3 at
-    k = 240. TMPC misses the horizontal even before the torque, and OFMPC has no offset.
+    k = 240. TMPC has an offset from the horizontal even before the torque, and OFMPC has none.
 
-    Look at the third panel: the estimate of d goes to d_s = 13/7 and not to the true 3. At rest,
-    with gravity's torque of 1, the plant has 1 + 7 u + 3 = 0 and the model has 1 + 5 u + d = 0. So
-    u = -4/7, and d makes up for the wrong gain as well as for the torque.
+    Look at the third panel: the estimate of d goes to d_s = 13/7 and not to the true 3. At steady
+    state, gravity's torque is 1, so the plant has 1 + 7 u + 3 = 0 and the model 1 + 5 u + d = 0.
+    Hence u = -4/7, and d compensates for the wrong gain as well as for the torque.
     """
     scenario = pendulum_scenario(air_resistance=1, gain_error=2)
 
@@ -116,9 +117,9 @@ def pendulum_mismatch(options: Options) -> Outcome:
     claims = [
         below("OFMPC has no offset at the end", error(runs.ofmpc)[-1], 1e-3),
         near("d_s = -2/7 before the torque", runs.steady.d[239, 0], -2 / 7, 1e-7),
-        near("d_s = 13/7 after it", runs.steady.d[-1, 0], 13 / 7, 1e-7),
+        near("d_s = 13/7 after the torque", runs.steady.d[-1, 0], 13 / 7, 1e-7),
         near("OFMPC's estimate goes to d_s", runs.ofmpc.d_hat[-1, 0], 13 / 7, 1e-3),
-        near("TMPC misses pi/2: its angle at k = 239", runs.tmpc.y[239, 0], 1.192, 1e-3),
+        near("TMPC has offset: its angle at k = 239", runs.tmpc.y[239, 0], 1.192, 1e-3),
         near("TMPC ends at angle", runs.tmpc.y[-1, 0], 4.121, 1e-3),
     ]
     return runs.outcome(claims)
@@ -129,7 +130,7 @@ def pendulum_noise(options: Options) -> Outcome:
 
     The model lacks the plant's air resistance, and has a motor gain of 5 in place of 7. Look for
     OFMPC's estimate of d to follow the drifting d_s, so that the angle stays near its setpoint.
-    TMPC wanders off.
+    TMPC drifts away from it.
     """
     rng = np.random.default_rng(options.seed)
     torque = random_walk(rng, deviation=0.1, limit=3, steps=PENDULUM_STEPS)
@@ -140,7 +141,7 @@ def pendulum_noise(options: Options) -> Outcome:
 
     claims = [
         below("OFMPC tracks: RMS error, last 200", rms(runs.ofmpc, 200), 0.1),
-        above("TMPC wanders: RMS error, last 200", rms(runs.tmpc, 200), rms(runs.ofmpc, 200)),
+        above("TMPC does not: RMS error, last 200", rms(runs.tmpc, 200), rms(runs.ofmpc, 200)),
     ]
     return runs.outcome(claims)
 
@@ -149,9 +150,9 @@ def pendulum_oscillating(options: Options) -> Outcome:
     """The fourth experiment of Section 8.1: the pendulum is to hang still under a periodic torque.
 
     The model lacks the plant's air resistance, and has a motor gain of 5 in place of 7. OFMPC
-    swings about the setpoint, and TMPC about an angle far from it. Look for the estimate of d to
-    lag behind d_s, because the model takes d to be constant. An alert says that the error
-    oscillates, and `pendulum-periodic` mends it.
+    oscillates about the setpoint, and TMPC about an angle far from it. Look for the estimate of d
+    to lag behind d_s, because the model takes d to be constant. An alert reports the oscillation,
+    and `pendulum-periodic` removes it with a periodic disturbance model.
     """
     torque = oscillating_torque(PENDULUM_STEPS)
     scenario = pendulum_scenario(air_resistance=1, gain_error=2, torque=torque, setpoint=PI)
@@ -160,7 +161,7 @@ def pendulum_oscillating(options: Options) -> Outcome:
 
     claims = [
         near("OFMPC stays close: RMS error, last 100", rms(runs.ofmpc, 100), 0.168, 1e-3),
-        near("TMPC wanders: RMS error, last 100", rms(runs.tmpc, 100), 1.23, 5e-3),
+        near("TMPC does not: RMS error, last 100", rms(runs.tmpc, 100), 1.23, 5e-3),
     ]
     return runs.outcome(claims)
 
@@ -199,7 +200,7 @@ def pendulum_w(
     torque: ArrayLike = 0,
     noise: ArrayLike = 0,
 ) -> Array:
-    """The plant's w = (w1, w2, w3, w4)."""
+    """The pendulum plant's parameters and disturbances, as the paper's w = (w1, w2, w3, w4)."""
     return side_by_side(air_resistance, gain_error, torque, noise)
 
 
@@ -217,7 +218,7 @@ def compare_on_pendulum(scenario: Scenario) -> Comparison:
 
 CSTR_START = (0.9831, 0.3918)  # a cold steady state, at which hardly anything reacts
 CSTR_STEPS = 600
-PRINTED_CSTR_LEVEL = 6.5154e-16
+PRINTED_CSTR_LEVEL = 6.5154e-16  # the terminal level c_f that Section 8.2 gives
 
 
 def cstr_nominal(options: Options) -> Outcome:
@@ -255,7 +256,7 @@ def cstr_mismatch(options: Options) -> Outcome:
     claims = [
         below("OFMPC has no offset at the end", error(runs.ofmpc)[-1], 1e-4),
         near("d_s before the step", runs.steady.d[299, 0], -0.0322583, 1e-7),
-        near("d_s after it", runs.steady.d[-1, 0], -0.0882677, 1e-7),
+        near("d_s after the step", runs.steady.d[-1, 0], -0.0882677, 1e-7),
         near("OFMPC's temperature spikes around k =", runs.ofmpc.y.argmax(), 170, 10),
         near("TMPC's temperature peaks at", peak_temperature(runs.tmpc), 0.5, 1e-3),
     ]
@@ -287,7 +288,7 @@ def cstr_oscillating(options: Options) -> Outcome:
 
     The reactor has a leaner feed and a higher activation energy than its model, and the coolant
     turns colder at k = 300. TMPC stays cold. Look for OFMPC to follow the setpoint, but late,
-    because it takes each value to last for ever. `cstr-preview` mends that.
+    because it assumes a constant setpoint over its horizon. `cstr-preview` reduces that lag.
     """
     setpoint = oscillating_setpoint(CSTR_STEPS)
     scenario = cstr_scenario(feed_error=-0.05, activation_error=-0.05, setpoint=setpoint)
@@ -321,7 +322,7 @@ def cstr_controller(
     setpoints = np.linspace(0.6, 0.7, 3)
     disturbances = np.linspace(-0.1, 0.1, 3)
     level = sampled_level(new_controller(), setpoints, disturbances)
-    return new_controller(terminal_level=2 / 3 * level)  # it may be lower between those points
+    return new_controller(terminal_level=2 / 3 * level)  # a margin for targets between the points
 
 
 def cstr_scenario(
@@ -350,10 +351,10 @@ def cstr_w(
     coolant: ArrayLike = 0,
     noise: ArrayLike = 0,
 ) -> Array:
-    """The plant's w = (w1, w2, w3, w4).
+    """The CSTR plant's parameters and disturbances, as the paper's w = (w1, w2, w3, w4).
 
     Its feed concentration is 1 + w1, its activation energy M - w2, and its coolant's temperature
-    x_c + w3.
+    x_c + w3. The measurement noise is w4.
     """
     return side_by_side(feed_error, activation_error, coolant, noise)
 
@@ -376,38 +377,40 @@ def compare_on_cstr(scenario: Scenario, options: Options) -> Comparison:
 
 # Theorem 4: the optimal cost is a Lyapunov function ----------------------------------------------
 
-COST_ROUNDING = 1e-6  # the share of V_N to which it is solved
-SHORT, LONG = 10, 20  # two horizons, of which the longer is the paper's
+COST_DECREASE_RTOL = 1e-6  # allows for the solver's error in the optimal cost V_N, relative to V_N
+SHORT_N, LONG_N = 10, 20  # two horizons to compare, of which the longer is the paper's
 
 
 def theory_nominal(options: Options) -> Outcome:
-    """Theorem 4: with an exact model, the optimal cost V_N falls by at least the stage cost.
+    """Theorem 4: with an exact model, the optimal cost V_N decreases by at least the stage cost.
 
     The plant is the pendulum's own model, and swings up from hanging. On the left, look for the
-    fall in V_N to lie on or above the stage cost at each sample. On the right are the states from
-    which the terminal set can be reached, which is where the theorem applies. The longer horizon
-    reaches it from more of them, and only that one from hanging.
+    decrease in V_N to lie on or above the stage cost at each sample. On the right is the feasible
+    set, where the theorem applies: the states from which the terminal set can be reached in N
+    steps. The longer horizon has the larger feasible set, and only that one includes hanging.
     """
     model, _ = pendulum()
     swing_up = Scenario(x0=HANGING, steps=80, setpoint=0, w=pendulum_w())
 
     with quiet_simulation():
         run = swing_up.simulate(exact_pendulum(), pendulum_controller(model))
-    fall, stage_cost = cost_decrease(run)
-    surplus = (fall - stage_cost) / run.cost[:-1]
+    decrease, stage_cost = cost_decrease(run)
+    relative_slack = (decrease - stage_cost) / run.cost[:-1]
 
     angles, velocities = np.meshgrid(np.arange(-5, 6) * PI / 4, np.arange(-8, 9))
     states = side_by_side(angles, velocities).reshape(-1, 2)
-    short = can_reach_terminal_set(SHORT, states)
-    long = can_reach_terminal_set(LONG, states)
+    short = can_reach_terminal_set(SHORT_N, states)
+    long = can_reach_terminal_set(LONG_N, states)
     hanging = np.all(states == HANGING, axis=1)
 
     claims = [
-        above("Least (fall - stage cost) / V_N", surplus.min(), -COST_ROUNDING),
+        above(
+            "Minimum of (decrease - stage cost) / V_N", relative_slack.min(), -COST_DECREASE_RTOL
+        ),
         below("V_N at the end, over V_N at the start", run.cost[-1] / run.cost[0], 1e-6),
-        is_true("Every sample is solved as posed", run.ok.all()),
-        is_true(f"N = {LONG} reaches all that N = {SHORT} does", long[short].all()),
-        is_true(f"From hanging, only N = {LONG} reaches", (long & ~short)[hanging].any()),
+        is_true("No sample is flagged", run.ok.all()),
+        is_true(f"N = {LONG_N} is feasible wherever N = {SHORT_N} is", long[short].all()),
+        is_true(f"From hanging, only N = {LONG_N} is feasible", (long & ~short)[hanging].any()),
     ]
     return Outcome({"ofmpc": run}, claims, partial(draw_nominal, run, states, short, long))
 
@@ -428,7 +431,7 @@ def exact_pendulum() -> Plant:
 
 
 def can_reach_terminal_set(horizon: int, states: Array) -> Mask:
-    """For each state, whether the regulator finds a plan into the terminal set about upright."""
+    """For each state, whether the regulator finds a feasible solution for the upright target."""
     model, _ = pendulum()
     controller = pendulum_controller(model).retuned(horizon=horizon)
     upright = controller.solve_target(0)
@@ -437,19 +440,19 @@ def can_reach_terminal_set(horizon: int, states: Array) -> Mask:
 
 
 def draw_nominal(run: Run, states: Array, short: Mask, long: Mask, figure: Figure) -> None:
-    """The costs over time, and the two domains with the swing-up."""
+    """The costs over time, and the two feasible sets with the swing-up's trajectory."""
     figure.set_size_inches(10, 4.8)
     cost_axes, state_axes = figure.subplots(1, 2)
 
-    fall, stage_cost = cost_decrease(run)
+    decrease, stage_cost = cost_decrease(run)
     cost_axes.plot(run.cost, "k-.", label="optimal cost $V_N$")
-    cost_axes.plot(fall, "C0-", label="its fall in one sample")
+    cost_axes.plot(decrease, "C0-", label="its decrease in one sample")
     cost_axes.plot(stage_cost, "C1--", label="stage cost")
     cost_axes.set(xlabel="sample $k$", ylabel="cost", yscale="log")
 
-    state_axes.plot(*states[~long].T, ".", color="0.7", markersize=3, label="not reached")
-    state_axes.plot(*states[long].T, "C2o", fillstyle="none", label=f"reached with $N$ = {LONG}")
-    state_axes.plot(*states[short].T, "C3+", label=f"reached with $N$ = {SHORT}")
+    state_axes.plot(*states[~long].T, ".", color="0.7", markersize=3, label="infeasible")
+    state_axes.plot(*states[long].T, "C2o", fillstyle="none", label=f"feasible with $N$ = {LONG_N}")
+    state_axes.plot(*states[short].T, "C3+", label=f"feasible with $N$ = {SHORT_N}")
     state_axes.plot(*run.x.T, "k-", linewidth=1, label="the swing-up")
     state_axes.set(xlabel="angle $x_1$", ylabel="velocity $x_2$")
     figure.legend(loc="outside lower center", ncols=4)
@@ -457,73 +460,78 @@ def draw_nominal(run: Run, states: Array, short: Mask, long: Mask, figure: Figur
 
 # Theorem 5: small noise, small error -------------------------------------------------------------
 
-NOISE_SIZES = (1e-5, 1e-4, 1e-3)  # the loop is as good as linear; at 1e-2 it is not always so
-NOISE_ENDS = 80  # the sample at which it does
+NOISE_AMPLITUDES = (1e-5, 1e-4, 1e-3)  # small enough for a linear response, which 1e-2 may not be
+NOISE_ENDS = 80  # the first sample without noise
 
 
 def theory_robust(options: Options) -> Outcome:
-    """Theorem 5: with an exact model, the error is bounded by the size of the noise.
+    """Theorem 5: with an exact model, the error is bounded by the amplitude of the noise.
 
     The plant is the pendulum's own model, upright. Until k = 80 its sensor is noisy and its torque
-    drifts at random, with the same random numbers at three sizes. Look for three curves of one
-    shape, each ten times the last. When the noise ends the error dies, although the torque stays
-    wherever it has drifted to.
+    is a random walk, with the same random numbers at three amplitudes. Look for three curves of one
+    shape, each ten times the last. When the noise ends the error decays to zero, although the
+    torque keeps its last value.
     """
     model, _ = pendulum()
     steps = 200
     rng = np.random.default_rng(options.seed)
-    unit_noise, unit_drift = rng.uniform(-1, 1, (2, steps)) * (np.arange(steps) < NOISE_ENDS)
+    unit_noise, unit_increments = rng.uniform(-1, 1, (2, steps)) * (np.arange(steps) < NOISE_ENDS)
 
     runs = {}
-    for size in NOISE_SIZES:
-        w = pendulum_w(torque=np.cumsum(size * unit_drift), noise=size * unit_noise)
+    for scale in NOISE_AMPLITUDES:
+        w = pendulum_w(torque=np.cumsum(scale * unit_increments), noise=scale * unit_noise)
         scenario = Scenario(x0=UPRIGHT, steps=steps, setpoint=0, w=w)
         with quiet_simulation():
-            runs[size] = scenario.simulate(exact_pendulum(), pendulum_controller(model, x0=UPRIGHT))
+            runs[scale] = scenario.simulate(
+                exact_pendulum(), pendulum_controller(model, x0=UPRIGHT)
+            )
 
     angles = np.abs([run.x[:, 0] for run in runs.values()])
     peaks = angles.max(axis=1)
-    gains = peaks / NOISE_SIZES
+    gains = peaks / NOISE_AMPLITUDES
     claims = [
-        near("Peak error / noise: largest over least", gains.max() / gains.min(), 1, 0.01),
+        near("Peak error / noise amplitude: max / min", gains.max() / gains.min(), 1, 0.01),
         below("Error of the last 20, over its peak", np.max(angles[:, -20:].T / peaks), 1e-3),
-        is_true("Every sample is solved as posed", all(run.ok.all() for run in runs.values())),
+        is_true("No sample is flagged", all(run.ok.all() for run in runs.values())),
     ]
-    labelled = {f"noise-{size:g}": run for size, run in runs.items()}
+    labelled = {f"noise-{scale:g}": run for scale, run in runs.items()}
     return Outcome(labelled, claims, partial(draw_robust, angles))
 
 
 def draw_robust(angles: Array, figure: Figure) -> None:
-    """The size of the error, with a row of `angles` for each size of the noise."""
+    """The absolute error over time. `angles` has a row for each amplitude of the noise."""
     figure.set_size_inches(8, 4.8)
     axes = figure.subplots()
 
     axes.axvspan(0, NOISE_ENDS, color="0.92", label="while the noise lasts")
-    for size, angle, style in zip(NOISE_SIZES, angles, ["C0-", "C1--", "C2-."], strict=True):
-        axes.plot(angle, style, label=f"noise of size {size:g}")
-    axes.set(xlabel="sample $k$", ylabel="size of the error $|x_1|$", yscale="log", ylim=(1e-10, 1))
+    for scale, angle, style in zip(NOISE_AMPLITUDES, angles, ["C0-", "C1--", "C2-."], strict=True):
+        axes.plot(angle, style, label=f"noise amplitude {scale:g}")
+    axes.set(xlabel="sample $k$", ylabel="absolute error $|x_1|$", yscale="log", ylim=(1e-10, 1))
     legend_below(figure, axes, ncols=4)
 
 
 # Theorem 6: under mismatch, only the disturbance's changes leave an error ------------------------
 
-RATES = (1e-4, 1e-3, 1e-2)  # by which the torque grows at each sample
-LEVELS = (0.0, 0.5, 1.0)  # from which it starts
-MIDDLE_RATE = RATES[1]
+TORQUE_RATES = (1e-4, 1e-3, 1e-2)  # values of `rate` in the ramp torque = level + rate * k
+TORQUE_LEVELS = (0.0, 0.5, 1.0)  # values of `level`, the ramp's torque at k = 0
+MIDDLE_RATE = TORQUE_RATES[1]
 
 
 def theory_mismatch(options: Options) -> Outcome:
-    """Theorem 6, the main result: the error follows how fast the disturbance changes, not its size.
+    """Theorem 6, the main result: the error depends on the disturbance's rate, not on its level.
 
     The pendulum is upright, with air resistance that the model lacks and a motor gain of 7 where
-    the model has 5. Its torque is level + rate * k. On the left, look for OFMPC's lasting error to
-    be proportional to the rate, with the slope of a linear calculation. In the middle it ignores
-    the level, while TMPC's grows with it. On the right is the setpoint 1 / sqrt(k) of Section 2,
-    which is never constant: the error falls as its changes do, and so faster than the setpoint.
+    the model has 5. Its torque is level + rate * k. On the left, look for OFMPC's offset to be
+    proportional to the rate, with the slope of a linear calculation. In the middle, that offset is
+    independent of the level, while TMPC's grows with it. On the right is the setpoint 1 / sqrt(k)
+    of Section 2, which is never constant: the error decays like the setpoint's increments, and so
+    faster than the setpoint itself.
     """
-    by_rate = [abs(under_growing_torque(level=0, rate=rate)) for rate in RATES]
-    ofmpc = [abs(under_growing_torque(level, MIDDLE_RATE)) for level in LEVELS]
-    tmpc = [abs(under_growing_torque(level, MIDDLE_RATE, state_only=True)) for level in LEVELS]
+    by_rate = [abs(under_growing_torque(level=0, rate=rate)) for rate in TORQUE_RATES]
+    ofmpc = [abs(under_growing_torque(level, MIDDLE_RATE)) for level in TORQUE_LEVELS]
+    tmpc = [
+        abs(under_growing_torque(level, MIDDLE_RATE, state_only=True)) for level in TORQUE_LEVELS
+    ]
     slope = linear_error_per_rate(motor_gain=7)
 
     model, plant = pendulum()
@@ -533,32 +541,32 @@ def theory_mismatch(options: Options) -> Outcome:
     with quiet_simulation():
         run = scenario.simulate(plant, pendulum_controller(model, x0=(1, 0)))
 
-    # Twice as late, the setpoint is 2^-0.5 of what it was, and its change is 2^-1.5.
+    # Fit error = c k^power through k = 200 and 400. The setpoint's increments decay as k^-1.5.
     power = np.log2(error(run)[399] / error(run)[199])
     claims = [
         near(f"Error / rate, at a rate of {rate:g}", offset / rate, slope, 1e-3)
-        for rate, offset in zip(RATES, by_rate, strict=True)
+        for rate, offset in zip(TORQUE_RATES, by_rate, strict=True)
     ]
     claims += [
         near("OFMPC: error at level 1 over level 0", ofmpc[-1] / ofmpc[0], 1, 0.01),
         above("TMPC: error at level 1 over level 0", tmpc[-1] / tmpc[0], 4),
         near("Setpoint 1/sqrt(k): error as a power of k", power, -1.5, 0.1),
     ]
-    errors = LastingErrors(by_rate, slope, ofmpc, tmpc)
+    errors = RampErrors(by_rate, slope, ofmpc, tmpc)
     return Outcome({"ofmpc": run}, claims, partial(draw_mismatch, errors, run))
 
 
-class LastingErrors(NamedTuple):
-    """OFMPC's at the RATES, with its linear slope; and both controllers' at the LEVELS."""
+class RampErrors(NamedTuple):
+    """The absolute errors that remain under the ramp torque = level + rate * k."""
 
-    by_rate: list[float]
-    slope: float
-    ofmpc: list[float]
-    tmpc: list[float]
+    by_rate: list[float]  # OFMPC's error at level 0, for each of TORQUE_RATES
+    slope: float  # error / rate, from the linear calculation
+    ofmpc: list[float]  # OFMPC's error at MIDDLE_RATE, for each of TORQUE_LEVELS
+    tmpc: list[float]  # TMPC's error at MIDDLE_RATE, for each of TORQUE_LEVELS
 
 
 def under_growing_torque(level: float, rate: float, *, state_only: bool = False) -> float:
-    """The angle of the upright pendulum with the wrong model, once the start has died away."""
+    """The mismatched, upright pendulum's angle after 200 samples of torque = level + rate * k."""
     model, plant = pendulum()
     k = np.arange(200)
     w = pendulum_w(air_resistance=1, gain_error=2, torque=level + rate * k)
@@ -574,30 +582,30 @@ B_S = np.array([0, 0.5, 0])
 
 
 def linear_error_per_rate(motor_gain: float) -> float:
-    """The lasting error under a torque that grows by 1 at each sample. It uses none of our solvers.
+    """The linearised loop's offset under the ramp torque = k. It uses none of our solvers.
 
-    The plant comes to rest at some angle e, so its input must fall by 1 / motor_gain at each
-    sample. The estimator then sees a constant angle and that ramp. The regulator asks for the
-    ramp at one value of e only.
+    The plant settles at a constant angle e, so its input must fall by 1 / motor_gain at each
+    sample. The MHE then sees a constant angle and that input ramp. The offset is the one value of
+    e at which the control law, given the MHE's estimate, continues the ramp.
     """
-    inputs = -np.arange(-5, 1) / motor_gain  # the last five, and then the present one
+    inputs = -np.arange(-5, 1) / motor_gain  # the MHE's five past inputs, and the present one
     u_prev, u = inputs[-2:]
     K = linear_regulator_gain()
 
-    def surplus_input(e: float) -> float:
+    def input_residual(e: float) -> float:
         angle, velocity, d = linear_mhe(inputs[:-1], y=np.full(5, e))
-        u_s = -d / 5
-        asked_for = u_s - K @ [angle, velocity, u_prev - u_s]
-        return asked_for - u
+        u_s = -d / 5  # the SSTP's solution: 5 u_s + d = 0 when upright
+        u_law = u_s - K @ [angle, velocity, u_prev - u_s]
+        return u_law - u
 
-    return affine_root(surplus_input)
+    return affine_root(input_residual)
 
 
 def linear_mhe(u: Array, y: Array) -> Array:
-    """The estimate of s by the paper's MHE on the linear model: plain weighted least squares."""
+    """The paper's MHE on the linearised model: (angle, velocity, d) by weighted least squares."""
     T = len(u)
     s = np.split(np.eye(3 * (T + 1)), T + 1)  # s[j] picks s(j) out of all the unknowns
-    weights = np.array([1e-3, 1e-6, 1]) ** -0.5
+    weights = np.array([1e-3, 1e-6, 1]) ** -0.5  # diag(Qw, Qd)^(-1/2)
 
     process_rows = [weights[:, None] * (s[j + 1] - A_S @ s[j]) for j in range(T)]
     process_values = [weights * B_S * u[j] for j in range(T)]
@@ -610,13 +618,13 @@ def linear_mhe(u: Array, y: Array) -> Array:
 
 
 def linear_regulator_gain() -> Array:
-    """K in u - u_s = -K (x - x_s, u_prev - u_s): N Riccati steps back from P_f = 2P."""
+    """K in u - u_s = -K (x - x_s, u_prev - u_s): N steps of the Riccati recursion from P_f = 2P."""
     N = 20
     R, S = 1e-2, 1e2
     A = block_diag(A_S[:2, :2], 0)
     B = np.array([[0], [0.5], [1]])
     Q = np.diag([1, 1, S])
-    cross = np.array([[0], [0], [-S]])  # from S (u - u_prev)^2
+    cross = np.array([[0], [0], [-S]])  # the cross term of the move penalty S (u - u_prev)^2
 
     P = 2 * solve_discrete_are(A, B, Q, [[R + S]], e=np.eye(3), s=cross)
     for _ in range(N):
@@ -625,52 +633,53 @@ def linear_regulator_gain() -> Array:
     return K[0]
 
 
-def draw_mismatch(errors: LastingErrors, run: Run, figure: Figure) -> None:
-    """The error over the torque's rate, over its level, and over time under 1 / sqrt(k)."""
+def draw_mismatch(errors: RampErrors, run: Run, figure: Figure) -> None:
+    """The error against the torque's rate, against its level, and in time for r_sp = 1/sqrt(k)."""
     figure.set_size_inches(11, 4.4)
     rate_axes, level_axes, time_axes = figure.subplots(1, 3)
 
-    linear = errors.slope * np.array(RATES)
-    rate_axes.loglog(RATES, linear, "k:", label="linear calculation")
-    rate_axes.loglog(RATES, errors.by_rate, "C0o")
-    rate_axes.set(xlabel="torque's rate, at level 0", ylabel="size of the error")
+    linear = errors.slope * np.array(TORQUE_RATES)
+    rate_axes.loglog(TORQUE_RATES, linear, "k:", label="linear calculation")
+    rate_axes.loglog(TORQUE_RATES, errors.by_rate, "C0o")
+    rate_axes.set(xlabel="torque's rate, at level 0", ylabel="absolute error")
 
-    level_axes.semilogy(LEVELS, errors.ofmpc, "C0o-", label="OFMPC")
-    level_axes.semilogy(LEVELS, errors.tmpc, "C1s-.", label="TMPC")
-    level_axes.set(xlabel=f"torque's level, at rate {MIDDLE_RATE:g}", ylabel="size of the error")
+    level_axes.semilogy(TORQUE_LEVELS, errors.ofmpc, "C0o-", label="OFMPC")
+    level_axes.semilogy(TORQUE_LEVELS, errors.tmpc, "C1s-.", label="TMPC")
+    level_axes.set(xlabel=f"torque's level, at rate {MIDDLE_RATE:g}", ylabel="absolute error")
 
     k = np.arange(1, len(run.u) + 1)
     setpoint = run.r_sp[:, 0]
-    time_axes.loglog(k[1:], error(run)[1:], "C0-")  # it starts on the setpoint
+    time_axes.loglog(k[1:], error(run)[1:], "C0-")  # the first error is 0, which has no logarithm
     time_axes.loglog(k, setpoint, "C2--", label="setpoint $1/\\sqrt{k}$")
     time_axes.loglog(k[1:], -np.diff(setpoint), "C4", dashes=(1, 1, 5, 1), label="its change")
-    time_axes.set(xlabel="sample $k$", ylabel="size of the error", ylim=(3e-5, 2))
+    time_axes.set(xlabel="sample $k$", ylabel="absolute error", ylim=(3e-5, 2))
     figure.legend(loc="outside lower center", ncols=5)
 
 
-# Example 2: a soft limit needs a back-off --------------------------------------------------------
+# Example 2: a soft constraint needs a back-off ---------------------------------------------------
 
 
 def theory_backoff(options: Options) -> Outcome:
     """The paper's Example 2: without a back-off there is no terminal law, and with one there is.
 
-    The plant is x+ = x + u + d, with the soft limit x <= 1 and unit weights. A back-off keeps the
-    target that far inside the limit. The proof of stability needs a terminal law (Assumption 4): an
-    input with which the terminal cost V_f = p_f (x - x_s)^2 falls by at least the stage cost l.
+    The plant is x+ = x + u + d, with the soft constraint x <= 1 and unit weights. A back-off keeps
+    the target that far inside the constraint. The proof of stability needs a terminal control law
+    (Assumption 4): an input with which the terminal cost V_f = p_f (x - x_s)^2 decreases by at
+    least the stage cost l.
 
-    Each curve shows by how much the best input fails to do that, so above zero the proof fails.
-    Look just right of a target that lies on the limit: the penalty grows linearly there, and V_f
-    can fall only quadratically.
+    Each curve is F = min over u of l + V_f(x+) - V_f(x), so Assumption 4 fails where F > 0. Look
+    just right of a target that lies on the constraint: the penalty grows linearly there, and V_f
+    can decrease only quadratically.
     """
     q = r = w = 1
-    P = (1 + np.sqrt(5)) / 2  # solves the Riccati equation P = q + P - P^2 / (r + P)
+    P = (1 + np.sqrt(5)) / 2  # solves the scalar DARE P = q + P - P^2 / (r + P)
     p_f = 2 * P
     c_tilde = q - p_f**2 / (r + p_f)  # the paper misprints this: see docs/results.md
 
     on_limit = integrator_controller(backoff=0)
     backed_off = integrator_controller(backoff=1)
-    without = partial(least_shortfall, on_limit, 1)
-    with_backoff = partial(least_shortfall, backed_off, 0)
+    without = partial(decrease_violation, on_limit, 1)
+    with_backoff = partial(decrease_violation, backed_off, 0)
 
     dx = np.linspace(-1, 1, 81)
     curve_without = [without(distance) for distance in dx]
@@ -678,27 +687,27 @@ def theory_backoff(options: Options) -> Outcome:
     fails_up_to = brentq(without, 0.1, 1)
 
     claims = [
-        above("No back-off: shortfall at x - x_s = 0.01", without(0.01), 0),
-        near("No back-off: it is positive up to", fails_up_to, w / abs(c_tilde), 1e-4),
+        above("No back-off: F at x - x_s = 0.01", without(0.01), 0),
+        near("No back-off: F > 0 up to x - x_s =", fails_up_to, w / abs(c_tilde), 1e-4),
         near("No back-off: the terminal level is", sampled_level(on_limit, [1]), 0, 0),
         is_true("No back-off: check() fails Assumption 4", not terminal_law_exists(on_limit, 1)),
-        below("Back-off: the largest shortfall is", max(curve_with), 1e-9),
+        below("Back-off: the largest F is", max(curve_with), 1e-9),
         near("Back-off: the terminal level is p_f", sampled_level(backed_off, [0]), p_f, 1e-4),
-        is_true("Back-off: check() passes it", terminal_law_exists(backed_off, 0)),
+        is_true("Back-off: check() passes Assumption 4", terminal_law_exists(backed_off, 0)),
     ]
     return Outcome({}, claims, partial(draw_backoff, dx, curve_without, curve_with))
 
 
 def integrator_controller(backoff: float) -> OffsetFreeMPC:
-    """With N = 1 and no terminal constraint, V_N is the least of l + V_f(x+) over all inputs."""
+    """With N = 1 and no terminal constraint, V_N is the minimum over u of l + V_f(x+)."""
     model = Model(lambda x, u, d: x + u + d, lambda x, u, d: x, nx=1, nu=1, nd=1, vectorized=True)
     limit = SoftConstraint(lambda u, y: y - 1, weight=1, backoff=backoff)
     estimator = EKF(model, x0=0, Qw=1, Qd=1, Rv=1)
     return OffsetFreeMPC(model, estimator, horizon=1, Q=1, R=1, soft=limit, terminal_level=None)
 
 
-def least_shortfall(controller: OffsetFreeMPC, r_sp: float, dx: float) -> float:
-    """The paper's F at x = x_s + dx, with the best input: l(x, u) + V_f(x+) - V_f(x)."""
+def decrease_violation(controller: OffsetFreeMPC, r_sp: float, dx: float) -> float:
+    """The paper's F at x = x_s + dx, minimised over u: l(x, u) + V_f(x+) - V_f(x)."""
     target = controller.solve_target(r_sp)
     p_f = controller.terminal_ingredients(target).P_f[0, 0]
     plan = controller.solve_regulator(target.x + dx, u_prev=0, target=target)
@@ -713,7 +722,7 @@ def terminal_law_exists(controller: OffsetFreeMPC, r_sp: float) -> bool:
 def draw_backoff(
     dx: Array, without: list[float], with_backoff: list[float], figure: Figure
 ) -> None:
-    """The two shortfalls, over the distance from the target."""
+    """The minimum of l + V_f(x+) - V_f(x) against x - x_s, without and with the back-off."""
     figure.set_size_inches(7, 4.6)
     axes = figure.subplots()
 
@@ -721,15 +730,17 @@ def draw_backoff(
     axes.plot(dx, without, "C3--", label="target on the limit")
     axes.plot(dx, with_backoff, "C0-", label="target backed off by 1")
     axes.set(xlabel="distance from the target $x - x_s$", ylim=(-1.5, 0.4))
-    axes.set(ylabel="least $\\ell + V_f(x^+) - V_f(x)$")
+    axes.set(ylabel="minimum of $\\ell + V_f(x^+) - V_f(x)$")
     legend_below(figure, axes, ncols=3)
 
 
 # How small is "sufficiently small"? --------------------------------------------------------------
 
-GAIN_ERRORS = (-3, -2.75, 5, 5.25, 5.5, 5.75)  # they lie about the two ends of what the loop bears
-SHOWN = 5.5  # the gain error whose two runs are drawn
-SHRINKS = 0.95  # an error converges if its peak shrinks to this share in 50 samples
+GAIN_ERRORS = (-3, -2.75, 5, 5.25, 5.5, 5.75)  # near the two ends of the stable range of w2
+DRAWN_GAIN_ERROR = 5.5  # the gain error whose runs from near upright and from hanging are drawn
+MAX_PEAK_RATIO = (
+    0.95  # a converging error's peak falls below this fraction of the peak 50 samples earlier
+)
 NEARLY_UPRIGHT = (0.1, 0)
 
 
@@ -738,9 +749,9 @@ def theory_how_small(options: Options) -> Outcome:
 
     The pendulum's motor gain differs from the model's 5. The grey band is the local margin, from
     the linearised loop. The marks are nonlinear runs, from near upright and from hanging. Look at
-    5.5, which the loop bears only from near: a larger domain bears less mismatch, as the paper
-    remarks after the theorem. Even from near it rings for so long that it draws an alert. This is
-    sampled, not proved: two starts, six gain errors, and 200 samples each.
+    5.5, where the loop converges only from near upright: a larger set of initial states tolerates
+    less mismatch, as the paper remarks after the theorem. Even that run oscillates long enough to
+    raise an alert. This is sampled, not proved: two starts, six gain errors, and 200 samples each.
     """
     model, plant = pendulum()
     gain = pendulum_w(gain_error=1)
@@ -750,16 +761,18 @@ def theory_how_small(options: Options) -> Outcome:
     from_far = {w2: to_upright(HANGING, gain_error=w2) for w2 in GAIN_ERRORS}
 
     within_margin = [w2 for w2 in GAIN_ERRORS if margin.low < w2 < margin.high]
-    borne_near = [w2 for w2 in GAIN_ERRORS if converges(from_near[w2])]
-    borne_far = [w2 for w2 in GAIN_ERRORS if converges(from_far[w2])]
+    stable_near = [w2 for w2 in GAIN_ERRORS if converges(from_near[w2])]
+    stable_far = [w2 for w2 in GAIN_ERRORS if converges(from_far[w2])]
     claims = [
-        is_true("From near, it bears just the local margin", borne_near == within_margin),
-        is_true("From hanging, it bears only some of those", set(borne_far) < set(borne_near)),
-        near("From hanging, the least that it bears", min(borne_far, default=np.nan), -2.75, 0),
-        near("From hanging, the largest", max(borne_far, default=np.nan), 5.25, 0),
+        is_true("Near upright: converges iff within margin", stable_near == within_margin),
+        is_true("From hanging: converges in fewer cases", set(stable_far) < set(stable_near)),
+        near("From hanging: least gain error tolerated", min(stable_far, default=np.nan), -2.75, 0),
+        near(
+            "From hanging: largest gain error tolerated", max(stable_far, default=np.nan), 5.25, 0
+        ),
     ]
-    runs = {"near": from_near[SHOWN], "far": from_far[SHOWN]}
-    return Outcome(runs, claims, partial(draw_how_small, margin, borne_near, borne_far, runs))
+    runs = {"near": from_near[DRAWN_GAIN_ERROR], "far": from_far[DRAWN_GAIN_ERROR]}
+    return Outcome(runs, claims, partial(draw_how_small, margin, stable_near, stable_far, runs))
 
 
 def to_upright(x0: Sequence[float], gain_error: float) -> Run:
@@ -770,29 +783,29 @@ def to_upright(x0: Sequence[float], gain_error: float) -> Run:
 
 
 def converges(run: Run) -> bool:
-    """A loop that still swings onto its input's bounds does not, though a peak may be lower."""
-    shrinks = error(run)[-50:].max() < SHRINKS * error(run)[-100:-50].max()
+    """Whether the peak error decays, with no input saturation in the last 100 samples."""
+    decays = error(run)[-50:].max() < MAX_PEAK_RATIO * error(run)[-100:-50].max()
     saturates = np.isclose(np.abs(run.u[-100:]), 1).any()
-    return bool(shrinks and not saturates)
+    return bool(decays and not saturates)
 
 
 def draw_how_small(
     margin: Margin,
-    borne_near: list[float],
-    borne_far: list[float],
+    stable_near: list[float],
+    stable_far: list[float],
     runs: dict[str, Run],
     figure: Figure,
 ) -> None:
-    """The verdicts at the two ends of the margin, and below them the two runs that differ."""
+    """Which runs converge at each end of the margin, and below, the two at one gain error."""
     figure.set_size_inches(8, 6)
     panels = figure.subplot_mosaic([["low", "high"], ["time", "time"]], height_ratios=[1, 2])
 
     for axes, view in [(panels["low"], (-3.3, -2.3)), (panels["high"], (4.9, 5.9))]:
         axes.axvspan(margin.low, margin.high, color="0.88", label="local margin")
-        for row, borne in enumerate([borne_far, borne_near]):
-            lost = [w2 for w2 in GAIN_ERRORS if w2 not in borne]
-            (good,) = axes.plot(borne, np.full(len(borne), row), "C2o")
-            (bad,) = axes.plot(lost, np.full(len(lost), row), "C3X")
+        for row, stable in enumerate([stable_far, stable_near]):
+            unstable = [w2 for w2 in GAIN_ERRORS if w2 not in stable]
+            (good,) = axes.plot(stable, np.full(len(stable), row), "C2o")
+            (bad,) = axes.plot(unstable, np.full(len(unstable), row), "C3X")
         axes.set(xlabel="gain error $w_2$", xlim=view, ylim=(-0.6, 1.6), yticks=[])
     panels["low"].set_yticks([0, 1], ["from hanging", "from near"])
     good.set_label("converges")
@@ -800,7 +813,9 @@ def draw_how_small(
 
     panels["time"].plot(runs["near"].y, "C0-", label="from near")
     panels["time"].plot(runs["far"].y, "C1--", label="from hanging")
-    panels["time"].set(xlabel="sample $k$", ylabel=f"angle $x_1$, at a gain error of {SHOWN}")
+    panels["time"].set(
+        xlabel="sample $k$", ylabel=f"angle $x_1$, at a gain error of {DRAWN_GAIN_ERROR}"
+    )
 
     verdicts, _ = panels["high"].get_legend_handles_labels()
     figure.legend(handles=[*verdicts, *panels["time"].lines], loc="outside lower center", ncols=5)
@@ -811,7 +826,7 @@ def draw_how_small(
 
 @dataclass(frozen=True)
 class Scenario:
-    """All that happens to a plant. Each signal is a constant, or has one row for each sample."""
+    """An experiment's initial state and signals. A signal is constant, or has a row per sample."""
 
     x0: ArrayLike
     steps: int
@@ -819,7 +834,7 @@ class Scenario:
     w: Array
 
     def simulate(self, plant: Plant, controller: OffsetFreeMPC, *, preview: bool = False) -> Run:
-        """Close the loop on this scenario."""
+        """Simulate the closed loop in this scenario."""
         return simulate(
             plant,
             controller,
@@ -833,15 +848,15 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The two runs of an experiment, and the steady state that is intended at each sample."""
+    """The two runs of an experiment, and the offset-free steady state for each sample."""
 
     ofmpc: Run
     tmpc: Run
     steady: SteadyState
 
     def outcome(self, claims: list[Claim]) -> Outcome:
-        """Every experiment also claims that OFMPC's problems were solved as posed."""
-        solved = rarely_flagged("OFMPC's share of flagged samples", self.ofmpc)
+        """The experiment's outcome, with an added claim that few OFMPC samples are flagged."""
+        solved = rarely_flagged("OFMPC's fraction of flagged samples", self.ofmpc)
         runs = {"ofmpc": self.ofmpc, "tmpc": self.tmpc}
         return Outcome(runs, [*claims, solved], partial(draw_comparison, self))
 
@@ -863,15 +878,17 @@ def draw_comparison(runs: Comparison, figure: Figure) -> None:
     panels = figure.subplots(4, sharex=True)
     x1_axes, x2_axes, d_axes, u_axes = panels
 
-    def draw_run(run: Run, name: str, *, color: str, own_style: str, plant_style: str) -> None:
+    def draw_run(run: Run, name: str, *, color: str, estimate_style: str, plant_style: str) -> None:
         for i, axes in enumerate([x1_axes, x2_axes]):
-            axes.plot(run.x_hat[:, i], own_style, color=color, label=f"{name}: estimates, and u")
+            axes.plot(
+                run.x_hat[:, i], estimate_style, color=color, label=f"{name}: estimates, and u"
+            )
             axes.plot(run.x[:, i], plant_style, color=color, label=f"{name}: the plant")
-        d_axes.plot(run.d_hat, own_style, color=color)
-        u_axes.plot(run.u, own_style, color=color, drawstyle="steps-post")
+        d_axes.plot(run.d_hat, estimate_style, color=color)
+        u_axes.plot(run.u, estimate_style, color=color, drawstyle="steps-post")
 
-    draw_run(runs.ofmpc, "OFMPC", color="C0", own_style="-", plant_style="--")
-    draw_run(runs.tmpc, "TMPC", color="C1", own_style="-.", plant_style=":")
+    draw_run(runs.ofmpc, "OFMPC", color="C0", estimate_style="-", plant_style="--")
+    draw_run(runs.tmpc, "TMPC", color="C1", estimate_style="-.", plant_style=":")
 
     steady_values = [*runs.steady.x_plant.T, runs.steady.d, runs.steady.u]
     for axes, values in zip(panels, steady_values, strict=True):
@@ -892,9 +909,9 @@ def draw_comparison(runs: Comparison, figure: Figure) -> None:
     figure.legend(handles=[*handles, true_line], loc="outside lower center", ncols=3)
 
 
-# What all examples share -------------------------------------------------------------------------
+# Common to all examples --------------------------------------------------------------------------
 
-RARELY = 0.02  # a share of the samples; a solver may miss a few, as just after a disturbance
+MAX_FLAGGED_FRACTION = 0.02  # a solver may fail at a few samples, as just after a disturbance
 
 
 class Options(NamedTuple):
@@ -943,11 +960,11 @@ def is_true(text: str, fact: bool | np.bool_) -> Claim:
 
 
 def rarely_flagged(text: str, run: Run) -> Claim:
-    return below(text, np.mean(~run.ok), RARELY)
+    return below(text, np.mean(~run.ok), MAX_FLAGGED_FRACTION)
 
 
 def error(run: Run) -> Array:
-    """|r - r_sp| of the first reference, at each sample."""
+    """The tracking error |r - r_sp| of the first reference (controlled variable), by sample."""
     return np.abs(run.r - run.r_sp)[:, 0]
 
 
@@ -967,7 +984,7 @@ def side_by_side(*signals: ArrayLike) -> Array:
 
 
 def random_walk(rng: np.random.Generator, deviation: float, limit: float, steps: int) -> Array:
-    """From 0, and within the paper's disturbance set: beyond it, Assumption 8 can fail."""
+    """A random walk from 0, clipped to the paper's set W, outside which Assumption 8 can fail."""
     walk = [0.0]
     for step in rng.normal(0, deviation, steps - 1):
         walk.append(np.clip(walk[-1] + step, -limit, limit))
@@ -995,7 +1012,7 @@ def legend_below(figure: Figure, axes: Axes, ncols: int) -> None:
 
 # The CSTR's steady states (Section 8.2) ----------------------------------------------------------
 
-JACOBIAN_STEP = 1e-6  # for states of size 1, a central difference is then good to about ten digits
+JACOBIAN_STEP = 1e-6  # gives a central difference about ten correct digits for states of order 1
 
 
 def cstr_steady_states(options: Options) -> Outcome:
@@ -1052,12 +1069,13 @@ def cstr_equilibrium(model: Model, x2: float) -> Equilibrium:
     u = affine_root(lambda u: dx_dt(x1, x2, u)[1])
 
     h = JACOBIAN_STEP
-    by_x1 = (dx_dt(x1 + h, x2, u) - dx_dt(x1 - h, x2, u)) / (2 * h)
-    by_x2 = (dx_dt(x1, x2 + h, u) - dx_dt(x1, x2 - h, u)) / (2 * h)
-    return Equilibrium(x1, x2, u, A=np.column_stack([by_x1, by_x2]))
+    column_x1 = (dx_dt(x1 + h, x2, u) - dx_dt(x1 - h, x2, u)) / (2 * h)
+    column_x2 = (dx_dt(x1, x2 + h, u) - dx_dt(x1, x2 - h, u)) / (2 * h)
+    return Equilibrium(x1, x2, u, A=np.column_stack([column_x1, column_x2]))
 
 
 def affine_root(function: Callable[[float], float]) -> float:
+    """The root of an affine scalar function, which one secant step finds exactly."""
     at_0 = function(0)
     return at_0 / (at_0 - function(1))
 
@@ -1065,7 +1083,7 @@ def affine_root(function: Callable[[float], float]) -> float:
 def draw_steady_states(
     curve: list[Equilibrium], start: Equilibrium, hopf: Equilibrium, figure: Figure
 ) -> None:
-    """Concentration and temperature over the coolant flow."""
+    """The steady-state concentration and temperature against the coolant flow."""
     figure.set_size_inches(8, 4)
     x1_axes, x2_axes = figure.subplots(1, 2)
     u = [point.u for point in curve]
@@ -1086,9 +1104,9 @@ def draw_steady_states(
 
 # Which disturbances to model: the textbook reactor -----------------------------------------------
 
-X_S = np.array([0.87782519, 324.49660856, 0.659])  # c in kmol/m3, T in K, h in m
-U_S = np.array([300, 0.1])  # Tc in K, F in m3/min
-CONTROLLED = [0, 2]  # c and h
+X_S = np.array([0.87782519, 324.49660856, 0.659])  # the steady state: c in kmol/m3, T in K, h in m
+U_S = np.array([300, 0.1])  # the steady-state input: Tc in K, F in m3/min
+CONTROLLED = [0, 2]  # the controlled variables' indices: the concentration c and the level h
 
 
 def reactor_disturbance_models(options: Options) -> Outcome:
@@ -1097,7 +1115,7 @@ def reactor_disturbance_models(options: Options) -> Outcome:
     This is the reactor of Pannocchia and Rawlings (2003), Example 1.11 of Rawlings, Mayne and
     Diehl. Its feed rises by 10%, which the model does not know. With three measurements, two
     disturbances are too few: look for the offset in the concentration c and the level h. Three on
-    the outputs cannot be estimated, since the level integrates and M2 of Lemma 2 is singular.
+    the outputs are undetectable, since the level integrates and M2 of Lemma 2 is singular.
     Moving the third to the outflow F removes the offset.
     """
     with warnings.catch_warnings(record=True) as caught:
@@ -1180,17 +1198,17 @@ def reactor_controller(
     )
     model = undisturbed.with_disturbances(outputs=outputs, inputs=inputs)
 
-    # The last disturbance may change fast, so the estimator puts most of an error down to it.
+    # The last disturbance has a large variance, so the EKF attributes most of an innovation to it.
     Qd = np.full(model.nd, 1e-5)
     Qd[-1] = 1
     estimator = EKF(model, x0=X_S, Qw=1e-5, Qd=Qd, Rv=Rv)
 
-    # These weights measure each variable relative to its steady value.
+    # The weights Q and R scale each variable by its steady-state value.
     return OffsetFreeMPC(model, estimator, horizon=5, Q=X_S**-2, R=U_S**-2, u0=U_S)
 
 
 def reactor_loop(controller: OffsetFreeMPC, steps: int = 80) -> Run:
-    """From the steady state. The feed rises by 10% at k = 10."""
+    """Simulate the reactor from its steady state. The feed rises by 10% at k = 10."""
     plant = Plant.from_ode(reactor_equations, lambda x, u, w: x, dt=1, substeps=4)
     feed_rise = np.where(np.arange(steps) < 10, 0, 0.1)
     return simulate(
@@ -1230,8 +1248,8 @@ def draw_reactor(with_offset: Run, offset_free: Run, refused: bool, figure: Figu
 
 # A controller that tunes itself: two heaters -----------------------------------------------------
 
-TCLAB_DT = 5  # seconds
-ROOM_COOLS = 150  # the sample at which it does
+TCLAB_DT = 5  # the sample time, in seconds
+ROOM_COOLS = 150  # the sample at which the ambient temperature drops by 4 K
 
 
 def tclab_tuned(options: Options) -> Outcome:
@@ -1239,7 +1257,7 @@ def tclab_tuned(options: Options) -> Outcome:
 
     This is APMonitor.com's Temperature Control Lab, and is not in the paper. The plant has 15% more
     convection and 10% less power than the model, and sensors that lag. Look for both temperatures
-    to settle in their grey bands, and to stay there when the room cools, with calm heaters.
+    to settle in their grey bands, and to stay there when the room cools, with small input moves.
     """
     with quiet_simulation():
         run = tclab_loop(options.seed)
@@ -1252,10 +1270,14 @@ def tclab_tuned(options: Options) -> Outcome:
     moves = np.diff(run.u, axis=0)
     claims = [
         below("Within tolerance from minute 8 to 12 (K)", before_cooling, 1),
-        below("And from 4 min after the room cools (K)", after_cooling, 1),
+        below("Within it from 4 min after cooling (K)", after_cooling, 1),
         below("No offset: mean error, last 60 (K)", offset, 0.15),
-        below("Calm: RMS move, last 100 (% of range)", worst_rms(moves[-100:]), 2),
-        below("Share flagged or with alerts, last 200", troubled(run)[-200:].mean(), RARELY),
+        below("RMS input move, last 100 (% of range)", worst_rms(moves[-100:]), 2),
+        below(
+            "Fraction flagged or with alerts, last 200",
+            flagged_or_alerted(run)[-200:].mean(),
+            MAX_FLAGGED_FRACTION,
+        ),
     ]
     return Outcome({"ofmpc": run}, claims, partial(draw_tclab, run))
 
@@ -1264,7 +1286,7 @@ def tclab_equations(T: Array, Q: Array, w: Array) -> Array:
     """dT/dt of two heaters side by side, in degrees C a second, at Q percent of full power.
 
     The plant's w is (heat transfer coefficient, efficiency, room temperature). The model's is
-    empty, and it takes the usual values. The energy balance and its numbers are APMonitor.com's.
+    empty, and selects the nominal values. The energy balance and its data are APMonitor.com's.
     """
     U, efficiency, room = w if len(w) else (10, 1, 23)
     emissivity = 0.9
@@ -1274,7 +1296,7 @@ def tclab_equations(T: Array, Q: Array, w: Array) -> Array:
     heat_capacity = 2  # J/K
 
     def flux(hot: Array, cold: Array | float) -> Array:
-        """In W/m2."""
+        """The heat flux from `hot` to `cold`, in W/m2."""
         convection = U * (hot - cold)
         radiation = emissivity * stefan_boltzmann * ((hot + 273.15) ** 4 - (cold + 273.15) ** 4)
         return convection + radiation
@@ -1334,7 +1356,7 @@ def tclab_loop(seed: int) -> Run:
     )
 
 
-def troubled(run: Run) -> Mask:
+def flagged_or_alerted(run: Run) -> Mask:
     """For each sample, whether it is flagged or has an alert."""
     return ~run.ok | has_alerts(run)
 
@@ -1377,13 +1399,13 @@ def pendulum_periodic(options: Options) -> Outcome:
 
     with quiet_simulation():
         paper = scenario.simulate(plant, pendulum_controller(model))
-        # Five samples say too little of a period of 50, so this MHE has a prior.
+        # A window of 5 samples is too short for a period of 50, so this MHE has an arrival cost.
         periodic = scenario.simulate(plant, pendulum_controller(model, periods=[50], P0=1))
 
     claims = [
         near("Constant d: RMS error, last 100", rms(paper, 100), 0.168, 1e-3),
         below("Periodic d: RMS error, last 100", rms(periodic, 100), 1e-3),
-        rarely_flagged("Periodic d: share of flagged samples", periodic),
+        rarely_flagged("Periodic d: fraction of flagged samples", periodic),
     ]
     runs = {"ofmpc": paper, "periodic": periodic}
     return Outcome(runs, claims, partial(draw_periodic, paper, periodic))
@@ -1400,7 +1422,7 @@ def draw_periodic(paper: Run, periodic: Run, figure: Figure) -> None:
     error_axes.plot(error(periodic), EXTENDED_STYLE)
 
     y_axes.set(ylabel="angle $x_1$")
-    error_axes.set(ylabel="size of the error", yscale="log", ylim=(1e-5, 2))
+    error_axes.set(ylabel="absolute error", yscale="log", ylim=(1e-5, 2))
     u_axes.set(xlabel="sample $k$", ylabel="voltage $u$")
     legend_below(figure, y_axes, ncols=3)
 
@@ -1419,14 +1441,14 @@ def cstr_preview(options: Options) -> Outcome:
     claims = [
         near("No preview: RMS error, last 180", rms(paper, 180), 0.028, 3e-3),
         below("Preview: RMS error, last 180", rms(previewed, 180), 0.012),
-        rarely_flagged("Preview: share of flagged samples", previewed),
+        rarely_flagged("Preview: fraction of flagged samples", previewed),
     ]
     runs = {"ofmpc": paper, "preview": previewed}
     return Outcome(runs, claims, partial(draw_preview, paper, previewed))
 
 
 def cstr_tracking(*, preview: bool, S: float = 1, steps: int = 270) -> Run:
-    """Section 8.2's oscillating setpoint, from rest at its mean.
+    """Section 8.2's oscillating setpoint, from the steady state at its mean.
 
     The weights are the paper's. Since there is no start-up, N = 60 and an EKF do as well as the
     paper's long horizons, in less time.
@@ -1434,17 +1456,24 @@ def cstr_tracking(*, preview: bool, S: float = 1, steps: int = 270) -> Run:
     model, plant = cstr()
     w = cstr_w(feed_error=-0.05, activation_error=-0.05, coolant=-0.05)
 
-    # The terminal level has no bearing on a steady state, and the printed one needs no sampling.
-    rest = matching_steady_state(plant, cstr_controller(model, printed_level=True), 0.65, w)
+    # The steady state does not depend on the terminal level, and the paper's needs no sampling.
+    steady = matching_steady_state(plant, cstr_controller(model, printed_level=True), 0.65, w)
 
     horizon = 60
-    estimator = EKF(model, x0=rest.x, d0=rest.d, Qw=1e-4, Qd=1e-2, Rv=1)
+    estimator = EKF(model, x0=steady.x, d0=steady.d, Qw=1e-4, Qd=1e-2, Rv=1)
     controller = OffsetFreeMPC(
-        model, estimator, horizon=horizon, Q=[1e-3, 1], R=1e-3, S=S, u0=rest.u, terminal_level=3e-4
+        model,
+        estimator,
+        horizon=horizon,
+        Q=[1e-3, 1],
+        R=1e-3,
+        S=S,
+        u0=steady.u,
+        terminal_level=3e-4,
     )
 
     setpoint = oscillating_setpoint(steps + horizon if preview else steps)
-    scenario = Scenario(x0=rest.x_plant, steps=steps, setpoint=setpoint, w=w)
+    scenario = Scenario(x0=steady.x_plant, steps=steps, setpoint=setpoint, w=w)
     return scenario.simulate(plant, controller, preview=preview)
 
 
@@ -1461,13 +1490,15 @@ def draw_preview(paper: Run, previewed: Run, figure: Figure) -> None:
     legend_below(figure, y_axes, ncols=3)
 
 
-HEATER = 5  # the room's full power, in kW
-LOSS = 0.2  # in kW for each K that the room is above the outside
-COLD_SPELL = slice(58, 68)  # hours
+HEATER_POWER = 5  # the room heater's full power, in kW
+LOSS_COEFFICIENT = (
+    0.2  # the model's heat loss coefficient from the room's air to the outside, in kW/K
+)
+COLD_SPELL = slice(58, 68)  # the hours in which it is -8 degrees C outside
 
 
 def room_forecast(options: Options) -> Outcome:
-    """A limit that follows a schedule, and ten hours so cold that no steady state can keep it.
+    """A scheduled temperature limit, and ten hours so cold that no steady state satisfies it.
 
     The limit is a soft constraint (Section 2.1); schedules and forecasts are not in the paper. The
     plant loses 5% more heat than the model. Without a forecast, the room is too cold each morning
@@ -1478,7 +1509,7 @@ def room_forecast(options: Options) -> Outcome:
         forecast = room_loop(preview=True)
 
     outside, limit = forecast.p.T
-    at_full_heat = outside[COLD_SPELL.start] + HEATER / LOSS
+    at_full_heat = outside[COLD_SPELL.start] + HEATER_POWER / LOSS_COEFFICIENT
     shortfall = limit - paper.y[:, 0]
     clearance = forecast.y[:, 0] - limit
     _, walls_warmer = forecast.x[COLD_SPELL.start] - paper.x[COLD_SPELL.start]
@@ -1493,7 +1524,9 @@ def room_forecast(options: Options) -> Outcome:
     return Outcome(runs, claims, partial(draw_room, paper, forecast))
 
 
-def room_equations(x: Array, u: Array, gain: Array, p: Array, loss: float = LOSS) -> list[Array]:
+def room_equations(
+    x: Array, u: Array, gain: Array, p: Array, loss: float = LOSS_COEFFICIENT
+) -> list[Array]:
     """dx/dt of the air and the walls, in K an hour. The model's d is a `gain` of heat, in kW."""
     air, walls = x
     outside, _ = p
@@ -1517,14 +1550,14 @@ def room_controller(p0: Array) -> OffsetFreeMPC:
         nu=1,
         nd=1,
         p0=p0,
-        u_bounds=(0, HEATER),
+        u_bounds=(0, HEATER_POWER),
         vectorized=True,
         names={"x": ["air", "walls"], "y": ["air"], "u": ["heater"], "d": ["heat gain"]},
     )
 
     def too_cold(u: Array, y: Array, p: Array) -> Array:
         _, limit = p
-        margin = 0.5  # K; the plan runs right up to its limit, and the plant loses more heat
+        margin = 0.5  # in K; tightens the constraint, as the plant loses more heat than the model
         return limit + margin - y
 
     comfort = SoftConstraint(too_cold, weight=100, backoff=0.1)
@@ -1543,7 +1576,7 @@ def room_loop(*, preview: bool) -> Run:
     p = side_by_side(outside, limit)
 
     def F(x: Array, u: Array, w: Array) -> list[Array]:
-        return room_equations(x, u, gain=np.zeros(1), p=w, loss=1.05 * LOSS)
+        return room_equations(x, u, gain=np.zeros(1), p=w, loss=1.05 * LOSS_COEFFICIENT)
 
     # The forecast is exact, so the plant's w is the controller's p.
     return simulate(
@@ -1606,11 +1639,13 @@ def pendulum_margins(options: Options) -> Outcome:
     w_of_experiment = pendulum_w(air_resistance=1, gain_error=2, torque=3)
     radius = spectral_radius(plant, controller, PI / 2, w_of_experiment)
 
-    low = Boundary(inside=nudge_upright(gain_error=-2.7), outside=nudge_upright(gain_error=-3.0))
-    high = Boundary(inside=nudge_upright(gain_error=5.3), outside=nudge_upright(gain_error=5.8))
+    low = Boundary(
+        inside=perturb_upright(gain_error=-2.7), outside=perturb_upright(gain_error=-3.0)
+    )
+    high = Boundary(inside=perturb_upright(gain_error=5.3), outside=perturb_upright(gain_error=5.8))
 
     claims = [
-        near("Radius in the mismatch experiment", radius, 0.9368, 1e-3),
+        near("Spectral radius in the mismatch experiment", radius, 0.9368, 1e-3),
         near("Upright, stable for gain errors from", margin.low, -2.836, 1e-2),
         near("Upright, stable for gain errors up to", margin.high, 5.564, 1e-2),
     ]
@@ -1637,7 +1672,7 @@ class Radii(NamedTuple):
 
 
 class Response(NamedTuple):
-    """The upright pendulum after a nudge. `growth` is its late error over its earlier error."""
+    """A run from near upright. `growth` is its late peak error over its earlier peak error."""
 
     gain_error: float
     run: Run
@@ -1651,8 +1686,8 @@ class Boundary(NamedTuple):
     outside: Response
 
 
-def nudge_upright(gain_error: float) -> Response:
-    """Start so close to upright that the loop is as good as linear."""
+def perturb_upright(gain_error: float) -> Response:
+    """Simulate from an angle of 1e-4, where the closed loop is effectively linear."""
     model, plant = pendulum()
     scenario = Scenario(x0=[1e-4, 0], steps=400, setpoint=0, w=pendulum_w(gain_error=gain_error))
 
@@ -1707,7 +1742,7 @@ def cstr_margins(options: Options) -> Outcome:
     w_of_experiment = cstr_w(feed_error=-0.05, activation_error=-0.05, coolant=-0.05)
     radius = spectral_radius(plant, controller, 0.65, w_of_experiment)
 
-    claims = [near("Radius in the mismatch experiment", radius, 0.9742, 1e-3)]
+    claims = [near("Spectral radius in the mismatch experiment", radius, 0.9742, 1e-3)]
     return Outcome({}, claims, partial(draw_cstr_margins, Radii(w1, w2, radii)))
 
 
@@ -1730,7 +1765,7 @@ def draw_radii(axes: Axes, radii: Radii, contours: Array, experiment: tuple[floa
     colors = axes.contourf(w1, w2, values, contours, cmap="RdBu_r", norm=white_at_1, extend="both")
     axes.figure.colorbar(colors, ax=axes, label="spectral radius")
 
-    # A contour and a background cannot enter a legend, so empty artists stand in for them.
+    # A contour and a background cannot enter a legend, so empty artists act as their proxies.
     axes.contour(w1, w2, values, [1], colors="k")
     axes.plot([], [], "k-", label="stability boundary")
     axes.plot(
@@ -1770,9 +1805,47 @@ GROUPS = ("pendulum", "cstr", "theory")  # a group holds the examples whose name
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with the arguments `argv`, which by default are the program's own.
+    """Run examples, write their figures and CSV files, and print whether their claims hold.
 
-    Returns 0 if every claim holds, 1 if one fails, and 130 after Ctrl-C.
+    This is `python run_examples.py`, or once installed `python -m run_examples`.
+
+    Parameters
+    ----------
+    argv : sequence of str, default sys.argv[1:]
+        The command-line arguments:
+
+        NAME ...
+            Examples, or the groups `pendulum`, `cstr` and `theory`. By default all of them.
+        --list
+            Print the names, with the quick examples first, and run nothing.
+        --out DIR
+            The directory for `NAME.png`, and for `NAME-LABEL.csv` of each closed loop, such as
+            `NAME-ofmpc.csv` and `NAME-tmpc.csv`. By default `results`.
+        --seed N
+            The seed of the random noise, 0 by default.
+        --jobs N
+            The number of processes, by default one for each core. No result depends on it.
+        --printed-level
+            Give the CSTR the paper's terminal level.
+
+    Returns
+    -------
+    int
+        The exit status: 0 if every claim holds, 1 if one fails, and 130 after Ctrl-C, which keeps
+        the finished files.
+
+    Raises
+    ------
+    SystemExit
+        With status 2, for a bad argument.
+
+    Examples
+    --------
+    >>> from run_examples import main
+    >>> status = main(["--list"])  # doctest: +ELLIPSIS
+    cstr-steady-states
+    theory-backoff
+    ...
     """
     parser = Parser()
     args = parser.parse_intermixed_args(argv)
@@ -1808,13 +1881,13 @@ class Parser(argparse.ArgumentParser):
         add = self.add_argument
         add("names", nargs="*", metavar="NAME", help="examples or groups (default: all)")
         add("--out", type=Path, default=Path("results"), metavar="DIR", help="(default: results)")
-        add("--seed", type=int, default=0, metavar="N", help="of the noise (default: 0)")
-        add("--jobs", type=int, default=cores, metavar="N", help="(default: one a core)")
+        add("--seed", type=int, default=0, metavar="N", help="random seed (default: 0)")
+        add("--jobs", type=int, default=cores, metavar="N", help="processes (default: one a core)")
         add("--printed-level", action="store_true", help="give the CSTR the paper's terminal level")
         add("--list", action="store_true", help="list the examples and groups")
 
     def check(self, args: argparse.Namespace) -> None:
-        """Refuse now what would fail only after minutes of work. This creates the directory."""
+        """Validate the arguments before any example runs, and create the output directory."""
         for name in args.names:
             if name not in EXAMPLES and name not in GROUPS:
                 self.error(f"unknown example {name!r}; --list shows the names")
@@ -1846,7 +1919,7 @@ class Summary(NamedTuple):
 
 
 def print_example(name: str, summary: Summary, out: Path) -> None:
-    """Its docstring, where its figure is, a line for each claim, and one for each closed loop."""
+    """Print an example's docstring, its figure's path, its claims and its closed loops."""
     print(f"\n{name}\n{'-' * len(name)}")
     print(inspect.getdoc(EXAMPLES[name]) or "")
     print(f"\nThe figure is {out / name}.png.\n")
@@ -1865,7 +1938,7 @@ PULSE_INTERVAL = 0.1  # seconds; a worker outlives its parent by no more than ab
 PIPE_CAPACITY = 65536  # bytes; one read then takes all that a worker has sent
 WRITING = threading.Lock()  # held while a worker writes, so that it never exits half-way through
 
-# More BLAS threads would fight over the cores, and could change the last digits of the results.
+# Multithreaded BLAS would oversubscribe the cores, and could change the last digits of the results.
 ONE_THREAD = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
@@ -2009,7 +2082,7 @@ def run_example(name: str, options: Options, out: Path) -> Summary:
 
 
 def describe_loop(label: str, run: Run) -> str:
-    """Its length and speed, and a line for each kind of flag and of alert, without the remedy."""
+    """A run's length and time per sample, and a count of each flag and of each alert."""
     milliseconds = 1e3 * run.seconds.mean()
     lines = [f"Run {label}: {len(run.u)} samples of {milliseconds:.1f} ms"]
 

@@ -1,11 +1,12 @@
-"""Do the alerts tell sick loops from healthy ones? With ofmpc installed:
+"""Do the alerts tell faulty loops from healthy ones? With ofmpc installed:
 
     python benchmarks/alerts.py [RUNS] [FIRST_SEED]
 
-It draws RUNS loops of each sort (240 by default), on random plants whose gain differs from the
-model's by up to 20%. Two of three are tuned by `tuned`, and the others by hand. A draw counts only
-if its true error bears out its label: a healthy loop must end within its tolerance, and a sick one
-must end well outside it. docs/running.md has the results.
+It simulates RUNS healthy and RUNS faulty loops (240 by default), on random plants whose gain
+differs from the model's by up to 20%. Two in three are tuned by `OffsetFreeMPC.tuned`, and the
+others by hand. A loop counts only if its noise-free tracking error confirms its label: a healthy
+loop must end within its tolerance, and a faulty one beyond twice that. docs/running.md has the
+results.
 """
 
 from __future__ import annotations
@@ -27,23 +28,26 @@ from ofmpc import OffsetFreeMPC
 from plants import Model
 
 STEPS = 400
-ONSET = 40  # the sample at which a load steps, or a sensor freezes
-TOLERANCE = 0.02  # inputs lie within 1, and most plants have a gain of about 1
+ONSET = 40  # the earliest sample at which a load steps, or a sensor freezes
+TOLERANCE = 0.02  # the acceptable tracking error; |u| <= 1, and most plants have a gain of about 1
 
 HEALTHY = [
     *("start-up", "large moves", "ramp", "load steps", "rough sensor"),
     *("coarse sensor", "slow sensor", "periodic load", "changing bounds", "measured load"),
 ]
 FAULTS = ["wrong sign", "fast cycle", "slow cycle", "offset", "frozen sensor"]
-COMPANY = ["", ", noisy p", ", changing bounds"]
-SICK = [fault + company for fault in FAULTS for company in COMPANY]
+VARIANTS = ["", ", noisy p", ", changing bounds"]  # harmless changes, which must not mask a fault
+SICK = [fault + variant for fault in FAULTS for variant in VARIANTS]  # the kinds of faulty loop
 
 
 def random_model(rng: np.random.Generator, *, stable: bool, slow: bool) -> Model:
-    """A lag, two lags, a resonance, an integrator, a mass or an unstable pole. p adds to u."""
+    """One or two lags, a resonance, a single or double integrator, or an unstable pole.
+
+    The measured disturbance p adds to the input u.
+    """
     a = 1 / rng.uniform(150, 300) if slow else 1 / rng.uniform(5, 40)
     b = 1 / rng.uniform(2, 8)
-    shapes: list[tuple[list[list[float]], list[float]]] = [
+    systems: list[tuple[list[list[float]], list[float]]] = [
         ([[-a]], [a]),
         ([[-a, a], [0, -b]], [0, b]),
         ([[0, b], [-b, -b]], [0, b]),
@@ -51,38 +55,38 @@ def random_model(rng: np.random.Generator, *, stable: bool, slow: bool) -> Model
         ([[0, 0.1], [0, 0]], [0, a]),
         ([[a / 2]], [a]),
     ]
-    A, B = shapes[rng.integers(2 if slow else 3 if stable else 6)]
+    A, B = systems[rng.integers(2 if slow else 3 if stable else 6)]
     C = np.eye(1, len(B))
     return Model.from_matrices(A, np.c_[B, B], C, continuous=True, dt=1, u_bounds=(-1, 1), p0=0)
 
 
 @dataclass
 class Trial:
-    """All that happens in one loop. Each signal has an entry for each sample."""
+    """One loop's plant, sensor and signals. Each signal has an entry for each sample."""
 
     model: Model
-    gain: float
-    noise: float
+    gain: float  # the plant's gain divided by the model's
+    noise: float  # the standard deviation of the measurement noise
     setpoint: Array = field(default_factory=lambda: np.full(STEPS, 0.3))
     load: Array = field(default_factory=lambda: np.zeros(STEPS))
     p: Array = field(default_factory=lambda: np.zeros(STEPS))
-    bound: Array = field(default_factory=lambda: np.ones(STEPS))
-    lag: float = 0  # the pole of two lags on the input, which the model lacks
-    resolution: float = 0
+    bound: Array = field(default_factory=lambda: np.ones(STEPS))  # |u| <= bound
+    lag: float = 0  # the double pole of an unmodelled second-order lag on the plant's input
+    resolution: float = 0  # the sensor's quantisation step, or 0 for none
     read_every: int = 1
     frozen_from: int = STEPS
     periods: tuple[float, ...] = ()
-    d_limit: float = np.inf
+    d_limit: float = np.inf  # bounds the integrating disturbance d; a tight bound causes offset
 
 
 def draw(kind: str, rng: np.random.Generator) -> Trial:
-    """A loop of one of the kinds in HEALTHY or SICK."""
+    """A random loop of one of the kinds in HEALTHY or SICK."""
     k = np.arange(STEPS)
     model = random_model(rng, stable=kind in SICK, slow=kind == "start-up")
     trial = Trial(model, gain=rng.uniform(0.8, 1.2), noise=rng.choice([0, 0.1, 0.3]) * TOLERANCE)
 
-    def steps(size: float, every: int) -> Array:
-        return rng.uniform(-size, size, STEPS)[k // every] * (k >= ONSET)
+    def steps(amplitude: float, every: int) -> Array:
+        return rng.uniform(-amplitude, amplitude, STEPS)[k // every] * (k >= ONSET)
 
     if kind == "start-up":
         trial.setpoint[:] = 0.4
@@ -145,13 +149,15 @@ def controller_for(trial: Trial, *, by_hand: bool) -> OffsetFreeMPC:
 
 class Result(NamedTuple):
     kind: str
-    counts: bool  # whether the true error bears out the kind
+    counts: (
+        bool  # whether the noise-free tracking error confirms that the loop is healthy or faulty
+    )
     first_alert: str
-    delay: float  # samples from the fault's onset to that alert; NaN if there is none
+    delay: float  # samples from the fault's onset to the first alert; NaN if there is none
 
 
 def run(kind: str, seed: int) -> Result:
-    """One loop, by the two calls of real operation."""
+    """Simulate one loop by calling `control` and `observe`, as on a real plant."""
     rng = np.random.default_rng(seed)
     trial = draw(kind, rng)
     controller = controller_for(trial, by_hand=rng.random() < 1 / 3)
@@ -188,7 +194,7 @@ def run(kind: str, seed: int) -> Result:
 
 
 def first_that_counts(kind: str, seed: int) -> Result:
-    """Draws are repeated, from other seeds, until one bears out its kind."""
+    """Try up to 100 random loops, until the tracking error of one confirms its `kind`."""
     for attempt in range(100):
         result = run(kind, 100 * seed + attempt)
         if result.counts:

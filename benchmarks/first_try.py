@@ -1,9 +1,9 @@
-"""Does `OffsetFreeMPC.tuned` hold a plant on the first try? With ofmpc installed:
+"""Does `OffsetFreeMPC.tuned` control a plant well on the first try? With ofmpc installed:
 
     python benchmarks/first_try.py [NAME ...]
 
 Each plant differs from its model and meets a disturbance. It runs once with clean sensors and once
-with noisy ones. The way to the setpoint is judged too, on the model and on the plant.
+with noisy ones. The setpoint response is judged too, on the model and on the plant.
 docs/tuning.md has the criteria and the results.
 
 In order: a trial and how it is judged, the eight plants, and the command line.
@@ -30,20 +30,20 @@ from _numerics import Array
 from closed_loop import Run, Signal, simulate
 from ofmpc import OffsetFreeMPC
 from plants import Model, Plant
-from run_examples import side_by_side, tclab_model, tclab_plant, troubled, worst_rms
+from run_examples import flagged_or_alerted, side_by_side, tclab_model, tclab_plant, worst_rms
 
 # A trial, and how it is judged -------------------------------------------------------------------
 
-ERROR_LIMIT = 0.05  # in tolerances; with clean sensors, next to no offset may remain
-MOVE_LIMIT = 0.002  # of the input's range; with clean sensors, the input must have come to rest
-NOISE_ALLOWANCE = 10  # on both limits; noise is part of the measured error, and moves the input
-OVERSHOOT_LIMIT = 10  # percent, on the model itself
-TROUBLE_LIMIT = 0.05  # of the samples; a stray flag is harmless, and a lasting one is not
+MAX_RMS_ERROR = 0.05  # the final tracking error without noise, as a fraction of the tolerance
+MAX_RMS_MOVE = 0.002  # the final input move without noise, as a fraction of the input's range
+NOISE_ALLOWANCE = 10  # multiplies MAX_RMS_ERROR and MAX_RMS_MOVE when the sensors are noisy
+MAX_OVERSHOOT_PERCENT = 10  # of a setpoint step, when the plant is the model itself
+MAX_WARNED_FRACTION = 0.05  # of the final samples, this fraction may be flagged or have an alert
 
 
 @dataclass(frozen=True, kw_only=True)
 class Trial:
-    """A model, the little that `tuned` is told beside it, and the plant that it then meets."""
+    """The arguments of `OffsetFreeMPC.tuned`, and the plant and signals to test its result on."""
 
     model: Model
     x0: ArrayLike
@@ -54,27 +54,27 @@ class Trial:
     plant: Plant
     plant_x0: ArrayLike | None = None  # needed only if the plant's states are not the model's
     setpoint: Signal
-    w: Array  # one row for each sample
+    w: Array  # the plant's parameters and disturbances, with one row for each sample
 
     def tuned(self) -> OffsetFreeMPC:
-        """The controller of the first try."""
+        """The controller that `OffsetFreeMPC.tuned` gives, with no further adjustment."""
         return OffsetFreeMPC.tuned(
             self.model, x0=self.x0, u0=self.u0, tolerance=self.tolerance, noise=self.noise
         )
 
 
 class Result(NamedTuple):
-    """Over the last fifth of a run, and of the worst channel."""
+    """The performance over the last fifth of a run, in the worst channel."""
 
-    error: float  # RMS, in tolerances, as measured
-    move: float  # RMS, as a share of the input's range
-    troubled: float  # the share of samples that are flagged or have an alert
+    error: float  # the RMS of the measured tracking error, as a fraction of the tolerance
+    move: float  # the RMS input move, as a fraction of the input's range
+    warned: float  # the fraction of samples that are flagged or have an alert
 
     def holds(self, noisy: bool) -> bool:
         allowance = NOISE_ALLOWANCE if noisy else 1
-        accurate = self.error < allowance * ERROR_LIMIT
-        calm = self.move < allowance * MOVE_LIMIT
-        return accurate and calm and self.troubled < TROUBLE_LIMIT
+        accurate = self.error < allowance * MAX_RMS_ERROR
+        settled = self.move < allowance * MAX_RMS_MOVE
+        return accurate and settled and self.warned < MAX_WARNED_FRACTION
 
 
 def attempt(trial: Trial, controller: OffsetFreeMPC, noisy: bool, seed: int = 0) -> Result:
@@ -99,7 +99,7 @@ def attempt(trial: Trial, controller: OffsetFreeMPC, noisy: bool, seed: int = 0)
     return Result(
         error=worst_rms(errors[-last:]),
         move=worst_rms(moves[-last:]),
-        troubled=troubled(run)[-last:].mean(),
+        warned=flagged_or_alerted(run)[-last:].mean(),
     )
 
 
@@ -111,7 +111,7 @@ def attempt(trial: Trial, controller: OffsetFreeMPC, noisy: bool, seed: int = 0)
 def heaters() -> Trial:
     """APMonitor's Temperature Control Lab. Only the plant's sensors lag, and the room cools."""
     k = np.arange(300)
-    heat_transfer = 11.5  # the model has 10
+    heat_transfer = 11.5  # the model's heat transfer coefficient is 10
     efficiency = 0.9
     room = np.where(k < 120, 23, 19)
     return Trial(
@@ -141,11 +141,11 @@ def wood_berry() -> Trial:
     nx = len(A)
     feed_gains = np.array([3.8, 4.9])
     feed_lags = np.array([14.9, 13.2])
-    share_per_sample = -np.expm1(-1 / feed_lags)
+    fraction_per_sample = -np.expm1(-1 / feed_lags)
 
     def f(x: Array, u: Array, feed: Array) -> Array:
         column, from_feed = np.split(x, [nx])
-        next_from_feed = from_feed + share_per_sample * (feed_gains * feed - from_feed)
+        next_from_feed = from_feed + fraction_per_sample * (feed_gains * feed - from_feed)
         return np.concatenate([A @ column + B @ u, next_from_feed])
 
     def h(x: Array, u: Array, feed: Array) -> Array:
@@ -190,7 +190,7 @@ def wood_berry_matrices(gains: Array, lags: Array) -> Matrices:
     B = np.zeros((nx, 2))
     for i, past in enumerate([past_reflux, past_steam]):
         B[past[0], i] = 1
-        A[past[1:], past[:-1]] = 1  # each value grows one sample older
+        A[past[1:], past[:-1]] = 1  # a shift register for the dead time
 
     # The dead times of the four paths are 1, 3, 7 and 3 minutes.
     delayed_inputs = [past_reflux[0], past_steam[2], past_reflux[6], past_steam[2]]
@@ -257,13 +257,13 @@ def ph() -> Trial:
     """Henson and Seborg's neutralisation (1994). Most of the buffer is lost: the gain doubles."""
 
     def F(x: Array, u: Array, buffer: float = 0.55, factor: float = 1) -> Array:
-        """Wa and Wb are reaction invariants. The acid's strength and the outlet have a `factor`."""
+        """Wa and Wb are reaction invariants. `factor` scales the acid's strength and outflow."""
         Wa, Wb, level = x
         acid = 16.6  # the flows of acid, buffer and base are in ml/s
         base = u[0]
         area = 207  # cm2
 
-        # Each stream pulls an invariant toward its own value of it.
+        # Each stream contributes its flow times (its own invariant - the tank's invariant).
         into_Wa = acid * (3e-3 * factor - Wa) + buffer * (-0.03 - Wa) + base * (-3.05e-3 - Wa)
         into_Wb = acid * (0 - Wb) + buffer * (0.03 - Wb) + base * (5e-5 - Wb)
         outflow = factor * 4.5860777 * (level + 11.5) ** 0.607
@@ -274,8 +274,8 @@ def ph() -> Trial:
         Wa, Wb, _ = x
 
         def charge(pH: float) -> float:
-            carbonic_acid = 10 ** (6.35 - pH)  # both are relative to the bicarbonate
-            carbonate = 10 ** (pH - 10.25)
+            carbonic_acid = 10 ** (6.35 - pH)  # the ratio [H2CO3] / [HCO3-]
+            carbonate = 10 ** (pH - 10.25)  # the ratio [CO3--] / [HCO3-]
             buffered = Wb * (1 + 2 * carbonate) / (carbonic_acid + 1 + carbonate)
             return Wa + buffered + 10 ** (pH - 14) - 10**-pH
 
@@ -350,7 +350,7 @@ def glucose() -> Trial:
     )
 
 
-AT_REST = 1e-15  # on the gradient, so that the column starts at rest to within rounding
+COLUMN_GTOL = 1e-15  # least_squares' gradient tolerance for the column's initial steady state
 
 
 def column_a() -> Trial:
@@ -363,7 +363,7 @@ def column_a() -> Trial:
     feed_stage = 20
 
     def F(x: Array, u: Array, feed: float = 0.5, alpha: float = 1.5, holdup: float = 0.5) -> Array:
-        """x, y and `feed` are shares of the light component. The feed is liquid, of flow 1."""
+        """x, y and `feed` are the light component's mole fractions. The feed is liquid, flow 1."""
         L, V = u  # reflux and boil-up
         y = alpha * x / (1 + (alpha - 1) * x)  # the vapour in equilibrium with the liquid
 
@@ -395,7 +395,7 @@ def column_a() -> Trial:
     plant = Plant.from_ode(lambda x, u, w: F(x, u, *w), products, dt=2, substeps=40)
 
     u0 = [2.70629, 3.20629]
-    steady = least_squares(F, np.linspace(0.01, 0.99, stages), args=(u0,), gtol=AT_REST)
+    steady = least_squares(F, np.linspace(0.01, 0.99, stages), args=(u0,), gtol=COLUMN_GTOL)
 
     k = np.arange(180)
     feed = np.where(k < 20, 0.5, 0.55)
@@ -514,7 +514,7 @@ def main(names: list[str]) -> None:
     if any(name not in trials for name in names):
         sys.exit(f"error: expected any of {list(trials)}; got {names}")
 
-    print("| plant | peak sensitivity | way on the model | way on the plant | clean | noisy |")
+    print("| plant | peak sensitivity | step on the model | step on the plant | clean | noisy |")
     print("|---|---|---|---|---|---|")
     for name in names or trials:
         trial = trials[name]()
@@ -522,12 +522,12 @@ def main(names: list[str]) -> None:
         peak = re.findall(r"sensitivity is (\d+\.\d+)", str(controller))[0]
         clean = table_cell(trial, controller, noisy=False)
         noisy = table_cell(trial, controller, noisy=True)
-        ways = " | ".join(way_there(trial, controller))
-        print(f"| {name} | {peak} | {ways} | {clean} | {noisy} |", flush=True)
+        responses = " | ".join(setpoint_responses(trial, controller))
+        print(f"| {name} | {peak} | {responses} | {clean} | {noisy} |", flush=True)
 
 
-def way_there(trial: Trial, controller: OffsetFreeMPC) -> tuple[str, str]:
-    """The table's cells for the model and for the plant, with clean sensors and before any load."""
+def setpoint_responses(trial: Trial, controller: OffsetFreeMPC) -> tuple[str, str]:
+    """The table's cells for the model and for the plant, without noise or a load step."""
     model = controller.model
     d = np.zeros(model.nd)
     exact = Plant(lambda x, u, w: model.step(x, u, d), lambda x, u, w: model.output(x, u, d))
@@ -539,11 +539,11 @@ def way_there(trial: Trial, controller: OffsetFreeMPC) -> tuple[str, str]:
     on_plant = simulate(
         trial.plant, controller.retuned(), x0=plant_x0, disturbance=trial.w[0], **scenario
     )
-    return way_cell(on_model, OVERSHOOT_LIMIT), way_cell(on_plant, np.inf)
+    return response_cell(on_model, MAX_OVERSHOOT_PERCENT), response_cell(on_plant, np.inf)
 
 
-def way_cell(run: Run, limit: float) -> str:
-    """The worst overshoot and the longest time to settle, as the run prints them."""
+def response_cell(run: Run, limit: float) -> str:
+    """The largest overshoot and the longest settling time, read from the run's printed summary."""
     summary = str(run)
     overshoots = [float(text) for text in re.findall(r"overshoot ([\d.]+)%", summary)]
     samples = [int(text) for text in re.findall(r"settles within \S+ in (\d+)", summary)]
@@ -560,7 +560,7 @@ def table_cell(trial: Trial, controller: OffsetFreeMPC, *, noisy: bool) -> str:
     result = attempt(trial, controller.retuned(), noisy)
     cell = f"{result.error:.2g}, {result.move:.2%}"
     if not result.holds(noisy):
-        cell += f", **fails**, {result.troubled:.0%} troubled"
+        cell += f", **fails**, {result.warned:.0%} flagged or with alerts"
     return cell
 
 

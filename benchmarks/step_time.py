@@ -3,9 +3,9 @@
     python benchmarks/step_time.py [samples] [special] [scaling] [design]
 
 `samples` times the mismatch experiments and the textbook reactor. If do-mpc is installed, its
-regulator solves each sample's problem too, right after ours, so both meet the same machine.
-`special` sets samples with an unreachable setpoint, and with preview, beside ordinary ones.
-`scaling` makes one size at a time ten times larger. `design` times the automatic terminal level,
+regulator solves each sample's problem too, right after ours, so both see the same machine load.
+`special` compares samples with an unreachable setpoint, or with preview, with ordinary ones.
+`scaling` multiplies one dimension at a time by ten. `design` times the automatic terminal level,
 the mismatch margins and `tuned`.
 """
 
@@ -70,7 +70,10 @@ def timed(times: Times, name: str, function: Callable[..., Any]) -> Callable[...
 
 @contextmanager
 def stopwatch(controller: OffsetFreeMPC, peer: Callable[..., Any] | None = None) -> Iterator[Times]:
-    """Collect each sample's milliseconds, by part. The terminal ingredients count as regulator."""
+    """Time the steady-state target problem (SSTP), the regulator and the estimator, in ms a sample.
+
+    The regulator's time is all of `control` but the SSTP, so it includes the terminal ingredients.
+    """
     times: Times = defaultdict(list)
 
     def control(*args: Any, **options: Any) -> Move:
@@ -87,7 +90,8 @@ def stopwatch(controller: OffsetFreeMPC, peer: Callable[..., Any] | None = None)
         observe = timed(times, "estimator", controller.observe)
         stack.enter_context(patch.multiple(controller, control=control, observe=observe))
         yield times
-    del times["target"][: -len(times["control"])]  # the first sample vets the design with one more
+    # The first sample solves an extra SSTP to validate the design. Leave that one out.
+    del times["target"][: -len(times["control"])]
     times["regulator"] = list(np.subtract(times["control"], times["target"]))
     times["sample"] = list(np.add(times["control"], times["estimator"]))
 
@@ -95,11 +99,11 @@ def stopwatch(controller: OffsetFreeMPC, peer: Callable[..., Any] | None = None)
 # The three plants, and do-mpc beside them --------------------------------------------------------
 
 
-def flagged(model: Model, vectorized: bool) -> Model:
-    """The same model, with this `vectorized`."""
+def with_vectorized(model: Model, vectorized: bool) -> Model:
+    """A copy of the model, with its `vectorized` option set as given."""
     bounds = {name: getattr(model, name) for name in ("u_bounds", "x_bounds", "d_bounds")}
-    sizes = {name: getattr(model, name) for name in ("nx", "nu", "nd")}
-    return Model(model._f, model._h, vectorized=vectorized, **sizes, **bounds)
+    dimensions = {name: getattr(model, name) for name in ("nx", "nu", "nd")}
+    return Model(model._f, model._h, vectorized=vectorized, **dimensions, **bounds)
 
 
 def closed_loop(name: str, vectorized: bool) -> tuple[OffsetFreeMPC, Callable[[], Any]]:
@@ -107,7 +111,7 @@ def closed_loop(name: str, vectorized: bool) -> tuple[OffsetFreeMPC, Callable[[]
         controller = examples.reactor_controller(vectorized=vectorized)
         return controller, lambda: examples.reactor_loop(controller)
     model, plant = getattr(plants, name)()
-    controller = getattr(examples, f"{name}_controller")(flagged(model, vectorized))
+    controller = getattr(examples, f"{name}_controller")(with_vectorized(model, vectorized))
     return controller, lambda: MISMATCH[name].simulate(plant, controller)
 
 
@@ -153,7 +157,7 @@ def do_mpc_regulator(name: str, controller: OffsetFreeMPC) -> Callable[[Move, An
     mpc.set_objective(lterm=stage, mterm=(x - x_s).T @ P_f @ (x - x_s))
     mpc.set_rterm(u=weights.S.diagonal().copy())
     mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = ours.u_bounds
-    mpc.bounds["lower", "_x", "x"] = ours.x_bounds[0]  # where the model is defined
+    mpc.bounds["lower", "_x", "x"] = ours.x_bounds[0]  # keeps IPOPT within the model's domain
     parameters = mpc.get_p_template(1)
     mpc.set_p_fun(lambda t: parameters)
     mpc.setup()
@@ -188,11 +192,11 @@ def samples() -> None:
             row(name, str(vectorized), *cells)
 
 
-# Samples that do more ----------------------------------------------------------------------------
+# Unreachable setpoints, and preview --------------------------------------------------------------
 
 
 def heat_exchanger() -> tuple[Plant, OffsetFreeMPC]:
-    """Two stirred sides. The hot flow sets the cold outlet, which cannot pass about 60 degrees."""
+    """Two well-mixed sides. The hot flow controls the cold outlet, up to about 60 degrees."""
 
     def F(x: Any, u: Any, w: Any) -> Any:
         transfer = (0.9 if len(w) else 1) * (x[0] - x[1])
@@ -225,7 +229,7 @@ def special() -> None:
         compare(name, "preview", *(run.seconds for run in runs))
 
 
-# Ten times the size ------------------------------------------------------------------------------
+# Scaling with the problem's dimensions -----------------------------------------------------------
 
 
 def tanks(states: int, horizon: int, window: int) -> tuple[Plant, OffsetFreeMPC]:
@@ -252,7 +256,7 @@ def scaling() -> None:
         states, horizon, window, steps = (n * (10 if k == larger else 1) for k, n in base.items())
 
         def run(plant: Plant, controller: OffsetFreeMPC, x: Any, steps: int) -> None:
-            """The two calls of real operation, which keep no record."""
+            """Call `control` and `observe` directly, since `simulate`'s record would use memory."""
             for k in range(steps):
                 u = controller.control(1 + 0.2 * np.sin(k / 50)).u
                 controller.observe(u, x[-1:])
@@ -261,7 +265,8 @@ def scaling() -> None:
         plant, controller = tanks(states, horizon, window)
         with stopwatch(controller) as times:
             run(plant, controller, np.ones(states), steps)
-        tracemalloc.start()  # in a second run, cut short where its length is not the point
+        # Tracing is slow, so memory is measured in a second run, shortened for the costly cases.
+        tracemalloc.start()
         system = tanks(states, horizon, window)
         run(*system, np.ones(states), window + 10 if larger in ("horizon", "states") else steps)
         kept, peak = tracemalloc.get_traced_memory()
@@ -299,7 +304,7 @@ def design() -> None:
 
 
 def time_to_tune(states: int) -> Iterator[str]:
-    """Without a setpoint, and with one that the inputs reach at up to 80% of their bounds."""
+    """Seconds for `tuned` without a setpoint, and with one that needs 80% of an input's bound."""
     rng = np.random.default_rng(0)
     A = np.diag(np.linspace(0.5, 0.99, states))
     B = rng.random((states, 3))
