@@ -1,13 +1,14 @@
-"""Run a controller on a plant, and keep the record as arrays, as CSV and as a plot.
+"""Simulate a controller on a plant, and record the run as arrays, as CSV and as a plot.
 
-Sample k goes as in Section 2:
+Sample k follows Section 2 of the paper:
 
     u(k) = control(r_sp(k)),    y(k) = h_P(x(k), u(k), w(k)),    x(k+1) = f_P(x(k), u(k), w(k))
 
-and then the estimator takes in (u(k), y(k)).
+and then the estimator is updated with (u(k), y(k)). The references r = g(u, y) are the controlled
+variables, and r_sp is their setpoint.
 
-In order: the loop, its record, the signals that drive it, what it tells the user, the summary that
-a run prints, and the plot.
+The sections below are the loop, its record, its input signals, its warnings, the printed summary,
+the plot, and the constraint limits that the summary and the plot show.
 """
 
 from __future__ import annotations
@@ -57,19 +58,72 @@ def simulate(
     noise: ArrayLike = 0,
     seed: int = 0,
 ) -> Run:
-    """Close the loop for `steps` samples from the plant's state `x0`.
+    """Simulate the closed loop of a plant and a controller.
 
-    The controller goes on from where it stands, and is left where the run ends. `disturbance` is
-    the plant's w (empty by default), and `measured` the model's p. Each signal is a constant, an
-    array with one row for each sample, or a function of k.
+    A *signal* is a constant, an array with one row for each sample, or a function of the sample
+    number k. For a single variable, a 1-D array of length `steps` is a time series.
 
-    With `preview`, the controller sees the coming rows of `setpoint` and `measured`. A function is
-    asked beyond the run's end, and an array may have more than `steps` rows; its last is held.
+    Parameters
+    ----------
+    plant : Plant
+        The true system. Its state may differ from the model's in length and meaning.
+    controller : OffsetFreeMPC
+        It starts from its current state, and is left in its state at the end of the run.
+    x0 : (n_P,) array_like
+        The plant's initial state.
+    steps : int
+        The number of samples, from 1 to 10,000,000.
+    setpoint : signal of (nr,) array_like, default ()
+        The setpoint r_sp. It is required unless the model has no references.
+    disturbance : signal of (nw,) array_like, optional
+        The plant's w, which the controller does not see; empty by default. A constant may have at
+        most 20 entries. Give a longer one as a function of k, or with one row for each sample.
+    measured : signal of (n_p,) array_like, optional
+        The measured disturbances p. Give them if and only if the model has `p0`.
+    preview : bool, default False
+        Whether the controller sees `setpoint` and `measured` over its horizon. A function is then
+        also called beyond the end of the run, and an array may have more than `steps` rows. The
+        last available value is held.
+    noise : float or (ny,) array_like, default 0
+        The standard deviation of Gaussian noise that is added to each measurement, in y's units.
+    seed : int, default 0
+        The seed of that noise.
 
-    `noise` is the standard deviation, for all sensors or for each, of Gaussian noise that is added
-    to the plant's y. The same `seed` gives the same noise.
+    Returns
+    -------
+    Run
+        The record. It ends early if the plant's state is not finite or its output is infinite.
 
-    One warning counts flags and alerts. If the plant blows up, the run ends there, and warns.
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument is invalid, or the plant's functions return the wrong shape.
+
+    Warns
+    -----
+    UserWarning
+        Once for the whole run, if it ends early, or any sample has an alert or a status other than
+        "ok". Also if the plant and the model have different sample times.
+
+    Notes
+    -----
+    On a terminal, a run that takes more than two seconds shows its progress.
+
+    Examples
+    --------
+    The output reaches its setpoint although the plant's gain is 20% higher than the model's.
+
+    >>> from closed_loop import simulate
+    >>> from estimators import EKF
+    >>> from ofmpc import OffsetFreeMPC
+    >>> from plants import Model, Plant
+    >>> model = Model.from_matrices(0.9, 0.1, 1).with_disturbances(inputs=[0])
+    >>> estimator = EKF(model, x0=0, Qw=0.01, Qd=1, Rv=0.01)
+    >>> controller = OffsetFreeMPC(model, estimator, horizon=5, Q=1, R=0.1)
+    >>> plant = Plant(lambda x, u, w: 0.9 * x + 0.12 * u, lambda x, u, w: x)
+    >>> run = simulate(plant, controller, x0=0, steps=40, setpoint=1)
+    >>> print(run.y[-1].round(3), run.u[-1].round(3), run.ok.all())
+    [1.] [0.833] True
     """
     as_instance("plant", plant, Plant)
     description = describe(controller)
@@ -89,29 +143,29 @@ def simulate(
 
     samples: list[_Sample] = []
     with np.errstate(all="ignore"), _progress(steps) as show_progress:
-        # These two calls show a result of the wrong shape before the controller has moved.
-        with _missing_disturbance_named(disturbance):
+        # Call the plant once, so that a wrong shape raises before the controller's state changes.
+        with _explaining_missing_disturbance(disturbance):
             f_P(x, u, w[0])
             h_P(x, u, w[0])
 
         for k in range(steps):
             if not np.isfinite(x).all():
                 break
-            in_view = slice(k, k + 1 + ahead)
+            visible = slice(k, k + 1 + ahead)
             stopwatch = _Stopwatch()
 
             y = None
-            if design.current_measurement:  # y(k) is read first, as it does not depend on u(k)
+            if design.current_measurement:  # measure y(k) first, with u(k-1) still applied
                 y_clean = h_P(x, u, w[k])
                 y = y_clean + v[k]
-                if np.isinf(y).any():  # NaN is only a missing reading, so the run goes on
+                if np.isinf(y).any():  # a NaN is a missing measurement, and does not end the run
                     break
 
             with stopwatch:
-                move = controller.control(r_sp[in_view], y=y, p=p[in_view])
+                move = controller.control(r_sp[visible], y=y, p=p[visible])
             u = move.u
 
-            if y is None:  # the paper's order: y(k) is read once u(k) is applied
+            if y is None:  # the paper's order: measure y(k) after u(k) is applied
                 y_clean = h_P(x, u, w[k])
                 y = y_clean + v[k]
                 if np.isinf(y).any():
@@ -126,7 +180,7 @@ def simulate(
 
         run = _as_run(samples, design, r_sp=r_sp, w=w, p=p, nx=x.size, dt=plant.dt or model.dt)
 
-    _warn_of_trouble(run, steps, plant)
+    _warn_of_problems(run, steps, plant)
     return run
 
 
@@ -138,16 +192,46 @@ CSV_EXTRAS = ["w", "r_clean", "y_clean", "cost", "stage_cost", "seconds", "alert
 
 @dataclass(frozen=True, repr=False)
 class Run(Result):
-    """The record of a closed loop: one row of each array for each sample.
+    """The record of a closed-loop simulation. Each array has one row for each of its n samples.
 
-    `y` is what the sensors read, and r = g(u, y); `y_clean` and `r_clean` are the same before
-    `simulate` adds its `noise`. `x` is the plant's state, `w` its disturbance, and `p` what the
-    controller was told of that. `cost` is the regulator's V_N and `stage_cost` its first term; both
-    are NaN after a fallback. `seconds` is the time spent in `control` and `observe`. `dt` is the
-    sample time, if the plant or the model knows it. `r_sp` is the setpoint; `u`, `x_hat`, `d_hat`,
-    `status` and `alerts` are those of each `Move`; and `names` are the model's.
+    `print(run)` gives a summary of a few lines, whose wording may change between releases. The
+    fields cannot be assigned, and the arrays are copies.
 
-    `print(run)` sums it up in a few lines.
+    Attributes
+    ----------
+    r_sp : (n, nr) ndarray
+        The setpoints.
+    r : (n, nr) ndarray
+        The references (controlled variables) r = g(u, y), from the measured y.
+    y : (n, ny) ndarray
+        The measurements, with noise. NaN is a missing measurement.
+    u : (n, nu) ndarray
+        The inputs.
+    x : (n, n_P) ndarray
+        The plant's state.
+    x_hat, d_hat : (n, nx) and (n, nd) ndarray
+        The estimates of the model's state and integrating disturbance, from which that sample's
+        `u` was computed.
+    p : (n, n_p) ndarray
+        The measured disturbances that the controller was given.
+    w : (n, nw) ndarray
+        The plant's disturbance.
+    cost, stage_cost : (n,) ndarray
+        The regulator's cost V_N, and its first stage cost. Both are NaN after a fallback.
+    status : tuple of str
+        Each sample's `Move.status`. A sample is *flagged* if that is not "ok".
+    ok : (n,) ndarray of bool
+        Whether each status is "ok".
+    names : dict of str to list of str
+        The model's names for the variables in "r", "y", "u", "x" and "d".
+    alerts : tuple of tuple of str
+        Each sample's `Move.alerts`.
+    r_clean, y_clean : (n, nr) and (n, ny) ndarray
+        `r` and `y` before `simulate` adds its `noise`.
+    seconds : (n,) ndarray
+        The wall-clock time spent in `control` and `observe`.
+    dt : float or None
+        The plant's sample time, or else the model's. None if neither has one.
     """
 
     r_sp: Array
@@ -175,13 +259,28 @@ class Run(Result):
 
     @property
     def ok(self) -> NDArray[np.bool_]:
-        """For each sample, whether every problem was solved as posed."""
+        """For each sample, whether its status is "ok": every problem was solved as posed."""
         return np.array([status == "ok" for status in self.status], dtype=bool)
 
     def to_csv(self, path: str | os.PathLike[str], *, extra: Sequence[str] = ()) -> None:
-        """Write to `path` a header, and a line for each sample with every digit of each number.
+        """Write the run as CSV: a header line, then one line for each sample, at full precision.
 
-        `extra` appends any of w, r_clean, y_clean, cost, stage_cost, seconds and alerts.
+        The columns are k, r_sp1, r1, y1, u1, x1, x_hat1, d_hat1, p1, ok (0 or 1) and status. A
+        vector has one column for each entry, numbered from 1. x is the plant's state.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An existing one is overwritten.
+        extra : sequence of str, default ()
+            Columns to append: any of "w", "r_clean", "y_clean", "cost", "stage_cost", "seconds"
+            and "alerts". A cell of alerts that a spreadsheet would read as a formula is prefixed
+            with an apostrophe.
+
+        Raises
+        ------
+        ValueError
+            If `extra` lists any other name.
         """
         columns: dict[str, Sequence[object]] = {"k": range(len(self.u))}
         for name in CSV_COLUMNS + _as_choice("extra", extra, CSV_EXTRAS):
@@ -195,19 +294,34 @@ class Run(Result):
     def plot(
         self, path: str | os.PathLike[str] | None = None, *, panels: Sequence[str] | None = None
     ) -> Figure:
-        """Draw the run with its limits. Flagged samples are shaded, and alerts marked at the top.
+        """Plot the run, with its input bounds and soft limits.
 
-        `panels` lists the names of variables, or whole groups: "r", "y", "u", "x" and "d". By
-        default all are drawn, but of more than eight y, x or d only five, evenly spaced.
+        Flagged samples are shaded, and alerts are marked along the top of each panel.
 
-        With a `path`, the figure is saved there. Without, `matplotlib.pyplot.show()` shows it.
+        Parameters
+        ----------
+        path : str or path-like, optional
+            Where to save the figure. Without it, the figure is left for `matplotlib.pyplot.show`.
+        panels : sequence of str, optional
+            Names of variables, or the whole groups "r", "y", "u", "x" and "d". By default every
+            group is drawn, except a y that only repeats r or x. If y, x or d has more than eight
+            variables, the default is five of them, evenly spaced.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        ValueError
+            If `panels` is empty or lists an unknown name.
         """
         from matplotlib import pyplot
         from matplotlib.figure import Figure
 
         shown = _default_panels(self) if panels is None else _requested_panels(self, panels)
 
-        # pyplot keeps a figure until it is closed, so it gets only one that is to be shown.
+        # pyplot keeps its figures in memory until they are closed, so a saved figure bypasses it.
         new_figure = pyplot.figure if path is None else Figure
         figure = new_figure(figsize=_figure_size(shown))
         _draw_run(figure, self, shown)
@@ -223,7 +337,7 @@ def _csv_columns(run: Run, name: str) -> dict[str, Sequence[object]]:
     if name == "status":
         return {name: run.status}
     if name == "alerts":
-        return {name: [_as_text("; ".join(alerts)) for alerts in run.alerts]}
+        return {name: [_escape_formula("; ".join(alerts)) for alerts in run.alerts]}
 
     array = getattr(run, name)
     if array.ndim == 1:
@@ -231,13 +345,13 @@ def _csv_columns(run: Run, name: str) -> dict[str, Sequence[object]]:
     return {f"{name}{i}": column.tolist() for i, column in enumerate(array.T, start=1)}
 
 
-def _as_text(cell: str) -> str:
-    """An alert begins with the user's name for a variable. A spreadsheet must not run that."""
+def _escape_formula(cell: str) -> str:
+    """Prefix an apostrophe to text that a spreadsheet would evaluate, such as a name like +5V."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def _as_choice(name: str, value: Any, allowed: list[str]) -> list[str]:
-    """The user's choice among the `allowed` names, which may be one name or several."""
+    """Validate one name or several against the `allowed` names, and return them as a list."""
     several = np.iterable(value) and not isinstance(value, str)
     chosen = list(value) if several else [value]
     if not all(isinstance(item, str) and item in allowed for item in chosen):
@@ -246,7 +360,7 @@ def _as_choice(name: str, value: Any, allowed: list[str]) -> list[str]:
 
 
 class _Sample(NamedTuple):
-    """One row of a `Run`, without the signals that were known in advance."""
+    """One row of a `Run`, without the signals r_sp, w and p, which are known in advance."""
 
     r: Array
     r_clean: Array
@@ -266,7 +380,7 @@ class _Sample(NamedTuple):
     def of(
         cls, model: Model, move: Move, x: Array, y: Array, y_clean: Array, seconds: float
     ) -> _Sample:
-        """The move itself is not kept, since its whole plan would fill the memory in a long run."""
+        """Copy what the record needs from a `Move`. Keeping every plan would take much memory."""
         return cls(
             r=measured_reference(model, move.u, y, move.x_hat, move.target.d),
             r_clean=measured_reference(model, move.u, y_clean, move.x_hat, move.target.d),
@@ -294,25 +408,25 @@ def _as_run(
     nx: int,
     dt: float | None,
 ) -> Run:
-    """Stack the samples, and cut the signals to the same length. `nx` is the plant's."""
+    """Assemble the samples into a `Run`, and cut the signals to match. `nx` is the plant's."""
     model = design.model
     count = len(samples)
 
-    def stack(rows: list[Array], width: int) -> Array:
-        """The width is stated because a run may end before its first sample."""
+    def as_array(rows: list[Array], width: int) -> Array:
+        """A (count, width) array. The width is explicit because a run may have no samples."""
         return np.array(rows, dtype=float).reshape(count, width)
 
-    u = stack([sample.u for sample in samples], model.nu)
-    y = stack([sample.y for sample in samples], model.ny)
-    y_clean = stack([sample.y_clean for sample in samples], model.ny)
+    u = as_array([sample.u for sample in samples], model.nu)
+    y = as_array([sample.y for sample in samples], model.ny)
+    y_clean = as_array([sample.y_clean for sample in samples], model.ny)
     return Run(
         r_sp=r_sp[:count],
-        r=stack([sample.r for sample in samples], model.nr),
+        r=as_array([sample.r for sample in samples], model.nr),
         y=y,
         u=u,
-        x=stack([sample.x for sample in samples], nx),
-        x_hat=stack([sample.x_hat for sample in samples], model.nx),
-        d_hat=stack([sample.d_hat for sample in samples], model.nd),
+        x=as_array([sample.x for sample in samples], nx),
+        x_hat=as_array([sample.x_hat for sample in samples], model.nx),
+        d_hat=as_array([sample.d_hat for sample in samples], model.nd),
         p=p[:count],
         w=w[:count],
         cost=np.array([sample.cost for sample in samples], dtype=float),
@@ -320,7 +434,7 @@ def _as_run(
         status=tuple(sample.status for sample in samples),
         names={group: list(names) for group, names in model.names.items()},
         alerts=tuple(sample.alerts for sample in samples),
-        r_clean=stack([sample.r_clean for sample in samples], model.nr),
+        r_clean=as_array([sample.r_clean for sample in samples], model.nr),
         y_clean=y_clean,
         seconds=np.array([sample.seconds for sample in samples], dtype=float),
         dt=dt,
@@ -343,14 +457,16 @@ class _Stopwatch:
 
 # The signals -------------------------------------------------------------------------------------
 
-# A longer vector of unknown width is far more likely a series of the wrong length than a constant.
-LONGEST_CONSTANT = 20
+# The most entries in a constant signal whose width is not known in advance, such as the plant's w.
+# A longer vector is refused, as it is more likely a time series of the wrong length.
+MAX_CONSTANT_LENGTH = 20
 
 
 def _as_signal(name: str, signal: Signal, steps: int, width: int | None, ahead: int = 0) -> Array:
     """A constant, a series or a function of k, as an array with one row for each sample.
 
-    With a `width` of None, any will do. To look `ahead`, there may be more than `steps` rows.
+    A `width` of None accepts rows of any length. `ahead` is the number of samples of preview; if it
+    is positive, the result may have more than `steps` rows.
     """
     if callable(signal):
         return _tabulate(name, signal, steps, width, ahead)
@@ -361,7 +477,7 @@ def _as_signal(name: str, signal: Signal, steps: int, width: int | None, ahead: 
     if _is_constant(array, width):
         return np.tile(as_vector(name, array), (steps, 1))
 
-    length = f"at most {LONGEST_CONSTANT}" if width is None else width
+    length = f"at most {MAX_CONSTANT_LENGTH}" if width is None else width
     got = f"shape {array.shape}" if array.size else "none"
     raise ValueError(
         f"{name} must be a constant of length {length}, an array with {steps} rows or a "
@@ -372,7 +488,7 @@ def _as_signal(name: str, signal: Signal, steps: int, width: int | None, ahead: 
 def _tabulate(
     name: str, function: Callable[[int], ArrayLike], steps: int, width: int | None, ahead: int
 ) -> Array:
-    """A function of k at each sample, and at up to `ahead` samples beyond the run."""
+    """Evaluate a function of k at each sample, and at up to `ahead` samples beyond the run."""
     first = as_vector(f"{name}(0)", function(0), width)
     rows = [first]
     for k in range(1, steps):
@@ -396,7 +512,7 @@ def _is_series(array: Array, steps: int, width: int | None, ahead: int) -> bool:
 def _is_constant(array: Array, width: int | None) -> bool:
     if array.squeeze().ndim > 1:
         return False
-    return array.size <= LONGEST_CONSTANT if width is None else array.size == width
+    return array.size <= MAX_CONSTANT_LENGTH if width is None else array.size == width
 
 
 def _as_measured(measured: Signal | None, model: Model, steps: int, ahead: int) -> Array:
@@ -412,7 +528,7 @@ def _as_measured(measured: Signal | None, model: Model, steps: int, ahead: int) 
 
 
 def _samples_ahead(preview: bool, horizon: int) -> int:
-    """How many of the coming rows of r_sp and p the controller is shown."""
+    """The number of future samples of r_sp and p that the controller sees."""
     if not isinstance(preview, bool | np.bool_):
         raise TypeError(f"preview must be True or False; got {preview!r}.")
     return horizon if preview else 0
@@ -424,21 +540,21 @@ def _sensor_noise(noise: ArrayLike, seed: int, steps: int, ny: int) -> Array:
     return deviation * rng.normal(size=(steps, ny))
 
 
-# What the user is told ---------------------------------------------------------------------------
+# Warnings and progress ---------------------------------------------------------------------------
 
-SAME_SAMPLE_TIME = 1e-9  # a smaller relative difference is rounding, as between 0.3 / 3 and 0.1
-PROGRESS_DELAY = 2  # seconds; nobody waits for a shorter run, so it stays silent
-PROGRESS_INTERVAL = 0.2  # seconds; a line that changed faster could not be read
+SAMPLE_TIME_RTOL = 1e-9  # sample times this close differ only by rounding, as 0.3 / 3 and 0.1 do
+PROGRESS_DELAY = 2  # seconds before the progress line appears, so that a short run prints nothing
+PROGRESS_INTERVAL = 0.2  # seconds between updates of the progress line, so that it stays legible
 
 
 def _compare_sample_times(model: Model, plant: Plant) -> None:
-    if model.dt and plant.dt and abs(model.dt / plant.dt - 1) > SAME_SAMPLE_TIME:
+    if model.dt and plant.dt and abs(model.dt / plant.dt - 1) > SAMPLE_TIME_RTOL:
         warn(f"The model has dt = {model.dt} and the plant dt = {plant.dt}. Give both the same.")
 
 
 @contextmanager
-def _missing_disturbance_named(disturbance: Signal | None) -> Iterator[None]:
-    """A plant that reads its w, when none was given, would raise a bare IndexError."""
+def _explaining_missing_disturbance(disturbance: Signal | None) -> Iterator[None]:
+    """If the plant indexes w and none was given, explain the IndexError that results."""
     try:
         yield
     except IndexError as error:
@@ -471,11 +587,13 @@ def _progress(steps: int) -> Iterator[Callable[[int], None]]:
             print(" " * len(line), end="\r", file=sys.stderr, flush=True)
 
 
-FIRST_SAMPLES = 5  # by then an unstable integration has shown itself, and has not yet overflowed
+# The plant's RK4 step length is checked on this many samples from the start of a run. An unstable
+# integration is already visible in them, and has not yet overflowed.
+RK4_CHECK_SAMPLES = 5
 
 
-def _warn_of_trouble(run: Run, steps: int, plant: Plant) -> None:
-    """One warning for the whole run: an early end, flags, alerts, and whether the plant is why."""
+def _warn_of_problems(run: Run, steps: int, plant: Plant) -> None:
+    """Warn once of an early end, flags and alerts. Say so if the plant's RK4 steps are too long."""
     count = len(run.status)
     flags = Counter(status for status in run.status if status != "ok")
     alerts = Counter(alert for of_sample in run.alerts for alert in of_sample)
@@ -497,7 +615,7 @@ def _warn_of_trouble(run: Run, steps: int, plant: Plant) -> None:
     if not sentences:
         return
 
-    first = slice(FIRST_SAMPLES)
+    first = slice(RK4_CHECK_SAMPLES)
     with np.errstate(all="ignore"):
         if needs_more_substeps(plant, run.x[first], run.u[first], run.w[first]):
             sentences.append("The plant's own RK4 steps are too long: give it more substeps.")
@@ -515,13 +633,14 @@ def has_alerts(run: Run) -> Mask:
 
 # The summary -------------------------------------------------------------------------------------
 
-SETTLED = 0.02  # without a tolerance, a reference has settled within this share of its worst error
-ON_BOUND = 1e-6  # an input this near a bound, as a share of its range, is on it
-MOST_KINDS = 6  # of flags, and of alerts, that are listed
+# If the controller has no `tolerance`, the settling band is this fraction of the largest error.
+SETTLING_BAND_FRACTION = 0.02
+INPUT_ON_BOUND_RTOL = 1e-6  # an input within this fraction of its range of a bound is saturated
+MAX_LISTED_MESSAGES = 6  # the summary lists this many distinct flags, and as many distinct alerts
 
 
 def _summary(run: Run) -> str:
-    """What an engineer asks first. References and soft limits are judged before the noise."""
+    """The text of `print(run)`. References and soft limits are evaluated without sensor noise."""
     if not run.status:
         return "A run of 0 samples."
     lines = [f"A run of {len(run.status)} samples."]
@@ -529,66 +648,69 @@ def _summary(run: Run) -> str:
     r = run.r_clean if run.r_clean.shape == run.r.shape else run.r
     tolerances = np.broadcast_to(run._limits.tolerance, r.shape[1])
     for i, name in enumerate(run.names["r"]):
-        lines.append(f"{name}: {_of_reference(r[:, i], run.r_sp[:, i], tolerances[i])}")
+        lines.append(f"{name}: {_reference_summary(r[:, i], run.r_sp[:, i], tolerances[i])}")
 
-    for i, excess in enumerate(run._limits.worst_excess):
-        amounts = ", ".join(f"{amount:.3g}" for amount in excess)
-        lines.append(f"soft limit {i + 1}: worst excess {amounts}")
+    for i, violation in enumerate(run._limits.worst_violation):
+        amounts = ", ".join(f"{amount:.3g}" for amount in violation)
+        lines.append(f"soft limit {i + 1}: worst violation {amounts}")
 
     bounds = run._limits.u_bounds
     for i, name in enumerate(run.names["u"]):
         low, high = (bounds.low[0, i], bounds.high[0, i]) if bounds else (-np.inf, np.inf)
-        lines.append(f"{name}: {_of_input(run.u[:, i], low, high)}")
+        lines.append(f"{name}: {_input_summary(run.u[:, i], low, high)}")
 
-    lines += _by_kind("flags", [flag for status in run.status for flag in _flags(status)])
-    lines += _by_kind("alerts", [alert for alerts in run.alerts for alert in alerts])
+    lines += _message_counts("flags", [flag for status in run.status for flag in _flags(status)])
+    lines += _message_counts("alerts", [alert for alerts in run.alerts for alert in alerts])
     return "\n".join(lines)
 
 
-def _of_reference(r: Array, r_sp: Array, tolerance: float) -> str:
+def _reference_summary(r: Array, r_sp: Array, tolerance: float) -> str:
     """The worst overshoot, the time to settle after the setpoint's last change, the final error."""
-    read = np.flatnonzero(np.isfinite(r))
-    if not read.size:
+    measured = np.flatnonzero(np.isfinite(r))
+    if not measured.size:
         return "never measured"
     error = r - r_sp
-    band = tolerance if tolerance < np.inf else SETTLED * np.abs(error[read]).max()
+    band = (
+        tolerance if tolerance < np.inf else SETTLING_BAND_FRACTION * np.abs(error[measured]).max()
+    )
 
-    overshoots = _overshoots(r[read], r_sp[read], band)
+    overshoots = _overshoots(r[measured], r_sp[measured], band)
     overshoot = f"overshoot {max(overshoots):.1%}" if overshoots else "no step to overshoot"
 
     last_change = np.max(np.flatnonzero(np.diff(r_sp)) + 1, initial=0)
     inside_from = np.max(np.flatnonzero(np.abs(error) > band) + 1, initial=last_change)
     settling = f"settles within +-{band:.3g} in {inside_from - last_change} samples"
-    if inside_from > read[-1]:
+    if inside_from > measured[-1]:
         settling = f"does not settle within +-{band:.3g}"
-    return f"{overshoot}, {settling}, final error {error[read[-1]]:.3g}"
+    return f"{overshoot}, {settling}, final error {error[measured[-1]]:.3g}"
 
 
 def _overshoots(r: Array, r_sp: Array, band: float) -> list[float]:
-    """For each setpoint that is held, how far r passes it, as a share of the move to it.
+    """The overshoot of r at each setpoint that is held, as a fraction of the step to that setpoint.
 
-    A move begins where the last held setpoint ends, so a ramp is one move. One within the band is
-    none. With preview r sets off early, so the move is at least the change in the setpoint.
+    A step is measured from the end of the previous held setpoint, so a ramp counts as one step.
+    With preview r starts to move early, so the step is taken as at least the change in setpoint.
+    Steps no larger than the settling `band` are skipped.
     """
-    stretches = np.split(np.arange(len(r)), np.flatnonzero(np.diff(r_sp)) + 1)
+    segments = np.split(np.arange(len(r)), np.flatnonzero(np.diff(r_sp)) + 1)
     r_before, r_sp_before = r[0], r[0]
     overshoots = []
-    for held in (stretch for stretch in stretches if len(stretch) > 1):
-        goal = r_sp[held[0]]
-        move = max(abs(goal - r_before), abs(goal - r_sp_before))
-        if move > band:
-            beyond = np.sign(goal - r_before) * (r[held] - goal)
-            overshoots.append(max(0.0, beyond.max()) / move)
-        r_before, r_sp_before = r[held[-1]], goal
+    for held in (segment for segment in segments if len(segment) > 1):
+        setpoint = r_sp[held[0]]
+        step = max(abs(setpoint - r_before), abs(setpoint - r_sp_before))
+        if step > band:
+            beyond = np.sign(setpoint - r_before) * (r[held] - setpoint)
+            overshoots.append(max(0.0, beyond.max()) / step)
+        r_before, r_sp_before = r[held[-1]], setpoint
     return overshoots
 
 
-def _of_input(u: Array, low: float, high: float) -> str:
-    """Its extremes, the RMS of its moves, and how often it is on a bound."""
+def _input_summary(u: Array, low: float, high: float) -> str:
+    """An input's extremes, the RMS of its moves, and the number of samples it spends on a bound."""
     moves = np.diff(u)
     rms_move = np.sqrt(moves @ moves / max(moves.size, 1))
     width = high - low if high - low < np.inf else np.ptp(u)
-    on_bound = np.minimum(u - low, high - u) <= ON_BOUND * width
+    on_bound = np.minimum(u - low, high - u) <= INPUT_ON_BOUND_RTOL * width
     extremes = f"from {u.min():.4g} to {u.max():.4g}"
     return f"{extremes}, RMS move {rms_move:.3g}, on a bound in {on_bound.sum()} samples"
 
@@ -597,15 +719,15 @@ def _flags(status: str) -> list[str]:
     return [] if status == "ok" else status.split("; ")
 
 
-def _by_kind(heading: str, texts: list[str]) -> list[str]:
-    """In how many samples each text stands, most frequent first."""
-    kinds = Counter(texts)
-    if not kinds:
+def _message_counts(heading: str, texts: list[str]) -> list[str]:
+    """Lines that give the number of samples with each flag or alert, most frequent first."""
+    counts = Counter(texts)
+    if not counts:
         return [f"{heading}: none"]
     lines = [f"{heading}:"]
-    lines += [f"{count:>6} x {text}" for text, count in kinds.most_common(MOST_KINDS)]
-    if len(kinds) > MOST_KINDS:
-        lines.append(f"       and {len(kinds) - MOST_KINDS} more kinds")
+    lines += [f"{count:>6} x {text}" for text, count in counts.most_common(MAX_LISTED_MESSAGES)]
+    if len(counts) > MAX_LISTED_MESSAGES:
+        lines.append(f"       and {len(counts) - MAX_LISTED_MESSAGES} more kinds")
     return lines
 
 
@@ -618,17 +740,17 @@ GROUPS = {
     "x": "states",
     "d": "disturbances",
 }
-MOST_PANELS = 8  # a taller column does not fit on a screen
-PANELS_OF_A_LARGE_GROUP = 5  # enough to show a profile, as along a distillation column
+MAX_PANELS = 8  # a column of more panels does not fit on a screen
+PANELS_OF_A_LARGE_GROUP = 5  # default panels for a y, x or d of more than MAX_PANELS variables
 
 Panels = dict[str, list[int]]  # for each group that is drawn, the indices of its variables
 
 
 def _default_panels(run: Run) -> Panels:
-    """Every variable, except measurements that repeat another group and most of a large group."""
+    """Every variable, except a y that repeats r or x, and all but a few of a large y, x or d."""
     groups = [group for group in GROUPS if run.names[group]]
 
-    # The states' panels do not show soft limits, so they replace those of y only if it has none.
+    # The panels of x show no soft limits, so they replace those of y only if there are none.
     shown_as_r = np.array_equal(run.y, run.r, equal_nan=True)
     shown_as_x = np.array_equal(run.y, run.x) and run._limits.soft_y is None
     if shown_as_r or shown_as_x:
@@ -637,7 +759,7 @@ def _default_panels(run: Run) -> Panels:
     shown = {}
     for group in groups:
         count = len(run.names[group])
-        if count > MOST_PANELS and group not in ("r", "u"):
+        if count > MAX_PANELS and group not in ("r", "u"):
             evenly_spaced = np.linspace(0, count - 1, PANELS_OF_A_LARGE_GROUP)
             shown[group] = evenly_spaced.round().astype(int).tolist()
         else:
@@ -681,12 +803,14 @@ STYLES: dict[str, dict[str, Any]] = {  # matplotlib's options for each label of 
     "flagged": {"facecolor": "C3", "alpha": 0.15},
     "alert": {"facecolor": "C8"},
 }
-FARTHEST_LIMIT = 4  # in heights of the curves; a view that reached farther would flatten them
-LIMIT_PADDING = 0.1  # in heights of the curves; a limit on the panel's very edge would be hidden
+# A panel's y-axis is extended to show a limit that lies within this multiple of the curves' range.
+# Extending it to a more distant limit would flatten the curves.
+MAX_LIMIT_DISTANCE = 4
+LIMIT_PADDING = 0.1  # the space between a limit and a panel's edge, relative to the curves' range
 
 
 def _figure_size(shown: Panels) -> tuple[float, float]:
-    """In inches. Even a single column gets the width of two, which the legend needs."""
+    """Width and height in inches. The legend needs the width of at least two columns."""
     columns = max(len(shown), 2)
     rows = max(len(indices) for indices in shown.values())
     return 3.2 * columns, 1.3 + 1.7 * rows
@@ -755,7 +879,7 @@ def _curves(run: Run, group: str) -> dict[str, Array]:
 
     curves = {"measured": run.r if group == "r" else run.y}
     clean = run.r_clean if group == "r" else run.y_clean
-    recorded = clean.ndim == 2  # a Run that was built by hand may lack it
+    recorded = clean.ndim == 2  # a Run that was built by hand may lack the noise-free signals
     if recorded and not np.array_equal(run.y, run.y_clean, equal_nan=True):
         curves["before noise"] = clean
     if group == "r":
@@ -775,10 +899,10 @@ def _bands(run: Run, group: str) -> dict[str, _Band | None]:
 def _draw_limits(axes: Axes, t: Array, bands: dict[str, _Band | None], i: int) -> None:
     """Draw the limits of variable i, and widen the view to those that lie near its curves."""
     bottom, top = axes.get_ylim()
-    reach = FARTHEST_LIMIT * (top - bottom)
+    reach = MAX_LIMIT_DISTANCE * (top - bottom)
     padding = LIMIT_PADDING * (top - bottom)
 
-    in_view = [bottom, top]
+    visible = [bottom, top]
     for label, band in bands.items():
         if band is None:
             continue
@@ -786,15 +910,15 @@ def _draw_limits(axes: Axes, t: Array, bands: dict[str, _Band | None], i: int) -
             if np.isfinite(limit).any():
                 axes.plot(t, limit, label=label, **STYLES[label])
                 nearby = limit[(bottom - reach < limit) & (limit < top + reach)]
-                in_view.extend(nearby - padding)
-                in_view.extend(nearby + padding)
-    axes.set_ylim(min(in_view), max(in_view))
+                visible.extend(nearby - padding)
+                visible.extend(nearby + padding)
+    axes.set_ylim(min(visible), max(visible))
 
 
 def _shade(
     axes: Axes, marked: Mask, dt: float, label: str, *, bottom: float, height: float
 ) -> None:
-    """Shade each stretch of marked samples. `bottom` and `height` are shares of the panel."""
+    """Shade the marked samples. `bottom` and `height` are fractions of the panel's height."""
     change = np.diff(marked.astype(int), prepend=0, append=0)
     starts = np.flatnonzero(change > 0)
     lengths = np.flatnonzero(change < 0) - starts
@@ -806,7 +930,7 @@ def _shade(
 
 
 def _is_mathtext(name: str) -> bool:
-    """Whether matplotlib can parse a name as mathematics. Two dollar signs may be just that."""
+    """Whether a name is valid mathtext. A name such as `$/h (50% of $)` is drawn as typed."""
     from matplotlib.mathtext import MathTextParser
 
     if "$" not in name:
@@ -824,34 +948,46 @@ def _is_mathtext(name: str) -> bool:
     return True
 
 
-# Where the limits lie ----------------------------------------------------------------------------
+# Constraint limits, for the plot and the summary -------------------------------------------------
 
-SMALLEST_SIZE = 1e-3  # a variable may be zero but for rounding, which says nothing of its size
-START_OUTSIDE = 0.1  # of a variable's size; the two starts then differ even if it never moved
-DIFFERENCE_STEP = 1e-4  # of a variable's size; far above rounding, and finer than a plot shows
-ROOT_TOLERANCE = 0.1  # of the difference step; a Newton step this short cannot be seen in a plot
-NEWTON_STEPS = 60  # on a quadratic, each step halves the distance, so this covers any fair start
+# In the search for a soft limit, a variable's scale is its largest magnitude in the run, but at
+# least this. A variable that stays at zero would otherwise have no scale.
+MIN_SEARCH_SCALE = 1e-3
+
+# The search for a soft limit starts this fraction of a variable's scale below its minimum and above
+# its maximum, so that the two starting points differ even if the variable is constant.
+SEARCH_START_DISTANCE = 0.1
+
+# The central-difference step for a soft constraint, as a fraction of the variable's scale. It is
+# far above rounding error, and below the resolution of a plot.
+SEARCH_DIFFERENCE_STEP = 1e-4
+
+# A soft limit has been found once Newton's step is below this fraction of the difference step.
+LIMIT_STEP_RTOL = 0.1
+
+# Newton iterations for a soft limit. Far from the root of a quadratic, each only halves the error.
+MAX_LIMIT_ITERATIONS = 60
 
 
 class _Band(NamedTuple):
-    """Limits of shape (samples, variables). An entry that is not finite is no limit."""
+    """Lower and upper limits, each (samples, variables). A non-finite entry means no limit."""
 
     low: Array
     high: Array
 
 
 class _Limits(NamedTuple):
-    """For a run's plot and summary. They are numbers and not functions, so it can be pickled."""
+    """The limits that a run's plot and summary show, as arrays so that a `Run` can be pickled."""
 
     u_bounds: _Band | None = None
     soft_u: _Band | None = None
     soft_y: _Band | None = None
-    worst_excess: Sequence[Array] = ()  # for each soft constraint, over each entry of its c
+    worst_violation: Sequence[Array] = ()  # for each soft constraint, max(c, 0) over the run
     tolerance: ArrayLike = np.inf
 
 
 def _find_limits(design: Design, u: Array, y: Array, y_clean: Array, p: Array) -> _Limits:
-    """The input bounds and the soft limits at each sample of a run, and how those were kept."""
+    """The input bounds and soft limits at each sample, and the worst constraint violations."""
     count, nu = u.shape
     u_low, u_high = design.u_bounds
     u_bounds = _Band(np.tile(u_low, (count, 1)), np.tile(u_high, (count, 1)))
@@ -859,9 +995,9 @@ def _find_limits(design: Design, u: Array, y: Array, y_clean: Array, p: Array) -
     if not design.soft:
         return limits
 
-    with suppress(Exception):  # a c that raises must not cost the user the record
-        excess = [np.fmax.reduce(limit.c(u, y_clean, p), initial=0) for limit in design.soft]
-        limits = limits._replace(worst_excess=excess)
+    with suppress(Exception):  # return the run even if the user's constraint function raises
+        violations = [np.fmax.reduce(limit.c(u, y_clean, p), initial=0) for limit in design.soft]
+        limits = limits._replace(worst_violation=violations)
 
         soft = _soft_limits(design, u, y, p)
         soft_u = _Band(soft.low[:, :nu], soft.high[:, :nu])
@@ -873,13 +1009,13 @@ def _find_limits(design: Design, u: Array, y: Array, y_clean: Array, p: Array) -
 def _soft_limits(design: Design, u: Array, y: Array, p: Array) -> _Band:
     """The soft limits of each variable in (u, y), at each sample.
 
-    A soft constraint c_i(u, y, p) <= 0 is any function, so it does not state a limit. But if it
-    depends on a single variable, its root in that variable is one: an upper limit if c_i rises
-    there, and a lower limit if it falls. The root is sought from below the run's values and from
-    above them, since y^2 - 4 <= 0 is a limit on both sides.
+    A soft constraint c_i(u, y, p) <= 0 is an arbitrary function, with no explicit limit. If it
+    depends on a single variable, its root in that variable is a limit: an upper one if c_i is
+    increasing there, and a lower one if it is decreasing. The root is sought from below and from
+    above the run's values, since a constraint such as y^2 - 4 <= 0 has a limit on each side.
     """
     nu = u.shape[1]
-    distinct_p, p_of_sample = np.unique(p, axis=0, return_inverse=True)  # limits move only with p
+    distinct_p, p_of_sample = np.unique(p, axis=0, return_inverse=True)  # limits vary only with p
 
     def c(uy: Array) -> Array:
         u, y = np.split(uy, [nu], axis=-1)
@@ -887,14 +1023,14 @@ def _soft_limits(design: Design, u: Array, y: Array, p: Array) -> _Band:
 
     # Start below and above each variable's values, once for each p.
     uy = join(u, y)
-    extremes = np.nan_to_num([np.fmin.reduce(uy), np.fmax.reduce(uy)])  # these pass over NaN
-    size = np.abs(extremes).max(axis=0, initial=SMALLEST_SIZE)
-    sides = extremes + np.outer([-START_OUTSIDE, START_OUTSIDE], size)
+    extremes = np.nan_to_num([np.fmin.reduce(uy), np.fmax.reduce(uy)])  # fmin and fmax skip NaN
+    scale = np.abs(extremes).max(axis=0, initial=MIN_SEARCH_SCALE)
+    sides = extremes + np.outer([-SEARCH_START_DISTANCE, SEARCH_START_DISTANCE], scale)
     sides[:, :nu] = design.within_bounds(sides[:, :nu])
     starts = sides[:, None].repeat(len(distinct_p), axis=1)  # (side, p, variable)
 
-    h = DIFFERENCE_STEP * size
-    changes = np.array([c(starts + nudge) - c(starts - nudge) for nudge in np.diag(h)])
+    h = SEARCH_DIFFERENCE_STEP * scale
+    changes = np.array([c(starts + step) - c(starts - step) for step in np.diag(h)])
     depends = (np.abs(changes) > 0).any(axis=(1, 2))  # (variable, constraint)
 
     def c_along(i: int, j: int, values: Array) -> Array:
@@ -930,12 +1066,12 @@ class _Roots(NamedTuple):
 def _newton(function: Callable[[Array], Array], starts: Array, h: float) -> _Roots:
     """Newton's method on a scalar function from many starts at once, with differences of step h."""
     value = starts
-    for _ in range(NEWTON_STEPS):
+    for _ in range(MAX_LIMIT_ITERATIONS):
         slope = (function(value + h) - function(value - h)) / (2 * h)
         step = function(value) / slope
 
         stuck = ~np.isfinite(step)
-        found = np.abs(step) < ROOT_TOLERANCE * h
+        found = np.abs(step) < LIMIT_STEP_RTOL * h
         value = np.where(stuck, value, value - step)
         if np.all(found | stuck):
             break

@@ -8,10 +8,11 @@
     `appendix_d_level`          a terminal level by the paper's Taylor bound
     `cost_decrease`, `noises`   Theorem 4 and Section 6.2, on the record of a run
 
-All of it is local: it holds near the steady states examined. Nothing here changes a controller.
+Every result is local: it holds near the steady states examined. Nothing here changes a controller.
 
-An argument `w` is the paper's w_P, which holds the plant's disturbances and its mismatch. The
-model's functions take d followed by the measured disturbances p; the two together are called `dp`.
+A target is a solution of the steady-state target problem (SSTP). An argument `w` is the paper's
+w_P, which holds the plant's disturbances and its mismatch. The model's functions take the
+integrating disturbance d followed by the measured disturbances p; together they are called `dp`.
 """
 
 from __future__ import annotations
@@ -86,7 +87,7 @@ __all__ = [
     "spectral_radius",
 ]
 
-# A number of processes, or a function like `map`.
+# How a sweep is run in parallel: a number of processes, or a function like `map`.
 Workers = int | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -106,12 +107,50 @@ def check(
     x0: ArrayLike | None = None,
     p: ArrayLike | None = None,
 ) -> Report:
-    """Test the paper's conditions on a `controller`, at each of the `setpoints` and each d.
+    """Test the paper's conditions for offset-free control at a set of operating points.
 
-    `disturbances` lists the values of the model's d; by default there is one, the estimate. With
-    a `plant` and its `w`, the matching steady state and the loop's stability are tested at each
-    setpoint as well. `x0` and `p` are as in `matching_steady_state`, and `workers` as in
-    `radius_map`.
+    Parameters
+    ----------
+    controller : OffsetFreeMPC
+        The design to test.
+    setpoints : iterable of (nr,) array_like
+        The setpoints r_sp.
+    disturbances : iterable of (nd,) array_like, optional
+        Values of the model's d, each paired with every setpoint; by default the current estimate.
+    plant : Plant, optional
+        If given, the matching steady state and local stability are tested at each setpoint too.
+    w : (nw,) array_like, default ()
+        The plant's disturbance and mismatch. Used only with `plant`.
+    workers : int or map-like callable, default map
+        A number of processes (-1 for one on each core), or a function such as a pool's `map`.
+        Other processes need functions that can be pickled, so no lambdas.
+    x0 : (n_P,) array_like, optional
+        A guess of the plant's steady state, as in `matching_steady_state`.
+    p : (n_p,) array_like, optional
+        The measured disturbances; by default the last that the controller was given.
+
+    Returns
+    -------
+    Report
+        One `Condition` for each test. A condition that fails does not raise an error.
+
+    Examples
+    --------
+    The plant's gain is w times the model's. The loop is stable at w = 1.2, but not at w = 5.
+
+    >>> from estimators import EKF
+    >>> from ofmpc import OffsetFreeMPC
+    >>> from plants import Model, Plant
+    >>> from stability import check
+    >>> model = Model.from_matrices(0.9, 0.1, 1).with_disturbances(inputs=[0])
+    >>> estimator = EKF(model, x0=0, Qw=0.01, Qd=1, Rv=0.01)
+    >>> controller = OffsetFreeMPC(model, estimator, horizon=5, Q=1, R=0.1)
+    >>> plant = Plant(lambda x, u, w: 0.9 * x + 0.1 * w * u, lambda x, u, w: x)
+    >>> check(controller, [0, 1], plant=plant, w=[1.2]).ok
+    True
+    >>> report = check(controller, [1], plant=plant, w=[5])
+    >>> [key for key, condition in report.conditions.items() if not condition.holds]
+    ['stable']
     """
     points = operating_points(controller, setpoints, disturbances)
     results = _sweep(partial(_check_design, controller, p=p), points, workers)
@@ -145,7 +184,7 @@ def check(
 def _notes(
     conditions: dict[str, Condition], design: Design, estimator: estimators.Description | None
 ) -> tuple[str, ...]:
-    """What the table's numbers mean for this design."""
+    """The remarks that are printed beneath the report's table."""
     notes = []
     if design.fixed_level == np.inf and conditions["terminal"].holds:
         notes.append(
@@ -160,16 +199,44 @@ def _notes(
         )
     if estimator is None:
         notes.append("Not checked: Assumption 6 (estimator stability), as the estimator is yours.")
-    elif _d_moves(estimator):
-        notes.append(MOVING_D_NOTE)
+    elif _has_disturbance_dynamics(estimator):
+        notes.append(DISTURBANCE_DYNAMICS_NOTE)
     return tuple(notes)
 
 
 @dataclass(frozen=True)
 class Report:
-    """The result of `check`: `conditions` by their keys, and `notes`. It prints as a table.
+    """The result of `check`. It prints as a table.
 
-    `points` counts the pairs of a setpoint and a disturbance that were tested.
+    Attributes
+    ----------
+    conditions : dict of str to Condition
+        The conditions that apply to the design, under these keys.
+
+        Always:
+
+        - "target": the setpoint is reachable (Assumption 7a).
+        - "room": no constraint is active at the target. Its number is the least relative slack.
+        - "M1", "M2": the rank conditions of Lemmas 1 and 2.
+        - "stabilisable", "detectable", "cost": Hautus tests of (A, B), (A, C) and (A, Q).
+        - "terminal": Assumption 4 holds on sampled points of the terminal set.
+
+        Where they apply:
+
+        - "rk4", for a model of an ODE: its integration is stable.
+        - "model", for an MHE or an EKF: the estimator has the controller's model.
+        - "estimator", if that estimates d: its error converges locally (Assumption 6).
+        - "periods", if it has any: each sinusoidal disturbance is observable.
+        - "noise", for a singular `Qw` or `Qd`: process noise reaches each unstable mode.
+        - "window", for an MHE without `P0`: (x, d) is observable over its horizon.
+        - "matching", given a plant: there is a matching steady state (Assumption 8).
+        - "stable", given a plant: the spectral radius of the closed loop is below 1.
+    points : int
+        The number of pairs of a setpoint and a disturbance that were tested.
+    notes : tuple of str
+        Remarks that are printed beneath the table.
+    ok : bool
+        Whether every condition was tested and holds.
     """
 
     conditions: dict[str, Condition]
@@ -192,9 +259,20 @@ class Report:
 
 
 class Condition(NamedTuple):
-    """A line of a `Report`: its `text` says what is tested, and `number` is the worst `measure`.
+    """One line of a `Report`: a condition, over all the operating points.
 
-    `holds` is None if it failed nowhere but could not be tested everywhere; `remedy` then says why.
+    Attributes
+    ----------
+    text : str
+        What is tested.
+    measure : str
+        What `number` is, such as "rank margin" or "spectral radius".
+    number : float
+        The worst value over the points; for "target", the number of unreachable points.
+    holds : bool or None
+        None if the condition failed nowhere, but could not be tested everywhere.
+    remedy : str
+        What to change if the condition fails. If `holds` is None, why it was not tested.
     """
 
     text: str
@@ -209,17 +287,17 @@ def _table_row(condition: Condition) -> str:
         verdict = f"not tested: {condition.remedy}"
     else:
         verdict = "holds" if condition.holds else f"FAILS: {condition.remedy}"
-    return f"{condition.text:<42} {condition.measure:>19} = {condition.number:<9.4g} {verdict}"
+    return f"{condition.text:<42} {condition.measure:>20} = {condition.number:<9.4g} {verdict}"
 
 
 class Criterion(NamedTuple):
     """What a line of the report says, and how its numbers from several points combine."""
 
     text: str
-    remedy: str  # the usual one; a `Finding` may know better
-    measure: str = "rank margin"  # what the number is
+    remedy: str  # the default advice on failure, which a `Finding` may override
+    measure: str = "rank margin"  # the name of the reported number
     larger_is_worse: bool = False
-    summed: bool = False  # the line gives the total over the points, rather than the worst
+    summed: bool = False  # report the sum over the operating points, and not the worst value
 
 
 CONDITIONS = {
@@ -243,9 +321,9 @@ CONDITIONS = {
         summed=True,
     ),
     "room": Criterion(
-        "The target has room to its limits",
+        "No constraint is active at the target",
         remedy="move r_sp or u_sp",
-        measure="least relative room",
+        measure="least relative slack",
     ),
     "M1": Criterion(
         "M1 has full row rank (Lemma 1)",
@@ -264,7 +342,7 @@ CONDITIONS = {
     "cost": Criterion(
         "(A, Q) is detectable (Appendix D)", remedy="weigh the unstable or integrating state in Q"
     ),
-    "periods": Criterion("Each period shows in y", remedy="take it out of periods="),
+    "periods": Criterion("Each period is observable in y", remedy="take it out of periods="),
     "noise": Criterion(
         "Noise reaches each unstable mode",
         remedy="give that state or disturbance a variance in Qw or Qd",
@@ -284,7 +362,7 @@ CONDITIONS = {
     "matching": Criterion(
         "Plant and model match (Assumption 8)",
         remedy="correct the model",
-        measure="least relative room",
+        measure="least relative slack",
     ),
     "stable": Criterion(
         "The loop is locally stable",
@@ -299,26 +377,28 @@ WITHOUT_TERMINAL_SET = Criterion(
     "Assumption 4 holds near the target", remedy="weigh every state in Q", measure="up to the level"
 )
 
-MOVING_D_NOTE = (
+DISTURBANCE_DYNAMICS_NOTE = (
     "Theorems 4 to 6 do not apply: they hold d constant over the horizon, and with ramp= or "
-    "periods= it moves. The spectral radius does apply."
+    "periods= it varies. The spectral radius does apply."
 )
 ZONE_REMEDY = (
     "zone control rests on a limit, where the loop is not linear; to study the loop there, "
     "make the limited output a reference"
 )
 
-LEVEL_ROUNDING = 1e-9  # Two computations of the same level may differ by this share.
-RANK_SAFETY = 10  # A rank margin is trusted once it is this many times a derivative's error.
+TERMINAL_LEVEL_RTOL = 1e-9  # Two computations of one terminal level may differ by this fraction.
+
+# A rank test passes only if its margin is this multiple of the finite-difference Jacobian's error.
+RANK_SAFETY_FACTOR = 10
 
 
 class Finding(NamedTuple):
-    """A condition at one point. Without a `remedy` of its own, the usual one applies."""
+    """One condition at one operating point. An empty `remedy` selects that of its `Criterion`."""
 
     number: float
-    holds: bool | None  # None if it could not be tested, and then `remedy` says why
+    holds: bool | None  # None if the condition could not be tested; `remedy` then says why
     remedy: str = ""
-    place: str = ""  # the point, as the report prints it
+    place: str = ""  # the operating point, as the report prints it
 
 
 def _untested(why: str) -> Finding:
@@ -326,7 +406,7 @@ def _untested(why: str) -> Finding:
 
 
 def _summarise(criterion: Criterion, findings: list[Finding]) -> Condition:
-    """One line for all the points: the worst failure, and the first point that went untested."""
+    """Merge a condition's findings into one line: the worst result and the first untested point."""
     untested = [finding for finding in findings if finding.holds is None]
     tested = [finding for finding in findings if finding.holds is not None]
     failed = [finding for finding in tested if not finding.holds]
@@ -368,7 +448,7 @@ def _check_design(
         target = controller.solve_target(point.r_sp, point.d, p=p)
         x, u = target.x, target.u
     except RuntimeError:
-        # Testing the model at the present state may show why there is no target.
+        # The SSTP failed. Test the model at the current estimate instead, which may show why.
         target = None
         x = as_vector("x", controller.estimator.x)
         u = described.u_prev
@@ -382,7 +462,7 @@ def _check_design(
         gap = plants.disagreement(design.model, estimator.noisy.model, xud, design.all_ranges)
         findings["model"] = Finding(gap, gap <= plants.SAME_MODEL)
 
-    # An unstable integration spoils every other test, and their remedies would mislead.
+    # If RK4 is unstable, the remaining tests are meaningless and their remedies would mislead.
     if rk4 is not None and not rk4.holds:
         return _all_untested(estimator, "RK4 is unstable") | findings
 
@@ -394,7 +474,7 @@ def _check_design(
 
 
 def _all_untested(estimator: estimators.Description | None, why: str) -> dict[str, Finding]:
-    """Each condition that `_check_target` tests, marked so that none is skipped in silence."""
+    """Mark every condition of `_check_target` as untested, so that the report still lists it."""
     keys = ["target", "room", "M1", "M2", "stabilisable", "detectable", "cost", "terminal"]
     if estimator and not estimator.fixed_d.size:
         keys.append("estimator")
@@ -417,21 +497,22 @@ def _check_rk4(design: Design, x: Array, u: Array, dp: Array) -> Finding | None:
 
 
 def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[str, Finding]:
-    """The conditions at a target. Those at which the model is not finite are left out."""
+    """The conditions at a target. Any for which the model returns NaN or inf are left out."""
     described = describe(controller)
     design = described.design
 
-    # A target may rest on a backed-off limit: the back-off is its room (Example 2).
-    room = _room(design, target.x, target.u, dp, backed_off=False)
-    in_the_way = _room(design, target.x, target.u, dp).active
-    or_widen = f", or {in_the_way.remedy}" if in_the_way else ""
-    room_remedy = f"move r_sp or u_sp{or_widen}"
-    if room.active == SOFT_CONSTRAINT and target.reachable:
-        room_remedy = "give the soft constraint a back-off (Example 2)"
-    points_without = 0 if target.reachable else 1
+    # The slack is measured without back-offs. A target on a tightened soft constraint still lies
+    # strictly inside the original constraint, which is what the theory needs (Example 2).
+    slack = _slack(design, target.x, target.u, dp, backed_off=False)
+    blocking = _slack(design, target.x, target.u, dp).active
+    or_widen = f", or {blocking.remedy}" if blocking else ""
+    slack_remedy = f"move r_sp or u_sp{or_widen}"
+    if slack.active == SOFT_CONSTRAINT and target.reachable:
+        slack_remedy = "give the soft constraint a back-off (Example 2)"
+    unreachable = 0 if target.reachable else 1
     findings = {
-        "target": Finding(points_without, target.reachable, f"move r_sp or d{or_widen}"),
-        "room": Finding(room.least, room.active is None, room_remedy),
+        "target": Finding(unreachable, target.reachable, f"move r_sp or d{or_widen}"),
+        "room": Finding(slack.least, slack.active is None, slack_remedy),
     }
 
     with suppress(Failure):
@@ -439,17 +520,17 @@ def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[
         findings |= _check_ranks(design, described.estimator, linear, target)
         if described.estimator and not described.estimator.fixed_d.size:
             findings["estimator"] = _check_estimator(described.estimator, linear, target)
-        findings["terminal"] = _check_terminal(controller, design, target, room)
+        findings["terminal"] = _check_terminal(controller, design, target, slack)
     return findings
 
 
 def _check_estimator(
     estimator: estimators.Description, linear: Linearisation, target: Target
 ) -> Finding:
-    """Assumption 6 for the linearised estimator: without noise, its error dies away.
+    """Assumption 6 for the linearised estimator: without noise, its error converges to zero.
 
-    The paper asks for that globally, which is unproved for the MHE. The radius is 0 for an MHE
-    without a prior, whose estimate is exact once its window is full.
+    The paper assumes global convergence, which is unproved for the MHE. An MHE without an arrival
+    cost is deadbeat: its estimate is exact once its window is full, so its spectral radius is 0.
     """
     d, p = np.split(target.d, [estimator.noisy.model.nd])
     steady = SteadyState(target.x, target.x, target.u, d, target.y)
@@ -464,10 +545,10 @@ def _check_ranks(
     design: Design, estimator: estimators.Description | None, linear: Linearisation, target: Target
 ) -> dict[str, Finding]:
     """The rank conditions of Section 7 and Appendix D, and those that the estimator adds."""
-    derivative_error = design.ranges.precision ** (2 / 3)  # that of a central difference
+    derivative_error = design.ranges.precision ** (2 / 3)  # relative, for central differences
 
     def judge(margin: float, remedy: str = "") -> Finding:
-        if MIN_RANK_MARGIN < margin < RANK_SAFETY * derivative_error:
+        if MIN_RANK_MARGIN < margin < RANK_SAFETY_FACTOR * derivative_error:
             return Finding(margin, None, "the model's rounding hides the rank; use float64")
         return Finding(margin, margin > MIN_RANK_MARGIN, remedy)
 
@@ -496,7 +577,7 @@ def _check_ranks(
 
     if is_singular(estimator.noisy.Q):
         joint = estimator.noisy.linearised(target.x, target.u, target.d)
-        findings["noise"] = judge(_excitation(estimator, joint.A))
+        findings["noise"] = judge(_noise_stabilisability(estimator, joint.A))
 
     if estimator.window:
         T, A_d = estimator.window, estimator.noisy.A_d
@@ -509,14 +590,14 @@ def _check_ranks(
 
 
 def _check_terminal(
-    controller: OffsetFreeMPC, design: Design, target: Target, room: Room
+    controller: OffsetFreeMPC, design: Design, target: Target, slack: Slack
 ) -> Finding:
-    """The largest level at which the controller's own law meets Assumption 4, over its c_f.
+    """The largest level at which the terminal law satisfies Assumption 4, divided by c_f.
 
-    Without a terminal set, it is that level itself, and any will do.
+    Without a terminal constraint the number is the level itself, and any positive level passes.
     """
     has_terminal_set = design.fixed_level != np.inf
-    design = replace(design, fixed_level=None)  # so that `terminal_law` gives what the limits allow
+    design = replace(design, fixed_level=None)  # c_f is then the most that the constraints allow
     try:
         law = controller.terminal_ingredients(target)
         allowed = terminal_law(design, target).c_f
@@ -533,17 +614,17 @@ def _check_terminal(
     if largest > 0:
         if law.c_f == 0:
             ratio = 0.0
-        elif law.c_f == largest:  # Both may be infinite.
+        elif law.c_f == largest:  # Avoid inf / inf when both levels are infinite.
             ratio = 1.0
         else:
             ratio = largest / law.c_f
         remedy = f"set terminal_level to less than {largest:.3g}"
-        return Finding(ratio, ratio > 1 - LEVEL_ROUNDING, remedy)
+        return Finding(ratio, ratio > 1 - TERMINAL_LEVEL_RTOL, remedy)
 
-    # No level will do. Either V_f does not decrease, or the limits leave the law no room.
+    # Assumption 4 fails at every level: V_f does not decrease, or a constraint is active.
     if allowed > 0:
         return Finding(0, False, "weigh every state in Q, and make the model smooth at the target")
-    if room.active == SOFT_CONSTRAINT and target.reachable:
+    if slack.active == SOFT_CONSTRAINT and target.reachable:
         return Finding(0, False, "give the soft constraint a back-off (Example 2)")
     return Finding(0, False, "move the target off its limit")
 
@@ -558,35 +639,35 @@ def _check_plant(
     x0: ArrayLike | None,
     p: ArrayLike | None,
 ) -> dict[str, Finding]:
-    """The two conditions that need a plant, at one setpoint."""
+    """Test the matching steady state and the closed loop's local stability, at one setpoint."""
     try:
         loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
         solution = loop.match(w)
-    except Obstacle as obstacle:
+    except NotApplicable as error:
         return {
-            "matching": Finding(-np.inf, False, obstacle.detail),
+            "matching": Finding(-np.inf, False, error.detail),
             "stable": _untested("there is no matching steady state"),
         }
 
-    room = loop.room(solution)
-    if not room.active:
+    slack = loop.slack(solution)
+    if not slack.active:
         stable = _check_stability(loop, solution, w)
-        return {"matching": Finding(room.least, True), "stable": stable}
+        return {"matching": Finding(slack.least, True), "stable": stable}
 
-    matching = Finding(room.least, False, f"{room.active.remedy}, or correct the model")
-    real_room = loop.room(solution, backed_off=False)
-    just_on_it = room.least > -_resolution(loop.design.ranges)
-    if room.active == SOFT_CONSTRAINT and just_on_it and not real_room.active:
-        matching = Finding(real_room.least, True)
-    elif room.active == SOFT_CONSTRAINT and loop.has_spare_inputs:
+    matching = Finding(slack.least, False, f"{slack.active.remedy}, or correct the model")
+    slack_without_backoff = loop.slack(solution, backed_off=False)
+    on_boundary = slack.least > -_steady_state_rtol(loop.design.ranges)
+    if slack.active == SOFT_CONSTRAINT and on_boundary and not slack_without_backoff.active:
+        matching = Finding(slack_without_backoff.least, True)
+    elif slack.active == SOFT_CONSTRAINT and loop.has_redundant_inputs:
         matching = _untested(
-            "the target rests on a soft limit, which `matching_steady_state` omits"
+            "a soft constraint is active at the target, which `matching_steady_state` ignores"
         )
-    return {"matching": matching, "stable": _untested(f"a limit is active ({room.active.name})")}
+    return {"matching": matching, "stable": _untested(f"a limit is active ({slack.active.name})")}
 
 
 def _check_stability(loop: Loop, solution: Unknowns, w: Array) -> Finding:
-    """The spectral radius at a matching steady state where no limit is active."""
+    """The spectral radius at a matching steady state where no constraint is active."""
     estimator = loop.estimator
     if estimator is None or estimator.fixed_d.size:
         return _untested("it takes an MHE or an EKF that estimates d")
@@ -598,21 +679,21 @@ def _check_stability(loop: Loop, solution: Unknowns, w: Array) -> Finding:
         return _untested(str(failure))
 
     remedy = CONDITIONS["stable"].remedy
-    if estimator.window and _d_moves(estimator):
-        # A slope or a sinusoid that is fitted to a short window extrapolates badly.
+    if estimator.window and _has_disturbance_dynamics(estimator):
+        # A ramp or a sinusoid that the MHE fits to a short window extrapolates badly.
         remedy = f"give the MHE P0 or a longer horizon, or {remedy}"
     return Finding(rho, rho < 1, remedy)
 
 
-def _d_moves(estimator: estimators.Description) -> bool:
-    """Whether the estimator gives d a slope or a sinusoid, where the paper holds it constant."""
+def _has_disturbance_dynamics(estimator: estimators.Description) -> bool:
+    """Whether the disturbance model has a ramp or a sinusoid. The paper's holds d constant."""
     return len(estimator.noisy.A_d) > estimator.noisy.model.nd
 
 
 def _sweep(
     function: Callable[[Item], Answer], items: Iterable[Item], workers: Workers
 ) -> list[Answer]:
-    """The function's answer for each item. With `workers=-1`, every processor is used."""
+    """Map a function over the items, in parallel if asked. `workers=-1` uses every core."""
     if callable(workers):
         return list(workers(function, items))
     if workers == 1:
@@ -635,13 +716,52 @@ def matching_steady_state(
     x0: ArrayLike | None = None,
     p: ArrayLike | None = None,
 ) -> SteadyState:
-    """The steady state at `r_sp` that the `plant`, under its `w`, shares with the `controller`.
+    """The offset-free steady state at which plant and model agree (Assumption 8).
+
+    It solves for the plant's state x_P and the model's disturbance d_s in
 
         x_P = f_P(x_P, u_s, w),    h_P(x_P, u_s, w) = y_s,    (x_s, u_s, y_s) = target(r_sp, d_s)
 
-    `x0` is a guess of the plant's state; by default the model's target, padded with zeros. `p`
-    holds the measured disturbances; by default the last that the controller was given. A
-    ValueError says so if no steady state is found, or if it lies on or beyond a limit.
+    Parameters
+    ----------
+    plant : Plant
+        The true system.
+    controller : OffsetFreeMPC
+        It supplies the model and the SSTP.
+    r_sp : (nr,) array_like
+        The setpoint.
+    w : (nw,) array_like
+        The plant's disturbance and mismatch.
+    x0 : (n_P,) array_like, optional
+        A guess of the plant's steady state, needed if its states differ in meaning from the
+        model's. By default it is the model's target, cut or zero-padded to the plant's length.
+    p : (n_p,) array_like, optional
+        The measured disturbances; by default the last that the controller was given.
+
+    Returns
+    -------
+    SteadyState
+
+    Raises
+    ------
+    ValueError
+        If no steady state is found, or if a constraint is active or violated there.
+
+    Examples
+    --------
+    The plant's gain is 25% higher than the model's, and d makes up the difference.
+
+    >>> from estimators import EKF
+    >>> from ofmpc import OffsetFreeMPC
+    >>> from plants import Model, Plant
+    >>> from stability import matching_steady_state
+    >>> model = Model.from_matrices(0.9, 0.1, 1).with_disturbances(inputs=[0])
+    >>> estimator = EKF(model, x0=0, Qw=0.01, Qd=1, Rv=0.01)
+    >>> controller = OffsetFreeMPC(model, estimator, horizon=5, Q=1, R=0.1)
+    >>> plant = Plant(lambda x, u, w: 0.9 * x + 0.1 * w * u, lambda x, u, w: x)
+    >>> steady = matching_steady_state(plant, controller, r_sp=1, w=[1.25])
+    >>> print(steady.u.round(3), steady.d.round(3))
+    [0.8] [0.2]
     """
     w = as_vector("w", w)
     loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
@@ -650,7 +770,21 @@ def matching_steady_state(
 
 @dataclass(frozen=True)
 class SteadyState(Result):
-    """Where plant and model agree. `x_plant` is x_Ps, and `x`, `u`, `d`, `y` are the model's."""
+    """A steady state at which plant and model have the same input and output.
+
+    Attributes
+    ----------
+    x_plant : (n_P,) ndarray
+        The plant's state, x_Ps in the paper.
+    x : (nx,) ndarray
+        The model's state x_s.
+    u : (nu,) ndarray
+        The input u_s.
+    d : (nd,) ndarray
+        The model's integrating disturbance d_s.
+    y : (ny,) ndarray
+        The output y_s.
+    """
 
     x_plant: Array
     x: Array
@@ -659,8 +793,11 @@ class SteadyState(Result):
     y: Array
 
 
-class Obstacle(ValueError):
-    """The loop has no offset-free steady state free of constraints. `kind` says why."""
+class NotApplicable(ValueError):
+    """The local analysis does not apply. `kind` says why, and serves as the reason in a `Margin`.
+
+    There is no matching steady state, a constraint is active at it, or the design is singular.
+    """
 
     def __init__(self, kind: str, detail: str) -> None:
         super().__init__(kind, detail)
@@ -680,32 +817,45 @@ class Unknowns(NamedTuple):
     d: Array  # (nd,)
 
 
-NEWTON_STEPS = 60  # Even at a double root, where a step only halves the error, these are enough.
-STEP_SHARES = 0.5 ** np.arange(14)  # A step cut to less than about 1e-4 makes no useful progress.
-RESIDUAL_TOLERANCE = 1e-6  # A converged equation that is off by more of its size cannot be met.
-RANK_CUTOFF = 1e-11  # Smaller relative singular values are below the error of a central difference.
-EXTRA_STATES = 50  # The search for the plant's n_P must end, so a much larger plant needs `x0`.
+# Newton iterations for a matching steady state: enough for a double root, where each only halves
+# the error.
+MAX_MATCHING_ITERATIONS = 60
+
+# The step lengths that the backtracking line search tries. Below 1e-4, a step gains too little.
+STEP_FRACTIONS = 0.5 ** np.arange(14)
+
+# A matching steady state is accepted if each residual is within this fraction of its equation's
+# scale. A larger residual at convergence means that the equations are inconsistent.
+MATCHING_RESIDUAL_RTOL = 1e-6
+
+# Singular values of the steady-state Jacobian below this fraction of the largest count as zero,
+# since they are within the error of a central difference.
+MATCHING_RANK_RTOL = 1e-11
+
+# The plant's state dimension is found by trial, below nx plus this. A larger plant needs `x0`.
+MAX_EXTRA_STATES = 50
 
 
 class Loop:
-    """A plant and a controller at one setpoint, and the equations of their steady state.
+    """A plant and a controller at one setpoint, and the equations of their matching steady state.
 
-    Assumption 8 asks for a d at which the plant, given the target's input, rests at the target's
-    output. The target is itself the solution of a problem in d. While no limit is active, that
-    problem's optimality conditions can take its place, which leaves one system of equations in
-    v = (x_P, x, u, d), with y = h(x, u, d):
+    Assumption 8 asks for a d at which the plant, under the target's input, has a steady state with
+    the target's output. The target itself solves the SSTP for that d. While no inequality
+    constraint is active, the SSTP can be replaced by its first-order optimality conditions. That
+    leaves one system of equations in v = (x_P, x, u, d), with y = h(x, u, d):
 
-        f_P(x_P, u, w) - x_P = 0      n_P rows        the plant is at rest
+        f_P(x_P, u, w) - x_P = 0      n_P rows        the plant is at steady state
         h_P(x_P, u, w) - y   = 0      ny rows         its output is the model's
-        f(x, u, d) - x       = 0      nx rows         the model is at rest
+        f(x, u, d) - x       = 0      nx rows         the model is at steady state
         g(u, y) - r_sp       = 0      nr rows         the references are on their setpoints
-        Z E' e               = 0      nx + nu rows    the target's cost l_s = |e|^2 is stationary
+        Z E' e               = 0      nx + nu rows    the SSTP's cost l_s = |e|^2 is stationary
 
-    The first four are a square system if nd = ny and nu = nr. The last is added only if there are
-    inputs to spare. In it, E is the derivative of e in (x, u), so E' e is half the gradient of l_s.
-    The two equations above it have the derivative M1 of Lemma 1, and Z = I - pinv(M1) M1 projects
-    onto the directions that keep them true. Only nu - nr of these last rows are independent, so
-    Newton's steps are found by least squares. The limits are tested afterwards.
+    The first four are a square system if nd = ny and nu = nr. The last, the projected gradient, is
+    added only if there are more free inputs than references. In it, E is the Jacobian of the cost
+    residuals e in (x, u), so E' e is half the gradient of l_s. The third and fourth equations have
+    the Jacobian M1 of Lemma 1, and Z = I - pinv(M1) M1 projects onto its null space. Only nu - nr
+    of the last rows are independent, so the system is solved by least squares. The inequality
+    constraints are tested afterwards.
     """
 
     def __init__(
@@ -724,14 +874,14 @@ class Loop:
         self.estimator = described.estimator
         model = self.design.model
         self.r_sp = as_vector("r_sp", r_sp, model.nr)
-        self.has_spare_inputs = _unlocked(self.design).sum() > model.nr
+        self.has_redundant_inputs = _free_inputs(self.design).sum() > model.nr
 
-        # The search starts from the model's target for the d that is nearest to zero.
+        # The initial guess is the model's target for d = 0, with d clipped to its bounds.
         d = np.clip(0, *model.d_bounds)
         try:
             target = controller.solve_target(r_sp, d, p=p)
         except RuntimeError:
-            raise Obstacle("no steady state", "the model has none") from None
+            raise NotApplicable("no steady state", "the model has none") from None
         x_P = _guess_plant_state(plant, target, w) if x0 is None else as_vector("x0", x0)
         self.start = Unknowns(x_P, target.x, target.u, d)
         self.p = target.d[model.nd :]
@@ -742,12 +892,12 @@ class Loop:
         self.ranges = self._ranges_of_unknowns()
 
     def match(self, w: Array, guess: Unknowns | None = None) -> Unknowns:
-        """Solve the equations above, from `guess` or from the model's own target."""
+        """Solve for the matching steady state, from `guess` or else from the model's target."""
         v = join(*(self.start if guess is None else guess))
         try:
             return self.split(self._newton(w, v))
         except Failure:
-            raise Obstacle(
+            raise NotApplicable(
                 "no steady state",
                 f"none found at which plant and model agree, for r_sp = {self.r_sp} and w = {w}. "
                 "There may be too few disturbances, or x0= may be needed as a guess of the plant's "
@@ -755,10 +905,10 @@ class Loop:
             ) from None
 
     def steady_state(self, solution: Unknowns, w: Array) -> SteadyState:
-        """A solution of `match` with its output, or an `Obstacle` if a limit is active there."""
+        """A solution of `match` with its output. Raises if a constraint is active there."""
         model = self.design.model
         x, u, d = solution.x, solution.u, solution.d
-        active = self.room(solution).active
+        active = self.slack(solution).active
         if active:
             detail = (
                 f"for w = {w} the steady state needs x = {x}, u = {u}, d = {d}, "
@@ -766,18 +916,18 @@ class Loop:
             )
             if model.nr == 0:
                 detail += f". {ZONE_REMEDY.capitalize()}"
-            raise Obstacle(active.name, detail)
+            raise NotApplicable(active.name, detail)
         return SteadyState(solution.x_P, x, u, d, model.output(x, u, join(d, self.p)))
 
-    def room(self, solution: Unknowns, *, backed_off: bool = True) -> Room:
-        """The room of a solution of `match` to the target's limits and to the bounds on d."""
+    def slack(self, solution: Unknowns, *, backed_off: bool = True) -> Slack:
+        """The slack of a solution of `match` in the SSTP's constraints and the bounds on d."""
         model = self.design.model
         d_ranges = self.design.all_ranges[model.nx + model.nu :]
-        d_room = _room_to_bounds(solution.d, d_ranges)
+        d_slack = _slack_to_bounds(solution.d, d_ranges)
         dp = join(solution.d, self.p)
-        return _room(self.design, solution.x, solution.u, dp, d_room, backed_off=backed_off)
+        return _slack(self.design, solution.x, solution.u, dp, d_slack, backed_off=backed_off)
 
-    # The equations. Each takes one point or a stack of points, as `jacobian` requires.
+    # The steady-state equations. Each takes one point or a batch of points, as `jacobian` requires.
 
     def split(self, v: Array) -> Unknowns:
         model = self.design.model
@@ -785,7 +935,7 @@ class Loop:
         return Unknowns(*np.split(v, ends, axis=-1))
 
     def residuals(self, w: Array, v: Array) -> Array:
-        """The left-hand sides of all the equations, in the order given above."""
+        """The left-hand sides of the steady-state equations, in the class docstring's order."""
         x_P, x, u, d = self.split(v)
         y = self.design.model.output(x, u, join(d, self.p))
         of_plant = self.plant_response(w, join(x_P, u)) - join(x_P, y)
@@ -797,43 +947,43 @@ class Loop:
         return join(self.f_P(x_P, u, w), self.h_P(x_P, u, w))
 
     def target_residuals(self, xud: Array) -> Array:
-        """The last three equations: zero where (x, u) is the target for d, with no limit active."""
+        """The SSTP's optimality conditions: zero at d's target, if no inequality is active."""
         model, ranges = self.design.model, self.design.ranges
         xu, d = np.split(xud, [model.nx + model.nu], axis=-1)
         r_sp = np.broadcast_to(self.r_sp, (*d.shape[:-1], model.nr))
         beta = join(r_sp, d, self.p)
 
-        goals = target_problem(self.design, xu, beta)
-        equalities = join(goals.steady_state_residual, goals.setpoint_error)
-        if not self.has_spare_inputs:
+        terms = target_problem(self.design, xu, beta)
+        equalities = join(terms.steady_state_residual, terms.setpoint_error)
+        if not self.has_redundant_inputs:
             return equalities
 
-        def errors_and_equalities(xu: Array) -> Array:
+        def cost_and_equality_residuals(xu: Array) -> Array:
             nearby = target_problem(self.design, xu, beta)
             return join(nearby.cost_residuals, nearby.steady_state_residual, nearby.setpoint_error)
 
         # The columns and the rows are scaled, so that the projection does not depend on units.
-        J = finite(jacobian(errors_and_equalities, xu, ranges)) * ranges.scale
-        E, M1 = np.split(J, [goals.cost_residuals.shape[-1]], axis=-2)
+        J = finite(jacobian(cost_and_equality_residuals, xu, ranges)) * ranges.scale
+        E, M1 = np.split(J, [terms.cost_residuals.shape[-1]], axis=-2)
         M1 = M1 / np.maximum(np.linalg.norm(M1, axis=-1, keepdims=True), TINY)
         Z = np.eye(model.nx + model.nu) - np.linalg.pinv(M1) @ M1
-        gradient = goals.cost_residuals[..., None, :] @ E @ Z  # Z E' e, as a row
+        gradient = terms.cost_residuals[..., None, :] @ E @ Z  # Z E' e, as a row
         return join(equalities, gradient[..., 0, :])
 
-    # Newton's method, with every variable and equation measured against its own size.
+    # A damped Newton method, in which every variable and every equation is scaled.
 
     def _newton(self, w: Array, v: Array) -> Array:
         """A zero of `residuals`, by damped Newton steps from v. A `Failure` if none is found."""
-        resolution = _resolution(self.ranges)
-        for _ in range(NEWTON_STEPS):
-            size = self.ranges.scale_at(v)
+        rtol = _steady_state_rtol(self.ranges)
+        for _ in range(MAX_MATCHING_ITERATIONS):
+            scale = self.ranges.scale_at(v)
             residuals = finite(self.residuals(w, v))
             J = jacobian(partial(self.residuals, w), v, self.ranges)
-            step = self._newton_step(J, residuals, size)
+            step = self._newton_step(J, residuals, scale)
 
-            if np.linalg.norm(step / size) < resolution:
+            if np.linalg.norm(step / scale) < rtol:
                 # A least-squares step also vanishes where the equations contradict each other.
-                tolerance = max(RESIDUAL_TOLERANCE, resolution) * self._equation_sizes(J, size)
+                tolerance = max(MATCHING_RESIDUAL_RTOL, rtol) * self._equation_scales(J, scale)
                 if np.any(np.abs(residuals) > tolerance):
                     raise Failure("the equations cannot all be met")
                 return v + step
@@ -841,43 +991,47 @@ class Loop:
         raise Failure("Newton's method did not converge")
 
     def _line_search(self, w: Array, v: Array, step: Array, J: Array) -> Array:
-        """The point along `step` from which the next step, taken with the same J, is shorter.
+        """Backtrack along `step` until the next Newton step, with the same J, is shorter.
 
-        Comparing steps, rather than residuals, makes the test independent of the equations' units.
+        This natural monotonicity test compares steps and not residuals, so it does not depend on
+        the equations' units.
         """
-        size = self.ranges.scale_at(v)
-        for share in STEP_SHARES:
-            trial = v + share * step
+        scale = self.ranges.scale_at(v)
+        for fraction in STEP_FRACTIONS:
+            trial = v + fraction * step
             residuals = self.residuals(w, trial)
             if np.isfinite(residuals).all():
-                next_step = self._newton_step(J, residuals, size)
-                if np.linalg.norm(next_step / size) < np.linalg.norm(step / size):
+                next_step = self._newton_step(J, residuals, scale)
+                if np.linalg.norm(next_step / scale) < np.linalg.norm(step / scale):
                     return trial
         raise Failure("the line search found no better point")
 
-    def _newton_step(self, J: Array, residuals: Array, size: Array) -> Array:
-        return -self.solve(J, residuals[:, None], size)[:, 0]
+    def _newton_step(self, J: Array, residuals: Array, scale: Array) -> Array:
+        return -self.solve(J, residuals[:, None], scale)[:, 0]
 
-    def solve(self, J: Array, right: Array, size: Array) -> Array:
-        """The least-squares solution X of J X = right, for variables of the given `size`."""
-        row_size = self._equation_sizes(J, size)[:, None]
-        scaled, *_ = np.linalg.lstsq(J * size / row_size, right / row_size, rcond=RANK_CUTOFF)
-        return size[:, None] * scaled
+    def solve(self, J: Array, rhs: Array, scale: Array) -> Array:
+        """The least-squares solution X of J X = rhs, for variables of the given `scale`."""
+        row_scale = self._equation_scales(J, scale)[:, None]
+        scaled, *_ = np.linalg.lstsq(
+            J * scale / row_scale, rhs / row_scale, rcond=MATCHING_RANK_RTOL
+        )
+        return scale[:, None] * scaled
 
-    def _equation_sizes(self, J: Array, size: Array) -> Array:
-        """How far each equation can move if each variable moves by its `size`."""
-        row_size = np.abs(finite(J)) @ size
-        if self.has_spare_inputs:
-            # Some rows of Z E' e are only rounding error, which a size of their own would magnify.
+    def _equation_scales(self, J: Array, scale: Array) -> Array:
+        """The scale of each equation: |J| scale, its change if each variable moves by its scale."""
+        row_scale = np.abs(finite(J)) @ scale
+        if self.has_redundant_inputs:
+            # The rows of the projected gradient Z E' e get one common scale. Some are only rounding
+            # error, which scaling row by row would magnify.
             count = self.design.model.nx + self.design.model.nu
-            row_size[-count:] = row_size[-count:].max()
-        return np.where(row_size > 0, row_size, 1)
+            row_scale[-count:] = row_scale[-count:].max()
+        return np.where(row_scale > 0, row_scale, 1)
 
-    # The bounds in these ranges keep finite differences where the functions are defined. Newton's
-    # steps may cross them, which is how a steady state beyond a limit is found and reported.
+    # Scales and bounds. The bounds only keep finite differences where the functions are defined.
+    # The solver may cross them, so that a steady state beyond a bound is found and reported.
 
     def _ranges_of_plant(self, w: Array) -> Ranges:
-        """The sizes and bounds of (x_P, u). A plant with nx states takes the model's as a hint."""
+        """The scales and bounds of (x_P, u). If n_P = nx, the model's scales are a hint for x_P."""
         nx = self.design.model.nx
         x_ranges = self.design.ranges[:nx]
         u_ranges = self.design.ranges[nx:]
@@ -894,7 +1048,7 @@ class Loop:
         )
 
     def _ranges_of_unknowns(self) -> Ranges:
-        """The sizes and bounds of v: the plant's for x_P, and the model's for (x, u, d)."""
+        """The scales and bounds of v: the plant's for x_P, and the model's for (x, u, d)."""
         return self.plant_ranges[: self.n_P].followed_by(self.design.all_ranges)
 
 
@@ -902,7 +1056,7 @@ def _guess_plant_state(plant: Plant, target: Target, w: Array) -> Array:
     """The model's state, padded or cut to the first length that the plant's equations accept."""
     nx = target.x.size
     errors = []
-    for n_P in [*range(nx, nx + EXTRA_STATES), *range(nx - 1, 0, -1)]:
+    for n_P in [*range(nx, nx + MAX_EXTRA_STATES), *range(nx - 1, 0, -1)]:
         x_P = np.pad(target.x, (0, n_P))[:n_P]
         try:
             f_P, h_P = plant_functions(plant, n_P, target.y.size)
@@ -917,84 +1071,84 @@ def _guess_plant_state(plant: Plant, target: Target, w: Array) -> Array:
     ) from errors[0]
 
 
-class Limit(NamedTuple):
+class ConstraintKind(NamedTuple):
     """A kind of constraint that can be active at a steady state, and how to relieve it."""
 
     name: str
     remedy: str
 
 
-INPUT_BOUND = Limit("saturated input", "widen u_bounds")
-STATE_BOUND = Limit("state bound", "widen x_bounds")
-SOFT_CONSTRAINT = Limit("soft constraint", "widen the soft constraint")
-DISTURBANCE_BOUND = Limit("disturbance bound", "widen d_bounds")
+INPUT_BOUND = ConstraintKind("saturated input", "widen u_bounds")
+STATE_BOUND = ConstraintKind("state bound", "widen x_bounds")
+SOFT_CONSTRAINT = ConstraintKind("soft constraint", "widen the soft constraint")
+DISTURBANCE_BOUND = ConstraintKind("disturbance bound", "widen d_bounds")
 
 
-class Room(NamedTuple):
-    """How far a steady state lies inside its limits, as a share of the variables' sizes."""
+class Slack(NamedTuple):
+    """The distance of a steady state from its constraints, relative to the variables' scales."""
 
-    least: float  # negative beyond a limit
-    active: Limit | None  # the first limit that it lies on or beyond
+    least: float  # the smallest relative slack; negative if a constraint is violated
+    active: ConstraintKind | None  # the first kind of constraint that is active or violated
 
 
-def _room(
+def _slack(
     design: Design,
     x: Array,
     u: Array,
     dp: Array,
-    d_room: float = np.inf,
+    d_slack: float = np.inf,
     *,
     backed_off: bool = True,
-) -> Room:
-    """The room of the target (x, u). Where d is solved for too, `d_room` is that to its bounds.
+) -> Slack:
+    """The slack at the target (x, u). If d is solved for, `d_slack` is the slack in d_bounds.
 
-    The soft constraints count with their back-offs, as in the target problem, or without.
+    With `backed_off`, the soft constraints are tightened by their back-offs, as in the SSTP.
     """
     nx = design.model.nx
     backoff = design.backoff if backed_off else 0
-    unlocked = _unlocked(design)
-    rooms = {
-        INPUT_BOUND: _room_to_bounds(u[unlocked], design.ranges[nx:][unlocked]),
-        STATE_BOUND: _room_to_bounds(x, design.ranges[:nx]),
-        SOFT_CONSTRAINT: _room_to_soft_constraints(design, x, u, dp, backoff),
-        DISTURBANCE_BOUND: d_room,
+    free = _free_inputs(design)
+    slacks = {
+        INPUT_BOUND: _slack_to_bounds(u[free], design.ranges[nx:][free]),
+        STATE_BOUND: _slack_to_bounds(x, design.ranges[:nx]),
+        SOFT_CONSTRAINT: _slack_to_soft_constraints(design, x, u, dp, backoff),
+        DISTURBANCE_BOUND: d_slack,
     }
-    least = min(rooms.values())
-    for limit, room in rooms.items():
-        if np.isnan(room) or room <= _resolution(design.ranges):
-            return Room(least, limit)
-    return Room(least, None)
+    least = min(slacks.values())
+    for kind, slack in slacks.items():
+        if np.isnan(slack) or slack <= _steady_state_rtol(design.ranges):
+            return Slack(least, kind)
+    return Slack(least, None)
 
 
-def _room_to_bounds(values: Array, ranges: Ranges) -> float:
+def _slack_to_bounds(values: Array, ranges: Ranges) -> float:
     distance = np.minimum(values - ranges.low, ranges.high - values)
     return float((distance / ranges.scale_at(values)).min(initial=np.inf))
 
 
-def _room_to_soft_constraints(
+def _slack_to_soft_constraints(
     design: Design, x: Array, u: Array, dp: Array, backoff: Array | float
 ) -> float:
-    """The slack in c + backoff <= 0, over how far c moves if x and u move by their sizes."""
+    """The least slack in c + backoff <= 0, over c's change if x and u move by their scales."""
     nx = design.model.nx
     xu = join(x, u)
-    slopes = jacobian(lambda xu: design.c(xu[..., :nx], xu[..., nx:], dp), xu, design.ranges)
-    c_scale = np.abs(slopes) @ design.ranges.scale_at(xu)
+    J = jacobian(lambda xu: design.c(xu[..., :nx], xu[..., nx:], dp), xu, design.ranges)
+    c_scale = np.abs(J) @ design.ranges.scale_at(xu)
     slack = -(design.c(x, u, dp) + backoff)
     return float((slack / (c_scale + TINY)).min(initial=np.inf))
 
 
-def _unlocked(design: Design) -> Mask:
-    """Which inputs can move. One with equal bounds is a constant of the model, not saturated."""
+def _free_inputs(design: Design) -> Mask:
+    """Which inputs can move. One with equal bounds counts as a constant, and not as saturated."""
     low, high = design.u_bounds
     return low < high
 
 
-def _resolution(ranges: Ranges) -> float:
-    """The share of its size to which a steady state is known: about 1e-8, or 1e-4 in float32."""
+def _steady_state_rtol(ranges: Ranges) -> float:
+    """The relative accuracy of a computed steady state: about 1e-8, or 1e-4 in float32."""
     return ranges.precision**0.5
 
 
-# The whole loop, linearised ----------------------------------------------------------------------
+# The linearised closed loop ----------------------------------------------------------------------
 
 
 @quietly
@@ -1007,11 +1161,51 @@ def spectral_radius(
     x0: ArrayLike | None = None,
     p: ArrayLike | None = None,
 ) -> float:
-    """The spectral radius of plant, estimator, target and regulator, at the matching steady state.
+    """Spectral radius of the closed loop, linearised about its matching steady state.
 
-    Below 1, the loop is locally stable and offset-free, and small errors shrink by this factor at
-    each sample. A ValueError says why if there is no such steady state, or a constraint is active.
-    `plant`, `controller`, `r_sp`, `w`, `x0` and `p` are as in `matching_steady_state`.
+    The loop consists of the plant, the estimator, the SSTP and the regulator. Below 1, it is
+    locally stable and offset-free, and its slowest mode decays by this factor at each sample.
+
+    Parameters
+    ----------
+    plant : Plant
+        The true system.
+    controller : OffsetFreeMPC
+        Its estimator must be an EKF, or an MHE that estimates d.
+    r_sp : (nr,) array_like
+        The setpoint.
+    w : (nw,) array_like
+        The plant's disturbance and mismatch.
+    x0 : (n_P,) array_like, optional
+        A guess of the plant's steady state, as in `matching_steady_state`.
+    p : (n_p,) array_like, optional
+        The measured disturbances; by default the last that the controller was given.
+
+    Returns
+    -------
+    float
+
+    Raises
+    ------
+    ValueError
+        If there is no matching steady state, a constraint is active there, the design is singular
+        (see `check`), or the MHE is state-only. The message says which.
+    TypeError
+        If the estimator is neither an MHE nor an EKF.
+
+    Examples
+    --------
+    The paper's pendulum, held horizontal, with air resistance, a gain error and a torque:
+
+    >>> from estimators import MHE
+    >>> from ofmpc import OffsetFreeMPC
+    >>> from plants import pendulum
+    >>> from stability import spectral_radius
+    >>> model, plant = pendulum()
+    >>> estimator = MHE(model, x0=[0, 0], horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1)
+    >>> controller = OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2)
+    >>> print(f"{spectral_radius(plant, controller, r_sp=1.5708, w=[1, 2, 3, 0]):.3f}")
+    0.937
     """
     w = as_vector("w", w)
     _require_known_estimator(controller)
@@ -1033,15 +1227,15 @@ def _radius_at(loop: Loop, solution: Unknowns, w: Array) -> float:
     try:
         return radius(loop_matrix(loop, steady, w))
     except (Failure, np.linalg.LinAlgError) as failure:
-        raise Obstacle("singular design", f"{failure}; see `check`") from None
+        raise NotApplicable("singular design", f"{failure}; see `check`") from None
 
 
 def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
-    """The matrix that moves the loop's state (x_P, u_prev, memory) one sample on.
+    """The state transition matrix of the linearised closed loop, on (x_P, u_prev, memory).
 
-    Every signal here is a deviation from the matching steady state. There the estimator's noises
-    and the regulator's errors vanish, so the second derivatives of f and h drop out of both, and
-    each acts as its linear-quadratic counterpart would:
+    Every signal here is a deviation from the matching steady state. There the residuals of the
+    estimator's and the regulator's costs are zero, so the second derivatives of f and h drop out,
+    and each acts as its linear-quadratic counterpart. `memory` is the estimator's internal state.
 
         estimate      (x_hat, m_hat) = C_e memory + D_e (C_P x_P + D_P u_prev)
         regulator     u       = -K (x_hat, u_prev, m_hat)
@@ -1053,7 +1247,7 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     m is the state of the disturbance model, of length n_m; in the paper it is d itself. K, of shape
     (nu, nx + nu + n_m), includes the target's response to d. D_e is zero unless the controller
     takes the current measurement; y is then read before u is applied, so it sees u_prev instead.
-    (A_e, B_e, C_e, D_e) is from `linear_estimator`, whose memory has length n_e.
+    (A_e, B_e, C_e, D_e) is the state-space model from `linear_estimator`, of order n_e.
 
     Substituting each line into those below it gives a square matrix of order n_P + nu + n_e.
     """
@@ -1069,19 +1263,19 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     A_P, B_P = np.split(J_P[:n_P], [n_P], axis=1)
     C_P, D_P = np.split(J_P[n_P:], [n_P], axis=1)
 
-    gap = plants.disagreement(model, estimator.noisy.model, xud, design.all_ranges)
-    if gap > plants.SAME_MODEL:
+    difference = plants.disagreement(model, estimator.noisy.model, xud, design.all_ranges)
+    if difference > plants.SAME_MODEL:
         raise Failure("the estimator's model is not the controller's")
     A_e, B_e, C_e, D_e = linear_estimator(
         estimator, linear, steady, loop.p, design.current_measurement
     )
 
-    # The target's residuals stay zero as d moves, so J_xu (x_s, u_s) + J_d d = 0.
+    # The target's sensitivity to d, by the implicit function theorem: J_xu (x_s, u_s) + J_d d = 0.
     J = jacobian(loop.target_residuals, xud, design.all_ranges)
     J_xu, J_d = np.split(J, [nx + nu], axis=1)
     target_gain = -loop.solve(J_xu, J_d, design.ranges.scale)  # (nx + nu, nd)
 
-    # The regulator's gain is N Riccati steps back from P_f.
+    # The regulator's gain is that of the finite-horizon LQR: N Riccati steps back from P_f.
     target = Target(steady.x, steady.u, steady.y, loop.r_sp, dp, reachable=True)
     P_f = terminal_law(design, target).P_f
     K = regulator_gain(linear, design.W, P_f, design.N, target_gain, estimator.noisy.A_d)
@@ -1104,9 +1298,11 @@ def linear_estimator(
     p: Array,
     current: bool,
 ) -> StateSpace:
-    """The estimator near a steady state. `current` says whether it takes y(k) as well.
+    """The estimator, linearised about a steady state, as a state-space model.
 
-    memory+ = A memory + B (u, y),    (x_hat, m_hat) = C memory + D y
+        memory+ = A memory + B (u, y),    (x_hat, m_hat) = C memory + D y
+
+    m is the state of the disturbance model. D is zero unless the estimate uses the `current` y(k).
     """
     noisy = estimator.noisy
     if min(rank_margin(linear.M2), linear.detectability(linear.C)) < MIN_RANK_MARGIN:
@@ -1118,11 +1314,11 @@ def linear_estimator(
         return _linear_mhe(noisy, steady, p, y_ranges, estimator.window, current)
 
     joint = noisy.linearised(steady.x, steady.u, join(steady.d, p))
-    if _excitation(estimator, joint.A) < MIN_RANK_MARGIN:
+    if _noise_stabilisability(estimator, joint.A) < MIN_RANK_MARGIN:
         raise Failure("no noise reaches an unstable or integrating mode, so the EKF ignores it")
 
-    # The EKF and the MHE with a prior settle into the steady Kalman filter, whose memory is its
-    # prediction. In units of each variable's size, its Riccati equation is well scaled.
+    # The EKF and the MHE with an arrival cost converge to the steady-state Kalman filter, whose
+    # state is its one-step prediction. The variables are scaled to condition its Riccati equation.
     s_scale, y_scale = noisy.ranges.scale, linear.y_scale
     scaled = joint.scaled(s_scale, np.ones(steady.u.size), y_scale)
     Q = noisy.Q / np.outer(s_scale, s_scale)
@@ -1142,17 +1338,17 @@ def _linear_mhe(
     T: int,
     current: bool,
 ) -> StateSpace:
-    """Without a prior the estimate is a weighted sum of the last T pairs (u, y): the memory.
+    """The linearised MHE without an arrival cost: an FIR filter on the last T pairs (u, y).
 
-    To first order, the errors of the MHE's `Window` are  J s + E data,  for the states s(0..T) and
-    the pairs (u, y)(0..T). Their squared length is least at  s = -(J'J)^-1 J'E data.
+    To first order, the residuals of the MHE's `Window` are  J s + E data,  for the joint states
+    s(0..T) and the pairs (u, y)(0..T). The least-squares solution is  s = -(J'J)^-1 J'E data.
     """
     s = noisy.joint_state(steady.x, steady.d)
     n, nu, ny = s.size, steady.u.size, steady.y.size
-    readings = T + 1 if current else T
-    data = noisy.data(steady.u, p, steady.y).repeated(readings)
+    measurements = T + 1 if current else T
+    data = noisy.data(steady.u, p, steady.y).repeated(measurements)
 
-    def errors(variables: Array, *, process: bool) -> Array:
+    def residuals(variables: Array, *, process: bool) -> Array:
         s_now, s_next, u, y = np.split(variables, np.cumsum([n, n, nu]), axis=-1)
         window = estimators.Window(noisy, data._replace(u=u, y=y), s, np.zeros((n, 0)))
         return (
@@ -1161,23 +1357,24 @@ def _linear_mhe(
             else window.measurement_residuals(s_now)
         )
 
-    # Each sample's errors depend on these variables, which `picks` takes out of (s, data). Sample T
-    # has no next state, so s(0) stands in: its measurement errors do not depend on that.
+    # The residuals of sample k depend on (s(k), s(k+1), u(k), y(k)), and row k of `indices` locates
+    # those in (s, data). Sample T has only measurement residuals, which do not depend on s(k+1), so
+    # s(0) is a placeholder for its next state.
     point = join(s, s, steady.u, steady.y)
     ranges = (
         noisy.ranges.followed_by(noisy.ranges).followed_by(noisy.u_ranges).followed_by(y_ranges)
     )
     states = np.arange((T + 2) * n).reshape(T + 2, n) % ((T + 1) * n)
     pairs = (T + 1) * n + np.arange((T + 1) * (nu + ny)).reshape(T + 1, nu + ny)
-    picks = np.hstack([states[:-1], states[1:], pairs])
+    indices = np.hstack([states[:-1], states[1:], pairs])
     identity = sparse.identity(pairs.max() + 1, format="csr")
 
     rows = []
-    for process, count in [(True, T), (False, readings)]:
-        slopes = jacobian(partial(errors, process=process), np.tile(point, (count, 1)), ranges)
-        rows.append(sparse.block_diag(list(finite(slopes))) @ identity[picks[:count].ravel()])
+    for process, count in [(True, T), (False, measurements)]:
+        blocks = jacobian(partial(residuals, process=process), np.tile(point, (count, 1)), ranges)
+        rows.append(sparse.block_diag(list(finite(blocks))) @ identity[indices[:count].ravel()])
     both = sparse.vstack(rows).tocsc()
-    J = both[:, : (T + 1) * n] @ sparse.diags(np.tile(noisy.ranges.scale, T + 1))  # well scaled
+    J = both[:, : (T + 1) * n] @ sparse.diags(np.tile(noisy.ranges.scale, T + 1))  # column scaling
     E = both[:, (T + 1) * n :]
 
     last_state = np.eye((T + 1) * n, n, -T * n) * noisy.ranges.scale
@@ -1189,15 +1386,16 @@ def _linear_mhe(
     return StateSpace(shift, newest, gain[:, :n_e], gain[:, -ny:])
 
 
-POLE_TOLERANCE = 1e-6  # Poles come from finite differences, so closer ones cannot be told apart.
+POLE_ATOL = 1e-6  # Eigenvalues of a finite-difference Jacobian that are this close count as equal.
 
 
-def _excitation(estimator: estimators.Description, A: Array) -> float:
-    """The rank margin by which noise reaches every mode on or outside the unit circle.
+def _noise_stabilisability(estimator: estimators.Description, A: Array) -> float:
+    """The rank margin by which process noise reaches every mode on or outside the unit circle.
 
-    This is Hautus's test of [A - pole I, Q], for the joint state's A. If it fails, the filter
-    gives some such mode no gain, and never becomes the steady Kalman filter. Outside the unit
-    circle the prior covariance P0 serves as well as Q; on the circle, the gain from it dies away.
+    This is the Hautus (PBH) test on [A - pole I, Q], for the A of the state and the disturbance
+    model together. If it fails, the filter's gain on such a mode is zero or tends to zero, so the
+    filter does not converge to the stabilising Kalman filter. For a mode outside the unit circle
+    the initial covariance P0 serves as well as Q; on the circle, the gain due to P0 decays.
     """
     Q = estimator.noisy.Q
     if not is_singular(Q):
@@ -1205,20 +1403,21 @@ def _excitation(estimator: estimators.Description, A: Array) -> float:
 
     margin = 1.0
     for pole in np.linalg.eigvals(A):
-        if abs(pole) <= 1 - POLE_TOLERANCE:
+        if abs(pole) <= 1 - POLE_ATOL:
             continue
         covariance = Q
-        if estimator.P0 is not None and abs(pole) > 1 + POLE_TOLERANCE:
+        if estimator.P0 is not None and abs(pole) > 1 + POLE_ATOL:
             covariance = Q + estimator.P0
 
-        # `rank_margin` rescales rows and columns, so it would count rounding error as rank.
+        # Zero the diagonal entries that are only rounding error: `rank_margin` rescales rows and
+        # columns, and would count them towards the rank.
         shifted = A - pole * np.eye(len(A))
-        shifted[np.diag(np.abs(shifted.diagonal()) < POLE_TOLERANCE)] = 0
+        shifted[np.diag(np.abs(shifted.diagonal()) < POLE_ATOL)] = 0
         margin = min(margin, rank_margin(join(shifted, covariance).T))
     return margin
 
 
-# How wrong may the model be? ---------------------------------------------------------------------
+# Robustness to plant-model mismatch --------------------------------------------------------------
 
 
 @quietly
@@ -1233,13 +1432,57 @@ def mismatch_margin(
     x0: ArrayLike | None = None,
     p: ArrayLike | None = None,
 ) -> Margin:
-    """The interval of t around 0, up to `limit`, where w + t * direction is stable and offset-free.
+    """The interval of t around 0 in which the loop with w + t * direction is locally stable.
 
-    This is a local result: it says that a loop near its steady state stays there, not that it gets
-    there from afar. The search goes outward in steps of half the distance covered, and then
-    bisects to four digits, so it can miss a narrow band of instability.
+    The result is local: a loop that starts near its offset-free steady state converges to it, but
+    one that starts far away may not. The search increases |t| by half at each step and then bisects
+    to four digits, so it can step over a narrow band of instability.
 
-    `plant`, `controller`, `r_sp`, `w`, `x0` and `p` are as in `matching_steady_state`.
+    Parameters
+    ----------
+    plant : Plant
+        The true system.
+    controller : OffsetFreeMPC
+        Its estimator must be an EKF, or an MHE that estimates d.
+    r_sp : (nr,) array_like
+        The setpoint.
+    w : (nw,) array_like
+        The plant's disturbance and mismatch at t = 0, where the loop must be stable.
+    direction : (nw,) array_like
+        The change in w for each unit of t. It must not be zero.
+    limit : float, default 100
+        The largest |t| that is tried.
+    x0 : (n_P,) array_like, optional
+        A guess of the plant's steady state, as in `matching_steady_state`.
+    p : (n_p,) array_like, optional
+        The measured disturbances; by default the last that the controller was given.
+
+    Returns
+    -------
+    Margin
+        The two ends of the interval, and the reason for each.
+
+    Raises
+    ------
+    ValueError
+        If the loop is unstable at `w`, or `spectral_radius` does not apply there.
+    TypeError
+        If the estimator is neither an MHE nor an EKF.
+
+    Examples
+    --------
+    The range of errors in the motor gain (nominally 5) that the upright pendulum's loop tolerates:
+
+    >>> from estimators import MHE
+    >>> from ofmpc import OffsetFreeMPC
+    >>> from plants import pendulum
+    >>> from stability import mismatch_margin
+    >>> model, plant = pendulum()
+    >>> estimator = MHE(model, x0=[0, 0], horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1)
+    >>> controller = OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2)
+    >>> margin = mismatch_margin(plant, controller, 0, w=[0, 0, 0, 0], direction=[0, 1, 0, 0])
+    >>> print(f"{margin.low:.2f} to {margin.high:.2f}, ended by {margin.high_reason}")
+    -2.84 to 5.56, ended by instability
     """
     w = as_vector("w", w)
     t_max = as_positive("limit", limit)
@@ -1254,16 +1497,21 @@ def mismatch_margin(
     if rho >= 1:
         raise ValueError(f"The loop must be stable at w = {w}; got a radius of {rho:.4f}.")
 
-    backward = _find_edge(loop, solution, w, -direction, t_max)
-    forward = _find_edge(loop, solution, w, direction, t_max)
+    backward = _find_boundary(loop, solution, w, -direction, t_max)
+    forward = _find_boundary(loop, solution, w, direction, t_max)
     return Margin(-backward.t, forward.t, backward.reason, forward.reason)
 
 
 class Margin(NamedTuple):
-    """The interval of t, from `low` to `high`, and what ends it on each side.
+    """The result of `mismatch_margin`: an interval of t, and what ends it on each side.
 
-    `low_reason` and `high_reason` are each "instability", "saturated input", "disturbance bound",
-    "state bound", "soft constraint", "no steady state", "singular design" or "search limit".
+    Attributes
+    ----------
+    low, high : float
+        The last values of t at which the loop was found stable, with low <= 0 <= high.
+    low_reason, high_reason : str
+        Each is "instability", "saturated input", "disturbance bound", "state bound",
+        "soft constraint", "no steady state", "singular design" or "search limit".
     """
 
     low: float
@@ -1272,27 +1520,34 @@ class Margin(NamedTuple):
     high_reason: str
 
 
-class Edge(NamedTuple):
+class Boundary(NamedTuple):
     """The last t at which the loop was found stable, and what goes wrong beyond it."""
 
     t: float
     reason: str
 
 
-FIRST_STEP = 1e-4  # The first t is this small a share of t_max, as the margin's scale is unknown.
-GROWTH = 1.5  # Steps that grow slowly keep each steady state a good warm start for the next.
-EDGE_RTOL = 1e-4  # Four digits are more than a local result needs.
-EDGE_ATOL = 1e-10  # This share of t_max ends the bisection if the edge is at t = 0.
+# The margin's search starts at this fraction of the search limit, as the margin's scale is unknown.
+FIRST_MISMATCH_FRACTION = 1e-4
+
+# The mismatch t grows by this factor at each step: slowly enough that each steady state is a good
+# warm start for the next.
+MISMATCH_GROWTH_FACTOR = 1.5
+
+BISECTION_RTOL = 1e-4  # The margin is found to four digits, which is ample for a local result.
+BISECTION_ATOL = 1e-10  # This fraction of the search limit ends the bisection for a margin of zero.
 
 
-def _find_edge(loop: Loop, solution: Unknowns, w: Array, direction: Array, t_max: float) -> Edge:
-    """Follow the steady state from `solution`, at t = 0, until the loop stops being stable."""
+def _find_boundary(
+    loop: Loop, solution: Unknowns, w: Array, direction: Array, t_max: float
+) -> Boundary:
+    """Follow the steady state from t = 0 by continuation, and bisect for the end of stability."""
     t_good = 0.0
     t_bad = np.inf
     reason = "search limit"
-    while t_good < t_max and t_bad - t_good > EDGE_RTOL * t_good + EDGE_ATOL * t_max:
+    while t_good < t_max and t_bad - t_good > BISECTION_RTOL * t_good + BISECTION_ATOL * t_max:
         if t_bad == np.inf:
-            t = max(GROWTH * t_good, FIRST_STEP * t_max)
+            t = max(MISMATCH_GROWTH_FACTOR * t_good, FIRST_MISMATCH_FRACTION * t_max)
             t = min(t, t_max)
         else:
             t = (t_good + t_bad) / 2
@@ -1301,15 +1556,15 @@ def _find_edge(loop: Loop, solution: Unknowns, w: Array, direction: Array, t_max
         try:
             trial = loop.match(w_t, solution)
             rho = _radius_at(loop, trial, w_t)
-        except Obstacle as obstacle:
-            t_bad, reason = t, obstacle.kind
+        except NotApplicable as error:
+            t_bad, reason = t, error.kind
             continue
 
         if rho < 1:
             t_good, solution = t, trial
         else:
             t_bad, reason = t, "instability"
-    return Edge(t_good, reason)
+    return Boundary(t_good, reason)
 
 
 @quietly
@@ -1323,11 +1578,38 @@ def radius_map(
     x0: ArrayLike | None = None,
     p: ArrayLike | None = None,
 ) -> Array:
-    """`spectral_radius` for each vector along the last axis of `w`; NaN where it does not apply.
+    """The `spectral_radius` for each of many values of the plant's w.
 
-    `workers` is a map-like function, such as a pool's `map`, or a number of processes. Other
-    processes need functions that can be pickled, which lambdas cannot. `plant`, `controller`,
-    `r_sp`, `x0` and `p` are as in `matching_steady_state`.
+    Parameters
+    ----------
+    plant : Plant
+        The true system.
+    controller : OffsetFreeMPC
+        Its estimator must be an EKF, or an MHE that estimates d.
+    r_sp : (nr,) array_like
+        The setpoint.
+    w : (..., nw) array_like
+        The plant's disturbance and mismatch, as vectors along the last of at least two axes.
+    workers : int or map-like callable, default map
+        A number of processes (-1 for one on each core), or a function such as a pool's `map`.
+        Other processes need functions that can be pickled, so no lambdas.
+    x0 : (n_P,) array_like, optional
+        A guess of the plant's steady state, as in `matching_steady_state`.
+    p : (n_p,) array_like, optional
+        The measured disturbances; by default the last that the controller was given.
+
+    Returns
+    -------
+    (...) ndarray
+        The radii. NaN marks a w with no matching steady state, an active constraint or a singular
+        design.
+
+    Raises
+    ------
+    ValueError
+        If `w` has fewer than two axes, the model has no target, or the MHE is state-only.
+    TypeError
+        If the estimator is neither an MHE nor an EKF.
     """
     w = as_floats("w", w)
     if w.ndim < 2:
@@ -1344,7 +1626,7 @@ def radius_map(
 def _radius_or_nan(loop: Loop, w: Array) -> float:
     try:
         return _radius_at(loop, loop.match(w), w)
-    except Obstacle:
+    except NotApplicable:
         return np.nan
 
 
@@ -1360,16 +1642,39 @@ def appendix_d_level(
     c_x: float | None = None,
     p: ArrayLike | None = None,
 ) -> float:
-    """The level of Appendix D, corrected; smaller than `ofmpc.sampled_level`, and tied to units.
+    """The terminal level c_f from the Taylor bound of Appendix D, corrected.
 
         c_f = min eig(P_f) s^2,   where s is the positive root of  c - a s - b s^2
 
-    `c_x` bounds sum_i |Hessian of f_i|. With a true bound the level is proved at the listed
-    targets. By default it is sampled over their terminal sets. `controller`, `setpoints`,
-    `disturbances` and `p` are as in `ofmpc.sampled_level`.
+    It is more conservative than `ofmpc.sampled_level`, and depends on the variables' units. The
+    paper prints the polynomial with a and b exchanged. Its bound also leaves out the input's part
+    of the Taylor remainder, and the constraints that the terminal law must satisfy.
 
-    The paper prints the polynomial with a and b exchanged. Its bound also leaves out the input's
-    share of the Taylor remainder, and the limits that the terminal law must keep.
+    Parameters
+    ----------
+    controller : OffsetFreeMPC
+        It supplies the model, the weights and the constraints.
+    setpoints : iterable of (nr,) array_like
+        The setpoints r_sp.
+    disturbances : iterable of (nd,) array_like, optional
+        Values of the model's d, each paired with every setpoint; by default the current estimate.
+    c_x : float, optional
+        A bound on sum_i |Hessian of f_i| in (x, u), in the spectral norm. With a true bound, the
+        level is proved at the listed targets. By default it is sampled over their terminal sets.
+    p : (n_p,) array_like, optional
+        The measured disturbances; by default the last that the controller was given.
+
+    Returns
+    -------
+    float
+        The smallest level over all the targets.
+
+    Raises
+    ------
+    ValueError
+        If a setpoint is unreachable.
+    RuntimeError
+        If a target or its terminal law cannot be computed.
     """
     targets = reachable_targets(controller, setpoints, disturbances, p)
     design = replace(describe(controller).design, fixed_level=None)
@@ -1384,12 +1689,12 @@ def appendix_d_level(
     for target, law in zip(targets, laws, strict=True):
         # The Hessians are in (x, u), and |(dx, du)|^2 <= (1 + |K|^2) |dz|^2.
         remainder = c_x * (1 + np.linalg.norm(law.K, 2) ** 2)
-        a, b, c, least_P_f = taylor_terms(design, target, law, remainder)
+        a, b, c, min_eig_P_f = taylor_terms(design, target, law, remainder)
 
-        # This form of the root also serves a linear model, for which a = b = 0 and s is infinite.
+        # This form of the quadratic formula also holds for a linear model: a = b = 0 gives s = inf.
         s = 2 * c / (a + np.sqrt(a**2 + 4 * b * c))
-        level = least_P_f * s**2 if least_P_f * c > 0 else 0
-        levels.append(min(level, law.c_f))  # The law's own c_f is what the limits allow.
+        level = min_eig_P_f * s**2 if min_eig_P_f * c > 0 else 0
+        levels.append(min(level, law.c_f))  # law.c_f is the most that the constraints allow.
     return float(min(levels))
 
 
@@ -1399,15 +1704,14 @@ class TaylorTerms(NamedTuple):
     a: float
     b: float
     c: float
-    least_P_f: float  # the least eigenvalue of P_f
+    min_eig_P_f: float
 
 
 def taylor_terms(design: Design, target: Target, law: Terminal, c_x: float) -> TaylorTerms:
     """Appendix D's terms, for a model that is within c_x |dz|^2 of its linearisation."""
     nz = len(law.P_f)
-    n = (
-        nz if design.W[design.model.nx : nz].any() else design.model.nx
-    )  # Without S, the state is x alone.
+    # Without a move penalty S, the regulator's state z is x alone, and not (x, u_prev).
+    n = nz if design.W[design.model.nx : nz].any() else design.model.nx
     P_f = law.P_f[:n, :n]
     AB = stage_jacobians(design, target.x, target.u, target.d).AB
 
@@ -1418,12 +1722,15 @@ def taylor_terms(design: Design, target: Target, law: Terminal, c_x: float) -> T
         a=float(2 * c_x * np.linalg.norm(A_K.T @ P_f, 2)),
         b=float(c_x**2 * np.linalg.norm(P_f, 2)),
         c=max(np.linalg.eigvalsh(Q_K).min(), 0),
-        least_P_f=max(np.linalg.eigvalsh(P_f).min(), 0),
+        min_eig_P_f=max(np.linalg.eigvalsh(P_f).min(), 0),
     )
 
 
-HESSIAN_SAMPLES = 200  # These are few, as each takes a full set of Hessians.
-HESSIAN_STEP_FACTOR = 20  # Rounding harms second differences more, so they need longer steps.
+HESSIAN_SAMPLES = 200  # Points sampled for the bound c_x; few, as each needs every Hessian of f.
+
+# The Hessians' difference steps are this multiple of a Jacobian's, since second differences amplify
+# rounding error more.
+HESSIAN_STEP_FACTOR = 20
 
 
 def _sampled_c_x(design: Design, target: Target, law: Terminal) -> float:
@@ -1455,11 +1762,23 @@ def _sampled_c_x(design: Design, target: Target, law: Terminal) -> float:
 
 
 def cost_decrease(run: Run) -> tuple[Array, Array]:
-    """V_N(k) - V_N(k+1), and the stage cost l(k), for each sample of a `run` but the last.
+    """The decrease of the regulator's cost at each sample, and the stage cost (Theorem 4).
 
-    The proof of Theorem 4 shows that the first is at least the second, given an exact model and
-    estimate, and a constant setpoint and d. Under mismatch it falls short by an amount that
+    The proof of Theorem 4 shows that the decrease is at least the stage cost, given an exact model
+    and estimate, and a constant setpoint and d. Under mismatch it may fall short, by an amount that
     vanishes with the `noises`.
+
+    Parameters
+    ----------
+    run : Run
+        A record of n samples, from `simulate`.
+
+    Returns
+    -------
+    decrease : (n - 1,) ndarray
+        V_N(k) - V_N(k+1), for each sample but the last.
+    stage_cost : (n - 1,) ndarray
+        The stage cost l(k) at the same samples.
     """
     as_instance("run", run, Run)
     return -np.diff(run.cost), run.stage_cost[:-1].copy()
@@ -1467,13 +1786,36 @@ def cost_decrease(run: Run) -> tuple[Array, Array]:
 
 @quietly
 def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Array, Array]:
-    """(w, w_d, v) of Section 6.2, for each sample but the last: the mismatch, seen as noise.
+    """The plant-model mismatch in a run, expressed as the model's noises (Section 6.2).
 
         w = x+ - f(x, u, d_s),    w_d = d_s+ - d_s,    v = y - h(x, u, d_s)
 
-    where x = x_P - (x_Ps - x_s), with the matching steady state for each sample's setpoint and w_P.
-    They vanish as the loop settles, although the model stays wrong. `run` is what `simulate` gave
-    for this `plant` and this `controller`.
+    Here x = x_P - (x_Ps - x_s), with the matching steady state for each sample's setpoint and w_P.
+    The noises vanish as the loop settles, although the model stays wrong. They are NaN where there
+    is no matching steady state, or a constraint is active at it.
+
+    Parameters
+    ----------
+    plant : Plant
+        The true system. It must have as many states as the model.
+    controller : OffsetFreeMPC
+        It supplies the model and the SSTP.
+    run : Run
+        A record of n samples, from `simulate` with this plant and this controller.
+
+    Returns
+    -------
+    w : (n - 1, nx) ndarray
+        The process noise, for each sample but the last.
+    w_d : (n - 1, nd) ndarray
+        The increments of the integrating disturbance.
+    v : (n - 1, ny) ndarray
+        The measurement noise.
+
+    Raises
+    ------
+    ValueError
+        If the plant and the model have different numbers of states.
     """
     as_instance("run", run, Run)
     as_instance("controller", controller, OffsetFreeMPC)
@@ -1493,7 +1835,7 @@ def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Ar
 
 @quietly
 def matching_steady_states(plant: Plant, controller: OffsetFreeMPC, run: Run) -> SteadyState:
-    """The matching steady state at each sample of a run, with time first; NaN where none is."""
+    """The matching steady state at each sample of a run, with time first; NaN if there is none."""
     signals = [run.x, run.x_hat, run.u, run.d_hat, run.y]
     missing = SteadyState(*[np.full(signal.shape[1], np.nan) for signal in signals])
 
@@ -1502,21 +1844,23 @@ def matching_steady_states(plant: Plant, controller: OffsetFreeMPC, run: Run) ->
     solution: Unknowns | None = None
 
     def steady_state(r_sp: Array, w: Array, p: Array) -> SteadyState:
-        """From the last sample's solution if possible, since a new `Loop` takes far longer."""
+        """Warm-start from the last solution if possible, since building a `Loop` is slow."""
         nonlocal loop, solution
         if loop is not None:
             loop.r_sp, loop.p = r_sp, p
-            with suppress(Obstacle):
+            with suppress(NotApplicable):
                 solution = loop.match(w, guess=solution)
                 return loop.steady_state(solution, w)
         try:
             loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
             solution = loop.match(w)
             return loop.steady_state(solution, w)
-        except Obstacle:
+        except NotApplicable:
             return missing
 
-    solved: dict[bytes, SteadyState] = {}  # Most samples repeat an earlier (r_sp, w, p).
+    solved: dict[
+        bytes, SteadyState
+    ] = {}  # A cache, as most samples repeat an earlier (r_sp, w, p).
     states = []
     for r_sp, w, p in zip(run.r_sp, run.w, run.p, strict=True):
         key = join(r_sp, w, p).tobytes()
