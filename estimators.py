@@ -1,14 +1,16 @@
-"""Estimates of the state and the disturbance from past data (Section 2.2.3).
+"""Estimation of the state x and the integrating disturbance d from past data (Section 2.2.3).
 
-Both estimators explain the data by the noisy model
+The moving horizon estimator (MHE) and the extended Kalman filter (EKF) both use the noisy model
 
     x+ = f(x, u, d) + w,        d+ = d + w_d,        y = h(x, u, d) + v
 
-where w, w_d and v have covariances Qw, Qd and Rv. In the code s = (x, d) is the joint state, and
-w stands for (w, w_d), with covariance Q = diag(Qw, Qd).
+where w, w_d and v have covariances Qw, Qd and Rv. In the code s = (x, d) is the joint (augmented)
+state, and w stands for (w, w_d), with covariance Q = diag(Qw, Qd).
 
-In order: that model; the MHE's problem (`Window`) and the MHE; the Kalman filter's equations and
-the EKF. After those comes what we add: how both take in data, and come back from bad data.
+In order: that model; the MHE's problem (`Window`) and recursion; the Kalman filter's equations and
+the EKF's recursion. Then the public classes, which add outlier rejection and recovery from failure.
+
+A controller also accepts a custom estimator: see `AnyEstimator`.
 """
 
 from __future__ import annotations
@@ -54,45 +56,45 @@ __all__ = ["EKF", "MHE"]
 
 
 class Data(NamedTuple):
-    """One sample, or a stack of them. A missing measurement is 0 in `y`, and has no weight."""
+    """The data of one sample or of a batch. A missing measurement is 0 in `y`, with zero weight."""
 
     u: Array
-    known: Array  # what the model's d needs beside the estimate: p, and a d that is held fixed
+    known: Array  # the disturbances that are not estimated: any fixed d, then the measured p
     y: Array
     seen: Mask  # which entries of y are not missing
-    Rv_inv_root: Array  # L with LL' = Rv^-1, for those entries
+    Rv_inv_root: Array  # L with LL' = Rv^-1 over the measured entries of y, and 0 elsewhere
 
     def at(self, samples: int | slice) -> Data:
         return Data._make(field[samples] for field in self)
 
     def repeated(self, count: int) -> Data:
-        """One sample, as a stack of so many."""
+        """This one sample, as a batch of `count` copies."""
         return Data._make(field[None].repeat(count, axis=0) for field in self)
 
 
 @dataclass(frozen=True)
 class NoisyModel:
-    """The model above, in terms of the joint state s.
+    """The estimators' model s+ = advance(s, u) + w, y = measure(s, u) + v, for the joint state s.
 
-    In general s = (x, m), where m+ = A_d m and m begins with d. In the paper m = d and A_d = I;
-    `plants.DisturbanceDynamics` has the others.
+    In general s = (x, m), where the disturbance state m begins with d, and m+ = A_d m. In the paper
+    m = d and A_d = I; `plants.DisturbanceDynamics` adds ramps and sinusoids.
     """
 
     model: Model
     A_d: Array
     Q: Array
     Rv: Array
-    ranges: Ranges  # of s
+    ranges: Ranges  # the scales and bounds of the joint state s
     u_ranges: Ranges
 
     def advance(self, s: Array, u: Array, known: Array) -> Array:
-        """s+ = (f(x, u, d), A_d m), but for the noise w."""
+        """The noise-free next joint state, s+ = (f(x, u, d), A_d m)."""
         x, m = s[..., : self.model.nx], s[..., self.model.nx :]
         d = join(m[..., : self.model.nd], known)
         return join(self.model.step(x, u, d), m.dot(self.A_d.T))
 
     def measure(self, s: Array, u: Array, known: Array) -> Array:
-        """y = h(x, u, d), but for the noise v."""
+        """The noise-free output, y = h(x, u, d)."""
         x, m = s[..., : self.model.nx], s[..., self.model.nx :]
         d = join(m[..., : self.model.nd], known)
         return self.model.output(x, u, d)
@@ -106,11 +108,11 @@ class NoisyModel:
         return inverse_root(self.Rv)
 
     def joint_state(self, x: Array, d: Array) -> Array:
-        """s for a constant d, which has no slope and no sinusoid."""
+        """The joint state s for a constant d: any ramp and sinusoid states are zero."""
         return join(x, d, np.zeros(len(self.A_d) - d.size))
 
     def data(self, u: Array, known: Array, y: Array) -> Data:
-        """One sample, from a y that has NaN where a measurement is missing."""
+        """Build one sample's `Data` from a y that has NaN where a measurement is missing."""
         seen = ~np.isnan(y)
         if seen.all():
             return Data(u, known, y, seen, self.Rv_inv_root)
@@ -120,7 +122,7 @@ class NoisyModel:
         return Data(u, known, np.where(seen, y, 0), seen, Rv_inv_root)
 
     def linearised(self, x: Array, u: Array, d: Array) -> StateSpace:
-        """s+ = A s + B u and y = C s + D u, about a constant d (followed by p)."""
+        """s+ = A s + B u and y = C s + D u, linearised at a constant d. `d` ends with any p."""
         d, known = np.split(d, [min(self.model.nd, len(self.A_d))])
         s = self.joint_state(x, d)
         n = s.size
@@ -136,18 +138,18 @@ class NoisyModel:
 
 
 class Prior(NamedTuple):
-    """What earlier data say of a joint state: its mean and its covariance."""
+    """The mean s and covariance P of a joint state, given earlier data."""
 
     s: Array
     P: Array
 
 
 class Past(NamedTuple):
-    """All that an estimator keeps of the past."""
+    """All that an estimator carries from one sample to the next, apart from its innovation gate."""
 
-    states: Array  # the estimates over the window, of which the last is for now. The EKF has one.
-    data: Data | None  # the window's. The EKF has none.
-    prior: Prior | None  # of the first state. The paper's MHE has none.
+    states: Array  # the estimates of s over the window, the current one last; one row for the EKF
+    data: Data | None  # the samples in the MHE's window; None at the start, and for the EKF
+    prior: Prior | None  # the prior on the first row of `states`; None for an MHE without P0
 
 
 # The moving horizon estimator (Section 8) ========================================================
@@ -159,8 +161,9 @@ class Window:
 
         V = sum_j |w(j)|^2_{Q^-1}  +  sum_j |v(j)|^2_{Rv^-1}  +  |s(0) - mean|^2_{P^-1}
 
-    The paper's has no last term, the prior. Each term is the squared length of one of the three
-    kinds of error below. The solver sums and differentiates those, so to change V, change them.
+    The last term is the prior, or arrival cost, which the paper omits. Each term is the squared
+    norm of one of the three weighted residuals below. The solver evaluates and differentiates only
+    those, so to change V, change them.
 
     `data` holds T samples, or T + 1 if y is known at the last state.
     """
@@ -171,20 +174,21 @@ class Window:
     P_inv_root: Array
 
     def process_residuals(self, s: Array, s_next: Array) -> Array:
-        """For the states s(0..T-1) and s(1..T)."""
+        """The weighted process noise w(0..T-1), from s = s(0..T-1) and s_next = s(1..T)."""
         T = s.shape[-2]
         w = s_next - self.noisy.advance(s, self.data.u[..., :T, :], self.data.known[:T])
         return w @ self.noisy.Q_inv_root
 
     def measurement_residuals(self, s: Array) -> Array:
-        """For the states that have data. Each has its own weight, as any y may be missing."""
+        """The weighted measurement noise. Weights vary by sample, as any y may be missing."""
         v = self.data.y - self.noisy.measure(s, self.data.u, self.data.known)
         return np.einsum("...i,...ij->...j", v, self.data.Rv_inv_root)
 
     def prior_residuals(self, s_first: Array) -> Array:
+        """The weighted deviation of s(0) from the prior mean."""
         return (s_first - self.mean) @ self.P_inv_root
 
-    # What else `_solvers.gauss_newton` asks of its problem.
+    # `_solvers.gauss_newton` also needs the number of measured states, and their scales and bounds.
 
     @property
     def measured(self) -> int:
@@ -195,19 +199,22 @@ class Window:
         return self.noisy.ranges
 
 
-FAINT_PRIOR = 1e-13  # the weight, relative to Q^-1, that stands in for a prior when there is none
-DECIDING_PRIOR = 1e-10  # the same if it must decide among exact fits, and so outweigh rounding
+# An MHE without a prior is regularised by this multiple of Q^-1 on its first state.
+MHE_REGULARISATION = 1e-13
+# With fewer measurements than entries of s, many trajectories fit exactly and only the MHE's
+# regularisation selects one. So it is raised to this multiple of Q^-1, to dominate rounding error.
+UNDERDETERMINED_MHE_REGULARISATION = 1e-10
 
 
 class _MovingHorizon(NamedTuple):
-    """The MHE's recursion. `m0` is the disturbance's state at the start."""
+    """The MHE's recursion, with horizon T. `m0` is the disturbance state's initial estimate."""
 
     noisy: NoisyModel
     T: int
     m0: Array
 
     def advance(self, past: Past, new: Data) -> tuple[Past, str]:
-        """Slide the window on by the `new` sample, and solve its problem."""
+        """Append the `new` sample to the window, keep the last T, and solve the MHE problem."""
         data = _appended(past.data, new)
         predicted = self.noisy.advance(past.states[-1], new.u, new.known)
         predicted = np.where(np.isfinite(predicted), predicted, past.states[-1])
@@ -215,7 +222,7 @@ class _MovingHorizon(NamedTuple):
 
         prior, prior_failure = past.prior, ""
         while len(data.y) > self.T:
-            if prior is not None:  # the arrival cost: a Kalman step on the sample that leaves
+            if prior is not None:  # update the arrival cost by an EKF step on the oldest sample
                 try:
                     prior = kalman_correction(self.noisy, prior, data.at(0), about=warm_start[0])
                     prior = kalman_prediction(self.noisy, prior, data.at(0), about=warm_start[0])
@@ -229,15 +236,15 @@ class _MovingHorizon(NamedTuple):
         return Past(states, data, prior), prior_failure or status
 
     def correct(self, past: Past, new: Data) -> tuple[Array, str]:
-        """The joint state now, given this sample's y as well."""
+        """The filtered estimate s(k|k), which also uses the current measurement, and a status."""
         states, status = self.solve(_appended(past.data, new), past.prior, past.states)
         return states[-1], status
 
     def solve(self, data: Data, prior: Prior | None, warm_start: Array) -> tuple[Array, str]:
-        """The states that solve the window's problem, and a status.
+        """Solve the MHE problem by Gauss-Newton. Returns the joint states and a status.
 
-        This is least squares, but not by SciPy's `least_squares`: the normal equations are banded,
-        and on the CSTR's window of 150 samples a dense solver is over 14 times slower.
+        SciPy's `least_squares` is not used because the normal equations are banded: on the CSTR's
+        window of 150 samples, a dense solver is over 14 times slower.
         """
         if prior is not None:
             try:
@@ -246,14 +253,14 @@ class _MovingHorizon(NamedTuple):
                 return warm_start, str(failure)
             return gauss_newton(window, warm_start)
 
-        # A short window leaves s undetermined. A faint prior selects the solution nearest to the
-        # warm start, and leaves no offset, since it moves with the warm start.
-        too_few_readings = data.seen.sum() < warm_start.shape[1]
-        weight = DECIDING_PRIOR if too_few_readings else FAINT_PRIOR
-        faint = np.sqrt(weight) * self.noisy.Q_inv_root
-        window = Window(self.noisy, data, warm_start[0], faint)
+        # Without a prior, a short window leaves s undetermined. Tikhonov regularisation selects the
+        # s(0) nearest to the warm start. It causes no offset, as its centre follows the estimates.
+        underdetermined = data.seen.sum() < warm_start.shape[1]
+        weight = UNDERDETERMINED_MHE_REGULARISATION if underdetermined else MHE_REGULARISATION
+        P_inv_root = np.sqrt(weight) * self.noisy.Q_inv_root
+        window = Window(self.noisy, data, warm_start[0], P_inv_root)
         states, status = gauss_newton(window, warm_start)
-        return _solution_before_a_mirror(window, warm_start, states, self.m0) or (states, status)
+        return _escape_symmetric_minimum(window, warm_start, states, self.m0) or (states, status)
 
 
 def _appended(data: Data | None, new: Data) -> Data:
@@ -264,22 +271,23 @@ def _appended(data: Data | None, new: Data) -> Data:
 
 # The Kalman filter ===============================================================================
 
-UNMEASURED_SPREAD = 100  # in sizes. A deviation grows no further while readings are missing.
+# While measurements are missing, a state's standard deviation stops growing at this * its scale.
+MAX_UNMEASURED_STD = 100
 
 
 def kalman_gain(P: Array, C: Array, Rv: Array) -> Array:
-    """L, for a state of covariance P and a measurement y = C s + v."""
+    """The Kalman gain L, for a state of covariance P and a measurement y = C s + v."""
     return P @ C.T @ inverse(C @ P @ C.T + Rv)
 
 
 def corrected_covariance(P: Array, L: Array, C: Array, Rv: Array) -> Array:
-    """Joseph's form, which holds for any gain L, and stays positive under rounding."""
+    """The Joseph form, which holds for any gain L and keeps P semidefinite under rounding."""
     I_LC = np.eye(len(P)) - L @ C
     return I_LC @ P @ I_LC.T + L @ Rv @ L.T
 
 
 def kalman_correction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
-    """The prior corrected by y, with h linearised at the joint state `about`."""
+    """The EKF's measurement update of the prior by y, with h linearised at the state `about`."""
     s, P = prior
     y, C = linearise(lambda s: noisy.measure(s, data.u, data.known), about, noisy.ranges)
     C = finite(C[data.seen])
@@ -291,15 +299,17 @@ def kalman_correction(noisy: NoisyModel, prior: Prior, data: Data, about: Array)
 
 
 def kalman_prediction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
-    """The prior one sample on, with f linearised at the joint state `about`."""
+    """The EKF's time update of the prior by one sample, with f linearised at the state `about`."""
     s_next, A = linearise(lambda s: noisy.advance(s, data.u, data.known), about, noisy.ranges)
     s = finite(s_next + A @ (prior.s - about))
     P = finite(A @ prior.P @ A.T + noisy.Q)
 
     if not data.seen.all():
-        # Unmeasured, an unstable mode's variance would outgrow the precision of all the others.
-        most = np.maximum(prior.P.diagonal(), (UNMEASURED_SPREAD * noisy.ranges.scale) ** 2)
-        shrink = np.sqrt(most / np.maximum(P.diagonal(), most))
+        # Cap the variances: an unmeasured unstable mode's would grow until P is ill-conditioned.
+        max_variance = np.maximum(
+            prior.P.diagonal(), (MAX_UNMEASURED_STD * noisy.ranges.scale) ** 2
+        )
+        shrink = np.sqrt(max_variance / np.maximum(P.diagonal(), max_variance))
         P = P * shrink * shrink[:, None]
     return Prior(s, P)
 
@@ -319,40 +329,40 @@ class _ExtendedKalman(NamedTuple):
         return Past(clip(predicted.s)[None], None, predicted), "ok"
 
     def correct(self, past: Past, new: Data) -> tuple[Array, str]:
-        """The joint state now, given this sample's y as well."""
+        """The filtered estimate s(k|k), which also uses the current measurement, and a status."""
         try:
             return self.noisy.ranges.clip(self.corrected(past, new).s), "ok"
         except Failure as failure:
             return past.states[-1], str(failure)
 
     def corrected(self, past: Past, new: Data) -> Prior:
-        """The Kalman correction, with d kept within its bounds.
+        """The measurement update, with d clipped to its bounds.
 
-        The filter's own mean of x may pass its bounds: clipping it would hide from the innovations
-        how wrong d is. While d is clipped, its slope and sinusoids keep the values that they had
-        before the correction, or they would wind up.
+        The filter's internal mean of x is not clipped, as that would hide an error in d from the
+        innovations. For anti-windup, the ramp and sinusoid states of a clipped d are not updated.
         """
         assert past.prior is not None
         model = self.noisy.model
         s, P = kalman_correction(self.noisy, past.prior, new, about=past.states[-1])
         end_of_d = model.nx + model.nd
-        x, d, other_parts = s[: model.nx], s[model.nx : end_of_d], s[end_of_d:]
+        x, d, m_rest = s[: model.nx], s[model.nx : end_of_d], s[end_of_d:]
 
-        d_within = np.clip(d, *model.d_bounds)
-        clipped = np.resize(d_within != d, other_parts.size)
-        other_parts = np.where(clipped, past.prior.s[end_of_d:], other_parts)
-        return Prior(join(x, d_within, other_parts), P)
+        d_clipped = np.clip(d, *model.d_bounds)
+        clipped = np.resize(d_clipped != d, m_rest.size)
+        m_rest = np.where(clipped, past.prior.s[end_of_d:], m_rest)
+        return Prior(join(x, d_clipped, m_rest), P)
 
 
-SETTLED = 1e-6  # the share by which a steady covariance may still change in a step
-MARGINAL = 1e-9  # a steady filter may keep a pole on the unit circle, to within this
+# The filter's covariance P has converged once a Riccati step changes it by at most this * |P|.
+STEADY_COVARIANCE_RTOL = 1e-6
+FILTER_POLE_ATOL = 1e-9  # a steady-state filter's poles may lie this far outside the unit circle
 
 
 def steady_kalman(joint: StateSpace, Q: Array, Rv: Array) -> SteadyFilter:
-    """What the filter settles into on a linear model.
+    """The steady-state Kalman filter of a linear model: its prediction covariance P and gain L.
 
-    SciPy's Riccati solution is only the first guess. The filter's own steps then confirm it, or
-    correct it, as SciPy can be wrong in silence.
+    SciPy's DARE solver can return a wrong P without an error. So its solution is only the starting
+    point of the Riccati recursion, which confirms or corrects it.
     """
     A, C = joint.A, joint.C
     try:
@@ -360,26 +370,26 @@ def steady_kalman(joint: StateSpace, Q: Array, Rv: Array) -> SteadyFilter:
         for _ in range(1000):
             L = kalman_gain(P, C, Rv)
             P_next = A @ corrected_covariance(P, L, C, Rv) @ A.T + Q
-            if np.abs(P_next - P).max() <= SETTLED * np.abs(P).max():
+            if np.abs(P_next - P).max() <= STEADY_COVARIANCE_RTOL * np.abs(P).max():
                 break
             P = P_next
-        if radius(A - A @ L @ C) < 1 + MARGINAL:
+        if radius(A - A @ L @ C) < 1 + FILTER_POLE_ATOL:
             return SteadyFilter(P, L)
     except (ValueError, np.linalg.LinAlgError):
         pass
     raise Failure("the Kalman filter has no steady gain")
 
 
-# The estimators, as the user meets them ==========================================================
+# The public estimators: input checks, outlier rejection and recovery from failure ================
 
-USABLE = ("ok", "not converged")  # with these statuses, there is an estimate that fits the data
+USABLE_STATUSES = ("ok", "not converged")  # an update with any other status has failed
 
 
 class Estimator:
-    """What the MHE and the EKF share: their arguments, and how they come back from bad data.
+    """The base of `MHE` and `EKF`: argument checks, outlier rejection and recovery from failure.
 
     `definite` is true for the MHE: its covariances must be positive definite, and without P0 it
-    has no prior. The EKF's may be semidefinite, and its P0 is Q by default.
+    has no prior. The EKF's Qw, Qd and P0 may be semidefinite, and its P0 is Q by default.
     """
 
     @quietly
@@ -387,56 +397,89 @@ class Estimator:
         checks.as_instance("model", model, Model)
         x0 = checks.as_within("x0", settings.x0, model.x_bounds)
         d0 = checks.as_within("d0", settings.d0, model.d_bounds)
-        estimated = 0 if settings.state_only else model.nd
-        motion = DisturbanceDynamics.of(
-            estimated, bool(settings.ramp), checks.as_periods(settings.periods)
+        nd_estimated = 0 if settings.state_only else model.nd
+        d_dynamics = DisturbanceDynamics.of(
+            nd_estimated, bool(settings.ramp), checks.as_periods(settings.periods)
         )
-        if (settings.ramp or motion.periods) and not estimated:
+        if (settings.ramp or d_dynamics.periods) and not nd_estimated:
             raise ValueError("ramp and periods need disturbances to estimate; got none.")
-        noise = tuning.covariances(model, x0, d0, motion, settings, definite=definite)
+        noise = tuning.covariances(model, x0, d0, d_dynamics, settings, definite=definite)
 
         self.model = model
         self.status = "ok"
-        sizes = noise.sizes
-        self._noisy = NoisyModel(model, motion.A_d, noise.Q, noise.Rv, sizes.s, sizes.u)
-        self._periods = motion.periods
-        self._s0 = self._noisy.joint_state(x0, d0[:estimated])
-        self._fixed_d = d0[estimated:]
+        scales = noise.sizes
+        self._noisy = NoisyModel(model, d_dynamics.A_d, noise.Q, noise.Rv, scales.s, scales.u)
+        self._periods = d_dynamics.periods
+        self._s0 = self._noisy.joint_state(x0, d0[:nd_estimated])
+        self._fixed_d = d0[nd_estimated:]
         self._P0 = noise.Q if noise.P0 is None and not definite else noise.P0
-        self._past = self._starting_at(self._s0)
-        self._gate = InnovationGate.opened(settings.wild, self._with_noise(sizes.y))
-        self._hints: ScaleHints | None = sizes.hints  # kept until the first input is known
+        self._past = self._initial_past(self._s0)
+        self._gate = InnovationGate.opened(settings.wild, self._ranges_with_noise(scales.y))
+        self._hints: ScaleHints | None = scales.hints  # for rescaling at the first input
         self._settings = deepcopy(settings)
 
     @property
     def x(self) -> Array:
-        """The estimate of the state now, from the data up to the last sample."""
+        """The state estimate, (nx,), for sample k + 1 once `update` has taken in sample k."""
         return self._past.states[-1, : self.model.nx].copy()
 
     @property
     def d(self) -> Array:
-        """The estimate of the disturbance that acts now."""
+        """The disturbance estimate, (nd,), for sample k + 1 once `update` has taken in sample k."""
         m = self._past.states[-1, self.model.nx :]
         return join(m[: self.model.nd], self._fixed_d)
 
     def d_forecast(self, samples: ArrayLike) -> Array:
-        """The disturbance so many `samples` from now, as one row for each."""
+        """Predict the integrating disturbance d, which varies only with `ramp` or `periods`.
+
+        Parameters
+        ----------
+        samples : (n,) array_like of int
+            How many samples ahead to predict, each at most 10,000,000 in magnitude. 0 is the sample
+            of the estimate `d`, and negative values lie before it.
+
+        Returns
+        -------
+        (n, nd) ndarray
+            One row for each entry of `samples`, clipped to the model's `d_bounds`.
+
+        Raises
+        ------
+        ValueError
+            If `samples` is empty, or has an entry that is not an integer in that range.
+        """
         samples = checks.as_integers("samples", samples)
         first = int(samples.min())
         return self._forecast(self._past.states[-1], first, int(samples.max()))[samples - first]
 
     @quietly
     def update(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None = None) -> None:
-        """Take in u(k), y(k) and any measured disturbances `p`, and move on to sample k + 1.
+        """Take in the data of sample k, and advance the estimates `x` and `d` to sample k + 1.
 
-        NaN in `y` marks a missing measurement. A numerical failure shows in `.status`.
+        A numerical failure raises nothing, and is reported in `status`. The estimator then skips
+        the measurement, or restarts from `d0` and a state that fits the measurement.
+
+        Parameters
+        ----------
+        u : (nu,) array_like
+            The input that was applied at sample k.
+        y : (ny,) array_like
+            The measurement at sample k, with NaN for each missing entry.
+        p : (n_p,) array_like, optional
+            The measured disturbances at sample k. Required if the model has any.
+
+        Raises
+        ------
+        ValueError
+            If an argument has the wrong length or is not finite (other than NaN in `y`), or if a
+            required `p` is missing. The estimator is then unchanged.
         """
         data, screened = self._screened(u, y, p)
-        self._fit_ranges_to(data.u)
+        self._update_ranges(data.u)
         past, status = self._recursion().advance(self._past, data)
         if screened.lost:
             status = "estimate far from the measurements"
-        if status not in USABLE:
+        if status not in USABLE_STATUSES:
             past, status = self._recovered(data, status, screened.lost) or (past, status)
         self._past, self.status = past, status
         self._gate = screened.gate._replace(ranges=self._gate.ranges)
@@ -444,68 +487,70 @@ class Estimator:
     def _recursion(self) -> _MovingHorizon | _ExtendedKalman:
         raise NotImplementedError
 
-    def _fit_ranges_to(self, u: Array) -> None:
-        """Ranges are first taken in the middle of `u_bounds`. The real inputs may correct that.
+    def _update_ranges(self, u: Array) -> None:
+        """Adapt the scales and bounds of s, first computed without knowing u, to the applied input.
 
-        Without bounds, the sizes are taken again at the first input. And an input beyond its
-        bounds, as in manual operation, widens those of the states in which it then waits.
+        If an input lacks a bound, the scales are recomputed at the first u. And if u violates its
+        bounds, as in manual operation, the bounds of the delay states that store it are widened.
         """
         model, noisy = self.model, self._noisy
         if self._hints is not None and not np.isfinite(model.u_bounds).all():
-            sizes = tuning.estimator_scales(model, self.x, u, self.d, len(noisy.A_d), self._hints)
-            noisy = self._noisy = replace(noisy, ranges=sizes.s, u_ranges=sizes.u)
-            self._gate = self._gate._replace(ranges=self._with_noise(sizes.y))
+            scales = tuning.estimator_scales(model, self.x, u, self.d, len(noisy.A_d), self._hints)
+            noisy = self._noisy = replace(noisy, ranges=scales.s, u_ranges=scales.u)
+            self._gate = self._gate._replace(ranges=self._ranges_with_noise(scales.y))
         self._hints = None
 
-        waiting = delayed_inputs(model)
-        if waiting:
+        delayed = delayed_inputs(model)
+        if delayed:
             s = self._past.states[-1].copy()
-            s[model.nx - len(waiting) : model.nx] = u[waiting]
+            s[model.nx - len(delayed) : model.nx] = u[delayed]
             low = np.minimum(noisy.ranges.low, np.minimum(s, self._past.states[-1]))
             high = np.maximum(noisy.ranges.high, np.maximum(s, self._past.states[-1]))
             self._noisy = replace(noisy, ranges=replace(noisy.ranges, low=low, high=high))
 
-    def _with_noise(self, y_ranges: Ranges) -> Ranges:
+    def _ranges_with_noise(self, y_ranges: Ranges) -> Ranges:
+        """The ranges of y, with the standard deviations that Rv implies added to their scales."""
         return replace(y_ranges, scale=y_ranges.scale + np.sqrt(self._noisy.Rv.diagonal()))
 
-    def _starting_at(self, s: Array) -> Past:
+    def _initial_past(self, s: Array) -> Past:
         return Past(s[None], None, None if self._P0 is None else Prior(s, self._P0))
 
     def _screened(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None) -> tuple[Data, Screened]:
-        """One sample's data, checked, and without the readings that the gate holds back."""
+        """Check one sample's data, and treat outliers found by the innovation gate as missing."""
         u = checks.as_vector("u", u, self.model.nu)
         y = checks.as_vector("y", y, self.model.ny, allow=np.nan)
         known = join(self._fixed_d, checks.as_measured(p, self.model.p0))
         screened = self._gate.screen(y, self._noisy.measure(self._past.states[-1], u, known))
         return self._noisy.data(u, known, screened.y), screened
 
-    def _recovered(self, data: Data, why: str, lost: bool) -> tuple[Past, str] | None:
-        """After a failed update, the past to go on with and a status; None if all fails.
+    def _recovered(self, data: Data, reason: str, lost: bool) -> tuple[Past, str] | None:
+        """Recover from a failed update. Returns the new `Past` and a status, or None on failure.
 
-        If all was well until this reading came, it is blamed and skipped. Otherwise the estimator
-        starts again. So it does if it is `lost`: two readings in a row lie absurdly far from it.
+        If the previous update succeeded, this one is retried without its measurement. Otherwise, or
+        if that fails, the estimator restarts. It restarts at once if `lost`, which means that the
+        innovation gate found a gross error in the prediction right after rejecting a measurement.
         """
         noisy = self._noisy
         recursion = self._recursion()
-        unread = noisy.data(data.u, data.known, np.full_like(data.y, np.nan))
-        if self.status in USABLE and not lost:
-            past, status = recursion.advance(self._past, unread)
-            if status in USABLE:
-                return past, f"{why}, so the reading was skipped"
+        without_y = noisy.data(data.u, data.known, np.full_like(data.y, np.nan))
+        if self.status in USABLE_STATUSES and not lost:
+            past, status = recursion.advance(self._past, without_y)
+            if status in USABLE_STATUSES:
+                return past, f"{reason}, so the reading was skipped"
 
         x0, m0 = np.split(self._s0, [self.model.nx])
 
-        def misfit(x: Array) -> Array:
+        def output_residual(x: Array) -> Array:
             return (noisy.measure(join(x, m0), data.u, data.known) - data.y)[..., data.seen]
 
-        # Start from a state that fits the reading. The reading itself is left out of the update,
-        # since it may be one that no state fits.
-        x = fit(misfit, x0, noisy.ranges[: x0.size])
-        past, status = recursion.advance(self._starting_at(join(x, m0)), unread)
-        return (past, f"{why}, so it was restarted") if status in USABLE else None
+        # Restart from the x that best fits this measurement. The measurement is left out of the
+        # update itself, since it may be an outlier that no state fits.
+        x = fit(output_residual, x0, noisy.ranges[: x0.size])
+        past, status = recursion.advance(self._initial_past(join(x, m0)), without_y)
+        return (past, f"{reason}, so it was restarted") if status in USABLE_STATUSES else None
 
     def _forecast(self, s: Array, first: int, last: int) -> Array:
-        """d from `first` to `last` samples after the joint state s."""
+        """Predict d from `first` to `last` samples after the joint state s, within `d_bounds`."""
         A_d = self._noisy.A_d
         m = [np.linalg.matrix_power(A_d, first) @ s[self.model.nx :]]
         for _ in range(first, last):
@@ -525,30 +570,78 @@ class Estimator:
 
 
 class MHE(Estimator):
-    """The moving horizon estimator: it solves the problem of `Window` at each sample.
+    """Moving horizon estimator of the state x and the integrating disturbance d.
+
+    The model is x+ = f(x, u, d) + w, d+ = d + w_d, y = h(x, u, d) + v. At each sample it minimises
+
+        sum_j |w(j)|^2_{Qw^-1} + |w_d(j)|^2_{Qd^-1} + |v(j)|^2_{Rv^-1}
+
+    over the last `horizon` samples, subject to the model's `x_bounds` and `d_bounds`.
 
     Parameters
     ----------
     model : Model
-    x0, d0 : (nx,) and (nd,) arrays
-        The first estimates. `d0` is 0 by default.
+        It may have at most 1,000 states, counting dead time and disturbance states.
+    x0 : (nx,) array_like
+        The initial state estimate, within `x_bounds`.
     horizon : int
         The number of samples T to which the window grows.
-    Qw, Qd, Rv : scalar, diagonal or matrix, optional
-        Positive definite covariances. By default d and y deviate by 0.1% of their sizes, and x by
-        a twentieth of that in each sample.
-    P0 : scalar, diagonal or matrix, optional
-        The covariance of (x0, d0). With it, data that leave the window live on in an arrival cost,
-        and on a linear model the MHE is the Kalman filter. With None it is the paper's.
-    state_only : bool
+    d0 : (nd,) array_like, optional
+        The initial disturbance estimate, within `d_bounds`. By default 0, clipped to them.
+    Qw, Qd, Rv : scalar, (n,) diagonal or (n, n) array_like, optional
+        The positive definite covariances of w, w_d and v, with n = nx, nd and ny. By default the
+        standard deviations of w_d and v are 0.1% of the scales (typical changes) of d and y, and
+        that of w is 0.005% of the scale of x. The scales are derived from the model and its bounds.
+    P0 : scalar, (nx + nd,) diagonal or (nx + nd, nx + nd) array_like, optional
+        The positive definite covariance of (x0, d0), or of x0 alone if `state_only`. It adds an
+        arrival cost, updated by the EKF recursion; on a linear model with no active bound, the MHE
+        is then the Kalman filter. By default there is no arrival cost, as in the paper.
+    state_only : bool, default False
         Hold d at `d0`, as the paper's tracking MPC does. The loop is then not offset-free.
-    ramp, periods : bool, and a list of numbers of samples
-        Each disturbance also has a slope, and a sinusoid of each period. `Qd` and the d block of
-        `P0` apply to each added state, unless they list them all: the constants, the slopes, then
-        two for each period.
-    wild : scalar or (ny,) array, optional
-        Skip a lone reading that misses its prediction by this much, beyond five times the usual
-        miss. If the next one does so too, it is a real step, and is followed.
+    ramp : bool, default False
+        Add a ramp to each disturbance, and estimate its slope.
+    periods : sequence of float, default ()
+        Add a sinusoid of each period to each disturbance. The periods are in samples, distinct,
+        above 2, and at most 100 in number. With `ramp` or `periods`, `Qd` and the d block of `P0`
+        apply to each added block of nd states, unless they list all the blocks: the constants, the
+        slopes, then two blocks for each period.
+    wild : float or (ny,) array_like, optional
+        The outlier threshold, in the units of y. A measurement is skipped if it has jumped from the
+        sensor's last one, and its innovation exceeds ``wild + 5 * (recent RMS innovation)``. If
+        the next one is as far off, it is taken for a real step, and is followed. By default only
+        a measurement whose innovation exceeds 10,000 times the scale of y is skipped.
+
+    Attributes
+    ----------
+    x, d : (nx,) and (nd,) ndarray
+        The estimates for sample k + 1, once `update` has taken in sample k.
+    status : str
+        "ok", or what failed in the last `update` and how the estimator recovered.
+    model : Model
+        The model. To change it or a covariance, build a new estimator.
+    horizon : int
+        The number of samples T to which the window grows. It may be assigned.
+
+    Raises
+    ------
+    TypeError
+        If `model` is not a `Model`.
+    ValueError
+        If an argument has the wrong shape or is out of range, a covariance is not symmetric and
+        positive definite, or `ramp` or `periods` is given with no disturbance to estimate.
+
+    Examples
+    --------
+    A steady output of 1 under zero input is explained by an input disturbance of 1.
+
+    >>> from estimators import MHE
+    >>> from plants import Model
+    >>> model = Model.from_matrices(0.5, 0.5, 1).with_disturbances(inputs=[0])
+    >>> mhe = MHE(model, x0=0, horizon=5, Qw=0.01, Qd=1, Rv=1)
+    >>> for _ in range(5):
+    ...     mhe.update(u=0, y=1)
+    >>> print(mhe.x.round(3), mhe.d.round(3), mhe.status)
+    [1.] [1.] ok
     """
 
     def __init__(
@@ -578,10 +671,61 @@ class MHE(Estimator):
 
 
 class EKF(Estimator):
-    """The extended Kalman filter on the joint state. Its estimates are clipped to their bounds.
+    """Extended Kalman filter for the state x and the integrating disturbance d.
 
-    `model`, `x0`, `d0`, `Rv`, `ramp`, `periods` and `wild` are as for `MHE`. So are `Qw`, `Qd` and
-    `P0`, but they may be semidefinite, and `P0` is diag(Qw, Qd) by default.
+    The model is x+ = f(x, u, d) + w, d+ = d + w_d, y = h(x, u, d) + v. The estimates are clipped to
+    the model's `x_bounds` and `d_bounds`.
+
+    Parameters
+    ----------
+    model : Model
+        It may have at most 1,000 states, counting dead time and disturbance states.
+    x0 : (nx,) array_like
+        The initial state estimate, within `x_bounds`.
+    d0 : (nd,) array_like, optional
+        The initial disturbance estimate, within `d_bounds`. By default 0, clipped to them.
+    Qw, Qd, Rv : scalar, (n,) diagonal or (n, n) array_like, optional
+        The covariances of w, w_d and v, with n = nx, nd and ny. `Qw` and `Qd` may be semidefinite;
+        `Rv` must be positive definite. The defaults are those of `MHE`.
+    P0 : scalar, (nx + nd,) diagonal or (nx + nd, nx + nd) array_like, default diag(Qw, Qd)
+        The covariance of (x0, d0). It may be semidefinite.
+    ramp : bool, default False
+        Add a ramp to each disturbance, and estimate its slope.
+    periods : sequence of float, default ()
+        Add a sinusoid of each period, in samples, to each disturbance. `MHE` gives the limits, and
+        how `Qd` and `P0` apply to the added states.
+    wild : float or (ny,) array_like, optional
+        The outlier threshold on the innovation, in the units of y, as for `MHE`.
+
+    Attributes
+    ----------
+    x, d : (nx,) and (nd,) ndarray
+        The estimates for sample k + 1, once `update` has taken in sample k.
+    status : str
+        "ok", or what failed in the last `update` and how the estimator recovered.
+    model : Model
+        The model. To change it or a covariance, build a new estimator.
+
+    Raises
+    ------
+    TypeError
+        If `model` is not a `Model`.
+    ValueError
+        If an argument has the wrong shape or is out of range, a covariance is not symmetric and
+        (semi)definite, or `ramp` or `periods` is given with no disturbance to estimate.
+
+    Examples
+    --------
+    With ``ramp=True``, the filter extrapolates an output disturbance that rises by 0.1 a sample.
+
+    >>> from estimators import EKF
+    >>> from plants import Model
+    >>> model = Model.from_matrices(0.5, 0.5, 1).with_disturbances(outputs=[0])
+    >>> ekf = EKF(model, x0=0, Qw=0, Qd=1, Rv=1, ramp=True)
+    >>> for k in range(20):
+    ...     ekf.update(u=0, y=0.1 * k)
+    >>> print(ekf.d.round(3), ekf.d_forecast([1, 10])[:, 0].round(3))
+    [2.] [2.1 3. ]
     """
 
     def __init__(
@@ -605,43 +749,48 @@ class EKF(Estimator):
         return _ExtendedKalman(self._noisy)
 
 
-# A mirror solution of the MHE ====================================================================
+# Symmetric local minima of the MHE ===============================================================
 
-LEAP = 1e-2  # a change in d of this share of its size, in one sample, may be one to a mirror
-AS_GOOD = 1e-3  # a cost within this share of another fits the data as well
-NO_COST = 1e-6  # so does one within this of it: a thousandth of one deviation of noise
+# If d changes by more than this fraction of its scale in one sample, the MHE may have jumped to a
+# symmetric local minimum.
+MIN_DISTURBANCE_JUMP = 1e-2
+MHE_COST_RTOL = 1e-3  # MHE costs that differ by less than this fraction count as equal
+MHE_COST_ATOL = 1e-6  # MHE costs this close are equal: a residual of 0.001 standard deviations
 
 
-def _solution_before_a_mirror(
+def _escape_symmetric_minimum(
     window: Window, warm_start: Array, states: Array, m0: Array
 ) -> tuple[Array, str] | None:
-    """If `states` are a mirror solution, the one that they mirror, and its status. Otherwise None.
+    """If `states` is a symmetric local minimum, the original minimum and its status; or else None.
 
-    Under a thrust (u + d)^2, two values of d fit the data equally well, and with one of them the
-    input acts in reverse. Without a prior, one false reading can throw the MHE there for good. So
-    after a leap in d that reverses an input, the problem is solved again from the first d, `m0`.
+    With a thrust (u + d)^2, two values of d fit the data equally well, and the input gain has
+    opposite signs at the two. Without a prior, one outlier can move the MHE to the wrong one for
+    good. So after a jump in d that reverses an input gain, the problem is solved again from the
+    initial disturbance state `m0`. That solution is taken if it fits as well and restores the sign.
     """
     noisy, nx = window.noisy, window.noisy.model.nx
-    leap = np.abs(states[-1] - warm_start[-1]) / noisy.ranges.scale
-    if not np.any(leap[nx:] > LEAP):
+    jump = np.abs(states[-1] - warm_start[-1]) / noisy.ranges.scale
+    if not np.any(jump[nx:] > MIN_DISTURBANCE_JUMP):
         return None
-    with_first_d = join(states[:, :nx], m0)
-    if not _an_input_reverses(window, states[-1], with_first_d[-1]):
+    with_initial_d = join(states[:, :nx], m0)
+    if not _input_gain_reverses(window, states[-1], with_initial_d[-1]):
         return None
 
-    other, status = gauss_newton(window, with_first_d)
-    fits_as_well = chain_cost(window, other) < (1 + AS_GOOD) * chain_cost(window, states) + NO_COST
-    if fits_as_well and _an_input_reverses(window, states[-1], other[-1]):
+    other, status = gauss_newton(window, with_initial_d)
+    fits_as_well = (
+        chain_cost(window, other) < (1 + MHE_COST_RTOL) * chain_cost(window, states) + MHE_COST_ATOL
+    )
+    if fits_as_well and _input_gain_reverses(window, states[-1], other[-1]):
         return other, status
     return None
 
 
-def _an_input_reverses(window: Window, s: Array, other: Array) -> bool:
-    """Whether some input moves the state in opposite directions at these two joint states."""
+def _input_gain_reverses(window: Window, s: Array, other: Array) -> bool:
+    """Whether some column of ds+/du, scaled, points in opposing directions at `s` and `other`."""
     noisy = window.noisy
     last = window.data.at(-1)
 
-    def effect_at(s: Array) -> Array:
+    def input_jacobian(s: Array) -> Array:
         def advance(u: Array) -> Array:
             return (
                 noisy.advance(broadcast_to_batch(u.shape[:-1], s), u, last.known)
@@ -650,14 +799,18 @@ def _an_input_reverses(window: Window, s: Array, other: Array) -> bool:
 
         return jacobian(advance, last.u, noisy.u_ranges)
 
-    return bool(np.any((effect_at(s) * effect_at(other)).sum(axis=0) < 0))
+    return bool(np.any((input_jacobian(s) * input_jacobian(other)).sum(axis=0) < 0))
 
 
-# What the controller and the analysis ask of any estimator, ours or the user's ===================
+# The controller's and the analysis's interface to any estimator, built in or custom ==============
 
 
 class AnyEstimator(Protocol):
-    """The user's own may be any object with these. It may have `d_forecast` too."""
+    """What a controller needs of an estimator. Any object with `x`, `d` and `update` will do.
+
+    If it also has `d_forecast`, that is called at each sample with the integers from -1 to the
+    controller's horizon, and must return one row of d for each.
+    """
 
     @property
     def x(self) -> ArrayLike: ...
@@ -669,7 +822,7 @@ class AnyEstimator(Protocol):
 
 
 class Reading(NamedTuple):
-    """This sample's y, for `current_measurement=True`, with a u and a p at which to evaluate h."""
+    """The current y, for `current_measurement=True`, and the u and p at which to evaluate h."""
 
     u: Array
     y: ArrayLike
@@ -677,9 +830,12 @@ class Reading(NamedTuple):
 
 
 def estimate(estimator: AnyEstimator, model: Model, N: int, now: Reading | None) -> Estimate:
-    """The estimate, with its forecast over a horizon N. It changes nothing in the estimator."""
+    """The estimate of x, and the forecast of d over a horizon N. The estimator is not changed.
+
+    If `now` is given, an MHE or EKF corrects the estimate by that current measurement.
+    """
     if not isinstance(estimator, Estimator):
-        return _users_estimate(estimator, model, N)
+        return _custom_estimate(estimator, model, N)
 
     s, status = estimator._past.states[-1], estimator.status
     if now is not None:
@@ -689,12 +845,13 @@ def estimate(estimator: AnyEstimator, model: Model, N: int, now: Reading | None)
             status = correction_status
 
     x, m = s[: model.nx], s[model.nx :]
-    if m.size > model.nd:  # the disturbance moves
+    if m.size > model.nd:  # d has a ramp or sinusoids, so it varies over the horizon
         return Estimate(x, estimator._forecast(s, -1, N), status)
     return Estimate(x, join(m, estimator._fixed_d)[None], status)
 
 
-def _users_estimate(estimator: AnyEstimator, model: Model, N: int) -> Estimate:
+def _custom_estimate(estimator: AnyEstimator, model: Model, N: int) -> Estimate:
+    """Read x and the forecast of d from a custom estimator, and check their shapes."""
     x = checks.as_floats("estimator.x", estimator.x).reshape(model.nx)
     if not hasattr(estimator, "d_forecast"):
         return Estimate(x, checks.as_forecast("estimator.d", estimator.d, 1, model.nd))
@@ -705,17 +862,17 @@ def _users_estimate(estimator: AnyEstimator, model: Model, N: int) -> Estimate:
 
 @dataclass(frozen=True)
 class Description:
-    """An MHE or an EKF, as far as the controller's checks and the analysis need to know it."""
+    """The settings of an MHE or an EKF that the controller's checks and the analysis need."""
 
     noisy: NoisyModel
     P0: Array | None
     window: int | None  # the horizon of an MHE without a prior; None for any other estimator
     periods: tuple[float, ...]
-    fixed_d: Array  # the disturbance of a state-only estimator
+    fixed_d: Array  # the value at which a state-only MHE holds d; otherwise empty
 
 
 def describe(estimator: AnyEstimator) -> Description | None:
-    """None for an estimator of the user's own."""
+    """The `Description` of an MHE or an EKF; None for a custom estimator."""
     if not isinstance(estimator, Estimator):
         return None
     window = estimator.horizon if isinstance(estimator, MHE) and estimator._P0 is None else None
@@ -734,15 +891,19 @@ def joint_model(
 
 
 def tell_first_input(estimator: AnyEstimator, u: Array) -> None:
-    """So that the analysis has the right sizes even before the first update."""
+    """Give an MHE or EKF the initial input, so that its scales are right before any update."""
     if isinstance(estimator, Estimator):
-        estimator._fit_ranges_to(u)
+        estimator._update_ranges(u)
 
 
 def stated_noise(estimator: AnyEstimator, ny: int) -> Array:
-    """Each sensor's deviation, as `wild` states it. Rv will not do: it is often only a weight."""
+    """Each sensor's noise standard deviation, as implied by the outlier threshold `wild`, or 0.
+
+    Rv is not used, since it is often only a tuning weight.
+    """
     return estimator._gate.noise if isinstance(estimator, Estimator) else np.zeros(ny)
 
 
 def sensor_alerts(estimator: AnyEstimator) -> list[str]:
+    """The alerts about outliers that an MHE or EKF has skipped; none for a custom estimator."""
     return estimator._gate.alerts(estimator.model) if isinstance(estimator, Estimator) else []

@@ -1,13 +1,14 @@
-"""Systems: the model that the controller believes, and the plant that it meets (Section 2).
+"""The controller's model, and the plant that it controls (Section 2).
 
     model   x+ = f(x, u, d)         y = h(x, u, d)         r = g(u, y)
     plant   x+ = f_P(x, u, w)       y = h_P(x, u, w)
 
-The model's disturbance d is estimated. The plant's w holds all that the model does not know.
+The references r are the controlled variables. d is the integrating disturbance: it is estimated,
+and gives integral action. The plant's w holds the true disturbances, parameter errors and noise.
 
-In order: `Model`, `Plant` and RK4; the linearised model (Section 7), and the disturbances that it
-suggests; the paper's two systems (Section 8). Then what we add: the equations behind
-`with_disturbances`, `with_delay` and moving disturbances; and the flaws that rule a model out.
+In order: `Model`, `Plant` and RK4; the linearised model with its rank tests (Section 7), and the
+choice of a disturbance model; the paper's two systems (Section 8). Then, beyond the paper: added
+disturbances, dead time, ramps and sinusoids in d, and checks of a model.
 """
 
 from __future__ import annotations
@@ -54,36 +55,83 @@ __all__ = ["Model", "Plant", "cstr", "pendulum"]
 
 
 class Model:
-    """The controller's model: x+ = f(x, u, d), y = h(x, u, d), r = g(u, y).
+    """The controller's discrete-time model: x+ = f(x, u, d), y = h(x, u, d), r = g(u, y).
+
+    d is the integrating disturbance, and the references r are the controlled variables. f, h and g
+    are tried at once, at points within the bounds, to find ny and nr and to expose mistakes.
 
     Parameters
     ----------
     f, h : callable
-        Each gets 1-D float arrays, and returns nx and ny numbers.
-    nx, nu, nd : int
-        Numbers of states, inputs and disturbances. With nd = 0, `d` is an empty array.
+        ``f(x, u, d)`` returns the next state, (nx,), and ``h(x, u, d)`` the measured outputs,
+        (ny,). Their arguments are 1-D float arrays.
+    nx, nu : int
+        The numbers of states and inputs, each from 1 to 100,000.
+    nd : int, default 0
+        The number of integrating disturbances, at most 100,000. With 0, d is an empty array;
+        `with_disturbances` can then add some.
     g : callable, optional
-        The references, which are to reach their setpoints. By default r = y. For zone control,
-        where only limits matter, return [].
-    u_bounds, x_bounds, d_bounds : (low, high), optional
-        `u_bounds` are hard limits everywhere. The other two are physical limits, which bind the
-        estimator and the target. Operating limits belong in an `ofmpc.SoftConstraint`.
-    p0 : (n_p,) array, optional
-        Usual values of measured disturbances p. With it, f and h take (x, u, d, p).
+        ``g(u, y)`` returns the references, (nr,). By default r = y. For zone control, which has
+        constraints but no setpoints, return [].
+    u_bounds : (low, high), optional
+        Hard input constraints. Each side is a scalar or an (nu,) array_like, with inf or None for
+        no bound. By default there are none.
+    x_bounds, d_bounds : (low, high), optional
+        Physical bounds on x and d, in the same form. They constrain the estimates, and `x_bounds`
+        also the steady-state target problem (SSTP), but not the regulator's predictions. Operating
+        limits belong in an `ofmpc.SoftConstraint`.
+    p0 : (n_p,) array_like, optional
+        Nominal values of the measured disturbances p. If given, f and h take (x, u, d, p).
     vectorized : bool, optional
-        True says that f, h and g also take many samples at once, along the last axis, which is
-        faster. That is tested against a loop. Otherwise they get one sample at a time.
+        True declares that f, h, g and any soft constraint also accept a batch, with samples along
+        the last axis, as in x of shape (nx, n). That is faster, and is checked against a loop. By
+        default they get one sample at a time.
     names : dict, optional
-        Labels for plots and alerts, as lists under any of the keys "x", "u", "d", "y" and "r".
+        Labels for plots and alerts, as lists under any of the keys "x", "u", "d", "y" and "r". The
+        defaults are "x1", "x2" and so on; a reference that equals an output takes its label.
     dt : float, optional
-        The sample time, for the axes of plots.
+        The sample time, in any unit, for the time axis of plots.
 
     Attributes
     ----------
-    step, output, reference : callable
-        f, h and g, for one sample or any stack of them, with variables last. They take no p: a
-        measured disturbance is one that needs no estimate, so it is passed as the tail of d. That
-        way the rest of the code reads as the paper does.
+    nx, nu, nd, ny, nr : int
+        The numbers of states, inputs, integrating disturbances, outputs and references.
+    step, output : callable
+        ``step(x, u, d)`` is f and ``output(x, u, d)`` is h, on NumPy arrays: one sample, or a batch
+        with one row for each sample. If the model has measured disturbances, append p to d.
+    reference : callable
+        ``reference(u, y)`` is g, on one sample or on a batch with one row for each sample.
+    u_bounds, x_bounds, d_bounds : (low, high)
+        Pairs of (nu,), (nx,) and (nd,) arrays, with -inf or inf where there is no bound. Only
+        `u_bounds` may be changed once a controller uses the model.
+    p0 : (n_p,) ndarray
+        The nominal measured disturbances; empty if there are none.
+    vectorized : bool
+        Whether f, h and g are all evaluated on a whole batch in one call.
+    names : dict
+        A list of labels under each of the keys "x", "u", "d", "y" and "r".
+    dt : float or None
+        The sample time.
+
+    Raises
+    ------
+    TypeError
+        If f, h or g is not a function of the arguments above.
+    ValueError
+        If an argument is invalid, a function returns the wrong shape, or `vectorized` is True but a
+        batched call fails or differs from a loop.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from plants import Model
+    >>> model = Model(
+    ...     lambda x, u, d: 0.9 * x + 0.1 * (u + d), lambda x, u, d: x, nx=1, nu=1, nd=1
+    ... )
+    >>> model.ny, model.nr
+    (1, 1)
+    >>> print(model.step(np.array([1.0]), np.array([2.0]), np.array([0.5])).round(3))
+    [1.15]
     """
 
     @quietly
@@ -117,31 +165,35 @@ class Model:
         self._f = checks.as_function("f", f, arguments)
         self._h = checks.as_function("h", h, arguments)
         g = checks.as_function("g", _all_outputs if g is None else g, "u, y")
-        self._said_vectorized = bool(vectorized)
-        self._wrappers: tuple[Wrapper, ...] = ()  # what `with_disturbances` and `with_delay` add
-        self._waiting: list[int] = []  # for each state that is dead time, its input
+        self._declared_vectorized = bool(vectorized)
+        self._wrappers: tuple[Wrapper, ...] = ()  # added by `with_disturbances` and `with_delay`
+        self._delayed_inputs: list[int] = []  # the index of the input that each delay state stores
 
-        # A trial call of each function shows its size, and any mistake in it.
+        # Trial calls of f, h and g find ny and nr, and expose a wrong shape or a bug at once.
         d_low, d_high = checks.about(np.zeros(nd), self.d_bounds)
         p_low, p_high = checks.about(self.p0)
         xud = [self.x_bounds, self.u_bounds, Box(join(d_low, p_low), join(d_high, p_high))]
-        stacked = self._said_vectorized or isinstance(f, LinearMap)
-        self._step = checks.tried("f", self._taking_p_in_d(f), xud, vectorized=stacked, size=nx)
-        output = checks.tried("h", self._taking_p_in_d(h), xud, vectorized=stacked)
+        batched = self._declared_vectorized or isinstance(f, LinearMap)
+        self._step = checks.tried(
+            "f", self._with_p_appended_to_d(f), xud, vectorized=batched, size=nx
+        )
+        output = checks.tried("h", self._with_p_appended_to_d(h), xud, vectorized=batched)
         uy = [self.u_bounds, checks.unbounded(output.size)]
-        reference = checks.tried("g", g, uy, vectorized=self._said_vectorized or g is _all_outputs)
+        reference = checks.tried(
+            "g", g, uy, vectorized=self._declared_vectorized or g is _all_outputs
+        )
 
         self.step: Batched = self._step
         self.output: Batched = output
         self.reference: Batched = reference
         self.ny = output.size
         self.nr = reference.size
-        self.vectorized = stacked and reference.vectorized
+        self.vectorized = batched and reference.vectorized
         self.names = _checked_names(self, {} if names is None else names)
 
     @property
     def u_bounds(self) -> Box:
-        """These may be assigned. A controller on this model obeys them from its next sample."""
+        """The input bounds (low, high). A controller obeys assigned ones from its next sample."""
         return self._u_bounds
 
     @u_bounds.setter
@@ -152,10 +204,40 @@ class Model:
     def from_ode(
         cls, F: Equations, h: Equations, *, dt: float, substeps: int | None = None, **options: Any
     ) -> Model:
-        """The model of dx/dt = F(x, u, d), by `substeps` steps of RK4 in each sample time `dt`.
+        """Discretise dx/dt = F(x, u, d) by the classical Runge-Kutta method (RK4).
 
-        By default that is one step, and `OffsetFreeMPC.tuned` raises it if one is too few. `h`
-        and the `options` are those of `Model`.
+        u and d are held constant over each sample.
+
+        Parameters
+        ----------
+        F : callable
+            ``F(x, u, d)`` returns dx/dt, (nx,). If `p0` is given, F and h take (x, u, d, p).
+        h : callable
+            ``h(x, u, d)`` returns the measured outputs, (ny,).
+        dt : float
+            The sample time, in the time unit of F.
+        substeps : int, optional
+            The number of RK4 steps in each sample, at most 100,000. By default it is 1, and
+            `OffsetFreeMPC.tuned` raises it if one step is too coarse.
+        **options
+            The other keyword arguments of `Model`. `nx` and `nu` are required.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        TypeError, ValueError
+            As for `Model`, or if `dt` or `substeps` is not positive.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from plants import Model
+        >>> lag = Model.from_ode(lambda x, u, d: u - x, lambda x, u, d: x, dt=0.1, nx=1, nu=1)
+        >>> print(lag.step(np.zeros(1), np.ones(1), np.zeros(0)).round(5))  # 1 - exp(-0.1)
+        [0.09516]
         """
         arguments = "x, u, d" if options.get("p0") is None else "x, u, d, p"
         return cls(SampledODE.checked(F, arguments, dt, substeps), h, dt=dt, **options)
@@ -172,27 +254,72 @@ class Model:
         dt: float | None = None,
         **options: Any,
     ) -> Model:
-        """x+ = A x + B u and y = C x + D u. If `continuous`, dx/dt = A x + B u, sampled exactly.
+        """Build the linear model x+ = A x + B u, y = C x + D u.
 
-        `dt` is the sample time. The `options` are those of `Model`. With `p0` among them, the last
-        columns of B and D are those of the measured disturbances.
+        Add integrating disturbances to the result by `with_disturbances`.
+
+        Parameters
+        ----------
+        A : (nx, nx) array_like
+            The state matrix.
+        B : (nx, nu) array_like
+            The input matrix. A vector is the column of a single input.
+        C : (ny, nx) array_like
+            The output matrix. A vector is the row of a single output.
+        D : (ny, nu) array_like, default 0
+            The feedthrough matrix.
+        continuous : bool, default False
+            If True, dx/dt = A x + B u, which is discretised exactly with a zero-order hold.
+        dt : float, optional
+            The sample time. It is required if `continuous`, in the time unit of A and B.
+        **options
+            The keyword arguments of `Model`, except `nx` and `nu`. If `p0` is given, B and D have
+            nu + n_p columns, of which the last n_p multiply the measured disturbances.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        ValueError
+            If a matrix is not finite, the shapes do not agree, or `continuous` lacks a `dt`.
         """
         A, B, C, D = checks.as_matrices(A, B, C, D)
         nx, columns = B.shape
         AB = np.hstack([A, B])
         if continuous:
-            with_input_held = np.pad(AB, ((0, columns), (0, 0)))  # du/dt = 0 over a sample
-            AB = expm(checks.as_positive("With continuous=True, dt", dt) * with_input_held)[:nx]
+            augmented = np.pad(AB, ((0, columns), (0, 0)))  # zero-order hold: du/dt = 0
+            AB = expm(checks.as_positive("With continuous=True, dt", dt) * augmented)[:nx]
         n_p = 0 if options.get("p0") is None else np.size(options["p0"])
         CD = np.hstack([C, D])
         return cls(LinearMap(AB), LinearMap(CD), nx=nx, nu=columns - n_p, dt=dt, **options)
 
     @classmethod
     def from_state_space(cls, system: Any, *, dt: float | None = None, **options: Any) -> Model:
-        """`from_matrices` for a `system` of SciPy or python-control, in state-space form.
+        """Build a linear model from a state-space object of SciPy or python-control.
 
-        `dt` is the sample time, which a continuous system needs. The `options` are those of
-        `Model`.
+        Parameters
+        ----------
+        system : scipy.signal.StateSpace or control.StateSpace
+            A continuous-time system is discretised exactly with a zero-order hold.
+        dt : float, optional
+            The sample time, which a continuous-time system requires. By default it is that of the
+            discrete-time system.
+        **options
+            The keyword arguments of `Model`, as for `from_matrices`.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        TypeError
+            If `system` is not in state-space form, such as a transfer function.
+        ValueError
+            If `dt` is missing for a continuous-time system or differs from a discrete-time
+            system's, or if a python-control system leaves its time base unspecified.
         """
         continuous, dt = checks.as_time_base(system, dt)
         A, B, C, D = system.A, system.B, system.C, system.D
@@ -206,14 +333,44 @@ class Model:
         at: tuple[ArrayLike, ArrayLike] | None = None,
         d_bounds: Bounds | None = None,
     ) -> Model:
-        """This model, which has no disturbances, with some added to outputs and inputs.
+        """Return a copy of this model with integrating disturbances on outputs and inputs.
 
             x+ = f(x, u + d_u),    y = h(x, u + d_u) + d_y,    d = (d_y, d_u)
 
-        List `outputs` and `inputs`, by name or by index from 0. Or give an operating point
-        `at=(x, u)`, and they are chosen to make M2 (Lemma 2) invertible there; `.names["d"]` of
-        the result says which they are. `d_bounds` bound d. Note that u + d_u can lie outside
-        `u_bounds`.
+        Give either `outputs` and/or `inputs`, or `at`. f and h must accept u + d_u, which can lie
+        outside `u_bounds`.
+
+        Parameters
+        ----------
+        outputs, inputs : sequence of int or str, default ()
+            The outputs and the inputs that get a disturbance, by name or by index from 0.
+        at : (x, u), optional
+            An operating point, as (nx,) and (nu,) array_like. Then ny disturbances are chosen, on
+            inputs where possible, so that M2 = [[A - I, B_d], [C, C_d]] (Lemma 2) is invertible
+            there.
+        d_bounds : (low, high), optional
+            Bounds on the new d, each a scalar or an (nd,) array_like. By default there are none.
+
+        Returns
+        -------
+        Model
+            Its ``names["d"]`` says where each disturbance acts.
+
+        Raises
+        ------
+        ValueError
+            If this model has disturbances already, both or neither way of choosing is used, or a
+            name or index is unknown or repeated. With `at`, also if no choice makes M2 invertible,
+            or if the model is not finite or its RK4 step is unstable there.
+
+        Examples
+        --------
+        >>> from plants import Model
+        >>> tank = Model.from_matrices(1, 0.1, 1, names={"u": ["inflow"], "y": ["level"]})
+        >>> tank.with_disturbances(inputs=["inflow"]).nd
+        1
+        >>> tank.with_disturbances(at=(0, 0)).names["d"]
+        ['d on inflow']
         """
         if self.nd:
             raise ValueError(f"with_disturbances needs a model with nd = 0; got nd = {self.nd}.")
@@ -239,19 +396,37 @@ class Model:
         return model
 
     def with_delay(self, samples: ArrayLike) -> Model:
-        """This model, with each input acting `samples` later: one integer, or one for each input.
+        """Return a copy of this model with dead time on its inputs.
 
-        The inputs on their way become further states: those of the first input, oldest first, then
-        those of the second.
+        Parameters
+        ----------
+        samples : int or (nu,) array_like of int
+            The dead time in samples, from 0 to 100,000: one for all inputs, or one for each.
+
+        Returns
+        -------
+        Model
+            Its state is x followed by the delayed inputs: input by input, oldest first.
+
+        Raises
+        ------
+        ValueError
+            If a dead time is not an integer in that range, or there are neither 1 nor nu of them.
+
+        Examples
+        --------
+        >>> from plants import Model
+        >>> Model.from_matrices(0.9, 0.1, 1).with_delay(2).names["x"]
+        ['x1', 'u1(k-2)', 'u1(k-1)']
         """
         delays = checks.as_delays(samples, self.nu)
-        waiting = np.repeat(range(self.nu), delays).tolist()
+        delayed = np.repeat(range(self.nu), delays).tolist()
         model = self._wrapped(DeadTime(delays))
-        model.nx = self.nx + len(waiting)
-        model._waiting = self._waiting + waiting
+        model.nx = self.nx + len(delayed)
+        model._delayed_inputs = self._delayed_inputs + delayed
         low, high = self.x_bounds
-        free = checks.unbounded(len(waiting))
-        model.x_bounds = Box(join(low, free.low), join(high, free.high))
+        unbounded = checks.unbounded(len(delayed))
+        model.x_bounds = Box(join(low, unbounded.low), join(high, unbounded.high))
         for name, delay in zip(self.names["u"], delays, strict=True):
             model.names["x"] += [f"{name}(k-{age})" for age in range(delay, 0, -1)]
         return model
@@ -264,12 +439,16 @@ class Model:
         model.names = {key: list(labels) for key, labels in self.names.items()}
         return model
 
-    def _taking_p_in_d(self, function: Equations) -> Equations:
+    def _with_p_appended_to_d(self, function: Equations) -> Equations:
+        """f or h as a function of (x, u, d), where d ends with the measured disturbances p.
+
+        The rest of the code then needs no argument p, and reads as the paper does.
+        """
         return partial(_split_off_p, self.p0.size, function) if self.p0.size else function
 
     def _step_from(self, f: Equations) -> Batched:
-        """What `step` would be, had the user given this f."""
-        step: Batched = replace(self._step, function=self._taking_p_in_d(f))
+        """Build `step` from another f, with this model's added disturbances and dead time."""
+        step: Batched = replace(self._step, function=self._with_p_appended_to_d(f))
         for wrapper in self._wrappers:
             step = partial(wrapper.step, step)
         return step
@@ -278,7 +457,39 @@ class Model:
 class Plant:
     """The true system, for simulation: x+ = f(x, u, w), y = h(x, u, w).
 
-    Its state may differ from the model's in size and in meaning. Only u and y are shared.
+    Its state may differ from the model's in dimension and in meaning. Only u and y are common to
+    both. w holds whatever disturbances, parameter errors and noise a simulation is to apply.
+
+    Parameters
+    ----------
+    f, h : callable
+        ``f(x, u, w)`` returns the plant's next state, and ``h(x, u, w)`` the measured outputs,
+        (ny,). Their arguments are 1-D float arrays.
+
+    Attributes
+    ----------
+    dt : float or None
+        The sample time of a plant built by `from_ode`; otherwise None.
+
+    Raises
+    ------
+    TypeError
+        If f or h is not a function of (x, u, w).
+
+    Examples
+    --------
+    The controller removes the offset from a gain error and a load that its model lacks.
+
+    >>> from closed_loop import simulate
+    >>> from estimators import EKF
+    >>> from ofmpc import OffsetFreeMPC
+    >>> from plants import Model, Plant
+    >>> plant = Plant(lambda x, u, w: 0.5 * x + 0.6 * u + w, lambda x, u, w: x)
+    >>> model = Model.from_matrices(0.5, 0.5, 1).with_disturbances(inputs=[0])
+    >>> controller = OffsetFreeMPC(model, EKF(model, x0=0), horizon=3, Q=1, R=1)
+    >>> run = simulate(plant, controller, x0=0, steps=20, setpoint=1, disturbance=0.2)
+    >>> print(run.y[-1].round(2), run.u[-1].round(2))
+    [1.] [0.5]
     """
 
     def __init__(self, f: Equations, h: Equations) -> None:
@@ -288,11 +499,51 @@ class Plant:
 
     @classmethod
     def from_ode(cls, F: Equations, h: Equations, *, dt: float, substeps: int = 1) -> Plant:
-        """The plant dx/dt = F(x, u, w), y = h(x, u, w), by `substeps` steps of RK4 in each `dt`."""
+        """Discretise dx/dt = F(x, u, w) by the classical Runge-Kutta method (RK4).
+
+        u and w are held constant over each sample.
+
+        Parameters
+        ----------
+        F, h : callable
+            ``F(x, u, w)`` returns dx/dt, and ``h(x, u, w)`` the measured outputs, (ny,).
+        dt : float
+            The sample time, in the time unit of F.
+        substeps : int, default 1
+            The number of RK4 steps in each sample, at most 100,000.
+
+        Returns
+        -------
+        Plant
+
+        Raises
+        ------
+        TypeError
+            If F or h is not a function of (x, u, w).
+        ValueError
+            If `dt` is not positive, or `substeps` is not an integer from 1 to 100,000.
+        """
         return cls(SampledODE.checked(F, "x, u, w", dt, substeps), h)
 
     def with_delay(self, samples: ArrayLike) -> Plant:
-        """This plant, with its inputs acting `samples` later. See `Model.with_delay`."""
+        """Return a copy of this plant with dead time on its inputs.
+
+        Parameters
+        ----------
+        samples : int or (nu,) array_like of int
+            The dead time in samples, from 0 to 100,000: one for all inputs, or one for each.
+
+        Returns
+        -------
+        Plant
+            Its state is x followed by the delayed inputs: input by input, oldest first. The `x0` of
+            a simulation must list them too.
+
+        Raises
+        ------
+        ValueError
+            If a dead time is not an integer in that range.
+        """
         dead_time = DeadTime(checks.as_delays(samples, None))
         f = partial(_next_state, self._f)
         plant = Plant(partial(dead_time.step, f), partial(dead_time.output, self._h))
@@ -301,26 +552,26 @@ class Plant:
 
 
 def plant_functions(plant: Plant, nx: int, ny: int) -> tuple[Batched, Batched]:
-    """f_P and h_P, held to the sizes that a simulation or an analysis expects of them."""
+    """The plant's f and h as batched functions, which check that they return nx and ny values."""
     return Function("the plant's f", plant._f, nx), Function("the plant's h", plant._h, ny)
 
 
-MOSTLY_ERROR = 0.5  # an integration is wrong if shorter steps change this share of a state's motion
-LAST_DIGITS = 1e-12  # the share of a state's value by which rounding alone may change it
+PLANT_INTEGRATION_RTOL = 0.5  # the error allowed in a plant's RK4, as a fraction of |x+ - x|
+PLANT_ROUNDING_RTOL = 1e-12  # an integration error below this fraction of |x| is only rounding
 
 
 def needs_more_substeps(plant: Plant, x: Array, u: Array, w: Array) -> bool:
-    """Whether twice the substeps would move the plant quite differently, from these samples."""
+    """Whether the plant's RK4 step is too coarse at these samples, judged by step doubling."""
     if not isinstance(plant._f, SampledODE) or not len(x):
         return False
     finer = replace(plant._f, substeps=2 * (plant._f.substeps or 1))
 
     x_next = Function("the plant's f", plant._f, x.shape[1])(x, u, w)
     x_finer = Function("the plant's f", finer, x.shape[1])(x, u, w)
-    motion = np.abs(x_next - x).max(axis=0)
+    increment = np.abs(x_next - x).max(axis=0)
     error = np.abs(x_next - x_finer).max(axis=0)
-    rounding = LAST_DIGITS * np.abs(x).max(axis=0)
-    return bool(np.any(error > MOSTLY_ERROR * motion + rounding))
+    rounding = PLANT_ROUNDING_RTOL * np.abs(x).max(axis=0)
+    return bool(np.any(error > PLANT_INTEGRATION_RTOL * increment + rounding))
 
 
 # RK4 =============================================================================================
@@ -340,7 +591,7 @@ def rk4(F: Equations, dt: float, substeps: int, x: Array, *held: Array) -> Array
 
 @dataclass(frozen=True)
 class SampledODE:
-    """The f of a differential equation. `substeps` is None if the user left it open."""
+    """The discrete-time f of dx/dt = F, by RK4. `substeps=None` is 1, which `tuned` may raise."""
 
     F: Equations
     dt: float
@@ -360,34 +611,36 @@ class SampledODE:
 
 # The linearised model (Section 7) ================================================================
 
-ON_THE_CIRCLE = 1e-8  # a pole this near to the unit circle counts as unstable
-NEAR_ONE = 1e-3  # noise splits a repeated pole at 1 by up to this much
-LONGEST_WINDOW = 300  # states in all. The rank of a longer window's equations is not computed.
-CLEARLY_INDEPENDENT = 1e-3  # the rank margin that an input disturbance must leave M2
+MARGINAL_POLE_ATOL = 1e-8  # a pole this close to the unit circle counts as unstable
+INTEGRATOR_POLE_ATOL = 1e-3  # finite-difference error can split a repeated pole at 1 by this much
+# To limit its cost, the observability rank test shortens a long window until T * nx is about this.
+MAX_OBSERVABILITY_UNKNOWNS = 300
+MIN_INPUT_DISTURBANCE_MARGIN = 1e-3  # M2's rank margin must exceed this to add an input disturbance
 
 
 class Linearisation:
-    """The model about one point (x, u, d), in deviations from it:
+    """The model linearised at (x, u, d) by finite differences, in deviation variables:
 
         x+ = A x + B u + B_d d,      y = C x + D u + C_d d,      r = H_u u + H_y y
 
-    Each test of rank returns a `rank_margin`: from 0 to 1, and below MIN_RANK_MARGIN if rank is lost.
+    Entries of A, B, B_d, C, D and C_d that lie within the finite-difference error are set to zero.
+    Each rank test returns a `rank_margin` from 0 to 1. Below MIN_RANK_MARGIN, the test fails.
     """
 
     def __init__(self, model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> None:
         nx, nu = model.nx, model.nu
         d, p = np.split(d, [model.nd])
         xud = join(x, u, d)
-        size = ranges.scale_at(xud)
+        scale = ranges.scale_at(xud)
         value, J = linearise(partial(next_state_and_output, model, p), xud, ranges)
-        noise = jacobian_noise(J, size, ranges.precision)
-        J[np.abs(J) < noise] = 0
-        self._noise_in_A = noise.diagonal()[:nx]
+        J_error = jacobian_noise(J, scale, ranges.precision)
+        J[np.abs(J) < J_error] = 0
+        self._A_diagonal_error = J_error.diagonal()[:nx]
         self.A, self.B, self.B_d = np.split(J[:nx], [nx, nx + nu], axis=1)
         self.C, self.D, self.C_d = np.split(J[nx:], [nx, nx + nu], axis=1)
 
         y = value[nx:]
-        y_terms = np.abs(J[nx:]) @ size
+        y_terms = np.abs(J[nx:]) @ scale
         self.y_scale = np.where(y_terms > 0, y_terms, 1)
         y_ranges = Ranges.unbounded(self.y_scale, y, ranges.precision)
         g = model.reference
@@ -398,13 +651,13 @@ class Linearisation:
 
     @property
     def M1(self) -> Array:
-        """Lemma 1: with full row rank, a steady input reaches every nearby setpoint."""
+        """Lemma 1's matrix. With full row rank, every nearby setpoint has a steady state."""
         H_u, H_y = self.H_u, self.H_y
         return np.block([[self.A_minus(1), self.B], [H_y @ self.C, H_y @ self.D + H_u]])
 
     @property
     def M2(self) -> Array:
-        """Lemma 2: if invertible, exactly one disturbance explains each steady (u, y)."""
+        """Lemma 2's matrix. If it is invertible, each steady (u, y) determines a unique (x, d)."""
         return self.M2_at(1)
 
     def M2_at(self, pole: complex) -> Array:
@@ -412,63 +665,65 @@ class Linearisation:
         return np.block([[self.A_minus(pole), self.B_d], [self.C, self.C_d]])
 
     def A_minus(self, pole: complex) -> Array:
-        """A - pole I, with an exact zero where the difference is only noise."""
+        """A - pole I, with diagonal entries within the finite-difference error set to zero."""
         M = self.A - pole * np.eye(len(self.A))
-        only_noise = np.abs(M.diagonal()) <= self._noise_in_A
-        return np.where(np.diag(only_noise), 0, M)
+        negligible = np.abs(M.diagonal()) <= self._A_diagonal_error
+        return np.where(np.diag(negligible), 0, M)
 
     @property
     def r_jacobian(self) -> Array:
-        """The derivative of r in (x, u)."""
+        """The Jacobian of the references r with respect to (x, u)."""
         return self.M1[len(self.A) :]
 
     def visibility(self, period: float) -> float:
-        """Whether every sinusoidal d of this period shows in y."""
+        """Hautus (PBH) test that a sinusoidal d of this period, in samples, is observable."""
         return rank_margin(self.M2_at(np.exp(2j * np.pi / period)))
 
     def stabilisability(self) -> float:
-        """Hautus's test: [A - pole I, B] has full row rank at each unstable pole."""
+        """Hautus (PBH) test: [A - pole I, B] has full row rank at each unstable pole."""
         tests = [np.hstack([self.A_minus(pole), self.B]).T for pole in self.unstable_poles()]
         return min(map(rank_margin, tests), default=1.0)
 
     def detectability(self, C: Array) -> float:
-        """Hautus's test: [A - pole I; C] has full column rank at each unstable pole."""
+        """Hautus (PBH) test: [A - pole I; C] has full column rank at each unstable pole."""
         tests = [np.vstack([self.A_minus(pole), C]) for pole in self.unstable_poles()]
         return min(map(rank_margin, tests), default=1.0)
 
     def unstable_poles(self) -> list[complex]:
-        poles = [pole for pole in np.linalg.eigvals(self.A) if abs(pole) > 1 - ON_THE_CIRCLE]
-        if any(abs(pole - 1) < NEAR_ONE for pole in poles):
+        """The eigenvalues of A on or outside the unit circle, and exactly 1 if any is near it."""
+        poles = [pole for pole in np.linalg.eigvals(self.A) if abs(pole) > 1 - MARGINAL_POLE_ATOL]
+        if any(abs(pole - 1) < INTEGRATOR_POLE_ATOL for pole in poles):
             poles.append(1.0)
         return poles
 
     def observability(self, T: int, A_d: Array) -> float:
-        """Whether T samples of y determine x and the disturbance's state m, where m+ = A_d m.
+        """Rank test that T samples of y determine x and the disturbance state m, with m+ = A_d m.
 
-        d is the first part of m. So this is the column rank of the window's equations, whose
-        unknowns are x(0..T) and m(0):
+        d is the first nd entries of m. The test is for full column rank of these equations over
+        j = 0..T-1, in the unknowns x(0..T) and m(0):
 
             A x(j) - x(j + 1) + B_d d(j) = 0,      C x(j) + C_d d(j) = y(j)
         """
         nx, nd = self.B_d.shape
         nm = len(A_d)
         if nm == nd:
-            T = min(T, nx + nd)  # later samples add no rank
+            T = min(T, nx + nd)  # later samples add no rank (Cayley-Hamilton)
         else:
-            T = min(T, max(nx + nm, LONGEST_WINDOW // nx))  # they tell a slow wave from a constant
+            # A long window is needed to tell a slow sinusoid from a constant numerically.
+            T = min(T, max(nx + nm, MAX_OBSERVABILITY_UNKNOWNS // nx))
 
         d_from_m0 = np.array([np.eye(nd, nm) @ np.linalg.matrix_power(A_d, j) for j in range(T)])
-        now = np.eye(T, T + 1)
-        after = np.eye(T, T + 1, 1)
-        steps = np.kron(now, self.A) - np.kron(after, np.eye(nx))
+        current = np.eye(T, T + 1)
+        following = np.eye(T, T + 1, 1)
+        dynamics = np.kron(current, self.A) - np.kron(following, np.eye(nx))
         equations = [
-            [steps, np.concatenate(self.B_d @ d_from_m0)],
-            [np.kron(now, self.C), np.concatenate(self.C_d @ d_from_m0)],
+            [dynamics, np.concatenate(self.B_d @ d_from_m0)],
+            [np.kron(current, self.C), np.concatenate(self.C_d @ d_from_m0)],
         ]
         return rank_margin(np.block(equations))
 
 
-class Placement(NamedTuple):
+class DisturbancePlacement(NamedTuple):
     """The indices of the outputs and of the inputs that get a disturbance."""
 
     outputs: list[int]
@@ -478,10 +733,10 @@ class Placement(NamedTuple):
 @quietly
 def choose_disturbances(
     model: Model, x: Array, u: Array, hints: ScaleHints | None = None
-) -> Placement:
-    """Disturbances that make M2 invertible at (x, u), by adding the best column in turn.
+) -> DisturbancePlacement:
+    """Choose disturbances that make M2 invertible at (x, u), by greedy column selection.
 
-    Inputs go first: a disturbance there lets the regulator act before the output has drifted.
+    Input disturbances come first, as they let the regulator counter a load where it enters.
     """
     ranges = model_ranges(model, x, u, np.zeros(0), hints)
     require_stable_rk4(model, x, u, model.p0, ranges)
@@ -492,29 +747,29 @@ def choose_disturbances(
     input_columns = np.vstack([linear.B, linear.D])
     output_columns = np.vstack([np.zeros((model.nx, model.ny)), np.eye(model.ny)])
 
-    inputs = _independent_columns(linear.M2, input_columns, CLEARLY_INDEPENDENT)
+    inputs = _independent_columns(linear.M2, input_columns, MIN_INPUT_DISTURBANCE_MARGIN)
     M2 = np.hstack([linear.M2, input_columns[:, inputs]])
     outputs = _independent_columns(M2, output_columns, MIN_RANK_MARGIN)
     if len(inputs) + len(outputs) < model.ny:
         raise ValueError(
             f"No disturbances on inputs and outputs make M2 invertible at x = {x}, u = {u}: the "
-            "model has an integrator that no output shows or no input moves. Measure it, or take "
-            "it out of the model."
+            "model has an unobservable or uncontrollable mode at 1 (an integrator that no output "
+            "shows or no input moves). Measure it, or take it out of the model."
         )
-    return Placement(outputs, inputs)
+    return DisturbancePlacement(outputs, inputs)
 
 
-def _independent_columns(M: Array, candidates: Array, least: float) -> list[int]:
-    """As many candidates as can join M and leave it a rank margin above `least`."""
+def _independent_columns(M: Array, candidates: Array, min_margin: float) -> list[int]:
+    """Greedily pick columns of `candidates` to append to M, keeping rank margin > `min_margin`."""
     chosen: list[int] = []
     indices = range(candidates.shape[1])
 
-    def margin_with(j: int) -> float:  # rounded, so that the first of equals wins
+    def margin_with(j: int) -> float:  # rounded, so that ties go to the lowest index
         return round(rank_margin(np.hstack([M, candidates[:, [*chosen, j]]])), 7)
 
     for _ in indices:
         best = max(indices, key=margin_with)
-        if margin_with(best) <= least:
+        if margin_with(best) <= min_margin:
             break
         chosen.append(best)
     return sorted(chosen)
@@ -530,7 +785,7 @@ def next_state_and_output(model: Model, p: Array, xud: Array) -> Array:
 def model_ranges(
     model: Model, x: Array, u: Array, d: Array, hints: ScaleHints | None = None
 ) -> Ranges:
-    """The sizes and bounds of (x, u, d) about an operating point. Here `d` leaves out p."""
+    """The scales and bounds of (x, u, d) about an operating point. Here `d` does not include p."""
     checks.require_few_states(
         "An estimator or a controller", model.nx + model.nd, checks.MOST_STATES
     )
@@ -545,9 +800,27 @@ def model_ranges(
 
 
 def pendulum() -> tuple[Model, Plant]:
-    """The pendulum of Section 8.1, upright at angle 0. The model is one Euler step.
+    """Build the model and the plant of the paper's pendulum (Section 8.1).
 
-    The plant's w is (air resistance, error in the motor gain, torque, measurement noise).
+    x is (angle, angular velocity), with the angle in radians from upright. The motor voltage u lies
+    in [-1, 1], r = y, and the sample time is 0.1. The plant is
+
+        dx1/dt = x2,    dx2/dt = sin(x1) - w1^2 x2 + (5 + w2) u + w3,    y = x1 + w4
+
+    Returns
+    -------
+    model : Model
+        One Euler step of those equations, with w = (0, 0, d, 0).
+    plant : Plant
+        Four RK4 steps in each sample. Its w is (air resistance, error in the motor gain, torque,
+        measurement noise).
+
+    Examples
+    --------
+    >>> from plants import pendulum
+    >>> model, plant = pendulum()
+    >>> model.names["x"], model.names["d"], plant.dt
+    (['angle', 'velocity'], ['torque'], 0.1)
     """
     model = Model(
         _pendulum_f,
@@ -582,15 +855,28 @@ def _pendulum_h_P(x: Array, u: Array, w: Array) -> Array:
     return x[:1] + w[3]
 
 
-RICHEST_FEED = 1.05  # the CSTR's concentration cannot pass this, for any w in the paper's set
-COLDEST = 1e-3  # its temperature is a divisor, and so is kept from zero
+CSTR_MAX_CONCENTRATION = 1.05  # the highest feed concentration for any w in the paper's set
+CSTR_MIN_TEMPERATURE = 1e-3  # positive, as the Arrhenius term divides by the temperature
 
 
 def cstr() -> tuple[Model, Plant]:
-    """The stirred-tank reactor of Section 8.2, without dimensions. The model is one Euler step.
+    """Build the model and the plant of the paper's continuous stirred-tank reactor (Section 8.2).
 
-    The plant's w is the change in (feed concentration, activation energy, coolant temperature),
-    and the measurement noise. That follows the paper's equations; its text numbers w otherwise.
+    All variables are dimensionless. x is (concentration, temperature), the coolant flow u lies in
+    [0, 2], r = y, and the sample time is 1. With rate = 300 exp(-(5 - w2) / x2) x1, the plant is
+
+        dx1/dt = (1 + w1 - x1) / 20 - rate
+        dx2/dt = (0.3947 - x2) / 20 + rate - 0.117 u (x2 - 0.3816 - w3),    y = x2 + w4
+
+    Returns
+    -------
+    model : Model
+        One Euler step of those equations, with w = (0, 0, d, 0). Its bounds are |d| <= 0.1,
+        0 <= x1 <= 1.05 and x2 >= 0.001.
+    plant : Plant
+        Ten RK4 steps in each sample. Its w is (rise in feed concentration, fall in activation
+        energy, rise in coolant temperature, measurement noise). That follows the paper's equations;
+        its text numbers w otherwise.
     """
     model = Model(
         _cstr_f,
@@ -599,7 +885,7 @@ def cstr() -> tuple[Model, Plant]:
         nu=1,
         nd=1,
         u_bounds=(0, 2),
-        x_bounds=([0, COLDEST], [RICHEST_FEED, np.inf]),
+        x_bounds=([0, CSTR_MIN_TEMPERATURE], [CSTR_MAX_CONCENTRATION, np.inf]),
         d_bounds=(-0.1, 0.1),
         vectorized=True,
         dt=1,
@@ -633,16 +919,16 @@ def _cstr_h_P(x: Array, u: Array, w: Array) -> Array:
     return x[1:] + w[3]
 
 
-# Beyond the paper: what is added to the user's equations =========================================
-# None of these is a closure, so that a model can be pickled and sent to another process.
+# Beyond the paper: added disturbances, dead time and disturbance dynamics ========================
+# The wrappers of f and h are not closures, so that a model can be pickled for another process.
 
 
 @dataclass(frozen=True)
 class AddedDisturbances:
-    """Wraps f and h. Of the d that they get, the first entries are added to u and y; p follows."""
+    """Wraps f and h to add d to u and y. The argument `d` is those nd disturbances, then p."""
 
-    to_u: Array  # (nd, nu)
-    to_y: Array  # (nd, ny)
+    to_u: Array  # (nd, nu): d @ to_u is added to u
+    to_y: Array  # (nd, ny): d @ to_y is added to y
 
     def step(self, f: Batched, x: Array, u: Array, d: Array) -> Array:
         nd = len(self.to_u)
@@ -655,59 +941,59 @@ class AddedDisturbances:
         return h(x, u + d.dot(self.to_u), p) + d.dot(self.to_y)
 
 
-class Queues(NamedTuple):
-    """A state with dead time, taken apart at one sample."""
+class DelayedSignals(NamedTuple):
+    """The state and input of a system with dead time, after one shift of its delay registers."""
 
     x: Array  # the states of the system without dead time
-    acting: Array  # the inputs that have waited long enough
-    waiting: Array  # the others, with the newest ones last in their queues
+    u_delayed: Array  # the inputs that reach the system now: u_i(k - delay_i)
+    registers: Array  # the delay states at the next sample: input by input, oldest first
 
 
 @dataclass(frozen=True)
 class DeadTime:
-    """Wraps f and h. Each input waits in a queue, and the queues are the last entries of x."""
+    """Wraps f and h to delay each input by a shift register, stored in the last entries of x."""
 
-    delays: list[int]  # one for each input, or one for all
+    delays: list[int]  # the dead times in samples: one for each input, or one for all inputs
 
     def step(self, f: Equations, x: Array, u: Array, d: Array) -> Array:
-        x, acting, waiting = self._queues(x, u)
-        return join(f(x, acting, d), waiting)
+        x, u_delayed, registers = self._shift(x, u)
+        return join(f(x, u_delayed, d), registers)
 
     def output(self, h: Equations, x: Array, u: Array, d: Array) -> Array:
-        x, acting, _ = self._queues(x, u)
-        return h(x, acting, d)
+        x, u_delayed, _ = self._shift(x, u)
+        return h(x, u_delayed, d)
 
-    def _queues(self, x: Array, u: Array) -> Queues:
-        """Each input joins the end of its queue, and the one at the head leaves it to act."""
+    def _shift(self, x: Array, u: Array) -> DelayedSignals:
+        """Shift each input into its register, and the oldest value out of it."""
         nx, nu = x.shape[-1], u.shape[-1]
         delays = self.delays * nu if len(self.delays) == 1 else self.delays
-        own = nx - sum(delays)
-        if own < 1 or len(delays) != nu:
+        nx_undelayed = nx - sum(delays)
+        if nx_undelayed < 1 or len(delays) != nu:
             raise ValueError(
-                f"With delays {self.delays}, x must end with {sum(delays)} waiting inputs, and u "
+                f"With delays {self.delays}, x must end with {sum(delays)} delayed inputs, and u "
                 f"have one entry for each delay; got lengths {nx} and {nu}."
             )
 
-        heads: list[int] = []  # these are indices into (x, u)
-        tails: list[int] = []
-        first = own
+        oldest: list[int] = []  # the index in (x, u) of each register's oldest value
+        remaining: list[int] = []  # the indices in (x, u) of the values that stay in the registers
+        first = nx_undelayed
         for i, delay in enumerate(delays):
-            queue = [*range(first, first + delay), nx + i]
-            heads.append(queue[0])
-            tails += queue[1:]
+            register = [*range(first, first + delay), nx + i]
+            oldest.append(register[0])
+            remaining += register[1:]
             first += delay
         xu = join(x, u)
-        return Queues(x[..., :own], xu[..., heads], xu[..., tails])
+        return DelayedSignals(x[..., :nx_undelayed], xu[..., oldest], xu[..., remaining])
 
 
 Wrapper = AddedDisturbances | DeadTime
 
 
 class DisturbanceDynamics(NamedTuple):
-    """How a disturbance moves: m+ = A_d m, for a state m whose first nd entries are d.
+    """The disturbance model m+ = A_d m, for a state m whose first nd entries are d.
 
-    The paper's d is constant, so m = d and A_d = I. Ours may be a sum of *parts*: a constant, a
-    ramp, and a sinusoid for each period. Then m = `from_parts` times those parts' states.
+    The paper's d is constant, so m = d and A_d = I. Here d may also be a sum of components: a
+    constant, a ramp, and a sinusoid of each period. `from_parts` maps their states to m.
     """
 
     A_d: Array
@@ -716,27 +1002,32 @@ class DisturbanceDynamics(NamedTuple):
 
     @classmethod
     def of(cls, nd: int, ramp: bool, periods: tuple[float, ...]) -> DisturbanceDynamics:
-        """For one disturbance, the parts' states are its constant, its slope, and then a pair that
-        rotates for each period. m is the same, but with the sum d in place of the constant."""
+        """Build the model for nd disturbances, with an optional ramp and sinusoids of `periods`.
+
+        For one disturbance, the components' states are the constant, the ramp's slope, and two
+        oscillator states for each period. m is the same, with the sum d in place of the constant.
+        """
         blocks = [np.array([[1.0, 1], [0, 1]]) if ramp else np.eye(1)]
         for period in periods:
             cos = np.cos(2 * np.pi / period)
             sin = np.sin(2 * np.pi / period)
             blocks.append(np.array([[cos, sin], [-sin, cos]]))
-        A_parts = block_diag(*blocks)
+        A_components = block_diag(*blocks)
 
-        from_parts = np.eye(len(A_parts))
+        from_parts = np.eye(len(A_components))
         from_parts[0, len(blocks[0]) :: 2] = 1
-        A_d = from_parts @ A_parts @ np.linalg.inv(from_parts)
-        each = np.eye(nd)
+        A_d = from_parts @ A_components @ np.linalg.inv(from_parts)
+        identity = np.eye(nd)
         return cls(
-            np.kron(A_d, each).astype(float), np.kron(from_parts, each).astype(float), periods
+            np.kron(A_d, identity).astype(float),
+            np.kron(from_parts, identity).astype(float),
+            periods,
         )
 
 
 @dataclass(frozen=True)
 class LinearMap:
-    """M (x, u, p): the f or the h of a linear model. It takes a stack without being told so."""
+    """The f or h of a linear model: the matrix M times (x, u, p). It is always vectorized."""
 
     M: Array
 
@@ -757,7 +1048,7 @@ def _split_off_p(n_p: int, function: Callable[..., Array], x: Array, u: Array, d
 
 
 def _checked_names(model: Model, given: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
-    """A label for every variable. A reference that is just an output takes its name."""
+    """Check the given labels, and add defaults. A reference equal to an output takes its label."""
     checks.as_instance("names", given, Mapping)
     counts = {"x": model.nx, "u": model.nu, "d": model.nd, "y": model.ny, "r": model.nr}
     names = {key: [f"{key}{i + 1}" for i in range(n)] for key, n in counts.items()}
@@ -778,12 +1069,12 @@ def _checked_names(model: Model, given: Mapping[str, Sequence[str]]) -> dict[str
 
 
 def delayed_inputs(model: Model) -> list[int]:
-    """For each of the last states, which are dead time, the index of the input that it holds."""
-    return model._waiting
+    """The index of the input that each delay state stores. The delay states come last in x."""
+    return model._delayed_inputs
 
 
 def with_own_bounds(model: Model, u_bounds: object) -> Model:
-    """The same model with these input bounds. A change to its bounds leaves the original alone."""
+    """A copy of the model with these input bounds. It has no bound arrays in common with it."""
     other = copy(model)
     other.u_bounds = u_bounds
     other.x_bounds = deepcopy(model.x_bounds)
@@ -792,62 +1083,66 @@ def with_own_bounds(model: Model, u_bounds: object) -> Model:
 
 
 def state_bounds(model: Model) -> Box:
-    """`x_bounds`; and a waiting input keeps its bounds, unless a disturbance is added first."""
+    """`x_bounds`, with each delay state bounded like the input that it stores.
+
+    A delay state is left unbounded if it stores u + d_u, or if its input's bounds are equal.
+    """
     low, high = np.array(model.x_bounds)
     u_low, u_high = model.u_bounds
     keeps_bounds = u_low < u_high
     last = model.nx
-    for wrapper in reversed(model._wrappers):  # an input meets the last wrapper first
+    for wrapper in reversed(model._wrappers):  # u passes through the outermost wrapper first
         if isinstance(wrapper, AddedDisturbances):
             keeps_bounds &= ~wrapper.to_u.any(axis=0)
         else:
-            queues = slice(last - sum(wrapper.delays), last)
-            low[queues] = np.repeat(np.where(keeps_bounds, u_low, -np.inf), wrapper.delays)
-            high[queues] = np.repeat(np.where(keeps_bounds, u_high, np.inf), wrapper.delays)
-            last = queues.start
+            registers = slice(last - sum(wrapper.delays), last)
+            low[registers] = np.repeat(np.where(keeps_bounds, u_low, -np.inf), wrapper.delays)
+            high[registers] = np.repeat(np.where(keeps_bounds, u_high, np.inf), wrapper.delays)
+            last = registers.start
     return Box(low, high)
 
 
-STAND_IN_STEP = 1e-6  # as a share of the stand-in, or of 1
+# To find which references depend on a missing output y_i, it is perturbed by this * max(|y_i|, 1).
+MISSING_OUTPUT_STEP = 1e-6
 
 
 def measured_reference(model: Model, u: Array, y: Array, x: Array, d: Array) -> Array:
-    """r = g(u, y), with NaN for each reference that depends on a missing reading.
+    """r = g(u, y), with NaN for each reference that depends on a missing measurement.
 
-    g is not asked about NaN. The model's output at (x, d) stands in, and is then moved a little to
-    see which references notice.
+    g is never called with NaN. Each missing entry of y is filled with the model's output at
+    (x, u, d), and is then perturbed to find which references depend on it.
     """
     missing = np.isnan(y)
     if not missing.any():
         return model.reference(u, y)
-    stand_in = np.where(missing, model.output(x, u, d), y)
-    if missing.all() or not np.isfinite(stand_in).all():
+    y_filled = np.where(missing, model.output(x, u, d), y)
+    if missing.all() or not np.isfinite(y_filled).all():
         return np.full(model.nr, np.nan)
-    moves = np.diag(STAND_IN_STEP * np.maximum(np.abs(stand_in), 1))[missing]
-    r = model.reference(u, stand_in)
-    moved = model.reference(np.tile(u, (len(moves), 1)), stand_in + moves)
-    return np.where((moved == r).all(axis=0), r, np.nan)
+    steps = np.diag(MISSING_OUTPUT_STEP * np.maximum(np.abs(y_filled), 1))[missing]
+    r = model.reference(u, y_filled)
+    r_perturbed = model.reference(np.tile(u, (len(steps), 1)), y_filled + steps)
+    return np.where((r_perturbed == r).all(axis=0), r, np.nan)
 
 
 def said_vectorized(model: Model) -> bool:
     """Whether the user gave `vectorized=True`, which then covers soft constraints too."""
-    return model._said_vectorized
+    return model._declared_vectorized
 
 
-# Beyond the paper: is RK4's step short enough? ===================================================
+# Beyond the paper: the numerical stability of RK4 ================================================
 
-RK4_UNSTABLE = 1.001  # a growth below this is only the error of an accurate step
-RK4_SAFE = 2  # RK4 is stable on every decaying mode with |pole| * step below 2.6
-POLE_STEPS = (1e-2, 1e-4)  # as shares of the sizes: see `ode_poles`
+MAX_RK4_GROWTH = 1.001  # `rk4_growth` below this is truncation error, not numerical instability
+RK4_SAFE = 2  # the |pole| * step to aim for: RK4 is stable on every decaying mode up to 2.6
+ODE_JACOBIAN_STEPS = (1e-2, 1e-4)  # finite-difference steps for dF/dx, as fractions of x's scale
 
 
 def has_open_substeps(model: Model) -> bool:
-    """Whether the model is an ODE whose `substeps` the user left to us."""
+    """Whether the model came from `from_ode` without `substeps`, so that `tuned` may choose it."""
     return isinstance(model._f, SampledODE) and model._f.substeps is None
 
 
 def with_substeps(model: Model, substeps: int) -> Model:
-    """The same ODE, integrated in so many substeps."""
+    """A copy of an ODE model, with this number of RK4 steps in each sample."""
     assert isinstance(model._f, SampledODE)
     changed = copy(model)
     changed._f = replace(model._f, substeps=substeps)
@@ -856,37 +1151,41 @@ def with_substeps(model: Model, substeps: int) -> Model:
 
 
 def ode_poles(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> NDArray[np.complex128]:
-    """The eigenvalues of dF/dx at a point, times the sample time; none unless it is an ODE.
+    """The eigenvalues of dF/dx at a point, times the sample time; empty unless the model is an ODE.
 
-    A short difference makes too much of a square root at an empty tank, and a wide one of a steep
-    exponential. So both are taken, and the slower poles count.
+    A short finite-difference step overestimates the derivative of a square root near zero, and a
+    long one that of a steep exponential. So both are tried, and the Jacobian with the smaller
+    spectral radius is used.
     """
     if not isinstance(model._f, SampledODE):
         return np.zeros(0, dtype=complex)
     F = model._step_from(model._f.F)
-    n = model.nx - len(model._waiting)
-    slopes = []
-    for step in POLE_STEPS:
+    n = model.nx - len(model._delayed_inputs)
+    jacobians = []
+    for step in ODE_JACOBIAN_STEPS:
         x_ranges = replace(ranges[: model.nx], precision=max(step**3, ranges.precision))
         A = jacobian(lambda x: F(x, u, d), x, x_ranges)[:n, :n]
-        slopes.append(np.where(np.isfinite(A), A, 0))
-    return np.linalg.eigvals(min(slopes, key=radius)).astype(complex) * model._f.dt
+        jacobians.append(np.where(np.isfinite(A), A, 0))
+    return np.linalg.eigvals(min(jacobians, key=radius)).astype(complex) * model._f.dt
 
 
 def rk4_growth(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> float:
-    """The most by which one step of RK4 outgrows a mode of the ODE; 0 unless it is an ODE."""
+    """The largest ratio of a mode's growth over one RK4 step to max(its exact growth, 1).
+
+    Above 1, RK4 amplifies a mode more than the ODE does. It is 0 if the model is not an ODE.
+    """
     if not isinstance(model._f, SampledODE):
         return 0.0
     poles = ode_poles(model, x, u, d, ranges)
     step = 1 / (model._f.substeps or 1)
-    by_rk4 = np.abs(rk4(lambda mode: poles * mode, step, 1, np.ones(poles.size)))
-    exactly = np.abs(np.exp(poles * step))
-    return float(np.max(by_rk4 / np.maximum(exactly, 1)))
+    rk4_factor = np.abs(rk4(lambda mode: poles * mode, step, 1, np.ones(poles.size)))
+    exact_factor = np.abs(np.exp(poles * step))
+    return float(np.max(rk4_factor / np.maximum(exact_factor, 1)))
 
 
 def rk4_remedy(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> str:
-    """If the model's integration is unstable at this point, what to do about it; or nothing."""
-    if rk4_growth(model, x, u, d, ranges) < RK4_UNSTABLE:
+    """A message with the substeps needed if RK4 is unstable at this point; otherwise empty."""
+    if rk4_growth(model, x, u, d, ranges) < MAX_RK4_GROWTH:
         return ""
     needed = math.ceil(np.abs(ode_poles(model, x, u, d, ranges)).max() / RK4_SAFE)
     return (
@@ -901,42 +1200,46 @@ def require_stable_rk4(model: Model, x: Array, u: Array, d: Array, ranges: Range
         raise ValueError(f"RK4 is unstable at x = {x}, u = {u}: {remedy}")
 
 
-# Beyond the paper: a point at which the inputs act ===============================================
+# Beyond the paper: a linearisation point at which the inputs affect the references ===============
 
-INWARD = 0.4  # the share of its size by which an input is moved into its range
-NUDGE = 0.05  # the share of that move by which an input is nudged, to test the slopes
-MOST_GROWTH = 10  # once deviations have grown this much, a response says nothing of the slopes
-FLAT = 0.05  # slopes that predict less than this share of the real response are as good as none
+INWARD_MOVE_FRACTION = 0.4  # `moved_inward` moves each input by this fraction of its scale
+# A linearisation is tested by an input step of this fraction of the move that `moved_inward` makes.
+TEST_STEP_FRACTION = 0.05
+# A step response tests a linearisation only until instability has amplified deviations this much.
+MAX_DEVIATION_GROWTH = 10
+# A linearisation is rejected if it predicts less than this fraction of the nonlinear step response.
+MIN_PREDICTED_FRACTION = 0.05
 
 
 def moved_inward(u: Array, u_ranges: Ranges) -> Array:
-    return u_ranges.clip(u + INWARD * u_ranges.scale * u_ranges.inward(u))
+    """u with each input moved towards its more distant bound, or upwards if there is a tie."""
+    return u_ranges.clip(u + INWARD_MOVE_FRACTION * u_ranges.scale * u_ranges.inward(u))
 
 
 def responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Ranges) -> Array | None:
-    """(x0, u0) as one vector if the inputs act there, or else a point at which they do; or None.
+    """A point (x, u), as one vector, whose linearisation captures the inputs' effect; or None.
 
-    They may not, as with a closed valve, a dead zone, an empty vessel or an output that is flat at
-    the start. Then the inputs go further into their range. If that is not enough, the state follows
-    them for a while, to where the references respond most.
+    (x0, u0) is tried first. It fails with a closed valve, a dead zone, an empty vessel or an output
+    with zero gradient. Next the inputs are moved into their range. If that fails too, the model is
+    simulated under those inputs, and the most responsive of up to eight states on the way is taken.
     """
     u = moved_inward(u0, ranges[model.nx : model.nx + model.nu])
-    for u_there in (u0, u):
-        if _responsiveness(model, x0, u_there, d, ranges) > -np.inf:
-            return join(x0, u_there)
+    for u_trial in (u0, u):
+        if _responsiveness(model, x0, u_trial, d, ranges) > -np.inf:
+            return join(x0, u_trial)
 
-    states = _held_response(model, x0, u, d, RESPONSE_SAMPLES + model.nx)
+    states = _constant_input_response(model, x0, u, d, RESPONSE_SAMPLES + model.nx)
     later = states[np.unique(np.geomspace(1, len(states) - 1, 8).astype(int))]
     responsiveness = [_responsiveness(model, x, u, d, ranges) for x in later]
     return join(later[np.argmax(responsiveness)], u) if max(responsiveness) > -np.inf else None
 
 
 def _responsiveness(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> float:
-    """The logarithm of how far the inputs move the references, by the slopes at a point.
+    """The sum over the references of log(linearised response to a small input step) at a point.
 
-    It is -inf where those slopes cannot serve: if M1 lacks rank, if an unstable state is out of
-    reach, or if the real response to a nudge is far more than they predict. A model that the nudge
-    makes unstable responds far more too, but that is no fault of its slopes.
+    It is -inf if the linearisation is unusable: M1 lacks full row rank, (A, B) is not stabilisable,
+    or the nonlinear step response far exceeds the linear prediction. That last test is waived if
+    the step leads into an unstable region, where a large response does not discredit the Jacobians.
     """
     try:
         linear = Linearisation(model, x, u, d, ranges)
@@ -947,33 +1250,38 @@ def _responsiveness(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) 
 
     samples = RESPONSE_SAMPLES + model.nx
     if radius(linear.A) > 1:
-        samples = min(samples, model.nx + int(np.log(MOST_GROWTH) / np.log(radius(linear.A))))
+        samples = min(
+            samples, model.nx + int(np.log(MAX_DEVIATION_GROWTH) / np.log(radius(linear.A)))
+        )
     C_r, D_r = np.split(linear.r_jacobian, [model.nx], axis=1)
-    effect = np.abs(D_r)
-    pulse = linear.B
+    gain = np.abs(D_r)
+    impulse_response = linear.B
     for _ in range(samples):
-        effect += np.abs(C_r @ pulse)
-        pulse = linear.A @ pulse
+        gain += np.abs(C_r @ impulse_response)
+        impulse_response = linear.A @ impulse_response
 
     def references(states: Array, u: Array) -> Array:
         inputs = np.tile(u, (len(states), 1))
         return model.reference(inputs, model.output(states, inputs, d))
 
-    nudge = NUDGE * (moved_inward(u, ranges[model.nx : model.nx + model.nu]) - u)
-    held = _held_response(model, x, u, d, samples)
-    nudged = _held_response(model, x, u + nudge, d, samples)
-    predicted = effect @ np.abs(nudge)
-    real = np.abs(references(nudged, u + nudge) - references(held, u))
+    du = TEST_STEP_FRACTION * (moved_inward(u, ranges[model.nx : model.nx + model.nu]) - u)
+    x_base = _constant_input_response(model, x, u, d, samples)
+    x_stepped = _constant_input_response(model, x, u + du, d, samples)
+    predicted = gain @ np.abs(du)
+    actual = np.abs(references(x_stepped, u + du) - references(x_base, u))
 
-    far_more = np.any(predicted < FLAT * real, axis=1)  # at each sample
-    way_there = nudged[: np.argmax(far_more)]  # the states before the first such sample
-    if far_more.any() and _growth(model, way_there, u + nudge, d, ranges) < MOST_GROWTH:
+    underpredicted = np.any(predicted < MIN_PREDICTED_FRACTION * actual, axis=1)
+    x_before = x_stepped[: np.argmax(underpredicted)]  # the states until the first underprediction
+    if (
+        underpredicted.any()
+        and _deviation_growth(model, x_before, u + du, d, ranges) < MAX_DEVIATION_GROWTH
+    ):
         return -np.inf
     return float(np.log(predicted + TINY).sum())
 
 
-def _growth(model: Model, states: Array, u: Array, d: Array, ranges: Ranges) -> float:
-    """About how much a small deviation grows along these states."""
+def _deviation_growth(model: Model, states: Array, u: Array, d: Array, ranges: Ranges) -> float:
+    """The product of A's spectral radii along `states`: roughly, how much a deviation grows."""
     growth = 1.0
     for x in states:
         with suppress(Failure):
@@ -981,20 +1289,20 @@ def _growth(model: Model, states: Array, u: Array, d: Array, ranges: Ranges) -> 
     return growth
 
 
-def _held_response(model: Model, x: Array, u: Array, d: Array, samples: int) -> Array:
-    """The states from x on, while u is held."""
+def _constant_input_response(model: Model, x: Array, u: Array, d: Array, samples: int) -> Array:
+    """The state trajectory from x under constant u and d, as `samples` + 1 rows."""
     states = [x]
     for _ in range(samples):
         states.append(model.step(states[-1], u, d))
     return np.array(states)
 
 
-# Beyond the paper: the flaws for which a model is refused ========================================
+# Beyond the paper: structural checks of a model ==================================================
 
-SAME_MODEL = 1e-3  # a `disagreement` below this is rounding, or another step of integration
-NEARBY = 1e-2  # two models are compared within this share of each variable's size
+SAME_MODEL = 1e-3  # models with a `disagreement` below this are equal, up to integration error
+NEARBY_FRACTION = 1e-2  # nearby test points lie within this fraction of each variable's scale
 
-
+# The diagnosis and remedy for a model that `has_conserved_quantity`, for statuses and errors.
 CONSERVED = (
     "no input changes some combination of the states, as with a conserved quantity such as the "
     "length of a unit vector q. Add a term that restores it, such as (1 - |q|^2) q, or drop a state"
@@ -1002,7 +1310,7 @@ CONSERVED = (
 
 
 def require_valid_dimensions(model: Model) -> None:
-    """M1 and M2 can have the ranks of Lemmas 1 and 2 only if the counts allow it."""
+    """Require nr <= nu and nd <= ny, which the rank conditions of Lemmas 1 and 2 need."""
     if model.nr > model.nu:
         raise ValueError(
             f"The model must have no more references than inputs; got nr = {model.nr}, "
@@ -1016,7 +1324,7 @@ def require_valid_dimensions(model: Model) -> None:
 
 
 def require_defined(model: Model, x: Array, u: Array, d: Array) -> None:
-    """Refuse a start where the model is undefined, under `u` and under other inputs too."""
+    """Raise ValueError if f or h is not finite at (x, d), for `u` and for every trial input."""
     inputs = [u, *checks.trial_points(model.u_bounds)]
     for name, function in [("f", model.step), ("h", model.output)]:
         if not any(np.isfinite(function(x, other, d)).all() for other in inputs):
@@ -1028,7 +1336,7 @@ def require_defined(model: Model, x: Array, u: Array, d: Array) -> None:
 
 
 def require_no_feedthrough(model: Model, x: Array, u: Array, d: Array) -> None:
-    """u(k) can depend on y(k) only if y(k) does not depend on u(k)."""
+    """Raise ValueError if h depends on u: computing u(k) from y(k) would be an algebraic loop."""
     inputs = checks.trial_points(model.u_bounds)
     for state in [x, *checks.trial_points(model.x_bounds)]:
         states = np.tile(state, (len(inputs), 1))
@@ -1038,24 +1346,25 @@ def require_no_feedthrough(model: Model, x: Array, u: Array, d: Array) -> None:
 
 
 def disagreement(model: Model, other: Model, xud: Array, ranges: Ranges) -> float:
-    """The most that two models differ near (x, u, d), as a share of how much they vary."""
+    """The largest difference in two models' (x+, y) near `xud`, relative to its variation there."""
     if model is other:
         return 0.0
     if (model.nx, model.nu, model.nd, model.ny) != (other.nx, other.nu, other.nd, other.ny):
         return np.inf
-    shares = np.random.default_rng(0).uniform(-NEARBY, NEARBY, (8, xud.size))
-    points = ranges.clip(xud + shares * ranges.scale_at(xud))
-    ours = next_state_and_output(model, model.p0, points)
-    theirs = next_state_and_output(other, other.p0, points)
-    differences = np.abs(ours - theirs) / np.ptp(ours, axis=0)
+    fractions = np.random.default_rng(0).uniform(-NEARBY_FRACTION, NEARBY_FRACTION, (8, xud.size))
+    points = ranges.clip(xud + fractions * ranges.scale_at(xud))
+    values = next_state_and_output(model, model.p0, points)
+    other_values = next_state_and_output(other, other.p0, points)
+    differences = np.abs(values - other_values) / np.ptp(values, axis=0)
     return float(differences[~np.isnan(differences)].max(initial=0))
 
 
 def has_conserved_quantity(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> bool:
-    """Whether the inputs act, but some combination of the states stays whatever they do.
+    """Whether the inputs act, but some combination of the states is conserved whatever they do.
 
-    At one point, a parked car looks the same: nothing moves it sideways. But once it rolls,
-    something does. So the test is repeated at a state to which the inputs have moved it.
+    That is an uncontrollable mode at 1, but the Hautus test at one point is not enough: a parked
+    car cannot move sideways to first order, yet its position is not conserved. So the test must
+    also fail one sample later, at a state to which the inputs have moved the system.
     """
     u_inward = moved_inward(u, ranges[model.nx : model.nx + model.nu])
     x_later = model.step(x, u_inward, d)
@@ -1072,25 +1381,25 @@ def has_conserved_quantity(model: Model, x: Array, u: Array, d: Array, ranges: R
 def linearisations_around(
     model: Model, x: Array, u: Array, d: Array, ranges: Ranges
 ) -> list[Linearisation]:
-    """The model linearised at a point; then with the inputs, the states and p moved away from it.
+    """The model linearised at (x, u, d), and at a second point with x, u and p perturbed.
 
     A point at which the model is not finite is left out.
     """
     u_inward = moved_inward(u, ranges[model.nx : model.nx + model.nu])
     x_ranges = ranges[: model.nx]
-    shares = NEARBY * np.random.default_rng(0).uniform(0.5, 1, model.nx)
-    x_nearby = x_ranges.clip(x + shares * x_ranges.scale * x_ranges.inward(x))
-    usual_p = join(d[: model.nd], np.where(model.p0 == 0, 1, model.p0))
+    fractions = NEARBY_FRACTION * np.random.default_rng(0).uniform(0.5, 1, model.nx)
+    x_nearby = x_ranges.clip(x + fractions * x_ranges.scale * x_ranges.inward(x))
+    d_nonzero_p = join(d[: model.nd], np.where(model.p0 == 0, 1, model.p0))
 
     linears = []
-    for point in [(x, u, d), (x_nearby, u_inward, usual_p)]:
+    for point in [(x, u, d), (x_nearby, u_inward, d_nonzero_p)]:
         with suppress(Failure):
             linears.append(Linearisation(model, *point, ranges))
     return linears
 
 
 def flaw(linear: Linearisation, Q: Array, periods: Sequence[float]) -> str:
-    """Why no estimator or no regulator can work at this point, and the remedy; or nothing."""
+    """A message with cause and remedy if a detectability condition fails here; otherwise empty."""
     if linear.detectability(linear.C) < MIN_RANK_MARGIN:
         return (
             "the model is undetectable: an unstable or integrating state does not show in y. "
@@ -1111,12 +1420,14 @@ def flaw(linear: Linearisation, Q: Array, periods: Sequence[float]) -> str:
                 "disturbance elsewhere, such as on an input instead of an output."
             )
     if linear.detectability(Q) < MIN_RANK_MARGIN:
-        return "(A, Q) is undetectable: an unstable or integrating state is free. Weigh it in Q."
+        return (
+            "(A, Q) is undetectable: an unstable or integrating state has no cost. Weigh it in Q."
+        )
     return ""
 
 
 def short_window(linear: Linearisation, T: int, A_d: Array) -> str:
-    """The complaint, if T samples do not determine the estimate of an MHE without a prior."""
+    """A warning if T samples do not determine x and d in an MHE without a prior; or else empty."""
     if linear.observability(T, A_d) >= MIN_RANK_MARGIN:
         return ""
     unknowns = len(linear.A) + len(A_d)
@@ -1127,6 +1438,6 @@ def short_window(linear: Linearisation, T: int, A_d: Array) -> str:
                 f"settle with offset. Raise it to {enough}, or give P0."
             )
     return (
-        "No horizon lets the MHE determine x and d, as some of x does not show in y, so its "
-        "estimate can wander. Give it P0."
+        "No horizon lets the MHE determine x and d, as part of x is unobservable, so its "
+        "estimate can drift. Give it P0."
     )
