@@ -3,7 +3,9 @@ _numerics, _checks, _solvers, plants, _tuning, _running, estimators, ofmpc, clos
 run_examples. The manual comes last.
 
 Values marked IPOPT come from a multiple-shooting solution with CasADi and IPOPT, which shares no
-solver with this project.
+solver with this project. SSTP is the steady-state target problem, and d is the integrating
+disturbance. The references r are the controlled variables. A move is "flagged" when its status is
+not "ok". Sections, assumptions, lemmas and theorems are those of Kuntz and Rawlings's paper.
 """
 
 import ast
@@ -27,7 +29,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are too small for threads
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # small matrices gain nothing from threads
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import numpy as np
@@ -64,15 +66,17 @@ few_disturbances = pytest.mark.filterwarnings("ignore:The model has fewer distur
 
 
 def state(x, *others):
+    """The measurement function y = x."""
     return x
 
 
 def lag(x, u, d):
-    """x+ = 0.9 x + 0.1 u, with an input disturbance."""
+    """A first-order lag of unit gain, with an input disturbance: x+ = 0.9 x + 0.1 (u + d)."""
     return 0.9 * x + 0.1 * (u + d)
 
 
 def wrong_lag(x, u, w):
+    """A plant that `lag` mismatches: its gain is 20% higher, and it has a constant load."""
     return 0.9 * x + 0.1 * (1.2 * u + 0.5)
 
 
@@ -80,23 +84,25 @@ EXACT_LAG, WRONG_LAG = Plant(lambda x, u, w: lag(x, u, 0), state), Plant(wrong_l
 
 
 def lag_model(n=1, f=lag, **options):
+    """A model of `n` independent loops x+ = f(x, u, d), with every state measured."""
     return Model(f, state, nx=n, nu=n, nd=n, **{"vectorized": f is lag} | options)
 
 
 def controller_of(model, x0=0, estimator=EKF, **options):
-    """A controller with unit weights and covariances, but for the `options`."""
+    """A controller with identity covariances, and Q = R = I unless `options` give them."""
     options = {"horizon": 10, "Q": 1, "R": 1} | options
     return OffsetFreeMPC(model, estimator(model, x0=x0, Qw=1, Qd=1, Rv=1), **options)
 
 
 def linear_model(A, B, C, **options):
+    """The model x+ = A x + B u, y = C x, without disturbances."""
     A, B, C = map(np.atleast_2d, (A, B, C))
-    sizes = {"nx": len(A), "nu": B.shape[1], "vectorized": True}
-    return Model(lambda x, u, d: A @ x + B @ u, lambda x, u, d: C @ x, **sizes, **options)
+    dimensions = {"nx": len(A), "nu": B.shape[1], "vectorized": True}
+    return Model(lambda x, u, d: A @ x + B @ u, lambda x, u, d: C @ x, **dimensions, **options)
 
 
-class Told:
-    """An estimator of the user's own, which holds whatever it is told."""
+class FixedEstimator:
+    """A user-supplied estimator that ignores the data and keeps its initial x and d."""
 
     def __init__(self, x, d):
         self.x, self.d = np.array(x, float, ndmin=1), np.array(d, float, ndmin=1)
@@ -111,7 +117,10 @@ ESTIMATORS = pytest.mark.parametrize("kind", [EKF, MHE_3, MHE_PRIOR], ids=["ekf"
 
 
 def drive(controller, f, x, steps, r_sp, read=lambda k, x: x):
-    """A loop by the two calls of real operation, on x+ = f(k, x, u). Returns x, u and the moves."""
+    """Run `control` and `observe` in closed loop on x+ = f(k, x, u), y = read(k, x).
+
+    Returns the states, the inputs and the `Move` of each sample.
+    """
     states, moves = [np.array(x, float, ndmin=1)], []
     for k in range(steps):
         moves.append(controller.control(r_sp))
@@ -123,7 +132,7 @@ def drive(controller, f, x, steps, r_sp, read=lambda k, x: x):
 # _numerics =======================================================================================
 
 
-def test_differences_stay_within_the_bounds():
+def test_finite_differences_stay_within_the_bounds():
     ranges = _numerics.Ranges(np.ones(2), np.zeros(2), np.zeros(2), np.ones(2))
 
     def inside_only(z):
@@ -135,7 +144,7 @@ def test_differences_stay_within_the_bounds():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_rank_margin_does_not_depend_on_units(seed):
+def test_rank_margin_does_not_depend_on_row_and_column_scaling(seed):
     rng = np.random.default_rng(seed)
     full, rows, columns = rng.normal(size=(5, 4)), *(10 ** rng.uniform(-8, 8, n) for n in (5, 4))
     deficient = full[:, :3] @ rng.normal(size=(3, 4))
@@ -145,7 +154,7 @@ def test_rank_margin_does_not_depend_on_units(seed):
 
 
 def car():
-    """Its lateral position and its heading, under steering."""
+    """A kinematic car at speed p: x is its lateral position and heading, u its steering angle."""
 
     def F(x, u, d, p=(5,)):
         return [p[0] * np.sin(x[1]), p[0] * np.tan(u[0]) / 2.7]
@@ -162,7 +171,7 @@ def first_move_of_a_car(origin):
 
 
 @pytest.mark.parametrize("origin", [200, 300, 1e4, 5572094])
-def test_a_car_steers_the_same_anywhere_on_the_map(origin):
+def test_a_cars_first_move_does_not_depend_on_the_origin_of_its_position(origin):
     at_zero = first_move_of_a_car(0)
     assert first_move_of_a_car(origin) == pytest.approx(at_zero, 1e-2) and at_zero > 0
 
@@ -211,7 +220,7 @@ def moves_in_other_coordinates(seed, design, shift, stretch):
 @pytest.mark.parametrize("design, tolerance", [("by hand", 1e-3), ("tuned", 2e-2)])
 @pytest.mark.parametrize("seed", range(int(os.getenv("OFMPC_RANDOM_PLANTS", 4))))
 def test_the_moves_depend_on_no_origin_and_no_unit(seed, design, tolerance):
-    """Inputs lie within 1, so each tolerance is a share of half their range."""
+    """The inputs lie within +-1, so each tolerance is a fraction of half their range."""
     moves, status = moves_in_other_coordinates(seed, design, shift=0, stretch=1)
     other_moves, other_status = moves_in_other_coordinates(seed, design, shift=1e6, stretch=1e4)
     assert_allclose(other_moves, moves, 0, tolerance)
@@ -219,7 +228,7 @@ def test_the_moves_depend_on_no_origin_and_no_unit(seed, design, tolerance):
 
 
 @pytest.mark.parametrize("bound", [1e6, 1e10])
-def test_bounds_that_are_meant_as_none_leave_the_slopes_right(bound):
+def test_huge_finite_bounds_leave_the_jacobian_accurate(bound):
     base = pendulum()[0]
     model = Model(base._f, base._h, nx=2, nu=1, nd=1, u_bounds=(-bound, bound))
     assert_allclose(
@@ -227,10 +236,10 @@ def test_bounds_that_are_meant_as_none_leave_the_slopes_right(bound):
     )
 
 
-def test_a_riccati_solution_is_refused_if_it_is_indefinite_or_leaves_a_pole_at_one():
-    with pytest.raises(_numerics.Failure):  # rounding in B seems to reach the pole
+def test_a_dare_solution_is_refused_if_it_is_indefinite_or_leaves_a_pole_at_one():
+    with pytest.raises(_numerics.Failure):  # only an entry of 1e-10 in B reaches the pole at 1
         _numerics.riccati(np.array([[1, 0, 1e-10], [0, 0, 1]]), np.diag([1.0, 0, 1]), np.ones(2))
-    with pytest.raises(_numerics.Failure):  # a negative weight gives a stable law and a negative P
+    with pytest.raises(_numerics.Failure):  # a negative weight gives a stabilising K but P < 0
         _numerics.riccati(np.array([[0.5, 0, 0.1], [0, 0, 1]]), np.diag([-1.0, 0, 1]), np.ones(2))
 
 
@@ -265,7 +274,7 @@ def test_bad_models_are_refused(build, message):
         build()
 
 
-def test_a_wrong_signature_is_refused_with_the_right_one():
+def test_the_error_for_a_wrong_signature_states_the_right_one():
     with pytest.raises(TypeError, match=r"F must take \(x, u, d\); it takes \(x, u\)"):
         Model.from_ode(lambda x, u: u, state, dt=1, nx=1, nu=1)
     with pytest.raises(TypeError, match=r"f must take \(x, u, d, p\)"):
@@ -330,31 +339,31 @@ def test_any_form_of_a_vector_gives_the_same_move(form):
     assert move(form).shape == (2,)
 
 
-def test_arrays_are_neither_changed_nor_kept():
-    def careless(x, u, d):
+def test_the_callers_arrays_are_neither_modified_nor_aliased():
+    def in_place(x, u, d):
         x *= 0.9
         u += d
         return x + 0.1 * u
 
-    def second_move(f, scribble):
+    def second_move(f, overwrite):
         x0, Q, r, y = arrays = np.array([[1.0, 2], [1, 2], [3, 4], [2, 2]])
         before = arrays.copy()
         controller = controller_of(lag_model(2, f), x0, MHE_3, Q=Q)
         move = controller.control(r)
         controller.observe(move.u, y)
         assert_array_equal(arrays, before)
-        if scribble:
+        if overwrite:
             for array in (arrays, move.u, move.plan.u, move.target.x, controller.estimator.x):
                 array[:] = NAN
         return controller.control([3, 4]).u
 
-    assert_array_equal(second_move(careless, True), second_move(lag, False))
+    assert_array_equal(second_move(in_place, True), second_move(lag, False))
     with pytest.raises(dataclasses.FrozenInstanceError):
         controller_of(lag_model()).control(1).u = 0
 
 
 @pytest.mark.parametrize("flag, dimensions", [(None, {1}), (False, {1}), (True, {1, 2})])
-def test_functions_get_stacks_only_when_the_user_says_that_they_can(flag, dimensions):
+def test_functions_are_called_on_batches_only_if_declared_vectorized(flag, dimensions):
     seen = {"f": set(), "h": set(), "g": set(), "c": set()}
 
     def recorded(name, function):
@@ -368,7 +377,7 @@ def test_functions_get_stacks_only_when_the_user_says_that_they_can(flag, dimens
     assert model.vectorized is bool(flag)
 
 
-def test_a_function_that_mixes_its_samples_only_for_some_p_leaves_no_error():
+def test_a_function_that_is_wrong_on_batches_only_for_some_p_causes_no_error():
     def f(x, u, d, p):
         return x - (0.2 if np.linalg.norm(p) > 5 else 0.1) * (x - 10) + 0.1 * (u + d)
 
@@ -380,21 +389,21 @@ def test_a_function_that_mixes_its_samples_only_for_some_p_leaves_no_error():
     assert_allclose(run.y, 20, atol=1e-7)
 
 
-def test_building_a_model_asks_an_integrator_for_one_ordinary_point():
-    asked = []
+def test_building_a_model_calls_f_once_at_a_point_near_the_origin():
+    evaluated = []
 
     def van_der_pol(x, u, d):
-        asked.append(x)
+        evaluated.append(x)
         assert np.abs(x).max() < 1
         return solve_ivp(lambda t, x: [x[1], (1 - x[0] ** 2) * x[1] - x[0] + u[0]], (0, 0.1), x).y[
             :, -1
         ]
 
     Model(van_der_pol, state, nx=2, nu=1)
-    assert len(asked) == 1
+    assert len(evaluated) == 1
 
 
-def test_a_function_that_keeps_its_last_solution_runs():
+def test_a_model_may_warm_start_an_inner_solver_from_its_last_call():
     q = np.zeros(1)
 
     def f(x, u, d):
@@ -407,13 +416,13 @@ def test_a_function_that_keeps_its_last_solution_runs():
     assert move.target.u == pytest.approx(1) and q.shape == (1,)  # q = 1 solves q + q^3 = 2
 
 
-def test_a_ragged_list_is_accepted():
+def test_an_ode_may_return_a_list_of_scalars_and_arrays():
     model = Model.from_ode(lambda x, u, d: [x[1], u - x[0]], state, dt=0.01, nx=2, nu=1)
     x = model.step(np.zeros((3, 2)), np.ones((3, 1)), np.zeros(0))
     assert_allclose(x, [[1 - np.cos(0.01), np.sin(0.01)]] * 3, 1e-8)
 
 
-def test_g_is_not_asked_about_a_missing_reading():
+def test_g_is_never_called_with_a_missing_measurement():
     def g(u, y):
         return [brentq(lambda r: r + r**3 - y[0], -1e3, 1e3), y[1]]
 
@@ -434,10 +443,10 @@ def big_model(n):
     [
         (lambda: tuned_two_lags(horizon=10**6), "must be at most 2000"),
         (
-            lambda: OffsetFreeMPC.tuned(two_lags_model().with_delay(2500), **TOLD),
+            lambda: OffsetFreeMPC.tuned(two_lags_model().with_delay(2500), **SPEC),
             "at most 200 states",
         ),
-        (lambda: OffsetFreeMPC.tuned(big_model(300), **TOLD), "at most 200 states.*got 301"),
+        (lambda: OffsetFreeMPC.tuned(big_model(300), **SPEC), "at most 200 states.*got 301"),
         (lambda: EKF(two_lags_model().with_delay(2500), x0=0), "at most 1000 states"),
         (lambda: two_lags_model(substeps=10**9), "substeps must be at most 100000"),
         (lambda: two_lags_model().with_delay(10**9), "samples must be at most 100000"),
@@ -451,20 +460,20 @@ def big_model(n):
         (lambda: EKF(lag_model(), x0=0).d_forecast([10**10]), "at most 10000000"),
         (lambda: lag_run(steps=10**10), "steps must be at most 10000000"),
         (
-            lambda: OffsetFreeMPC(big_model(99), Told([0] * 99, []), horizon=2000),
+            lambda: OffsetFreeMPC(big_model(99), FixedEstimator([0] * 99, []), horizon=2000),
             "to fit in memory",
         ),
     ],
 )
-def test_a_size_beyond_a_stated_limit_is_refused(call, message):
+def test_a_problem_size_beyond_a_documented_limit_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
 
 
-def test_a_system_that_leaves_its_time_base_open_is_asked_about():
-    open_ended = types.SimpleNamespace(A=0.5, B=1, C=1, D=0, dt=None)
+def test_a_system_with_an_unspecified_time_base_is_refused():
+    unspecified = types.SimpleNamespace(A=0.5, B=1, C=1, D=0, dt=None)
     with pytest.raises(ValueError, match="continuous or discrete.*Which is meant"):
-        Model.from_state_space(open_ended, dt=0.1)
+        Model.from_state_space(unspecified, dt=0.1)
 
 
 # _solvers ========================================================================================
@@ -482,6 +491,7 @@ def test_banded_step_equals_bounded_least_squares(seed):
 
 
 def regulator_of(controller, terminal, xu_s, d, z0):
+    """The regulator's problem from z0 = (x, u_prev), for the constant target xu_s = (x_s, u_s)."""
     design, nx = ofmpc.describe(controller).design, controller.model.nx
     N, xu_s = design.N, np.array(xu_s, float)
     steady = [np.tile(xu_s, (N + 1, 1)), np.tile(xu_s[nx:], (N, 1)), np.tile(terminal.K, (N, 1, 1))]
@@ -489,7 +499,7 @@ def regulator_of(controller, terminal, xu_s, d, z0):
     return ofmpc.Regulator(design, terminal, _solvers.Trajectory(*steady), d, np.array(z0, float))
 
 
-def test_sensitivities_equal_differences_of_the_whole_rollout():
+def test_shooting_sensitivities_equal_finite_differences_of_the_rollout():
     model = Model(plants._pendulum_f, plants._pendulum_h, nx=2, nu=1, nd=1, u_bounds=(-5, 5))
     soft = SoftConstraint(lambda u, y: y**2 + u - 3, weight=2, backoff=0.1)
     controller = controller_of(
@@ -509,25 +519,27 @@ def test_sensitivities_equal_differences_of_the_whole_rollout():
         return np.r_[at(v).cost, at(v).positive]
 
     differences = [(values(v + h) - values(v - h)) / 2e-6 for h in steps]
-    slopes = at(v).derivatives()
-    assert_allclose(np.vstack([slopes.cost, slopes.positive]), np.transpose(differences), atol=1e-6)
+    derivatives = at(v).derivatives()
+    assert_allclose(
+        np.vstack([derivatives.cost, derivatives.positive]), np.transpose(differences), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_cold_start_on_the_cstr_does_not_depend_on_luck(seed):
-    """Other local minima, with a temperature spike, cost 5.3 and more."""
+def test_cold_start_on_the_cstr_finds_the_same_minimum_from_perturbed_states(seed):
+    """The regulator's other local minima have a temperature spike, and cost 5.3 or more."""
     controller, x = cstr_design(), np.random.default_rng(seed).normal(examples.CSTR_START, 1e-4)
     plan = controller.solve_regulator(x, 0.8305, controller.solve_target(0.65, 0))
     assert plan.status == "ok" and plan.cost == pytest.approx(4.923, abs=0.05)
 
 
-def test_a_heavy_weight_on_one_spare_input_leaves_the_others_optimal():
+def test_a_heavy_weight_on_one_redundant_input_leaves_the_others_optimal():
     model = linear_model(0.9, [[0.1, 0.2, 0.1]], 1).with_disturbances(outputs=[0])
     controller = controller_of(model, u_sp=0, Rs=[1, 1, 1e9], u0=[1, -0.5, 0])
     assert_allclose(controller.control(1).target.u, [0.2, 0.4, 0], atol=1e-6)
 
 
-def test_a_heavy_soft_limit_on_one_loop_does_not_loosen_another():
+def test_a_heavy_soft_limit_on_one_loop_leaves_an_independent_loop_optimal():
     def move(weight):
         model = lag_model(2, u_bounds=(-1, 1))
         soft = SoftConstraint.on_outputs(model, (-INF, [1, INF]), weight=weight, backoff=0.1)
@@ -537,8 +549,8 @@ def test_a_heavy_soft_limit_on_one_loop_does_not_loosen_another():
     assert move(1e8).ok and move(1e8).u[1] == pytest.approx(alone.u[0], 1e-5)
 
 
-def test_a_heavy_penalty_that_cannot_be_avoided_leaves_a_nonlinear_loop_beside_it_optimal():
-    """The solver's tolerance is a share of the cost, of which that penalty is nearly all."""
+def test_a_heavy_unavoidable_penalty_leaves_an_independent_nonlinear_loop_optimal():
+    """The solver's tolerance is relative to the total cost, which the penalty dominates."""
 
     def f(x, u, d):
         return lag(x, u + 0.9 * np.sin(3 * u) / 3 + np.sin(x), d)
@@ -551,8 +563,8 @@ def test_a_heavy_penalty_that_cannot_be_avoided_leaves_a_nonlinear_loop_beside_i
     assert both.ok and both.u[1] == pytest.approx(alone.u[0], abs=1e-3)
 
 
-def test_a_terminal_set_at_machine_precision_is_reached_where_the_free_plan_just_misses_it():
-    """The free plan's terminal cost is then far below SLSQP's tolerance."""
+def test_a_barely_active_terminal_constraint_at_machine_precision_is_satisfied():
+    """Without the constraint, the plan's terminal cost is already far below SLSQP's tolerance."""
     model, plant = cstr()
     controller = examples.cstr_controller(model, state_only=True, printed_level=True)
     scenario = {"x0": examples.CSTR_START, "setpoint": 0.65, "disturbance": [-0.05, -0.05, 0, 0]}
@@ -607,7 +619,7 @@ def test_disturbances_are_added_to_the_named_outputs_then_inputs():
 def test_chosen_disturbances_make_m2_invertible_on_the_reactor():
     bare = Model.from_ode(examples.reactor_equations, state, dt=1, substeps=4, nx=3, nu=2)
     model = bare.with_disturbances(at=(X_S, U_S))
-    assert "d on u2" in model.names["d"]  # nothing else can explain a drifting level
+    assert "d on u2" in model.names["d"]  # no other disturbance can explain a ramp in the level
     assert np.linalg.matrix_rank(linearised(model, X_S, U_S, [0, 0, 0]).M2) == 6
 
 
@@ -689,17 +701,17 @@ def test_m1_and_m2_are_the_matrices_of_lemmas_1_and_2():
     assert_allclose(linear.M2, [[-0.5, 3], [5, 11]])
 
 
-def test_a_delayed_plant_may_return_a_ragged_list():
+def test_a_delayed_plant_may_return_a_list_of_scalars_and_arrays():
     plant = Plant(lambda x, u, w: [x[1], u - x[0]], state).with_delay(1)
     assert_array_equal(plant._f(np.array([1.0, 2, 5]), np.array([7.0]), np.zeros(0)), [2, 4, 7])
 
 
 @may_flag
-def test_waiting_inputs_keep_their_bounds():
-    table, asked = interp1d([0, 1], [0, 0.1]), []
+def test_delay_states_stay_within_the_input_bounds():
+    table, evaluated = interp1d([0, 1], [0, 0.1]), []
 
     def f(x, u, d):
-        asked.extend(u.ravel())
+        evaluated.extend(u.ravel())
         return 0.9 * x + table(u)
 
     model = (
@@ -707,12 +719,12 @@ def test_waiting_inputs_keep_their_bounds():
     )
     controller = controller_of(model, 0, functools.partial(MHE, horizon=8), Q=[1, 0, 0, 0], R=0.01)
     plant = Plant(lambda x, u, w: 0.9 * x + 1.05 * table(u), state).with_delay(3)
-    asked.clear()
+    evaluated.clear()
     run = simulate(plant, controller, x0=[0] * 4, steps=40, setpoint=0.95)
-    assert 0 <= min(asked) and max(asked) == 1 and "not converged" not in str(run.status)
+    assert 0 <= min(evaluated) and max(evaluated) == 1 and "not converged" not in str(run.status)
 
 
-def test_waiting_inputs_follow_wider_bounds():
+def test_the_bounds_of_delay_states_widen_with_the_input_bounds():
     model = (
         Model.from_matrices(0.5, 0.5, 1, u_bounds=(0, 1))
         .with_delay(2)
@@ -727,11 +739,11 @@ def test_waiting_inputs_follow_wider_bounds():
 # _tuning =========================================================================================
 
 
-TOLD = {"x0": 0, "u0": 0, "tolerance": 0.05, "noise": 0.01}
+SPEC = {"x0": 0, "u0": 0, "tolerance": 0.05, "noise": 0.01}  # the arguments that `tuned` needs
 
 
 def two_lags(x, u, w=()):
-    """dx/dt of two lags in series. The plant's w is a gain, and a load at the input."""
+    """dx/dt of two lags in series. The plant's w is (input gain, load at the input)."""
     gain, load = w if len(w) else (1, 0)
     return [(gain * u[0] + load - x[0]) / 4, (x[0] - x[1]) / 10]
 
@@ -755,7 +767,7 @@ def two_lags_model(**options):
 
 
 def tuned_two_lags(**options):
-    return OffsetFreeMPC.tuned(two_lags_model(), **TOLD | options)
+    return OffsetFreeMPC.tuned(two_lags_model(), **SPEC | options)
 
 
 def two_lags_run(controller, steps=120, **scenario):
@@ -763,9 +775,9 @@ def two_lags_run(controller, steps=120, **scenario):
     return simulate(TWO_LAGS, controller, steps=steps, **scenario)
 
 
-@may_flag  # the wind's onset looks like an error that grows; `holds` judges the end of the run
+@may_flag  # a step in the aircraft's wind may raise an alert; `holds` tests the end of the run
 @pytest.mark.parametrize("name", ["wood_berry", "aircraft", "ph", "glucose", "four_tanks"])
-def test_tuned_holds_a_noisy_published_plant_on_the_first_try(name):
+def test_tuned_controls_a_noisy_published_plant_without_adjustment(name):
     trial = getattr(first_try, name)()
     result = first_try.attempt(trial, trial.tuned(), noisy=True)
     assert result.holds(noisy=True), result
@@ -780,7 +792,7 @@ def test_the_printed_tuning_pasted_into_the_constructors_is_the_same_controller(
     assert np.abs(np.diff(ours, axis=0)).max() == pytest.approx(0.4)
 
 
-def test_a_new_estimator_ends_the_printed_margins_and_retuned_points_to_it():
+def test_a_covariance_needs_a_new_estimator_which_removes_the_printed_margins():
     controller = OffsetFreeMPC.tuned(lag_model(), x0=0, u0=0, tolerance=0.1, noise=0.01)
     with pytest.raises(TypeError, match="got Qd. For a covariance, assign a new"):
         controller.retuned(Qd=1)
@@ -790,24 +802,24 @@ def test_a_new_estimator_ends_the_printed_margins_and_retuned_points_to_it():
     assert "peak sensitivity" not in str(controller)
 
 
-def test_the_printed_margins_are_those_of_the_real_loop():
+def test_the_printed_margins_are_those_of_the_simulated_loop():
     controller = tuned_two_lags()
     numbers = re.findall(r"\d+\.\d+", " ".join(str(controller).splitlines()[:2]))
-    peak, low, high, jitter = map(float, numbers)
+    Ms, low, high, rms_move = map(float, numbers)
     margin = mismatch_margin(TWO_LAGS, controller, 0, [1, 0], [1, 0])
     assert margin.low <= low - 1 < -0.3 and 1 < high - 1 <= margin.high
 
-    # A small pulse of load: the plant's input, u + load, is the sensitivity's impulse response.
-    load = 1e-3 * (np.arange(200) == 60)  # once the filter's gain is steady
+    # After a small load pulse, u + load is the impulse response of the input sensitivity S.
+    load = 1e-3 * (np.arange(200) == 60)  # by sample 60 the Kalman gain has converged
     run = two_lags_run(controller.retuned(), 200, setpoint=0, disturbance=np.c_[1 + 0 * load, load])
     S = np.fft.rfft((run.u[:, 0] + load)[60:], 1024) / 1e-3
-    assert np.abs([S, 1 - S]).max() == pytest.approx(peak, abs=0.01) and peak < 1.6
+    assert np.abs([S, 1 - S]).max() == pytest.approx(Ms, abs=0.01) and Ms < 1.6
 
     run = two_lags_run(controller, 300, setpoint=0, disturbance=[1, 0], noise=0.01)
-    assert 100 * np.diff(run.u[:, 0]).std() / 6 == pytest.approx(jitter, 0.15) and jitter < 1
+    assert 100 * np.diff(run.u[:, 0]).std() / 6 == pytest.approx(rms_move, 0.15) and rms_move < 1
 
 
-def test_speed_trades_a_smaller_error_for_a_busier_input():
+def test_a_higher_speed_gives_smaller_errors_and_larger_moves():
     scenario = {"setpoint": 0, "disturbance": [1, 1], "noise": 0.01}
     runs = [two_lags_run(tuned_two_lags(speed=speed), **scenario) for speed in (0.5, 1, 2)]
     errors = np.array([np.abs(run.r_clean).max() for run in runs])
@@ -849,17 +861,17 @@ def test_tuned_chooses_substeps_for_a_stiff_model_unless_they_were_given():
         options |= {"dt": 1, "nx": 2, "nu": 1}
         return Model.from_ode(lambda x, u, d: two_lags(x, u) * np.r_[200, 1], last_state, **options)
 
-    model = OffsetFreeMPC.tuned(stiff(), **TOLD).model
+    model = OffsetFreeMPC.tuned(stiff(), **SPEC).model
     exact = expm(np.array([[-50, 0, 50], [0.1, -0.1, 0], [0, 0, 0]]))[:2, 2]
     assert_allclose(model.step(np.zeros(2), np.ones(1), np.zeros(1)), exact, 1e-2)
     with pytest.raises(ValueError, match="substeps"):
-        OffsetFreeMPC.tuned(stiff(substeps=2), **TOLD)
+        OffsetFreeMPC.tuned(stiff(substeps=2), **SPEC)
 
 
-def test_tuned_skips_a_lone_wild_reading_but_follows_a_real_step():
+def test_tuned_rejects_an_isolated_outlier_but_follows_a_real_step():
     def loop(error):
         return drive(
-            OffsetFreeMPC.tuned(lag_model(u_bounds=(-3, 3)), **TOLD),
+            OffsetFreeMPC.tuned(lag_model(u_bounds=(-3, 3)), **SPEC),
             lambda k, x, u: lag(x, u, 0),
             0,
             60,
@@ -878,29 +890,32 @@ def test_tuned_skips_a_lone_wild_reading_but_follows_a_real_step():
 
 @may_flag
 def test_tuned_alerts_when_a_reference_stays_outside_its_tolerance():
-    def alerts(size):  # of a load that wanders without a pattern
-        load = size * np.random.default_rng(0).normal(size=150)
+    def alerts(deviation):  # under a white-noise load
+        load = deviation * np.random.default_rng(0).normal(size=150)
         return two_lags_run(tuned_two_lags(), 150, disturbance=np.c_[1 + 0 * load, load]).alerts
 
     assert "outside its tolerance" in str(alerts(2)[-1]) and not any(alerts(0.05)[60:])
 
 
-def spare(x, u, w):
+def with_redundant_input(x, u, w):
+    """`two_lags` with a second, redundant input."""
     return two_lags(x, [u[0] - 3 * u[1]], w)
 
 
-def fed(x, u, d, p):
+def with_measured_load(x, u, d, p):
+    """`two_lags` with a measured disturbance p at its input."""
     return two_lags(x, u + p)
 
 
-def through(x, u, w):
+def feedthrough(x, u, w):
+    """A measurement with direct feedthrough from u."""
     return x[1:] + 0.3 * u
 
 
-AWKWARD = {  # the model, the plant, and what else `tuned` and `simulate` are told
+SPECIAL_CASES = {  # the model, the plant, and further arguments of `tuned` and of `simulate`
     "unbounded": (two_lags_model(u_bounds=None), TWO_LAGS, {}, {}),
     "perfect sensor": (two_lags_model(), TWO_LAGS, {"noise": 0}, {}),
-    "not at rest": (two_lags_model(), TWO_LAGS, {"x0": [2, -1], "u0": -3}, {"x0": [2, -1]}),
+    "not at steady state": (two_lags_model(), TWO_LAGS, {"x0": [2, -1], "u0": -3}, {"x0": [2, -1]}),
     "dead time": (two_lags_model().with_delay(4), TWO_LAGS.with_delay(4), {}, {"x0": [0] * 6}),
     "ramp": (
         two_lags_model(),
@@ -915,52 +930,62 @@ AWKWARD = {  # the model, the plant, and what else `tuned` and `simulate` are to
         {"disturbance": lambda k: [1.15, 0.3 * np.sin(2 * PI * k / 25)]},
     ),
     "measured": (
-        Model.from_ode(fed, lambda x, u, d, p: x[1:], dt=1, nx=2, nu=1, p0=0, vectorized=True),
+        Model.from_ode(
+            with_measured_load, lambda x, u, d, p: x[1:], dt=1, nx=2, nu=1, p0=0, vectorized=True
+        ),
         TWO_LAGS,
         {},
         {"measured": 0.2},
     ),
     "feedthrough": (
-        Model.from_ode(two_lags, through, dt=1, nx=2, nu=1, vectorized=True),
-        Plant.from_ode(two_lags, through, dt=1),
+        Model.from_ode(two_lags, feedthrough, dt=1, nx=2, nu=1, vectorized=True),
+        Plant.from_ode(two_lags, feedthrough, dt=1),
         {},
         {},
     ),
-    "spare input": (
-        Model.from_ode(spare, last_state, dt=1, nx=2, nu=2, u_bounds=(-2, 2), vectorized=True),
-        Plant.from_ode(spare, last_state, dt=1),
-        {},
-        {},
-    ),
-    "locked": (
+    "redundant input": (
         Model.from_ode(
-            spare, last_state, dt=1, nx=2, nu=2, u_bounds=([-2, 0], [2, 0]), vectorized=True
+            with_redundant_input, last_state, dt=1, nx=2, nu=2, u_bounds=(-2, 2), vectorized=True
         ),
-        Plant.from_ode(spare, last_state, dt=1),
+        Plant.from_ode(with_redundant_input, last_state, dt=1),
+        {},
+        {},
+    ),
+    "input with equal bounds": (
+        Model.from_ode(
+            with_redundant_input,
+            last_state,
+            dt=1,
+            nx=2,
+            nu=2,
+            u_bounds=([-2, 0], [2, 0]),
+            vectorized=True,
+        ),
+        Plant.from_ode(with_redundant_input, last_state, dt=1),
         {},
         {},
     ),
 }
 
 
-@pytest.mark.parametrize("case", AWKWARD)
-def test_tuned_is_offset_free_on_an_awkward_model(case):
-    model, plant, told, scenario = AWKWARD[case]
+@pytest.mark.parametrize("case", SPECIAL_CASES)
+def test_tuned_is_offset_free_in_each_special_case(case):
+    model, plant, spec, scenario = SPECIAL_CASES[case]
     scenario = {"x0": [0, 0], "setpoint": 1, "disturbance": [1.15, 0.2]} | scenario
-    run = simulate(plant, OffsetFreeMPC.tuned(model, **TOLD | told), steps=150, **scenario)
-    assert run.ok.all() and np.abs(run.r[-20:] - 1).max() < 0.05 * TOLD["tolerance"]
+    run = simulate(plant, OffsetFreeMPC.tuned(model, **SPEC | spec), steps=150, **scenario)
+    assert run.ok.all() and np.abs(run.r[-20:] - 1).max() < 0.05 * SPEC["tolerance"]
 
 
-def test_tuned_keeps_a_zone():
+def test_tuned_zone_control_keeps_the_output_in_its_zone():
     model = two_lags_model(g=lambda u, y: [])
     soft = SoftConstraint.on_outputs(model, (-1, 1), weight=1e4, backoff=0.1)
-    controller = OffsetFreeMPC.tuned(model, **TOLD, soft=soft)
+    controller = OffsetFreeMPC.tuned(model, **SPEC, soft=soft)
     run = simulate(TWO_LAGS, controller, x0=[0, 0], steps=80, disturbance=[1.15, 2])
-    assert run.y[-1] == pytest.approx(0.9, 1e-3)  # left alone, it would go to 2
+    assert run.y[-1] == pytest.approx(0.9, 1e-3)  # without control, y would go to 2
 
 
 @pytest.mark.parametrize(
-    "A, B, C, told, reason",
+    "A, B, C, spec, reason",
     [
         ([1.1, 0.5], [0, 1], [1, 1], {}, "no input reaches an unstable or integrating state"),
         ([1.0, 0.5], [1, 1], [0, 1], {}, "integrator that no output shows|cannot move the refer"),
@@ -970,13 +995,16 @@ def test_tuned_keeps_a_zone():
         ([0.5, 0.6], [1, 1], [1, 1], {"speed": -1}, "speed must be.*got -1"),
     ],
 )
-def test_where_tuned_cannot_tune_it_says_why(A, B, C, told, reason):
+def test_where_tuned_cannot_tune_it_says_why(A, B, C, spec, reason):
     with pytest.raises(ValueError, match=reason):
-        OffsetFreeMPC.tuned(linear_model(np.diag(A), np.c_[B], C), **TOLD | told)
+        OffsetFreeMPC.tuned(linear_model(np.diag(A), np.c_[B], C), **SPEC | spec)
 
 
-def mass(estimator_options=None, **options):
-    """A mass at the origin, sampled fast, with defaults for all that is not given."""
+def radius_of_mass(estimator_options=None, **options):
+    """The spectral radius of a fast-sampled double integrator under a 15% gain error.
+
+    Every weight and covariance that is not given takes its default.
+    """
 
     def F(x, u, w):
         return [x[1], 1e3 * (w[0] if len(w) else 1) * u[0] - 0.1 * len(w)]
@@ -988,19 +1016,19 @@ def mass(estimator_options=None, **options):
     return spectral_radius(Plant.from_ode(F, lambda x, u, w: x[:1], dt=1e-3), controller, 0, [1.15])
 
 
-def test_defaults_tolerate_a_gain_error_and_do_not_undo_the_users_weights():
-    assert mass() < 0.95 < mass(R=1e4) < 1
-    assert 0.95 < mass({"Qd": 1e-10}) < 1
+def test_defaults_tolerate_a_gain_error_and_do_not_compensate_for_given_weights():
+    assert radius_of_mass() < 0.95 < radius_of_mass(R=1e4) < 1
+    assert 0.95 < radius_of_mass({"Qd": 1e-10}) < 1
 
 
-def test_a_scalar_x0_leaves_the_waiting_inputs_to_u0():
-    controller = OffsetFreeMPC.tuned(two_lags_model().with_delay(3), **TOLD | {"x0": 2, "u0": 1})
+def test_with_a_scalar_x0_the_delay_states_start_at_u0():
+    controller = OffsetFreeMPC.tuned(two_lags_model().with_delay(3), **SPEC | {"x0": 2, "u0": 1})
     assert_array_equal(controller.estimator.x, [2, 2, 1, 1, 1])
 
 
 @may_flag
-def test_a_retuned_controller_prints_as_itself():
-    class Series:  # as in pandas: no list and no array
+def test_a_retuned_controller_prints_code_that_rebuilds_it():
+    class Series:  # like a pandas Series: array-like, but neither a list nor an array
         def __array__(self, dtype=None, copy=None):
             return np.array([3.0, 4])
 
@@ -1015,6 +1043,7 @@ def test_a_retuned_controller_prints_as_itself():
 
 
 def on_its_own_model(controller, x0, setpoint, steps):
+    """The nominal closed loop: the plant is the controller's model with d = 0."""
     model, d = controller.model, np.zeros(controller.model.nd)
     plant = Plant(lambda x, u, w: model.step(x, u, d), lambda x, u, w: model.output(x, u, d))
     return simulate(plant, controller, x0=x0, steps=steps, setpoint=setpoint)
@@ -1061,42 +1090,44 @@ def test_a_room_is_not_overheated_in_order_to_warm_its_slab():
 
 
 def test_curvature_counts_a_disturbance_whose_effect_varies_with_the_state():
-    """Here the slope in x is constant, and that in d changes by the share 5 x."""
+    """At u = d = 0, df/dx is constant, and df/dd = 1 + 5 x changes by the fraction 5 x."""
     model = lag_model(f=lambda x, u, d: 0.9 * x + (1 + 5 * x) * (u + d), u_bounds=(-1, 1))
-    job = _tuning.Specification.checked(model, 0, 0, 0.1, 0.01, speed=1, setpoints=None, options={})
-    scaled = _tuning._Scaled(job, _tuning._operating_point(job), ofmpc._equations_for_tuning())
+    spec = _tuning.Specification.checked(
+        model, 0, 0, 0.1, 0.01, speed=1, setpoints=None, options={}
+    )
+    scaled = _tuning._Scaled(spec, _tuning._operating_point(spec), ofmpc._equations_for_tuning())
     assert scaled.curvature(np.array([0.01, 0.1])) == pytest.approx(5 * 0.01, 1e-3)
 
 
-def test_zone_control_has_no_setpoints_to_rehearse():
+def test_tuned_refuses_setpoints_for_zone_control():
     zone = two_lags_model(g=lambda u, y: [])
     with pytest.raises(ValueError, match="setpoints.*got"):
-        OffsetFreeMPC.tuned(zone, **TOLD, setpoints=[1])
+        OffsetFreeMPC.tuned(zone, **SPEC, setpoints=[1])
 
 
-def weak_cart(**options):
-    """A unit mass that takes 50 samples to brake on a move of 25."""
+def saturating_cart(**options):
+    """A unit mass with |u| <= 1, which must brake for 50 samples in a setpoint step of 25."""
     A, B, C = [[0, 1], [0, 0]], [[0], [1]], [[1, 0]]
     model = Model.from_matrices(A, B, C, continuous=True, dt=0.1, u_bounds=(-1, 1))
     return OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.02, noise=0.001, **options)
 
 
 @may_flag
-def test_rehearsed_setpoints_are_reached_without_the_overshoot_that_the_limits_cause():
-    assert on_its_own_model(weak_cart(), [0, 0], 25, 120).r.max() > 1.2 * 25
-    run = on_its_own_model(weak_cart(setpoints=[25]), [0, 0], 25, 250)
+def test_giving_tuned_the_setpoints_damps_the_overshoot_that_saturation_causes():
+    assert on_its_own_model(saturating_cart(), [0, 0], 25, 120).r.max() > 1.2 * 25
+    run = on_its_own_model(saturating_cart(setpoints=[25]), [0, 0], 25, 250)
     assert run.r.max() <= 1.1 * 25 and abs(run.r[-1, 0] - 25) < 0.02
 
 
-def test_a_rehearsal_that_goes_wrong_says_how():
+def test_tuned_warns_if_its_nominal_simulation_overshoots_or_cannot_reach_a_setpoint():
     with pytest.warns(UserWarning, match=r"rehearsal.*r_sp = \[5.\] is unreachable") as caught:
         tuned_two_lags(setpoints=[1, 5])
     assert len(caught) == 1 and caught[0].filename == __file__
 
-    # With every weight and the horizon given, nothing is left to damp with.
+    # With the weights and the horizon given, `tuned` has no parameter left to damp the overshoot.
     fixed = {"Q": [1e4, 0], "R": 1, "S": 1, "horizon": 5, "Qw": 1e-6, "Qd": 1e-4}
     with pytest.warns(UserWarning, match=r"the move to r_sp = \[1.\] overshoots by \d+%"):
-        weak_cart(setpoints=[1], **fixed)
+        saturating_cart(setpoints=[1], **fixed)
 
 
 @pytest.mark.parametrize("setpoints", [[[1, 2]], [NAN], "high"])
@@ -1107,7 +1138,7 @@ def test_bad_setpoints_are_refused_by_name(setpoints):
 
 @may_flag
 @pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
-def test_a_soft_limit_without_a_weight_outranks_the_setpoint(unit):
+def test_the_default_weight_of_a_soft_limit_gives_it_priority_over_the_setpoint(unit):
     def fastest(**weight):
         """A cart with a speed limit of 0.3, in any unit, and a heavy weight on its position."""
         A, B, C = [[1, 0.1], [0, 1]], [[0.005], [0.1]], np.diag([1, unit])
@@ -1122,9 +1153,9 @@ def test_a_soft_limit_without_a_weight_outranks_the_setpoint(unit):
     assert fastest(weight=1e3 / unit) > 1
 
 
-def test_a_long_run_of_equal_numbers_is_printed_once_and_pastes_back():
+def test_repeated_entries_are_printed_compactly_as_code_that_rebuilds_the_controller():
     delayed = two_lags_model().with_delay(12)
-    controller = OffsetFreeMPC.tuned(delayed, **TOLD)
+    controller = OffsetFreeMPC.tuned(delayed, **SPEC)
     assert "0.0, 0.0, 0.0, 0.0" not in str(controller)
     names = {"model": delayed, "EKF": EKF, "OffsetFreeMPC": OffsetFreeMPC}
     exec(str(controller), names)
@@ -1140,10 +1171,10 @@ def test_memory_does_not_grow_with_the_run():
     for _ in range(2):
         simulate(pendulum()[1], controller, x0=[PI, 0], steps=250, setpoint=3, disturbance=[0] * 4)
         sizes.append(len(pickle.dumps(controller)))
-    assert sizes[1] <= sizes[0] + 1  # a count of samples takes a second byte
+    assert sizes[1] <= sizes[0] + 1  # the pickled sample counter gains a byte after 255
 
 
-def test_manual_operation_keeps_the_estimate_and_returns_without_a_bump():
+def test_the_transfer_from_manual_operation_is_bumpless():
     controller, x = controller_of(lag_model(), S=100), 0.0
     controller.control(5)
     for _ in range(250):
@@ -1167,7 +1198,7 @@ def test_a_gain_of_the_wrong_sign_raises_an_alert_that_the_error_grows():
     assert all("y1: the error grows" in move.alerts[0] for move in moves[65:])
 
 
-def test_a_sensor_that_has_long_been_missing_is_named_until_it_returns():
+def test_a_long_sensor_outage_raises_an_alert_that_names_it_until_it_ends():
     controller = controller_of(lag_model(2, names={"y": ["level", "flow"]}))
     _, _, moves = drive(
         controller,
@@ -1244,7 +1275,7 @@ def test_an_error_that_wanders_outside_its_tolerance_raises_an_alert_and_white_n
 
 @pytest.mark.parametrize("noise", [0, 0.01, 0.3])
 def test_a_healthy_loop_raises_no_alert(noise):
-    """Through steps in the setpoint and in the load."""
+    """The run has steps in the setpoint and in the load, and the plant is mismatched."""
     rng, controller, x = np.random.default_rng(0), controller_of(lag_model(), S=3), 0
     for r_sp, load in [(1, 0), (1, 2), (-3, 2)]:
         states, _, moves = drive(
@@ -1259,32 +1290,33 @@ def test_a_healthy_loop_raises_no_alert(noise):
         assert not any(move.alerts for move in moves)
 
 
-def test_two_errors_that_each_faded_are_no_offset():
-    fading = np.exp(-np.arange(45) / 12)
-    assert not _running._persists(np.r_[fading, fading[:15]], band=1e-4)
+def test_two_successive_decaying_errors_are_not_a_persistent_offset():
+    decaying = np.exp(-np.arange(45) / 12)
+    assert not _running._persists(np.r_[decaying, decaying[:15]], band=1e-4)
     assert _running._persists(np.ones(60), band=1e-4)
 
 
-def test_an_error_that_only_returns_to_its_usual_size_is_no_runaway():
+def test_an_error_that_only_returns_to_its_usual_magnitude_is_not_diverging():
     rising = np.geomspace(0.02, 0.08, 60)
     assert not _running._diverges(rising, earlier=np.full(100, 0.05), band=0.01)
     assert _running._diverges(rising, earlier=np.full(100, 0.01), band=0.01)
 
 
-def test_an_estimator_on_another_model_draws_a_warning():
+def test_an_estimator_on_another_model_causes_a_warning():
     def model(**where):
         return linear_model(0.9, 0.1, 1).with_disturbances(**where)
 
-    OffsetFreeMPC(model(inputs=[0]), EKF(lag_model(), x0=0), horizon=5)  # the same, written anew
+    OffsetFreeMPC(model(inputs=[0]), EKF(lag_model(), x0=0), horizon=5)  # an equivalent model
     with pytest.warns(UserWarning, match="estimator's model differs from the controller's"):
         OffsetFreeMPC(model(inputs=[0]), EKF(model(outputs=[0]), x0=0), horizon=5)
 
 
 def tuned_lag(bound=1, **options):
-    return OffsetFreeMPC.tuned(lag_model(u_bounds=(-bound, bound)), **TOLD | options)
+    return OffsetFreeMPC.tuned(lag_model(u_bounds=(-bound, bound)), **SPEC | options)
 
 
 def hotend(x, u, d=None):
+    """dx/dt of a 3D printer's hot end: the heater block's temperature, and its sensor's."""
     return np.array([(40 * u[0] - 0.068 * (x[0] - 22)) / 16.7, 0.22 * (x[0] - x[1])])
 
 
@@ -1310,7 +1342,7 @@ def test_a_frozen_sensor_is_named_long_before_the_heater_runs_away():
 
 
 @pytest.mark.parametrize("r_sp", [200, 200.3])
-def test_a_coarse_sensor_on_a_plant_at_rest_is_not_frozen(r_sp):
+def test_a_quantised_sensor_at_steady_state_is_not_reported_as_frozen(r_sp):
     assert not alerts_of(hotend_loop(200, 250, r_sp, lambda k, x: round(x[1]))[2])
 
 
@@ -1319,7 +1351,7 @@ def test_a_warm_up_at_full_power_raises_no_alert():
     assert np.all(u[5:150] > 0.999) and abs(x[-1, 1] - 235) < 1 and not alerts_of(moves)
 
 
-def test_an_error_that_flips_at_every_sample_raises_an_alert_although_p_is_noisy():
+def test_an_error_of_alternating_sign_raises_an_alert_although_p_is_noisy():
     model = Model(
         lambda x, u, d, p: 0.2 * x + 0.8 * (u + d) + 0.1 * p, state, nx=1, nu=1, nd=1, p0=0
     )
@@ -1348,7 +1380,7 @@ def test_bounds_that_change_do_not_hide_a_limit_cycle(how):
 
 
 @may_flag
-@pytest.mark.parametrize("seed", [0, 5])  # in the second, the noise looks small for a while
+@pytest.mark.parametrize("seed", [0, 5])  # with seed 5, the noise is small for a while
 def test_noise_raises_no_alert_at_a_setpoint_that_is_known_to_be_unreachable(seed):
     controller = controller_of(lag_model(u_bounds=(-1, 1)))
     run = simulate(EXACT_LAG, controller, x0=0, steps=400, setpoint=1.2, noise=0.01, seed=seed)
@@ -1384,7 +1416,7 @@ def test_a_load_step_on_a_slow_loop_raises_no_alert():
     assert np.sum(np.abs(run.y) > 0.02) > 60 and not any(run.alerts)
 
 
-def test_a_runaway_raises_an_alert_even_if_it_goes_as_planned():
+def test_a_diverging_error_raises_an_alert_even_if_the_plan_predicts_it():
     model = linear_model(1.05, 1, 1, u_bounds=(-0.01, 0.01)).with_disturbances(inputs=[0])
     _, _, moves = drive(
         controller_of(model, 1, terminal_level=None), lambda k, x, u: 1.05 * x + u, 1, 70, 0
@@ -1394,7 +1426,7 @@ def test_a_runaway_raises_an_alert_even_if_it_goes_as_planned():
 
 @may_flag
 @pytest.mark.parametrize("pole", [1.3, 14, -3, 1.05 * np.exp(2j)])
-def test_an_error_that_explodes_is_not_taken_for_noise(pole):
+def test_an_exponentially_growing_error_is_not_mistaken_for_noise(pole):
     A = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])
     plant = Plant(lambda x, u, w: A @ x, lambda x, u, w: x[:1])
     run = simulate(plant, controller_of(lag_model()), x0=[0.01, 0.01], steps=61, setpoint=0)
@@ -1403,8 +1435,8 @@ def test_an_error_that_explodes_is_not_taken_for_noise(pole):
 
 @may_flag
 @pytest.mark.parametrize("period", [2, 2.35, 3, 4])
-def test_a_cycle_of_a_few_samples_is_taken_neither_for_a_coarse_sensor_nor_for_noise(period):
-    """Every change in the reading is large, from the first on."""
+def test_a_cycle_of_a_few_samples_is_mistaken_neither_for_quantisation_nor_for_noise(period):
+    """The measurement makes large changes from the first sample on, as a coarse sensor would."""
     cycle = np.sin(2 * PI * np.arange(61) / period + 0.3)
     plant = Plant(lambda x, u, w: lag(x, u, 0), lambda x, u, w: x + w)
     controller = controller_of(lag_model(), tolerance=0.01)
@@ -1419,14 +1451,14 @@ def test_a_cycle_of_a_few_samples_is_taken_neither_for_a_coarse_sensor_nor_for_n
         *("wrong sign", "fast cycle, changing bounds", "slow cycle", "offset, noisy p"),
     ],
 )
-def test_of_random_loops_the_sick_raise_an_alert_and_the_healthy_none(kind):
-    """The benchmark's other kinds each have a test of their own."""
+def test_faulty_random_loops_raise_an_alert_and_healthy_ones_do_not(kind):
+    """The other kinds of loop in benchmarks/alerts.py each have a test of their own."""
     result = alert_trials.first_that_counts(kind, seed=0)
     assert result.counts and bool(result.first_alert) == (kind in alert_trials.SICK)
 
 
 @pytest.mark.parametrize("every", [2, 5])
-def test_a_slow_sensor_is_believed_and_still_screened(every):
+def test_the_innovation_gate_of_a_slow_sensor_rejects_an_outlier_and_passes_a_step(every):
     def read(k, x):
         return NAN if k % every else x + 3 * (k == 20)
 
@@ -1439,6 +1471,7 @@ def test_a_slow_sensor_is_believed_and_still_screened(every):
 
 
 def estimates(estimator, measurements):
+    """The estimate of the first state after each of the `measurements`, with u = 0."""
     found = []
     for y in measurements:
         estimator.update(0, y)
@@ -1454,7 +1487,7 @@ KALMAN_LIKE = [EKF, *[functools.partial(MHE, horizon=T) for T in (1, 2, 10)]]
     "y, expected",
     [([1, 2, 3, 4], [0.5, 1.4, 2.384615, 3.382353]), ([1, 2, NAN, 3], [0.5, 1.4, 1.4, 2.555556])],
 )
-def test_random_walk_is_estimated_as_by_hand(kind, y, expected):
+def test_estimates_of_a_random_walk_equal_a_calculation_by_hand(kind, y, expected):
     estimator = kind(linear_model(1, 0, 1), x0=0, Qw=1, Rv=1, P0=1)
     assert_allclose(estimates(estimator, y), expected, atol=1e-6)
 
@@ -1522,7 +1555,7 @@ def test_state_only_mhe_holds_the_disturbance():
 
 
 @ESTIMATORS
-def test_estimates_keep_their_bounds(kind):
+def test_estimates_stay_within_their_bounds(kind):
     estimator = kind(lag_model(x_bounds=(0, 1), d_bounds=(-0.1, 0.1)), x0=0.5, Qw=1, Qd=1, Rv=1)
     assert max(estimates(estimator, [5] * 6)) <= 1 and abs(estimator.d) <= 0.1
 
@@ -1533,32 +1566,33 @@ def test_estimates_keep_their_bounds(kind):
     [(NAN, 1, "u must be finite"), (0, INF, "y must be finite or nan"), (0, [1, 2], "y must be a")],
 )
 def test_bad_data_leave_the_estimator_as_it_was(kind, u, y, message):
-    hurt, healthy = kind(lag_model(), x0=0), kind(lag_model(), x0=0)
+    after_error, healthy = kind(lag_model(), x0=0), kind(lag_model(), x0=0)
     with pytest.raises(ValueError, match=message):
-        hurt.update(u, y)
-    assert estimates(hurt, [1, 2, 3]) == estimates(healthy, [1, 2, 3])
+        after_error.update(u, y)
+    assert estimates(after_error, [1, 2, 3]) == estimates(healthy, [1, 2, 3])
 
 
-@pytest.mark.parametrize("size", [1e-4, 1e-3, 1e-2])
-def test_two_angles_give_a_velocity_and_leave_the_torque_as_it_was(size):
-    """The torque shows only in the third angle, so rounding must not choose it."""
+@pytest.mark.parametrize("angle", [1e-4, 1e-3, 1e-2])
+def test_two_angles_give_a_velocity_and_leave_the_torque_as_it_was(angle):
+    """Two measured angles do not determine the torque d, and rounding errors must not set it."""
     estimator = MHE(pendulum()[0], x0=[0, 0], horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1)
-    estimator.update(0, size)
+    estimator.update(0, angle)
     estimator.update(0, 0)
-    assert estimator.x[1] == pytest.approx(-size / 0.1, 0.05) and abs(estimator.d) < 0.5 * size
+    assert estimator.x[1] == pytest.approx(-angle / 0.1, 0.05) and abs(estimator.d) < 0.5 * angle
 
 
 # estimators: recovery ============================================================================
 
 
 def tank(x, u, outlet=1.0, loss=0.0):
+    """dx/dt of a heated tank: x is (level, temperature), and u is (inflow, heating power)."""
     (level, T), (inflow, power) = x, u
     gain = power + 4.2e6 * inflow * (288 - T) - loss * (T - 293)
     return [(inflow - 1e-3 * outlet * np.sqrt(level)) / 0.2, gain / (4.2e6 * 0.2 * level)]
 
 
 @pytest.mark.parametrize("P0", [None, [1e-4, 1e-2, 1e-10, 1e4]], ids=["mhe", "prior"])
-def test_one_reading_of_an_empty_tank_does_not_end_the_loop(P0):
+def test_the_loop_recovers_from_one_false_reading_of_an_empty_tank(P0):
     x0, u0 = [1, 300], [1e-3, 5e4]
     bounds = {"u_bounds": ([0, 0], [3e-3, 2e5]), "x_bounds": ([0.05, 273], [3, 373])}
     bare = Model.from_ode(
@@ -1579,6 +1613,7 @@ def test_one_reading_of_an_empty_tank_does_not_end_the_loop(P0):
 
 
 def drone(x, u, mass=1.2):
+    """dx/dt of (height, vertical speed, thrust). The thrust is quadratic in the rotor speed u."""
     return [x[1], x[2] / mass - 9.81 - 0.1 * x[1], (3e-5 * u[0] ** 2 - x[2]) / 0.1]
 
 
@@ -1610,7 +1645,7 @@ def test_a_drone_holds_its_height_after_a_false_reading(kind):
 
 
 @pytest.mark.parametrize("reading", [65535, 500, -1e300])
-def test_clipping_x_to_its_bounds_does_not_trap_d(reading):
+def test_d_recovers_after_an_outlier_that_drives_x_to_its_bound(reading):
     def f(x, u, d):
         return x + u + d - 0.05 * (x - 5) - 2e-10 * ((x + 273) ** 4 - 278**4)
 
@@ -1645,7 +1680,7 @@ def test_a_failed_update_is_flagged_although_the_current_measurement_is_used():
         controller_of(model, current_measurement=True)
 
 
-# ofmpc: the target ===============================================================================
+# ofmpc: the SSTP =================================================================================
 
 
 def pendulum_design(**options):
@@ -1654,7 +1689,7 @@ def pendulum_design(**options):
 
 @functools.cache
 def cstr_design():
-    """Shared, so only for what leaves a controller unchanged."""
+    """The CSTR's controller. It is cached, so a test must not change its state."""
     model = cstr()[0]
     estimator = MHE(model, x0=examples.CSTR_START, horizon=150, Qw=1e-4, Qd=1e-2, Rv=1)
     tuning = {"horizon": 150, "Q": [1e-3, 1], "R": 1e-3, "S": 1, "u0": 0.8305}
@@ -1677,11 +1712,11 @@ def test_cstr_target_equals_the_closed_form(r, d):
 
 
 def two_inputs(**options):
-    """At rest, y = u1 + 2 u2 + d."""
+    """A model with a redundant input: at steady state, y = u1 + 2 u2 + d."""
     return linear_model(0.9, [[0.1, 0.2]], 1, **options).with_disturbances(outputs=[0])
 
 
-def test_spare_inputs_go_nearest_to_their_setpoints():
+def test_redundant_inputs_go_nearest_to_their_setpoints():
     """The least |u - u_sp|^2_Rs with a'u = r is u_sp + Rs^-1 a (r - a'u_sp) / (a'Rs^-1 a)."""
     controller = controller_of(two_inputs(), u_sp=[1, 0], Rs=[1, 2])
     assert_allclose(controller.solve_target(4).u, [2, 1], 1e-6)
@@ -1703,7 +1738,7 @@ def test_feedthrough_and_a_nonlinear_reference_are_offset_free():
     assert run.ok.all() and run.u[-1] * run.y[-1] == pytest.approx(6, abs=1e-6)
 
 
-def test_nearest_target_gives_way_as_the_weights_say():
+def test_an_unreachable_setpoint_gives_the_target_of_least_weighted_setpoint_error():
     """With x1 + x2 <= 2, the least |x - (2, 2)|^2_Q for Q = (3, 1) is at (1.5, 0.5)."""
     soft = SoftConstraint(lambda u, y: y[0] + y[1] - 3, weight=10, backoff=1)
     target = controller_of(lag_model(2), Q=[3, 1], soft=soft).solve_target([2, 2])
@@ -1711,15 +1746,15 @@ def test_nearest_target_gives_way_as_the_weights_say():
     assert_allclose(target.r, [1.5, 0.5], 1e-5)
 
 
-def test_nearest_target_is_not_a_distant_local_one():
-    """Against a torque of 5, the motor holds only angles with sin <= 0."""
+def test_the_target_for_an_unreachable_setpoint_is_not_a_distant_local_minimum():
+    """Against a torque of 5, the motor can hold only angles whose sine is not positive."""
     controller = pendulum_design()
     controller.control(1.5)
     assert min(abs(controller.solve_target(1.5, 5).r - [0, PI])) < 1e-5
 
 
 def test_target_weighs_outputs_by_qs_against_inputs_by_rs():
-    """At rest y = u, so u_i is the mean of y_sp and u_sp weighted by Qs and Rs, if r allows it."""
+    """At steady state y = u. The reference fixes u1, and u2 = (Qs y_sp + Rs u_sp) / (Qs + Rs)."""
     model = lag_model(2, g=lambda u, y: y[0])
     controller = controller_of(model, y_sp=[0, 3], Qs=4, u_sp=[0, -1], Rs=9)
     assert_allclose(controller.solve_target(1).u, [1, (4 * 3 - 9) / 13], 1e-6)
@@ -1741,7 +1776,7 @@ def test_terminal_cost_is_twice_the_riccati_solution_with_the_move_penalty():
     assert_allclose(terminal.K, K, 1e-7)
 
 
-def test_input_bound_caps_the_pendulums_level():
+def test_input_bound_caps_the_pendulums_terminal_level():
     controller = pendulum_design()
     law = controller.terminal_ingredients(controller.solve_target(PI / 2, 3))
     cap = 0.2**2 / (law.K @ np.linalg.inv(law.P_f) @ law.K.T).item()  # u_s = -0.8
@@ -1770,14 +1805,14 @@ def test_cstr_level_is_where_assumption_4_first_fails_on_fresh_points():
     assert max(worst(1.2 * level, *at) for at in corners) > 0
 
 
-def test_auto_level_lies_within_the_sampled_one():
+def test_automatic_terminal_level_is_at_most_the_sampled_one():
     controller = controller_of(cstr()[0], examples.CSTR_START, Q=[1e-3, 1], R=1e-3, S=1, u0=0.8)
     for r in (0.6, 0.65, 0.7):
         auto = controller.terminal_ingredients(controller.solve_target(r, 0)).c_f
         assert 0.3 < auto / sampled_level(controller, [r], [0]) <= 1
 
 
-def test_a_soft_limit_on_input_and_output_caps_the_level():
+def test_a_soft_limit_on_input_and_output_caps_the_terminal_level():
     """Under the law u = -K x, the limit y + 2 u <= 1 is met at x = 1 / (1 - 2 K)."""
     model, P = linear_model(1, 1, 1).with_disturbances(inputs=[0]), (1 + np.sqrt(5)) / 2
     soft = SoftConstraint(lambda u, y: y + 2 * u - 1, weight=1, backoff=0.1)
@@ -1790,7 +1825,7 @@ def test_a_soft_limit_on_input_and_output_caps_the_level():
 
 @pytest.mark.parametrize("N", [1, 2, 3, 20])
 def test_first_move_is_the_finite_horizon_riccati_gain(N):
-    P = 1 + np.sqrt(5)  # twice the golden ratio
+    P = 1 + np.sqrt(5)  # P_f: twice the solution of the DARE, which is the golden ratio
     for _ in range(N):
         K, P = P / (1 + P), 1 + P / (1 + P)
     model = linear_model(1, 1, 1).with_disturbances(inputs=[0])
@@ -1805,7 +1840,7 @@ def test_regulator_equals_finite_horizon_lqr(seed):
     rng = np.random.default_rng(seed)
     A, B, C, x = (rng.normal(size=shape) for shape in [(4, 4), (4, 2), (2, 4), 4])
     Q, R = C.T @ C, np.diag(rng.uniform(0.1, 2, 2))  # a semidefinite Q
-    controller = OffsetFreeMPC(linear_model(A, B, C), Told(x, []), horizon=6, Q=Q, R=R)
+    controller = OffsetFreeMPC(linear_model(A, B, C), FixedEstimator(x, []), horizon=6, Q=Q, R=R)
     P = 2 * solve_discrete_are(A, B, Q, R)
     for _ in range(6):
         K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
@@ -1832,7 +1867,7 @@ def test_regulator_equals_the_reference_solves(design, x, u_prev, r, d, cost, u)
 
 
 @pytest.mark.parametrize("x", [examples.CSTR_START, (0.8, 0.5)])
-def test_the_printed_level_at_machine_precision_is_met(x):
+def test_the_papers_terminal_level_at_machine_precision_is_met(x):
     controller = examples.cstr_controller(cstr()[0], printed_level=True)
     target = controller.solve_target(0.65, 0)
     plan, law = controller.solve_regulator(x, 0.8, target), controller.terminal_ingredients(target)
@@ -1866,11 +1901,11 @@ def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
         z = np.r_[x[-1], u[-1]]
         return (x[:-1] ** 2 + u**2 + 0.5 * du**2 + weight * s).sum() + z @ P_f @ z
 
-    def room(v):
+    def inequalities(v):
         x, u, du, s = unpack(v)
         return np.ravel([1 - u, 1 + u, 0.6 - du, 0.6 + du, s, s + 0.3 - x[:-1], s + 0.3 + x[:-1]])
 
-    start, limits = np.repeat([0, 9.0], 2 * N), {"type": "ineq", "fun": room}
+    start, limits = np.repeat([0, 9.0], 2 * N), {"type": "ineq", "fun": inequalities}
     options = {"ftol": 1e-14, "maxiter": 500}
     best = minimize(lambda v: cost(v) / cost(start), start, constraints=limits, options=options).x
     assert move.ok and move.plan.cost == pytest.approx(cost(best), 1e-6)
@@ -1902,21 +1937,24 @@ def test_no_linear_program_improves_on_a_plan_far_outside_heavy_soft_limits(seed
         free.append(A @ free[-1])
         forced.append(A @ forced[-1] + B @ np.eye(2, 2 * N, 2 * k))
     x, G, slack = np.ravel(free[:-1]), np.vstack(forced[:-1]), -np.eye(2 * N)
-    rows, room = np.block([[G, slack], [-G, slack]]), np.r_[0.3 - x, 0.3 + x]
-    excess, bounds = np.repeat([0.0, 1], 2 * N), [(-1, 1)] * 2 * N + [(0, None)] * 2 * N
-    least = linprog(excess, rows, room, bounds=bounds)
+    rows, b_ub = np.block([[G, slack], [-G, slack]]), np.r_[0.3 - x, 0.3 + x]
+    violation, bounds = np.repeat([0.0, 1], 2 * N), [(-1, 1)] * 2 * N + [(0, None)] * 2 * N
+    least = linprog(violation, rows, b_ub, bounds=bounds)
     P_f = 2 * solve_discrete_are(A, B, np.eye(2), np.eye(2))
 
-    def cost_and_slope(u):
+    def cost_and_gradient(u):
         path, end = x + G @ u, free[-1] + forced[-1] @ u
         return path @ path + u @ u + end @ P_f @ end, 2 * (path @ G + u + end @ P_f @ forced[-1])
 
     u = move.plan.u.ravel()
-    (cost, slope), ours = cost_and_slope(u), np.maximum(abs(x + G @ u) - 0.3, 0).sum()
-    assert ours <= least.fun + (cost_and_slope(least.x[: 2 * N])[0] - cost) / weight + 1e-5
-    # The cost is convex, so its tangent bounds what any plan with no more excess could save.
-    rows, room = np.vstack([rows, excess]), np.r_[room, ours + 1e-9]
-    assert slope @ u - linprog(np.r_[slope, 0 * slope], rows, room, bounds=bounds).fun < 5e-3 * cost
+    (cost, gradient), ours = cost_and_gradient(u), np.maximum(abs(x + G @ u) - 0.3, 0).sum()
+    assert ours <= least.fun + (cost_and_gradient(least.x[: 2 * N])[0] - cost) / weight + 1e-5
+    # The cost is convex, so its tangent bounds what any plan with no more violation could save.
+    rows, b_ub = np.vstack([rows, violation]), np.r_[b_ub, ours + 1e-9]
+    assert (
+        gradient @ u - linprog(np.r_[gradient, 0 * gradient], rows, b_ub, bounds=bounds).fun
+        < 5e-3 * cost
+    )
     plant = Plant(lambda x, u, w: A @ x + B @ u, state)
     assert simulate(plant, controller, x0=x0, steps=5, setpoint=[0, 0]).ok.all()
 
@@ -1978,7 +2016,7 @@ def test_integrating_plant_refuses_an_output_disturbance_and_works_with_an_input
     assert_allclose([run.u[-1], run.y[-1]], [[0.3], [1]], atol=1e-7)
 
 
-def test_hidden_or_unweighted_unstable_state_is_refused():
+def test_unobservable_or_unweighted_unstable_state_is_refused():
     def first_move(C, Q):
         model = linear_model(np.diag([0.5, 1.1]), [[1], [1]], C).with_disturbances(outputs=[0])
         return controller_of(model, Q=Q).control(1)
@@ -2041,7 +2079,7 @@ def test_setpoint_beyond_a_soft_limit_settles_at_the_back_off():
     assert run.y[-1] == pytest.approx(0.9, abs=1e-7) and "unreachable" in run.status[-1]
 
 
-def test_soft_limit_is_exact_where_the_free_loop_would_overshoot():
+def test_soft_limit_is_an_exact_penalty_where_the_unconstrained_loop_would_overshoot():
     A, B = np.array([[1, 0.3], [-0.3, 0.85]]), np.array([[0], [0.3]])
     model = linear_model(A, B, [[1, 0]]).with_disturbances(inputs=[0])
     plant = Plant(lambda x, u, w: A @ x + B @ u, lambda x, u, w: x[:1])
@@ -2065,7 +2103,7 @@ def test_rate_limits_count_from_the_input_really_applied():
     assert first.ok and second.ok and third.ok
 
 
-def test_bounds_win_over_the_rate_limit_and_the_status_says_so():
+def test_bounds_have_priority_over_the_rate_limit_and_the_status_says_so():
     controller = controller_of(lag_model(u_bounds=(0, 1)), du_max=0.1, terminal_level=None)
     controller.observe(3, 0)
     move = controller.control(0.5)
@@ -2086,7 +2124,7 @@ def test_measured_disturbance_is_rejected_in_the_same_sample(kind):
 @may_flag
 @pytest.mark.parametrize("sqrt", [np.sqrt, math.sqrt])
 @ESTIMATORS
-def test_model_undefined_below_zero_is_controlled_from_the_brink(kind, sqrt):
+def test_model_undefined_below_zero_is_controlled_from_just_above_zero(kind, sqrt):
     def F(x, u, d):
         return [u[0] + d[0] - 0.5 * sqrt(x[0])]
 
@@ -2180,13 +2218,13 @@ def test_impossible_structures_are_refused_and_doubtful_ones_warned_of():
 
 
 class Faulty:
-    """A nonlinear lag that goes wrong on request."""
+    """A nonlinear lag that fails in the way that its attribute `fault` names, if any."""
 
     FAULTS = {
         "nan": lambda x: x * NAN,
         "inf": lambda x: np.exp(1e4 + 0 * x),
         "overflow": lambda x: [math.exp(1e4)],
-        "singular": lambda x: x,  # nothing moves the state
+        "singular": lambda x: x,  # x+ = x, whatever the input
         "bug": lambda x: x[5],
     }
     fault = None
@@ -2196,7 +2234,10 @@ class Faulty:
 
 
 def loop_with_a_fault(kind, inject, faulty=range(5, 9)):
-    """`inject(f, on)` switches the fault. Returns the moves, once the loop is seen to recover."""
+    """The moves of a loop with a fault in the samples `faulty`, switched by `inject(f, on)`.
+
+    It asserts that every input obeys its limits, and that the loop recovers afterwards.
+    """
     f, x, u, moves = Faulty(), np.zeros(1), np.zeros(1), []
     controller = controller_of(lag_model(1, f, u_bounds=(-1, 2)), 0, kind, horizon=6, du_max=0.3)
     for k in range(120):
@@ -2209,19 +2250,19 @@ def loop_with_a_fault(kind, inject, faulty=range(5, 9)):
     return moves
 
 
-def only_within(monkeypatch, module, name, fault):
-    """An `inject` that spoils the model inside one solve alone."""
+def fault_within(monkeypatch, module, name, fault):
+    """An `inject` for `loop_with_a_fault`: the model is faulty only while `module.name` runs."""
     solve = getattr(module, name)
 
     def inject(f, on):
-        def spoiled(*args, **options):
+        def with_fault(*args, **options):
             f.fault = fault
             try:
                 return solve(*args, **options)
             finally:
                 f.fault = None
 
-        monkeypatch.setattr(module, name, spoiled if on else solve)
+        monkeypatch.setattr(module, name, with_fault if on else solve)
 
     return inject
 
@@ -2236,7 +2277,7 @@ def only_within(monkeypatch, module, name, fault):
     ],
 )
 def test_a_failed_solve_follows_the_last_plan(monkeypatch, part, name, fault):
-    moves = loop_with_a_fault(EKF, only_within(monkeypatch, ofmpc, name, fault))
+    moves = loop_with_a_fault(EKF, fault_within(monkeypatch, ofmpc, name, fault))
     assert {m.status for m in moves[5:9]} == {
         f"{part}: model not finite, so following the last plan"
     }
@@ -2246,13 +2287,13 @@ def test_a_failed_solve_follows_the_last_plan(monkeypatch, part, name, fault):
 @pytest.mark.parametrize("fault", ["nan", "overflow"])
 @pytest.mark.parametrize("kind, name", [(EKF, "kalman_prediction"), (MHE_3, "gauss_newton")])
 def test_a_failed_estimate_is_flagged(monkeypatch, kind, name, fault):
-    moves = loop_with_a_fault(kind, only_within(monkeypatch, estimators, name, fault))
+    moves = loop_with_a_fault(kind, fault_within(monkeypatch, estimators, name, fault))
     assert all("estimator: model not finite" in move.status for move in moves[6:10])
 
 
 def test_without_a_stabilising_law_the_loop_goes_on_and_says_so(monkeypatch):
     moves = loop_with_a_fault(
-        EKF, only_within(monkeypatch, ofmpc, "terminal_ingredients", "singular")
+        EKF, fault_within(monkeypatch, ofmpc, "terminal_ingredients", "singular")
     )
     assert {move.status for move in moves[5:9]} == {"terminal: no stabilising law at the target"}
     assert all(np.isfinite(move.plan.cost) for move in moves)
@@ -2266,7 +2307,7 @@ def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
     healthy = getattr(module, routine)
 
     def broken(matrix, *args, **options):
-        return healthy(-matrix, *args, **options)  # which is not positive definite
+        return healthy(-matrix, *args, **options)  # -matrix is not positive definite
 
     moves = loop_with_a_fault(
         MHE_3, lambda f, on: monkeypatch.setattr(module, routine, broken if on else healthy)
@@ -2293,7 +2334,7 @@ def test_an_iteration_limit_is_flagged(monkeypatch, module, limits, status):
 
 
 @ESTIMATORS
-@pytest.mark.parametrize("faulty", [range(0, 4), range(5, 25)], ids=["at once", "for long"])
+@pytest.mark.parametrize("faulty", [range(0, 4), range(5, 25)], ids=["at the start", "prolonged"])
 def test_with_no_plan_left_the_input_is_held(kind, faulty):
     moves = loop_with_a_fault(kind, lambda f, on: setattr(f, "fault", on and "nan"), faulty)
     assert not any(moves[k].ok for k in faulty)
@@ -2307,13 +2348,13 @@ def test_after_a_fault_the_moves_are_a_healthy_controllers(kind):
     assert not any(move.ok for move in moves[5:9])
     model = lag_model(1, Faulty(), u_bounds=(-1, 2))
     for before, move in zip(moves[8:12], moves[9:13], strict=True):
-        told = Told(move.x_hat, move.d_hat)
-        healthy = OffsetFreeMPC(model, told, horizon=6, Q=1, R=1, du_max=0.3, u0=before.u)
+        estimator = FixedEstimator(move.x_hat, move.d_hat)
+        healthy = OffsetFreeMPC(model, estimator, horizon=6, Q=1, R=1, du_max=0.3, u0=before.u)
         assert healthy.control(1).u == pytest.approx(move.u, abs=1e-6)
 
 
 def test_a_users_estimator_that_fails_is_flagged():
-    controller = OffsetFreeMPC(lag_model(), Told(0, 0), horizon=3, u0=0.5)
+    controller = OffsetFreeMPC(lag_model(), FixedEstimator(0, 0), horizon=3, u0=0.5)
     controller.estimator.x[0] = NAN
     move = controller.control(1)
     assert move.u == 0.5 and move.status.startswith("estimator: estimate not finite")
@@ -2333,6 +2374,7 @@ def test_a_bug_in_the_model_surfaces_with_its_own_traceback():
 
 
 def room(x, u, d, p):
+    """A room's next temperature, with heating u and outside temperature p."""
     return x + 0.1 * (p - x) + u + d
 
 
@@ -2349,7 +2391,7 @@ def heat(controller, outside, **options):
 
 
 @may_flag
-def test_a_soft_limit_gives_way_in_the_target_and_the_heater_goes_off():
+def test_an_infeasible_soft_limit_is_relaxed_in_the_sstp_and_the_heater_goes_off():
     run = heat(room_controller((-INF, 24), 0.2), np.repeat([5, 25], [5, 95]), setpoint=21)
     assert run.ok[:5].all() and all("unreachable" in status for status in run.status[5:])
     assert_allclose(run.u[5:], 0, atol=1e-9)
@@ -2365,7 +2407,7 @@ def test_limits_without_a_setpoint_are_zone_control():
 
 
 @pytest.mark.parametrize("kind", [EKF, MHE_3])
-def test_an_overloaded_integrator_gets_the_least_drift_and_comes_back(kind):
+def test_an_overloaded_integrator_gets_the_least_steady_state_residual_and_recovers(kind):
     model = Model(lambda x, u, d: x + 0.1 * (u - d), state, nx=1, nu=1, nd=1, u_bounds=(0, 1))
     estimator = kind(model, x0=1, d0=0.5, Qw=1e-6, Qd=1, Rv=1e-6)
     controller = OffsetFreeMPC(model, estimator, horizon=10, Q=1, R=0.1, u0=0.5)
@@ -2377,21 +2419,23 @@ def test_an_overloaded_integrator_gets_the_least_drift_and_comes_back(kind):
     assert moves[-1].ok and x[-1] == pytest.approx(1, abs=1e-5)
 
 
-def test_a_locked_input_gives_the_moves_of_the_problem_without_it():
+def test_an_input_with_equal_bounds_gives_the_moves_of_the_problem_without_it():
     def moves(model, u0):
         controller = controller_of(model, u0=u0, S=1)
         return drive(controller, lambda k, x, u: 0.9 * x + 0.1 * u[0] + 0.1, 0, 8, 1)[1:]
 
     alone = Model(lambda x, u, d: lag(x, u, 1), state, nx=1, nu=1, u_bounds=(-3, 3))
-    u, locked = moves(two_inputs(u_bounds=([-3, 0.5], [3, 0.5])), [0, 0.5])
+    u, fixed = moves(two_inputs(u_bounds=([-3, 0.5], [3, 0.5])), [0, 0.5])
     assert_allclose(u[:, :1], moves(alone.with_disturbances(outputs=[0]), 0)[0], atol=1e-7)
-    assert np.all(u[:, 1] == 0.5) and all(move.ok for move in locked)
+    assert np.all(u[:, 1] == 0.5) and all(move.ok for move in fixed)
 
 
-# ofmpc: a first move is refused only for a flaw of the design =====================================
+# ofmpc: singular operating points and conserved quantities =======================================
 
 
 def quaternion(restoring=0):
+    """An attitude controller. With `restoring` = 0, the quaternion's norm is conserved."""
+
     def F(q, w, d):
         product = [-q[1:] @ w, *(q[0] * w + np.cross(q[1:], w))]
         return np.array(product) / 2 + restoring * (1 - q @ q) * q
@@ -2401,7 +2445,7 @@ def quaternion(restoring=0):
 
 
 @few_disturbances
-def test_no_setpoint_gives_a_quaternion_a_law_for_its_length():
+def test_a_quaternions_norm_is_reported_as_a_conserved_quantity_at_any_setpoint():
     controller = quaternion()
     for r_sp in [(0, 0.2, 0.3), *np.random.default_rng(0).uniform(-0.5, 0.5, (8, 3))]:
         move = controller.retuned().control(r_sp)
@@ -2416,16 +2460,16 @@ def test_a_conserved_quantity_is_named_and_the_guides_remedy_works():
 
         return Model.from_ode(F, last_state, dt=0.1, nx=2, nu=1, u_bounds=(-1, 1))
 
-    told = TOLD | {"x0": [1, 0]}
+    spec = SPEC | {"x0": [1, 0]}
     with pytest.raises(ValueError, match="conserved quantity"):
-        OffsetFreeMPC.tuned(model(0), **told)
+        OffsetFreeMPC.tuned(model(0), **spec)
     by_hand = controller_of(model(0).with_disturbances(inputs=[0]), [1, 0])
     assert "conserved quantity" in by_hand.control(0.6).status + str(check(by_hand, [0.6]))
     assert "conserved quantity" in check(by_hand, [0.6]).conditions["terminal"].remedy
 
     circle = model(0)
     x, _, _ = drive(
-        OffsetFreeMPC.tuned(model(1), **told),
+        OffsetFreeMPC.tuned(model(1), **spec),
         lambda k, x, u: circle.step(x, u, u[:0]),
         [1, 0],
         60,
@@ -2437,7 +2481,7 @@ def test_a_conserved_quantity_is_named_and_the_guides_remedy_works():
 
 @may_flag
 @pytest.mark.parametrize("where", [None, "outputs", "inputs"])
-def test_a_start_in_a_dead_zone_finds_its_way_out(where):
+def test_a_loop_that_starts_in_a_dead_zone_reaches_its_setpoint(where):
     def f(x, u, d):
         return x + 0.02 * (5 - x) + 0.8 * np.maximum(u - 0.2, 0)
 
@@ -2454,7 +2498,7 @@ def test_a_start_in_a_dead_zone_finds_its_way_out(where):
 @pytest.mark.parametrize(
     "curve", [lambda x, u: 20 * x * u, lambda x, u: 5 * x**2], ids=["bilinear", "quadratic"]
 )
-def test_a_model_that_a_held_input_would_make_run_away_is_tuned_at_its_start(curve):
+def test_a_model_whose_step_response_diverges_is_tuned_at_its_initial_point(curve):
     def f(x, u, d):
         return 0.9 * x + u + curve(x, u)
 
@@ -2465,7 +2509,7 @@ def test_a_model_that_a_held_input_would_make_run_away_is_tuned_at_its_start(cur
     assert run.y[-1] == pytest.approx(0.02, abs=1e-5)
 
 
-def test_a_start_with_hardly_any_slope_is_not_taken_for_one_that_runs_away():
+def test_a_gain_near_zero_at_the_start_is_not_mistaken_for_a_diverging_step_response():
     def f(x, u, d):
         return [0.9 * x[0] + 0.1 * u[0], 0.9 * x[1] + 0.1 * x[0] ** 2]
 
@@ -2480,7 +2524,7 @@ def test_a_start_with_hardly_any_slope_is_not_taken_for_one_that_runs_away():
 
 
 def propofol():
-    """Schnider's compartments, in minutes, and the depth of anaesthesia that the last one gives."""
+    """Schnider's compartment model, in minutes. The last state sets the depth of anaesthesia."""
 
     def F(x, u, d):
         exchange = 1.29 * (x[0] - x[1]), 0.836 * (x[0] - x[2])
@@ -2495,7 +2539,7 @@ def propofol():
     )
 
 
-def test_an_output_without_a_slope_at_the_start_reaches_its_target():
+def test_the_sstp_is_solved_from_a_start_where_the_outputs_gradient_is_zero():
     controller = OffsetFreeMPC.tuned(propofol(), x0=0, u0=0, tolerance=10, noise=3, Q=[0, 0, 0, 1])
     move = controller.control(50)
     assert move.target.reachable and move.target.x == pytest.approx([4.93] * 4) and move.u > 0
@@ -2512,7 +2556,7 @@ def test_a_parked_car_gets_a_flagged_move_and_steers_once_it_rolls():
         assert controller.control(1, p=5).ok and controller.control(1, p=5).u > 0
 
 
-# ofmpc: "ok" obeys Theorem 4 =====================================================================
+# ofmpc: a move with status "ok" obeys Theorem 4 ==================================================
 
 
 def rate_limited():
@@ -2525,14 +2569,14 @@ def limit_on_an_unweighted_state():
     return model, [0.1, 4], {"Q": [1, 0], "soft": soft, "horizon": 3, "R": 30}
 
 
-def curved_limit():
+def nonlinear_limit():
     soft = SoftConstraint(lambda u, y: y**2 - 1, weight=10, backoff=0.1)
     return linear_model(0.98, 0.1, 1), [4], {"soft": soft, "horizon": 3, "R": 1e3, "Q": 1e-2}
 
 
 @may_flag
 @few_disturbances
-@pytest.mark.parametrize("case", [rate_limited, limit_on_an_unweighted_state, curved_limit])
+@pytest.mark.parametrize("case", [rate_limited, limit_on_an_unweighted_state, nonlinear_limit])
 def test_every_ok_sample_of_an_exact_loop_obeys_theorem_4(case):
     model, x0, options = case()
     controller, plant = controller_of(model, x0, **options), Plant(model._f, model._h)
@@ -2542,11 +2586,11 @@ def test_every_ok_sample_of_an_exact_loop_obeys_theorem_4(case):
     assert ok[-15:].all() and np.all(decrease[ok] >= stage[ok] * (1 - 1e-6) - 1e-12)
 
 
-# ofmpc: change while running =====================================================================
+# ofmpc: retuning a running controller ============================================================
 
 
 @ESTIMATORS
-def test_retuned_goes_on_without_a_bump_and_leaves_the_old_controller_alone(kind):
+def test_retuned_is_bumpless_and_leaves_the_old_controller_unchanged(kind):
     old = controller_of(lag_model(), estimator=kind, S=1)
     x, u, _ = drive(old, lambda k, x, u: wrong_lag(x, u, 0), 0, 200, 1)
     before = pickle.dumps(old)
@@ -2579,16 +2623,16 @@ def test_new_bounds_on_a_retuned_controller_leave_the_old_one_alone():
     assert old.control(1).u > 1
 
 
-def test_a_new_estimator_can_be_assigned_without_a_bump():
+def test_assigning_a_new_estimator_is_bumpless():
     controller = controller_of(lag_model())
     x, u, _ = drive(controller, lambda k, x, u: wrong_lag(x, u, 0), 0, 100, 1)
     old = controller.estimator
     controller.estimator = EKF(controller.model, x0=old.x, d0=old.d, Qw=1, Qd=0, Rv=1)
     x, after, _ = drive(controller, lambda k, x, u: wrong_lag(x, u + (k > 2), 0), x[-1], 40, 1)
-    assert after[0] == pytest.approx(u[-1]) and x[-1] > 1.1  # with Qd = 0, offset stays
+    assert after[0] == pytest.approx(u[-1]) and x[-1] > 1.1  # with Qd = 0, an offset remains
 
 
-def test_an_assignment_is_obeyed_in_full_or_points_to_retuned():
+def test_an_assignment_takes_full_effect_or_warns_to_use_retuned():
     controller = controller_of(lag_model(u_bounds=(0, 5)))
     controller.control(1)
     controller.model.u_bounds = (0, 0.5)
@@ -2604,7 +2648,7 @@ def test_an_assignment_is_obeyed_in_full_or_points_to_retuned():
 
 
 def test_a_time_limit_gives_the_best_plan_so_far_and_says_so(monkeypatch):
-    """The clock is a counter, which passes a second whenever it is read."""
+    """The clock is replaced by a counter that advances one second each time that it is read."""
     ticks = iter(range(10**6))
     monkeypatch.setattr(_solvers.time, "perf_counter", lambda: next(ticks))
     base = controller_of(pendulum()[0], [PI, 0], horizon=20, R=1e-2, S=1e2, terminal_level=None)
@@ -2614,26 +2658,26 @@ def test_a_time_limit_gives_the_best_plan_so_far_and_says_so(monkeypatch):
     assert all(np.abs(move.plan.u).max() <= 1 for move in moves)
 
 
-# ofmpc: models as they come ======================================================================
+# ofmpc: lookup tables, stiff ODEs, float32 and the host program ==================================
 
 
 @ESTIMATORS
 @pytest.mark.parametrize("r_sp", [0.9, 2])
-def test_a_table_is_never_asked_beyond_the_input_bounds(kind, r_sp):
-    table, asked = interp1d([0, 100], [0, 0.1]), []
+def test_a_lookup_table_is_never_evaluated_beyond_the_input_bounds(kind, r_sp):
+    table, evaluated = interp1d([0, 100], [0, 0.1]), []
 
     def f(x, u, d):
-        asked.extend(u.ravel())
+        evaluated.extend(u.ravel())
         return 0.9 * x + table(u)
 
     model = Model(f, state, nx=1, nu=1, u_bounds=(0, 100)).with_disturbances(outputs=[0])
     controller = controller_of(model, estimator=kind, R=1e-6)
     x, u, _ = drive(controller, lambda k, x, u: 0.9 * x + table(u), 0, 70, r_sp)
-    assert 0 <= min(asked) and max(asked) == 100 == u[0]
+    assert 0 <= min(evaluated) and max(evaluated) == 100 == u[0]
     assert x[-1] == pytest.approx(min(r_sp, 1), abs=1e-3)
 
 
-def test_trial_calls_keep_a_disturbed_input_near_its_bounds():
+def test_a_lookup_table_of_u_plus_d_is_never_evaluated_beyond_its_range():
     table = interp1d([0, 100], [0, 0.1])
     model = lag_model(1, lambda x, u, d: 0.9 * x + table(u + d), u_bounds=(0, 100))
     x, _, moves = drive(
@@ -2643,7 +2687,7 @@ def test_trial_calls_keep_a_disturbed_input_near_its_bounds():
 
 
 @pytest.mark.parametrize("lag_time, needed", [(0.35, 2), (0.001, 500)])
-def test_unstable_rk4_is_refused_with_the_substeps_that_cure_it(lag_time, needed):
+def test_unstable_rk4_is_refused_with_the_substeps_that_make_it_stable(lag_time, needed):
     def first_move(substeps):
         bare = Model.from_ode(
             lambda x, u, d: [(u[0] - x[0]) / lag_time, (x[0] - x[1]) / 10],
@@ -2681,7 +2725,7 @@ def test_a_model_in_float32_is_solved_with_about_as_many_calls(kind):
     assert_allclose(x, exact, atol=2e-3)
 
 
-def test_a_window_that_no_length_makes_observable_asks_for_a_prior():
+def test_an_mhe_on_an_unobservable_model_warns_that_it_needs_a_prior():
     model = linear_model(np.diag([0.9, 0.5]), [[1], [1]], [[1, 0]]).with_disturbances(inputs=[0])
     with pytest.warns(UserWarning, match="No horizon lets the MHE.*Give it P0"):
         controller_of(model, 0, functools.partial(MHE, horizon=5)).control(1)
@@ -2689,7 +2733,7 @@ def test_a_window_that_no_length_makes_observable_asks_for_a_prior():
 
 @ESTIMATORS
 def test_a_sample_leaves_the_hosts_warning_filters_and_floating_point_state_alone(kind):
-    """A change of filters, even one that is undone, makes a once-only warning come again."""
+    """Any change to the warning filters, even if undone, makes a once-only warning repeat."""
     model = lag_model(2, u_bounds=(-1, 1), g=lambda u, y: y[:1] + y[1:])
     soft = SoftConstraint.on_outputs(model, (-INF, 0.9), weight=1e3, backoff=0.1)
     controller = controller_of(model, 2, kind, soft=soft, du_max=0.4)
@@ -2702,7 +2746,7 @@ def test_a_sample_leaves_the_hosts_warning_filters_and_floating_point_state_alon
                 own.observe(own.control(r_sp).u, [2, NAN])
                 assert set(np.geterr().values()) == {setting}
 
-    controller.control(1)  # whatever is imported late has been, now
+    controller.control(1)  # lazy imports may change the filters, so trigger them first
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
         samples("raise")
@@ -2711,7 +2755,7 @@ def test_a_sample_leaves_the_hosts_warning_filters_and_floating_point_state_alon
     assert [str(warning.message) for warning in caught] == ["the host's own"]
 
 
-# ofmpc: targets that move ========================================================================
+# ofmpc: time-varying targets =====================================================================
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -2765,7 +2809,7 @@ def test_ramps_and_sinusoids_at_the_input_leave_no_error_under_a_gain_error(kind
     assert np.abs(x[-20:, 0] - 1).max() < 1e-6 and estimator.d.shape == (1,)
 
 
-def test_a_rate_limit_that_is_never_met_leaves_no_error_under_a_sinusoid():
+def test_an_inactive_rate_limit_leaves_no_error_under_a_sinusoid():
     kind = functools.partial(EKF, periods=[25])
     controller = controller_of(lag_model(), 0, kind, horizon=3, du_max=50)
     x, _, _ = drive(controller, lambda k, x, u: lag(x, 1.2 * u, np.sin(2 * PI * k / 25)), 0, 220, 0)
@@ -2773,15 +2817,17 @@ def test_a_rate_limit_that_is_never_met_leaves_no_error_under_a_sinusoid():
 
 
 def test_a_users_estimator_may_forecast_the_disturbance():
-    class Seer(Told):
+    class Forecaster(FixedEstimator):
         def d_forecast(self, samples):
             return np.sin(samples)[:, None]
 
-    move = OffsetFreeMPC(lag_model(), Seer(0, 0), horizon=5, Q=1, R=1, S=1, u0=np.sin(1)).control(0)
+    move = OffsetFreeMPC(
+        lag_model(), Forecaster(0, 0), horizon=5, Q=1, R=1, S=1, u0=np.sin(1)
+    ).control(0)
     assert_allclose(move.plan.u[:, 0], -np.sin(range(5)), atol=1e-8)
 
 
-def test_a_period_that_cannot_be_seen_is_refused_and_a_short_window_warned_of():
+def test_an_unobservable_period_is_refused_and_a_short_window_warned_of():
     c, s = np.cos(2 * PI / 8), np.sin(2 * PI / 8)
     model = Model.from_matrices([[c, s], [-s, c]], [0, 1], [1, 0]).with_disturbances(outputs=[0])
     with pytest.raises(ValueError, match="period 8 does not show in y.*on an input"):
@@ -2796,11 +2842,11 @@ def test_a_period_that_cannot_be_seen_is_refused_and_a_short_window_warned_of():
 
 @may_flag
 def test_a_cold_spell_that_the_heater_cannot_match_is_prepared_for():
-    def coldest(foresight):
+    def coldest(preview):
         controller, x = room_controller((20, INF), 0.2, horizon=15), [21.0]
         outside = np.repeat([5, -30, 5], [15, 6, 30])
         for k in range(30):
-            u = controller.control(21, p=outside[k : k + 1 + foresight]).u
+            u = controller.control(21, p=outside[k : k + 1 + preview]).u
             controller.observe(u, x[-1])
             x.append(room(x[-1], u[0], 0, outside[k]))
         return min(x)
@@ -2868,17 +2914,17 @@ def faulty_nonlinear_loop(seed):
         x[0] = np.clip(x[0], -3.8 * sx, 1e3 * sx)  # the plant's end stops
         calm = 0 if on else calm + 1
         settled = settled + 1 if abs(x[0] / sx - goal) < 1e-2 and calm and move.ok else 0
-    return "returned" if settled else "said so" if move.alerts or not move.ok else "silent"
+    return "recovered" if settled else "reported" if move.alerts or not move.ok else "silent"
 
 
-# In plant 177, three readings of 1e91 meet an MHE with a prior.
+# Seed 177 gives three outliers of 1e91 to an MHE with an arrival cost.
 @pytest.mark.parametrize("seed", sorted({*range(int(os.getenv("OFMPC_RANDOM_PLANTS", 12))), 177}))
-def test_after_any_fault_a_nonlinear_loop_returns_or_says_that_it_has_not(seed):
-    unstable = seed % 3 == 2  # a fault can push such a plant beyond the reach of its input
-    assert faulty_nonlinear_loop(seed) in ["returned", *["said so"] * unstable]
+def test_after_any_fault_a_nonlinear_loop_recovers_or_reports_that_it_has_not(seed):
+    unstable = seed % 3 == 2  # a fault can push an unstable plant out of its stabilisable region
+    assert faulty_nonlinear_loop(seed) in ["recovered", *["reported"] * unstable]
 
 
-# ofmpc: the line that shows an equation is the line that runs ====================================
+# ofmpc: an edit to an equation in the source reaches the closed loop =============================
 
 
 @pytest.fixture
@@ -2907,7 +2953,7 @@ def moves_and_radius(controller):
 
 def test_a_term_added_to_the_stage_cost_reaches_the_moves_the_radius_and_the_tuning(edit):
     def results(Q):
-        tuned = OffsetFreeMPC.tuned(lag_model(u_bounds=(-3, 3)), Q=Q, horizon=8, **TOLD)
+        tuned = OffsetFreeMPC.tuned(lag_model(u_bounds=(-3, 3)), Q=Q, horizon=8, **SPEC)
         return np.r_[moves_and_radius(controller_of(lag_model(), Q=Q)), moves_and_radius(tuned)]
 
     before, expected = results(Q=1), results(Q=1 + 30**2)
@@ -2922,7 +2968,7 @@ def test_a_stage_cost_that_is_not_quadratic_is_refused(edit):
         controller_of(lag_model()).control(1)
 
 
-def test_a_term_added_to_the_targets_cost_moves_the_steady_inputs(edit):
+def test_a_term_added_to_the_sstps_cost_changes_the_steady_state_inputs(edit):
     """The least |u|^2 + 9 u1^2 with u1 + 2 u2 = 4.1 is at (0.1, 2)."""
     edit(ofmpc, "target_problem", "=residuals,", "=join(residuals, 3 * u[..., :1]),")
     plant = Plant(lambda x, u, w: 0.9 * x + 0.1 * u[0] + 0.2 * u[1], state)
@@ -2930,7 +2976,7 @@ def test_a_term_added_to_the_targets_cost_moves_the_steady_inputs(edit):
     assert_allclose(run.u[-1], [0.1, 2], atol=1e-5)
 
 
-def test_a_change_to_the_targets_constraints_moves_the_plant(edit):
+def test_a_change_to_the_sstps_constraints_changes_the_plants_steady_state(edit):
     edit(ofmpc, "target_problem", "g(u, y) - r_sp", "g(u, y) - r_sp - 0.25")
     x, _, _ = drive(controller_of(lag_model()), lambda k, x, u: lag(x, u, 0), 0, 120, 1)
     assert x[-1] == pytest.approx(1.25, abs=1e-5)
@@ -2943,7 +2989,7 @@ def test_the_terminal_costs_factor_sets_the_first_move(edit):
     assert controller.control(0).u == pytest.approx(-P_f / (1 + P_f))
 
 
-def test_a_tighter_terminal_constraint_is_a_lower_level(edit):
+def test_a_tighter_terminal_constraint_equals_a_lower_terminal_level(edit):
     def plan(level):
         return controller_of(lag_model(), 3, horizon=4, terminal_level=level).control(0).plan
 
@@ -2953,7 +2999,7 @@ def test_a_tighter_terminal_constraint_is_a_lower_level(edit):
     assert_allclose(plan(4).u, expected.u, atol=1e-4)
 
 
-def test_a_heavier_term_in_the_mhes_objective_is_a_smaller_covariance(edit):
+def test_a_heavier_term_in_the_mhes_objective_equals_a_smaller_covariance(edit):
     def results(Rv):
         estimator = MHE(lag_model(), x0=0, horizon=6, Qw=0.1, Qd=1, Rv=Rv)
         return moves_and_radius(OffsetFreeMPC(lag_model(), estimator, horizon=5, Q=1, R=1))
@@ -2964,23 +3010,25 @@ def test_a_heavier_term_in_the_mhes_objective_is_a_smaller_covariance(edit):
     assert np.abs(before - expected).max() > 1e-3
 
 
-@pytest.mark.parametrize("share, pole", [(1, 0.9), (0.5, 1)], ids=["noisy model", "kalman gain"])
-def test_a_change_to_the_noisy_model_or_the_gain_gives_the_filter_worked_by_hand(edit, share, pole):
+@pytest.mark.parametrize("factor, pole", [(1, 0.9), (0.5, 1)], ids=["noisy model", "kalman gain"])
+def test_a_change_to_the_noisy_model_or_the_gain_gives_the_filter_worked_by_hand(
+    edit, factor, pole
+):
     edit(estimators.NoisyModel, "advance", "m.dot(self.A_d.T)", f"{pole} * m.dot(self.A_d.T)")
-    edit(estimators, "kalman_gain", "return P @", f"return {share} * P @")
+    edit(estimators, "kalman_gain", "return P @", f"return {factor} * P @")
     controller = controller_of(lag_model())
     run = simulate(WRONG_LAG, controller, x0=0, steps=20, setpoint=1)
 
     A, s, P = np.array([[0.9, 0.1], [0, pole]]), np.zeros(2), np.eye(2)
     for u, y in zip(run.u[:, 0], run.y[:, 0], strict=True):
-        L = share * P[:, 0] / (P[0, 0] + 1)
+        L = factor * P[:, 0] / (P[0, 0] + 1)
         s = A @ (s + L * (y - s[0])) + [0.1 * u, 0]
         I_LC = np.eye(2) - np.outer(L, [1, 0])
         P = A @ (I_LC @ P @ I_LC.T + np.outer(L, L)) @ A.T + np.eye(2)
     assert_allclose(np.r_[controller.estimator.x, controller.estimator.d], s, 1e-7)
 
 
-def test_rk4_edited_into_eulers_method_steps_and_is_judged_as_that(edit):
+def test_rk4_edited_into_eulers_method_has_eulers_step_and_stability_limit(edit):
     edit(plants, "rk4", "h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)", "h * k1")
 
     def controller(dt):
@@ -2992,7 +3040,7 @@ def test_rk4_edited_into_eulers_method_steps_and_is_judged_as_that(edit):
         controller(2.4).control(1)
 
 
-def test_control_calls_slsqp_for_the_target_and_the_three_steps_alone_give_its_move(monkeypatch):
+def test_the_sstp_is_solved_by_slsqp_and_control_equals_the_sstp_then_the_regulator(monkeypatch):
     controller, methods = pendulum_design(), []
 
     def recorded(*arguments, method, **options):
@@ -3064,7 +3112,7 @@ def lag_run(controller=None, plant=EXACT_LAG, **options):
 
 
 def summary_of(r, r_sp, **fields):
-    """The lines that a run with this one reference prints."""
+    """The printed lines of a `Run` with the single reference `r` and its setpoint `r_sp`."""
     r, r_sp = (np.array(signal, float)[:, None] for signal in (r, r_sp))
     steady = np.zeros_like(r)
     arrays = dict.fromkeys(
@@ -3090,19 +3138,19 @@ def test_a_run_prints_the_overshoot_and_settling_of_a_second_order_step():
     "r, r_sp, words",
     [
         ([0, 1, 1, 1, 3.5, 3], [1, 1, 1, 3, 3, 3], "overshoot 25.0%, settles within +-0.04 in 2 s"),
-        ([0, 0, 1, 2, 4.4, 4], [0, 1, 2, 4, 4, 4], "overshoot 10.0%"),  # a ramp is one move
+        ([0, 0, 1, 2, 4.4, 4], [0, 1, 2, 4, 4, 4], "overshoot 10.0%"),  # a ramp counts as one step
         ([0, 5, 5, 5, 6, 7], [9, 9, 9, 7, 7, 7], "overshoot 0.0%"),  # 9 was never reached
         ([0, 1, 2, 3], [1, 2, 3, 4], "no step to overshoot, does not settle"),
         ([0, 1.5, 1, NAN], [1, 1, 1, 1], "overshoot 50.0%, settles within +-0.02 in 2 samples"),
         ([NAN, NAN], [1, 1], "never measured"),
     ],
 )
-def test_a_run_sums_up_any_setpoint(r, r_sp, words):
+def test_a_run_prints_a_summary_for_any_setpoint_trajectory(r, r_sp, words):
     assert words in summary_of(r, r_sp)[1]
 
 
 @may_flag
-def test_a_run_prints_its_excess_its_inputs_and_its_flags_in_a_few_lines():
+def test_a_run_prints_its_constraint_violations_inputs_and_statuses_in_a_few_lines():
     model = lag_model(u_bounds=(-1, 1))
     soft = SoftConstraint.on_outputs(model, (-9, 0.75), backoff=0.05)
     run = lag_run(controller_of(model, 2, soft=soft, tolerance=0.1), x0=2, steps=40, noise=0.01)
@@ -3115,14 +3163,14 @@ def test_a_run_prints_its_excess_its_inputs_and_its_flags_in_a_few_lines():
 
 
 def test_alerts_alone_warn_once_and_are_kept_for_each_sample():
-    blind = Plant(lambda x, u, w: lag(x, u, 0), lambda x, u, w: [NAN])
+    no_sensor = Plant(lambda x, u, w: lag(x, u, 0), lambda x, u, w: [NAN])
     pattern = r"^0 of 20 samples are flagged, but 5 have alerts, most often \"y1: .* missing"
     with pytest.warns(UserWarning, match=pattern) as caught:
-        run = lag_run(plant=blind, steps=20)
+        run = lag_run(plant=no_sensor, steps=20)
     assert len(caught) == 1 and caught[0].filename == __file__
     assert [len(alerts) for alerts in run.alerts] == [0] * 15 + [1] * 5
     with pytest.warns(UserWarning, match="^20 of 20 samples are flagged, most .* Also, 5 have"):
-        run = lag_run(controller_of(lag_model(u_bounds=(0, 0.5))), blind, steps=20)
+        run = lag_run(controller_of(lag_model(u_bounds=(0, 0.5))), no_sensor, steps=20)
     assert {"flagged", "alert"} <= set(legend_of(run))
 
 
@@ -3157,7 +3205,7 @@ def test_preview_shows_the_coming_rows_and_holds_the_last(rows):
     assert_array_equal(np.c_[run.r_sp, run.p], np.c_[r_sp, p][:6])
 
 
-def test_preview_asks_a_function_beyond_the_run_as_far_as_it_goes():
+def test_preview_calls_a_setpoint_function_beyond_the_run_while_it_is_defined():
     def u(setpoint):
         return lag_run(steps=3, setpoint=setpoint, preview=True).u
 
@@ -3181,9 +3229,9 @@ def test_simulate_names_a_bad_argument(options, message):
         lag_run(**options)
 
 
-@pytest.mark.parametrize("substeps, blamed", [(1, True), (8, False)])
-def test_a_troubled_run_blames_the_plants_integration_only_if_it_is_unstable(substeps, blamed):
-    """RK4 is stable on the valve's pole of -5 from two substeps on. The gain's sign is wrong."""
+@pytest.mark.parametrize("substeps, advised", [(1, True), (8, False)])
+def test_a_flagged_run_advises_more_substeps_only_if_the_plants_rk4_is_unstable(substeps, advised):
+    """A gain of the wrong sign flags the run. RK4 needs two substeps for the pole at -5."""
 
     def F(x, u, w):
         return [-0.1 * x[0] - x[1], 5 * (u[0] - x[1])]
@@ -3191,7 +3239,7 @@ def test_a_troubled_run_blames_the_plants_integration_only_if_it_is_unstable(sub
     plant = Plant.from_ode(F, lambda x, u, w: x[:1], dt=1, substeps=substeps)
     with pytest.warns(UserWarning, match="samples are flagged") as caught:
         simulate(plant, controller_of(lag_model()), x0=[0, 0], steps=70, setpoint=0.5)
-    assert ("more substeps" in str(caught[0].message)) == blamed
+    assert ("more substeps" in str(caught[0].message)) == advised
 
 
 def test_a_plant_that_reads_w_names_the_missing_disturbance():
@@ -3214,7 +3262,7 @@ def test_seconds_count_the_controller_and_not_the_plant(monkeypatch):
         clock[0] += seconds
         return result
 
-    controller = OffsetFreeMPC(lag_model(), Told(0, 0), horizon=3)
+    controller = OffsetFreeMPC(lag_model(), FixedEstimator(0, 0), horizon=3)
     control = controller.control
     controller.control = lambda *args, **options: wait(2, control(*args, **options))
     controller.estimator.update = lambda u, y: wait(1)
@@ -3272,7 +3320,7 @@ def test_plot_of_zone_control_shows_time_bounds_and_limits_on_single_variables()
     options = {"nx": 2, "nu": 2, "nd": 2, "p0": [0], "u_bounds": (-2, [3, INF]), "dt": 0.5}
     model = Model(lambda x, u, d, p: lag(x, u, d), state, g=lambda u, y: [], **options)
 
-    def c(u, y, p):  # scheduled, curved, on an input, and on two variables
+    def c(u, y, p):  # limits: scheduled by p, nonlinear, on an input, and on two variables
         return [p[0] - y[0], y[1] ** 2 - 4, u[1] - 1.5, y[0] + y[1] - 3]
 
     soft = [SoftConstraint(c, weight=1, backoff=0.1)]
@@ -3285,10 +3333,10 @@ def test_plot_of_zone_control_shows_time_bounds_and_limits_on_single_variables()
     assert_allclose(lines_of(u1, "bound") + lines_of(u1, "soft limit"), [[-2] * 3, [3] * 3])
     assert_allclose(lines_of(u2, "bound") + lines_of(u2, "soft limit"), [[-2] * 3, [1.5] * 3])
     assert y2.get_xlabel() == "time" and list(y1.lines[0].get_xdata()) == [0, 0.5, 1]
-    assert y1.get_ylim()[1] < 10  # a far limit does not flatten the curve
+    assert y1.get_ylim()[1] < 10  # a distant limit does not stretch the axis
 
 
-def test_plot_never_calls_a_measurement_the_plant():
+def test_plot_never_labels_a_measurement_as_the_plant():
     run = lag_run(plant=WRONG_LAG, noise=0.1)
     r, _, x, _ = figure_of(run).axes
     assert not lines_of(r, "plant")
@@ -3392,7 +3440,7 @@ def test_radius_predicts_the_decay_of_the_reactor():
     assert decay_rate(run.y[90:, 0] - X_S[0], 1) == pytest.approx(radius, abs=2e-3)
 
 
-def test_radius_predicts_the_decay_with_a_spare_input():
+def test_radius_predicts_the_decay_with_a_redundant_input():
     plant = Plant(lambda x, u, w: 0.92 * x + 0.15 * u[0] + 0.1 * np.tanh(u[1]), state)
     controller = controller_of(two_inputs(), Rs=[1, 3], u_sp=[0.2, 0])
     radius, steady = (
@@ -3412,7 +3460,7 @@ def test_radius_predicts_the_decay_with_a_spare_input():
         ({}, (-100, 100), "search limit"),
     ],
 )
-def test_margin_names_what_ends_it(options, ends, reason):
+def test_mismatch_margin_states_what_limits_it(options, ends, reason):
     margin = mismatch_margin(Plant(lag, state), controller_of(lag_model(**options)), 1, [0], [1])
     assert margin[:2] == pytest.approx(ends, 1e-3) and margin[2:] == (reason, reason)
 
@@ -3431,7 +3479,7 @@ def test_radius_refuses_where_the_linearisation_does_not_apply():
         mismatch_margin(pendulum()[1], pendulum_design(), 0, [0, 9, 0, 0], [0, 1, 0, 0])
 
 
-def test_sweeps_give_the_same_for_any_workers():
+def test_sweeps_give_the_same_results_for_any_workers():
     plant, controller = pendulum()[1], pendulum_design()
     w = [[[0, 0, 0, 0], [1, 2, 0, 0], [0, 0, 9, 0]]]
     alone = stability.radius_map(plant, controller, 0, w)
@@ -3444,6 +3492,7 @@ def test_sweeps_give_the_same_for_any_workers():
 
 
 def moving(kind=EKF, **motion):
+    """An estimator class whose disturbance model has a `ramp` or `periods`."""
     return functools.partial(kind, **motion)
 
 
@@ -3458,7 +3507,7 @@ def moving(kind=EKF, **motion):
     ids=["ekf", "prior", "mhe"],
 )
 def test_radius_predicts_the_decay_with_a_moving_disturbance(kind, options, motion):
-    """The horizon is short, so that the terminal cost counts too."""
+    """The horizon is short, so that the radius depends on the terminal cost too."""
     controller = controller_of(lag_model(), 0, moving(kind, **motion), horizon=2, **options)
     plant = Plant(lambda x, u, w: lag(x, 1.5 * u, 0.5), state)
     radius = spectral_radius(plant, controller, 1, [])
@@ -3466,8 +3515,8 @@ def test_radius_predicts_the_decay_with_a_moving_disturbance(kind, options, moti
     assert decay_rate(run.y[55:, 0] - 1, 6) == pytest.approx(radius, abs=2e-4)
 
 
-@may_flag  # an oscillation that never fades raises an alert
-def test_margin_with_a_period_is_where_the_real_loop_stops_decaying():
+@may_flag  # a sustained oscillation raises an alert
+def test_margin_with_a_period_is_where_the_simulated_loop_stops_decaying():
     def design():
         return controller_of(lag_model(), 0, moving(periods=[12]), horizon=2, S=3)
 
@@ -3512,12 +3561,13 @@ def on_a_different_model():
 
 
 def notch(estimator):
-    """Its zeros are at +-i, so an input of period 4 does not show in y."""
+    """A controller whose model has zeros at +-i, so that an input of period 4 is blocked."""
     model = linear_model(np.eye(3, k=-1), np.eye(3, 1), [[1, 0, 1]]).with_disturbances(inputs=[0])
     return controller_of(model, 0, estimator)
 
 
 def noiseless_pole(**options):
+    """A controller whose EKF has, by default, no process noise on the unstable mode."""
     model = linear_model(1.05, 1, 1).with_disturbances(outputs=[0])
     estimator = EKF(model, x0=0, **{"Qw": 0, "Qd": 1, "Rv": 1} | options)
     return OffsetFreeMPC(model, estimator, horizon=3, Q=1, R=1)
@@ -3564,7 +3614,7 @@ def test_verdicts_do_not_depend_on_units():
         report = check(OffsetFreeMPC(model, estimator, horizon=5, Q=sx**-2, R=su**-2), [sy])
         return {key: line.holds for key, line in report.conditions.items()}
 
-    for C, good in [([1, 1], True), ([1, -0.4], False)]:  # the second hides the integrator
+    for C, good in [([1, 1], True), ([1, -0.4], False)]:  # the second is not detectable
         plain = verdicts(np.ones(2), 1, 1, C)
         assert verdicts(np.array([1e5, 1e-5]), 1e-4, 1e6, C) == plain
         assert plain["detectable"] == plain["M2"] == good
@@ -3590,11 +3640,11 @@ def test_appendix_d_as_printed_gives_the_papers_level_and_corrected_a_smaller_on
     for r in setpoints:
         target = controller.solve_target(r, 0)
         law = controller.terminal_ingredients(target)
-        a, b, c, least = stability.taylor_terms(
+        a, b, c, min_eigenvalue = stability.taylor_terms(
             ofmpc.describe(controller).design, target, law, c_x=0.1
         )
-        printed.append(least * np.roots([-a, -b, c]).max() ** 2)
-        corrected.append(least * np.roots([-b, -a, c]).max() ** 2)
+        printed.append(min_eigenvalue * np.roots([-a, -b, c]).max() ** 2)
+        corrected.append(min_eigenvalue * np.roots([-b, -a, c]).max() ** 2)
     assert (min(printed), min(corrected)) == pytest.approx((0.4366, 0.1123), abs=1e-4)
     assert 0 < stability.appendix_d_level(controller, setpoints, [0], c_x=0.1) < min(corrected)
 
@@ -3618,13 +3668,13 @@ def test_noises_of_section_6_2_vanish_as_the_mismatched_loop_settles():
     controller = controller_of(lag_model())
     run = simulate(WRONG_LAG, controller, x0=0, steps=200, setpoint=1)
     w, w_d, v = stability.noises(WRONG_LAG, controller, run)
-    assert_allclose(w, 0.02 * (run.u[:-1] - 5 / 12), atol=1e-10)  # the gain error's share
+    assert_allclose(w, 0.02 * (run.u[:-1] - 5 / 12), atol=1e-10)  # w is due to the gain error
     assert abs(w[0]) > 1e-2 and abs(w[-1]) < 1e-8
     assert_allclose([w_d, v], 0, atol=1e-10)
 
 
 @pytest.mark.parametrize("fast", [0.35, 0.001])
-def test_check_names_substeps_that_make_rk4_stable_and_blames_nothing_else(fast):
+def test_check_names_substeps_that_make_rk4_stable_and_fails_no_other_condition(fast):
     lines = check(stiff(fast), [2]).conditions
     needed = int(re.search(r"substeps=(\d+)", lines["rk4"].remedy)[1])
     assert 1 / 2.785 < needed * fast < 1  # RK4 is stable on the real axis down to -2.785
@@ -3640,24 +3690,24 @@ def test_analysis_takes_an_equivalent_model_in_the_estimator_and_no_other():
         spectral_radius(WRONG_LAG, on_a_different_model(), 1, [])
 
 
-def test_radius_is_refused_unless_the_filter_reaches_its_steady_gain():
+def test_radius_is_refused_unless_the_filter_converges_to_its_steady_state_gain():
     plant = Plant(lambda x, u, w: 1.05 * x + u, state)
 
-    def real_rate(controller):
+    def simulated_rate(controller):
         run = simulate(plant, controller, x0=1e-3, steps=100, setpoint=0)
         return (run.y[-1, 0] / run.y[-11, 0]) ** 0.1
 
-    for options in [{}, {"Qw": 1, "Qd": 0, "P0": 1}]:  # the second one's gain on d dies away
+    for options in [{}, {"Qw": 1, "Qd": 0, "P0": 1}]:  # in the second, the gain on d tends to 0
         with pytest.raises(ValueError, match="no noise reaches an unstable or integrating mode"):
             spectral_radius(plant, noiseless_pole(**options), 0, [])
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of the alert that the error grows
-        assert real_rate(noiseless_pole()) == pytest.approx(1.05, abs=1e-3)
+        warnings.simplefilter("ignore")  # the run warns that its error grows
+        assert simulated_rate(noiseless_pole()) == pytest.approx(1.05, abs=1e-3)
     radius = spectral_radius(plant, noiseless_pole(P0=1), 0, [])
-    assert real_rate(noiseless_pole(P0=1)) == pytest.approx(radius, abs=1e-3)
+    assert simulated_rate(noiseless_pole(P0=1)) == pytest.approx(radius, abs=1e-3)
 
 
-def test_check_passes_over_no_point_in_silence():
+def test_check_reports_every_point_that_it_could_not_test():
     """At the second setpoint the input is saturated, so there is no radius."""
     report = check(controller_of(lag_model(u_bounds=(0, 1))), [1, 1.9], [1], plant=WRONG_LAG)
     text, measure, number, holds, why = report.conditions["stable"]
@@ -3672,17 +3722,18 @@ def test_check_passes_over_no_point_in_silence():
     for key in ("room", "M1", "M2", "terminal"):
         assert lines[key].holds is None and "not finite" in lines[key].remedy
 
-    own = OffsetFreeMPC(lag_model(), Told(0, 0), horizon=3)
+    own = OffsetFreeMPC(lag_model(), FixedEstimator(0, 0), horizon=3)
     assert "not tested: it takes an MHE or an EKF" in str(check(own, [1], plant=WRONG_LAG))
 
 
-def hidden_level():
-    """As in a pH tank, whose level settles by itself and does not show in y."""
+def unobservable_state():
+    """An MHE on a model with a stable but unobservable state, like the level of a pH tank."""
     model = linear_model(np.diag([0.9, 0.5]), [[1], [1]], [[1, 0]]).with_disturbances(outputs=[0])
     return controller_of(model, 0, functools.partial(MHE, horizon=5))
 
 
-def short_sighted():
+def short_window():
+    """The `check` of an MHE whose window of 5 is far shorter than the disturbance's period."""
     model, plant = pendulum()
     estimator = MHE(model, x0=0, horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1, periods=[50])
     controller = OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2)
@@ -3697,7 +3748,7 @@ def at_a_soft_limit():
 @pytest.mark.parametrize(
     "report, key, offered, withheld",
     [
-        (lambda: check(hidden_level(), [0]), "window", "Give it P0", "Raise"),
+        (lambda: check(unobservable_state(), [0]), "window", "Give it P0", "Raise"),
         (FAILING["window"], "window", "Raise it to 3", "No horizon"),
         (lambda: check(two_modes(C=(1, 0), estimator=MHE_3), [0]), "window", "detectable", "P0"),
         (FAILING["room"], "terminal", "off its limit", "back-off"),
@@ -3709,7 +3760,7 @@ def at_a_soft_limit():
         (FAILING["M2"], "M2", "elsewhere", "for each measurement"),
         (lambda: check(pendulum_design(state_only=True), [0]), "M2", "state_only", "elsewhere"),
         (FAILING["periods"], "periods", "take 4 out", "9"),
-        (short_sighted, "stable", "give the MHE P0", "widen"),
+        (short_window, "stable", "give the MHE P0", "widen"),
         (FAILING["stable"], "stable", "detune", "P0"),
     ],
 )
@@ -3718,13 +3769,13 @@ def test_check_offers_only_remedies_that_apply(report, key, offered, withheld):
     assert line.holds is False and offered in line.remedy and withheld not in line.remedy
 
 
-def test_a_locked_input_is_no_active_constraint():
+def test_an_input_with_equal_bounds_does_not_count_as_an_active_constraint():
     plant = Plant(lambda x, u, w: 0.9 * x + 0.12 * u[0] + 0.2 * u[1:].sum(), state)
-    locked = controller_of(two_inputs(u_bounds=([-5, 0.3], [5, 0.3])), S=1, du_max=1)
+    fixed = controller_of(two_inputs(u_bounds=([-5, 0.3], [5, 0.3])), S=1, du_max=1)
     alone = controller_of(linear_model(0.9, 0.1, 1).with_disturbances(outputs=[0]), S=1, du_max=1)
-    assert check(locked, [1], plant=plant).ok
-    assert_allclose(matching_steady_state(plant, locked, 1, []).u, [1 / 3, 0.3])
-    radii = [spectral_radius(plant, controller, 1, []) for controller in (locked, alone)]
+    assert check(fixed, [1], plant=plant).ok
+    assert_allclose(matching_steady_state(plant, fixed, 1, []).u, [1 / 3, 0.3])
+    radii = [spectral_radius(plant, controller, 1, []) for controller in (fixed, alone)]
     assert radii[0] == pytest.approx(radii[1], 1e-8)
 
 
@@ -3741,7 +3792,7 @@ def test_zone_control_is_analysed_inside_its_band_and_explained_on_its_edge():
     run = simulate(plant, room(1.6), x0=22, steps=40, setpoint=())
     rate = decay_rate(run.y[20:, 0] - 22.6, 3)
     assert report.ok and report.conditions["stable"].number == pytest.approx(rate, abs=1e-3)
-    assert check(room(0), ()).ok  # it rests on a limit, but the back-off is its room
+    assert check(room(0), ()).ok  # the target is on a tightened limit: the back-off is its slack
     with pytest.raises(ValueError, match="Zone control rests on a limit"):
         spectral_radius(plant, room(0), (), [])
 
@@ -3769,7 +3820,7 @@ def test_a_model_in_float32_is_analysed_as_far_as_its_rounding_allows():
 
 
 def test_level_is_where_assumption_4_first_fails_though_it_holds_far_out():
-    """A bump in f near the target, beyond which the model is linear again."""
+    """The model has a nonlinear bump near the target, and is linear again beyond it."""
 
     def f(x, u, d):
         return 0.5 * x + u + d + 30 * x**3 * np.exp(-((x / 0.4) ** 2))
@@ -3807,7 +3858,7 @@ def column():
 
     def F(x, u, d):
         (L, V), y = u + d, 1.5 * x / (1 + 0.5 * x)
-        down = np.concatenate([(L + 1) * x[1:21], L * x[21:]]) - V * y[:-1]  # net, between stages
+        down = np.concatenate([(L + 1) * x[1:21], L * x[21:]]) - V * y[:-1]  # net downward flow
         flows = np.concatenate([(L + 1 - V) * x[:1], down, (L - V) * x[-1:]])
         change = np.diff(flows, axis=0)
         change[20] += 0.5
@@ -3828,7 +3879,7 @@ def column():
 
 
 @pytest.mark.parametrize("system", [glucose, column])
-def test_check_passes_our_own_level_with_q_on_the_outputs_alone(system):
+def test_check_passes_the_automatic_terminal_level_with_q_on_the_outputs_alone(system):
     model, x0, u0, Q = system()
     controller = OffsetFreeMPC(model, EKF(model, x0=x0), horizon=10, Q=Q, u0=u0)
     r_sp = np.array(x0)[np.nonzero(Q)]
@@ -3836,16 +3887,16 @@ def test_check_passes_our_own_level_with_q_on_the_outputs_alone(system):
 
 
 def test_appendix_d_level_equals_a_calculation_by_hand():
-    """For x+ = 1.2 x + u + 0.3 x^2 + 0.1 u^2, whose Hessian has norm 0.6."""
+    """The model is x+ = 1.2 x + u + 0.3 x^2 + 0.1 u^2, whose Hessian has norm 0.6."""
     model = lag_model(1, lambda x, u, d: 1.2 * x + u + d + 0.3 * x**2 + 0.1 * u**2)
     P = np.roots([1, -1.44, -1]).max()  # P = 1 + 1.44 P / (1 + P)
     K = 1.2 * P / (1 + P)
 
-    def shortfall(s):  # of the decrease, if the remainder pushes straight outward
+    def violation(s):  # of Assumption 4 at |x| = s, with the worst-case Taylor remainder
         x_next = (1.2 - K) * s + 0.6 * (s**2 + (K * s) ** 2)
         return 2 * P * (x_next**2 - s**2) + s**2 + (K * s) ** 2
 
-    level = 2 * P * brentq(shortfall, 1e-6, 10) ** 2
+    level = 2 * P * brentq(violation, 1e-6, 10) ** 2
     assert stability.appendix_d_level(controller_of(model), [0], c_x=0.6) == pytest.approx(level)
     assert stability.appendix_d_level(controller_of(model), [0]) == pytest.approx(level, 1e-4)
 
@@ -3862,7 +3913,7 @@ def test_appendix_d_sums_the_hessians_and_stops_at_the_input_bound():
     assert level(0.01) == pytest.approx(2 * P * (0.01 * (1 + P) / P) ** 2)
 
 
-def test_cost_decrease_is_the_stage_cost_and_what_the_doubled_terminal_cost_gives_up():
+def test_cost_decrease_and_stage_cost_equal_a_calculation_by_hand():
     """With N = 1 on x+ = x + u, the cost is V = (1 + K) x^2 and the input is -K x."""
     controller = controller_of(linear_model(1, 1, 1).with_disturbances(inputs=[0]), 1, horizon=1)
     run = simulate(Plant(lambda x, u, w: x + u, state), controller, x0=1, steps=2, setpoint=0)
@@ -3873,32 +3924,34 @@ def test_cost_decrease_is_the_stage_cost_and_what_the_doubled_terminal_cost_give
 
 
 def test_noises_of_section_6_2_equal_a_calculation_by_hand():
-    """The sensor reads 2 x, so the plant rests at x = 0.5, and the model at 1 with d = w + 0.5."""
+    """The sensor reads 2 x. At steady state the plant has x = 0.5, the model 1, and d = w + 0.5."""
     plant, controller = Plant(lag, lambda x, u, w: 2 * x), controller_of(lag_model())
     run = simulate(plant, controller, x0=0, steps=4, setpoint=1, disturbance=[0, 0, 0.3, 0.3])
     w, w_d, v = stability.noises(plant, controller, run)
     assert_allclose(np.c_[w, w_d, v], np.c_[[0, 0, 0], [0, 0.3, 0], run.x[:-1] - 0.5], atol=1e-9)
 
 
-def test_check_passes_a_sound_tuned_controller_and_fails_it_on_a_plant_that_it_loses():
-    sound, lost = (check(tuned_two_lags(), [1], plant=TWO_LAGS, w=[gain, 0]) for gain in (1.1, 9))
-    level, radius = (sound.conditions[key].number for key in ("terminal", "stable"))
-    assert sound.ok and f"holds for a plan that ends with V_f <= {level:.3g}." in str(sound)
-    samples = float(re.search(r"halve in ([\d.]+) samples", str(sound))[1])
+def test_check_passes_a_tuned_controller_unless_a_gain_error_destabilises_the_loop():
+    stable, unstable = (
+        check(tuned_two_lags(), [1], plant=TWO_LAGS, w=[gain, 0]) for gain in (1.1, 9)
+    )
+    level, radius = (stable.conditions[key].number for key in ("terminal", "stable"))
+    assert stable.ok and f"holds for a plan that ends with V_f <= {level:.3g}." in str(stable)
+    samples = float(re.search(r"halve in ([\d.]+) samples", str(stable))[1])
     assert radius**samples == pytest.approx(0.5, abs=0.02)
-    assert [key for key, line in lost.conditions.items() if not line.holds] == ["stable"]
+    assert [key for key, line in unstable.conditions.items() if not line.holds] == ["stable"]
 
 
-def test_assumption_6_is_tested_by_the_poles_of_the_steady_kalman_filter():
+def test_assumption_6_is_tested_by_the_poles_of_the_steady_state_kalman_filter():
     A, C = np.array([[0.9, 0.1], [0, 1]]), np.array([[1.0, 0]])
     P = solve_discrete_are(A.T, C.T, np.eye(2), 1)
     poles = np.linalg.eigvals(A - A @ P @ C.T @ C / (P[0, 0] + 1))
     lines = check(controller_of(lag_model()), [1]).conditions
     assert lines["estimator"].number == pytest.approx(np.abs(poles).max())
-    assert "Assumption 5" not in lines["cost"].text  # which asks for more: a definite Q
+    assert "Assumption 5" not in lines["cost"].text  # Assumption 5 is stronger: it needs Q > 0
 
 
-def test_a_velocity_that_is_only_rounding_does_not_make_rk4_look_unstable():
+def test_a_velocity_at_rounding_level_does_not_make_rk4_look_unstable():
     def F(x, u, d):
         return [x[1], 40 * (u[0] + d[0]) - 4 * x[1] - 3 * np.sin(x[0])]
 
@@ -3962,7 +4015,7 @@ def test_cstr_at_full_size_spikes_and_ends_without_offset():
 
 
 def pendulum_errors(steps, torque=0, setpoint=PI, preview=False, Qd=1, **options):
-    """Of the mismatched pendulum, under the paper's regulator and an EKF with its covariances."""
+    """Tracking errors of the mismatched pendulum, with the paper's tuning but an EKF."""
     model, plant = pendulum()
     estimator = EKF(model, x0=[PI, 0], Qw=[1e-3, 1e-6], Qd=Qd, Rv=1, **options)
     controller = OffsetFreeMPC(
@@ -3978,7 +4031,7 @@ def rms(errors):
     return np.sqrt(np.mean(errors**2))
 
 
-# Here and below, the expected values are IPOPT's.
+# The next four tests take their expected values from IPOPT.
 
 
 @may_flag
@@ -3992,7 +4045,7 @@ def test_a_periodic_disturbance_model_removes_the_oscillating_torque():
 def test_a_ramp_model_removes_the_growing_torque():
     torque = 0.01 * np.arange(361)
     assert pendulum_errors(361, torque)[-1] == pytest.approx(0.12, 0.1)
-    # IPOPT's value has one digit.
+    # IPOPT's value, 1e-4, is known to one digit.
     assert pendulum_errors(361, torque, ramp=True, Qd=[1, 0.01])[-1] < 1.5e-4
 
 
@@ -4009,7 +4062,7 @@ def test_preview_helps_the_pendulum_follow_a_step_and_a_ramp(preview, step, ramp
     [(False, 1, 0.026, 0.032), (True, 1, 0, 0.011), (True, 0.01, 0, 0.0035)],
 )
 def test_preview_helps_the_cstr_follow_its_oscillating_setpoint(preview, S, low, high):
-    """IPOPT has 0.029, 0.011 and 0.0032. Here one period is measured, after half of one."""
+    """IPOPT gives RMS errors of 0.029, 0.011 and 0.0032. Ours is over the last 90 samples."""
     run = examples.cstr_tracking(preview=preview, S=S, steps=135)
     assert run.ok.all() and low < examples.rms(run, 90) < high
 
@@ -4020,8 +4073,10 @@ def test_the_claims_of_a_theorem_hold(name):
 
 
 def test_the_error_under_a_ramp_is_that_of_a_linear_calculation_as_in_theorem_6():
-    slope = examples.linear_error_per_rate(motor_gain=7)
-    assert examples.under_growing_torque(level=1, rate=1e-3) == pytest.approx(1e-3 * slope, 1e-3)
+    error_per_rate = examples.linear_error_per_rate(motor_gain=7)
+    assert examples.under_growing_torque(level=1, rate=1e-3) == pytest.approx(
+        1e-3 * error_per_rate, 1e-3
+    )
 
 
 def command(*args):
@@ -4030,7 +4085,7 @@ def command(*args):
 
 
 def test_the_command_writes_its_files_with_the_same_numbers_for_any_jobs(tmp_path):
-    """The reactor's claims are its three disturbance models: offset, refusal and no offset."""
+    """The claims include the reactor's three disturbance models: offset, refusal, no offset."""
     names = ["cstr-steady-states", "reactor-disturbance-models", "pendulum-noise"]
     one = command("pendulum-noise", "--seed", 3, "--jobs", 1, "--out", tmp_path / "one")
     two = command(*names, "--seed", 3, "--jobs", 2, "--out", tmp_path)
