@@ -1,7 +1,7 @@
-"""What users pass in, and why it is refused: first their arguments, then their functions.
+"""Input validation: first of the user's arguments, then of the user's functions.
 
-Input is checked once, at the public edge, by the functions here. The code within trusts it. An
-error names the argument, what was expected and what came.
+Input is validated once, by these functions, where it enters the public interface. Internal code
+assumes that it is valid. An error names the argument, what was expected and what was received.
 """
 
 from __future__ import annotations
@@ -21,43 +21,44 @@ from numpy.typing import ArrayLike, NDArray
 from _numerics import Array, StateSpace, broadcast_to_batch, quietly
 
 Equations = Callable[..., Any]  # a user's function, which may return anything
-Bounds = tuple[ArrayLike, ArrayLike]  # as the user gives them
+Bounds = tuple[ArrayLike, ArrayLike]  # (low, high) as the user gives them, before validation
 
 
 class Box(NamedTuple):
-    """Bounds, checked: low <= z <= high."""
+    """Validated bounds: low <= z <= high."""
 
     low: Array
     high: Array
 
 
-OUR_MODULES = {
+LIBRARY_MODULES = {
     *("_checks", "_numerics", "_running", "_tuning"),
     *("plants", "estimators", "ofmpc", "closed_loop"),
 }
 
 
 def warn(message: str) -> None:
-    """A warning that points at the user's line, however deep it arises."""
+    """Issue a warning that is attributed to the user's calling line, and not to library code."""
     frame = inspect.currentframe()
     depth = 1
-    while frame and frame.f_globals.get("__name__") in OUR_MODULES:
+    while frame and frame.f_globals.get("__name__") in LIBRARY_MODULES:
         frame = frame.f_back
         depth += 1
     warnings.warn(message, stacklevel=depth)
 
 
-# Limits ==========================================================================================
-# Beyond these, a call would run for hours or exhaust the memory, so it is refused at once.
+# Limits on problem size ==========================================================================
+# A larger problem would run for hours or exhaust the memory, so it is refused at once. Most
+# problems are slow well before they reach these limits.
 
-MOST_VARIABLES = 100_000  # of each kind in a model, and samples of dead time
-MOST_STATES = 1000  # under an estimator or a controller, whose work grows as their cube
-MOST_TUNED_STATES = 200  # under `tuned`, which solves some hundreds of Riccati equations
-MOST_DECISIONS = 2000  # horizon * (inputs + soft constraints); SLSQP's work grows as its cube
-MOST_SENSITIVITIES = 200_000_000  # horizon^2 * inputs * states: the regulator's largest array
-MOST_SUBSTEPS = 100_000
-MOST_PERIODS = 100
-MOST_STEPS = 10_000_000  # of a simulation, or of a forecast
+MOST_VARIABLES = 100_000  # the limit on each of nx, nu and nd, and on a dead time in samples
+MOST_STATES = 1000  # states and disturbances in an estimator or a controller, whose work is cubic
+MOST_TUNED_STATES = 200  # states and disturbances in `tuned`, which solves hundreds of DAREs
+MAX_DECISION_VARIABLES = 2000  # horizon * (inputs + soft constraints); SLSQP's work is cubic in it
+MAX_SENSITIVITY_ENTRIES = 200_000_000  # horizon^2 * nu * nx: the regulator's largest array
+MOST_SUBSTEPS = 100_000  # RK4 steps in one sample
+MAX_PERIODS = 100  # sinusoids in the disturbance model
+MOST_STEPS = 10_000_000  # samples in a simulation, or in a disturbance forecast
 
 
 def require_few_states(user: str, states: int, most: int) -> None:
@@ -68,18 +69,19 @@ def require_few_states(user: str, states: int, most: int) -> None:
         )
 
 
-def as_horizon(value: object, nx: int, nu: int, soft_limits: int) -> int:
-    """The regulator's N."""
+def as_horizon(value: object, nx: int, nu: int, soft_constraints: int) -> int:
+    """The regulator's horizon N, which is refused if it makes the problem too large."""
     N = as_count("horizon", value)
-    if N * (nu + soft_limits) > MOST_DECISIONS:
+    if N * (nu + soft_constraints) > MAX_DECISION_VARIABLES:
         raise ValueError(
-            f"horizon * (inputs + soft constraints) must be at most {MOST_DECISIONS}, as SLSQP's "
-            f"work grows with its cube; got {N} * ({nu} + {soft_limits}). Sample less often."
+            f"horizon * (inputs + soft constraints) must be at most {MAX_DECISION_VARIABLES}, as "
+            f"SLSQP's work grows with its cube; got {N} * ({nu} + {soft_constraints}). Sample less "
+            "often."
         )
-    if N**2 * nu * nx > MOST_SENSITIVITIES:
+    if N**2 * nu * nx > MAX_SENSITIVITY_ENTRIES:
         raise ValueError(
-            f"horizon^2 * inputs * states must be at most {MOST_SENSITIVITIES}, to fit in memory; "
-            f"got {N}^2 * {nu} * {nx}. Shorten the horizon."
+            f"horizon^2 * inputs * states must be at most {MAX_SENSITIVITY_ENTRIES}, to fit in "
+            f"memory; got {N}^2 * {nu} * {nx}. Shorten the horizon."
         )
     return N
 
@@ -101,7 +103,10 @@ def as_floats(name: str, value: object) -> Array:
 def as_vector(
     name: str, value: object, n: int | None = None, *, spread: bool = False, allow: float = 0
 ) -> Array:
-    """n finite numbers. `spread` repeats a scalar; `allow` is np.nan or np.inf, to let those in."""
+    """A vector of n finite numbers, or of any length if n is None.
+
+    With `spread`, a scalar is repeated n times. `allow` is np.nan or np.inf, to accept those too.
+    """
     array = as_floats(name, value)
     n = array.size if n is None else n
     if spread and array.ndim == 0:
@@ -122,13 +127,13 @@ def as_vector(
 def as_positives(
     name: str, value: object, n: int | None, *, zero: bool = False, allow: float = 0
 ) -> Array:
-    """n positive numbers, from one or n. `zero` lets zeros in."""
-    sizes = as_vector(name, value, n, spread=True, allow=allow)
-    if zero and np.any(sizes < 0):
-        raise ValueError(f"{name} must not be negative; got {sizes}.")
-    if not zero and np.any(sizes <= 0):
-        raise ValueError(f"{name} must be positive; got {sizes}.")
-    return sizes
+    """A vector of n positive numbers, from a scalar or a vector. `zero` accepts zeros too."""
+    vector = as_vector(name, value, n, spread=True, allow=allow)
+    if zero and np.any(vector < 0):
+        raise ValueError(f"{name} must not be negative; got {vector}.")
+    if not zero and np.any(vector <= 0):
+        raise ValueError(f"{name} must be positive; got {vector}.")
+    return vector
 
 
 def as_positive(name: str, value: object) -> float:
@@ -151,12 +156,14 @@ def as_integers(name: str, value: object) -> NDArray[np.int_]:
     if not numbers.size or np.any(numbers % 1):
         raise ValueError(f"{name} must list at least one integer; got {value!r}.")
     if np.abs(numbers).max() > MOST_STEPS:
-        raise ValueError(f"Each of {name} must be at most {MOST_STEPS} in size; got {value!r}.")
+        raise ValueError(
+            f"Each of {name} must be at most {MOST_STEPS} in magnitude; got {value!r}."
+        )
     return numbers.astype(int)
 
 
 def as_list(name: str, value: object, n: int) -> Array:
-    """One or more vectors of length n, as rows. With n = 1, plain numbers will do."""
+    """One or more vectors of length n, as rows. If n = 1, a flat list gives a row per entry."""
     array = as_floats(name, value)
     rows = array.reshape(-1, 1) if n == 1 and array.ndim < 2 else np.atleast_2d(array)
     if not len(rows):
@@ -165,7 +172,7 @@ def as_list(name: str, value: object, n: int) -> Array:
 
 
 def as_coming(name: str, value: object, n: int) -> Array:
-    """A vector of length n, or one such row for each sample from now on. Returns rows."""
+    """A signal with optional preview, as rows: one vector of length n, or one for each sample."""
     array = as_floats(name, () if value is None else value)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite; got {array}.")
@@ -175,8 +182,8 @@ def as_coming(name: str, value: object, n: int) -> Array:
     if array.size == n:
         return as_vector(name, array, n)[None]
     raise ValueError(
-        f"{name} must be a vector of length {n}; got shape {array.shape}. To say what is coming, "
-        "give one such row for each sample."
+        f"{name} must be a vector of length {n}; got shape {array.shape}. For a preview of future "
+        "values, give one such row for each sample."
     )
 
 
@@ -190,7 +197,7 @@ def as_measured(p: object, p0: Array) -> Array:
 
 
 def as_forecast(name: str, value: object, rows: int, nd: int) -> Array:
-    """What an estimator of the user's own says of d. It need not be finite."""
+    """The forecast of d from a user-supplied estimator, as (rows, nd). It need not be finite."""
     d = as_floats(name, value)
     if d.size != rows * nd or (rows > 1 and len(d) != rows):
         raise ValueError(f"{name} must have {rows} row(s) of length {nd}; got shape {d.shape}.")
@@ -198,7 +205,7 @@ def as_forecast(name: str, value: object, rows: int, nd: int) -> Array:
 
 
 def as_delays(value: object, nu: int | None) -> list[int]:
-    """Dead times: one for all inputs, or one for each. A plant does not know its `nu`."""
+    """Dead times in samples: one for all inputs, or one for each. `nu` is None for a `Plant`."""
     each = np.array(value, dtype=object).ravel()
     delays = [as_count("Each of samples", delay, 0, MOST_VARIABLES) for delay in each]
     if nu is None or len(delays) == nu:
@@ -209,20 +216,20 @@ def as_delays(value: object, nu: int | None) -> list[int]:
 
 
 def as_periods(value: object) -> tuple[float, ...]:
-    """The periods of the disturbance's sinusoids, in samples."""
+    """The periods of the sinusoids in the disturbance model, in samples."""
     periods = as_vector("periods", value)
-    if periods.size > MOST_PERIODS:
-        raise ValueError(f"periods must list at most {MOST_PERIODS}; got {periods.size}.")
+    if periods.size > MAX_PERIODS:
+        raise ValueError(f"periods must list at most {MAX_PERIODS}; got {periods.size}.")
     if np.any(periods <= 2) or np.unique(periods).size < periods.size:
         raise ValueError(
-            "periods must be distinct and longer than 2 samples, or sampling cannot show them; got "
+            "periods must be distinct and longer than 2 samples (the Nyquist limit); got "
             f"{periods}. Give them in samples, or sample more often."
         )
     return tuple(periods.tolist())
 
 
 def as_terminal_level(value: object) -> float | None:
-    """A fixed c_f, which is infinite for no terminal constraint; or None to sample it."""
+    """The terminal level c_f: a number, inf for no terminal constraint, or None for "auto"."""
     if isinstance(value, str):
         if value != "auto":
             raise ValueError(f'terminal_level must be "auto", a number or None; got {value!r}.')
@@ -234,10 +241,10 @@ def as_terminal_level(value: object) -> float | None:
 
 # Bounds and matrices =============================================================================
 
-# These three apply once a matrix is scaled to a unit diagonal.
-ASYMMETRY = 1e-8  # what rounding leaves in a product such as C'WC
-DEFINITE = 1e-13  # the least eigenvalue of a definite matrix
-SEMIDEFINITE = -1e-10  # and that of a semidefinite one, after rounding
+# Tolerances for a weight or covariance W, after it is scaled to a unit diagonal.
+WEIGHT_SYMMETRY_ATOL = 1e-8  # |W - W'| may be this large, from rounding in a product such as C'QC
+MIN_DEFINITE_EIGENVALUE = 1e-13  # a positive definite W has no eigenvalue below this
+MIN_SEMIDEFINITE_EIGENVALUE = -1e-10  # rounding may leave a semidefinite W an eigenvalue this low
 
 
 def as_pair(name: str, value: Any, form: str) -> tuple[ArrayLike, ArrayLike]:
@@ -249,7 +256,7 @@ def as_pair(name: str, value: Any, form: str) -> tuple[ArrayLike, ArrayLike]:
 
 
 def as_bounds(name: str, value: object, n: int) -> Box:
-    """From (low, high), where the pair or either half may be None for no limit."""
+    """n bounds from (low, high), where None for the pair or for either half means unbounded."""
     first, second = (None, None) if value is None else as_pair(name, value, "(low, high)")
     low = as_vector(f"{name}[0]", -np.inf if first is None else first, n, spread=True, allow=np.inf)
     high = as_vector(
@@ -265,7 +272,7 @@ def unbounded(n: int) -> Box:
 
 
 def as_within(name: str, value: object, bounds: Box) -> Array:
-    """A starting value within its bounds. By default, the one nearest to zero."""
+    """An initial value, which must lie within the bounds. None gives the point nearest to zero."""
     low, high = bounds
     if value is None:
         return np.clip(0, low, high)
@@ -276,7 +283,11 @@ def as_within(name: str, value: object, bounds: Box) -> Array:
 
 
 def as_weight(name: str, value: object, n: int, count: str, *, definite: bool = True) -> Array:
-    """A symmetric n x n matrix, from a scalar, a diagonal or a matrix. `count` is n's name."""
+    """A symmetric n x n weight or covariance, from a scalar, a diagonal or a matrix.
+
+    It must be positive definite, or semidefinite if `definite` is false. `count` is the name of n
+    in error messages, such as "nx".
+    """
     W = as_floats(name, value)
     if W.ndim == 0 or (W.size == n and W.squeeze().ndim <= 1):
         W = np.diag(np.zeros(n) + W.ravel())
@@ -289,13 +300,16 @@ def as_weight(name: str, value: object, n: int, count: str, *, definite: bool = 
         raise ValueError(f"{name} must be finite; got {W.tolist()}.")
 
     unweighted = W.diagonal() == 0
-    units = np.sqrt(np.where(unweighted, 1, np.abs(W.diagonal())))
-    scaled = W / np.outer(units, units)
-    if not np.allclose(scaled, scaled.T, rtol=0, atol=ASYMMETRY):
+    scale = np.sqrt(np.where(unweighted, 1, np.abs(W.diagonal())))
+    scaled = W / np.outer(scale, scale)
+    if not np.allclose(scaled, scaled.T, rtol=0, atol=WEIGHT_SYMMETRY_ATOL):
         raise ValueError(f"{name} must be symmetric; got {W.tolist()}.")
 
     least = np.linalg.eigvalsh(scaled).min(initial=1)
-    if least < (DEFINITE if definite else SEMIDEFINITE) or W[unweighted].any():
+    if (
+        least < (MIN_DEFINITE_EIGENVALUE if definite else MIN_SEMIDEFINITE_EIGENVALUE)
+        or W[unweighted].any()
+    ):
         kind = "definite" if definite else "semidefinite"
         raise ValueError(
             f"{name} must be positive {kind}; got eigenvalues {np.linalg.eigvalsh(W)}."
@@ -304,7 +318,7 @@ def as_weight(name: str, value: object, n: int, count: str, *, definite: bool = 
 
 
 def as_matrices(A: object, B: object, C: object, D: object) -> StateSpace:
-    """The matrices of a linear model. A vector is one input's column, or one output's row."""
+    """The matrices of a linear model. A 1-D B is read as a column, and a 1-D C or D as a row."""
     A = np.atleast_2d(as_floats("A", A))
     B = as_floats("B", B)
     if B.ndim < 2:
@@ -329,13 +343,13 @@ class TimeBase(NamedTuple):
 
 
 def as_time_base(system: Any, dt: float | None) -> TimeBase:
-    """That of a state-space object of SciPy or python-control, given the user's `dt`."""
+    """Whether a SciPy or python-control system is continuous, and the sample time to use."""
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         raise TypeError(
             f"system must be a state-space object, with A, B, C, D and dt; got "
             f"{type(system).__name__}. Convert a transfer function with to_ss() or control.ss()."
         )
-    if system.dt is True:  # discrete, with a sample time that the system does not know
+    if system.dt is True:  # a discrete system with an unspecified sample time
         return TimeBase(False, dt)
     from_scipy = any(kind.__module__.startswith("scipy.") for kind in type(system).__mro__)
     if system.dt is None and not from_scipy:  # in SciPy, None means continuous
@@ -372,7 +386,7 @@ def require_among(
 
 
 def as_indices(name: str, value: Any, labels: list[str]) -> list[int]:
-    """Some of the variables that have these labels, from their names or their indices."""
+    """The indices of distinct variables, each given by its index or by its name in `labels`."""
     items: list[Any] = [value] if np.isscalar(value) else list(value)
     indices = [labels.index(item) if item in labels else item for item in items]
     if not set(indices) <= set(range(len(labels))) or len(set(indices)) < len(indices):
@@ -385,20 +399,24 @@ def as_indices(name: str, value: Any, labels: list[str]) -> list[int]:
 
 # The user's functions ============================================================================
 
-# What is raised, where NumPy would return NaN, by `math` in the wording of any Python, and by
-# SciPy's tables and root finders.
-OUTSIDE_THE_DOMAIN = re.compile(
+# Matches the ValueErrors that mean "argument outside the domain", where NumPy would return NaN:
+# those of `math`, whose wording varies with Python's version, and of SciPy's interpolators and root
+# finders.
+DOMAIN_ERROR_PATTERN = re.compile(
     r"math domain error|^expected (a (nonnegative|positive|finite|number|noninteger)|argument )"
     r"|the interpolation range|out of bounds in dimension|must have different signs"
 )
-SAME_IN_DOUBLE = 1e-9  # the share by which a stacked call may differ from a loop, in float64
-SAME_IN_SINGLE = 1e-5  # and in float32
-SMALL_ENTRY = 1e-3  # an entry below this share of its sample's largest has that one's rounding
-NARROW = 1e-4  # the relative width of the bounds that `about` gives
+
+# Tolerances for the test that a user's `vectorized` function agrees with a loop of single calls.
+VECTORIZED_FLOAT64_RTOL = 1e-9  # how far a batched call may differ from a loop, in float64
+VECTORIZED_FLOAT32_RTOL = 1e-5  # how far a batched call may differ from a loop, in float32
+VECTORIZED_SCALE_FLOOR = 1e-3  # the fraction of the largest output added to each output's scale
+
+TRIAL_HALF_WIDTH = 1e-4  # `about` gives bounds of value +- this times max(|value|, 1)
 
 
 def as_function(name: str, value: object, arguments: str) -> Equations:
-    """A function that takes these `arguments`, such as "x, u, d"."""
+    """Require a callable that accepts these positional `arguments`, such as "x, u, d"."""
     if not callable(value):
         raise TypeError(f"{name} must be a function of ({arguments}); got {value!r}.")
     if not takes(value, arguments):
@@ -409,7 +427,7 @@ def as_function(name: str, value: object, arguments: str) -> Equations:
 
 def takes(function: Equations, arguments: str) -> bool:
     try:
-        with suppress(ValueError):  # a compiled function may not tell its signature
+        with suppress(ValueError):  # a compiled function may have no signature to inspect
             inspect.signature(function, follow_wrapped=False).bind(*arguments.split())
     except TypeError:
         return False
@@ -419,14 +437,15 @@ def takes(function: Equations, arguments: str) -> bool:
 def call(name: str, function: Equations, shape: tuple[int, ...] | None, *args: Array) -> Array:
     """Call a user's function on copies, and check the shape of its result (None: any vector).
 
-    An arithmetic or a domain error gives NaN. Any other exception is a bug, and passes through.
+    An arithmetic, linear-algebra or domain error gives NaN, and so does any ValueError if the first
+    argument is not finite. Any other exception is taken to be a bug, and propagates.
     """
     try:
         result = function(*map(np.ndarray.copy, args))
     except (ArithmeticError, np.linalg.LinAlgError):
         return np.full(shape or (), np.nan)
     except ValueError as error:
-        if OUTSIDE_THE_DOMAIN.search(str(error)) or not np.isfinite(args[0]).all():
+        if DOMAIN_ERROR_PATTERN.search(str(error)) or not np.isfinite(args[0]).all():
             return np.full(shape or (), np.nan)
         raise
 
@@ -447,19 +466,19 @@ def call(name: str, function: Equations, shape: tuple[int, ...] | None, *args: A
 
 @dataclass(frozen=True)
 class Function:
-    """A user's function, made to take one sample or any stack of samples, with variables last.
+    """A user's function, wrapped to take one sample or a batch of samples, with variables last.
 
     It is called once for each sample. If the user says that it is `vectorized`, it is called once
-    for the whole stack, with the samples along the last axis.
+    for the whole batch, with the samples along the last axis.
     """
 
     name: str
     function: Equations
-    size: int  # of its result
+    size: int  # the length of the vector that the function returns
     vectorized: bool = False
 
     def __call__(self, *args: Array) -> Array:
-        """The first argument sets the shape of the stack. The others are repeated to match."""
+        """Evaluate it. The first argument sets the batch shape, and the others are broadcast."""
         if args[0].ndim == 1 and self.size:
             return call(self.name, self.function, (self.size,), *args)
         samples = args[0].shape[:-1]
@@ -469,16 +488,16 @@ class Function:
 
         rows = [broadcast_to_batch(samples, arg).reshape(count, arg.shape[-1]) for arg in args]
         if self.vectorized and count > 1:
-            values = self.at_once(rows)
-            if not np.isnan(values).all():  # a domain error in one sample spoils them all
+            values = self.call_batched(rows)
+            if not np.isnan(values).all():  # one sample's domain error makes the whole batch NaN
                 return values.reshape(*samples, self.size)
-        return self.one_by_one(rows).reshape(*samples, self.size)
+        return self.call_in_loop(rows).reshape(*samples, self.size)
 
-    def at_once(self, rows: Sequence[Array]) -> Array:
+    def call_batched(self, rows: Sequence[Array]) -> Array:
         columns = [arg.T for arg in rows]
         return call(self.name, self.function, (self.size, len(rows[0])), *columns).T
 
-    def one_by_one(self, rows: Sequence[Array]) -> Array:
+    def call_in_loop(self, rows: Sequence[Array]) -> Array:
         return np.array([self(*sample) for sample in zip(*rows, strict=True)])
 
 
@@ -491,9 +510,10 @@ def tried(
     vectorized: bool,
     size: int | None = None,
 ) -> Function:
-    """The user's function, once a call within the `bounds` of its arguments has shown its size.
+    """Wrap a user's function, after trial calls within the `bounds` of its arguments.
 
-    A wrong shape or a bug shows now. If it is said to be `vectorized`, that is tested as well.
+    The calls find the length of its result, and expose a wrong shape or a bug before the loop runs.
+    If the function is declared `vectorized`, that is tested as well.
     """
     points = [trial_points(box) for box in bounds]
     for sample in zip(*points, strict=True):
@@ -515,36 +535,39 @@ def tried(
 
 
 def _require_vectorized(function: Function, points: list[Array]) -> None:
-    """Compare stacked calls with a loop. There are two, as one count could fit a shape by luck."""
+    """Compare batched calls with a loop, at two batch sizes, as a shape can match one by chance."""
     needs = f"vectorized=True needs {function.name} to take samples along the last axis"
-    looped = function.one_by_one(points)
+    looped = function.call_in_loop(points)
     defined = np.flatnonzero(np.isfinite(looped).all(axis=1))
     for rows in (defined, defined[1:]):
         try:
-            stacked = function.at_once([arg[rows] for arg in points])
+            batched = function.call_batched([arg[rows] for arg in points])
         except Exception as error:
             raise ValueError(f"{needs}, but that raised {error!r}.") from None
 
-        in_single = np.array_equal(stacked, stacked.astype(np.float32))
-        share = SAME_IN_SINGLE if in_single else SAME_IN_DOUBLE
-        size = np.abs(looped[rows])
-        size += SMALL_ENTRY * size.max(axis=1, keepdims=True)
-        if not np.all(np.abs(stacked - looped[rows]) <= share * size):
+        is_float32 = np.array_equal(batched, batched.astype(np.float32))
+        rtol = VECTORIZED_FLOAT32_RTOL if is_float32 else VECTORIZED_FLOAT64_RTOL
+        scale = np.abs(looped[rows])
+        scale += VECTORIZED_SCALE_FLOOR * scale.max(axis=1, keepdims=True)
+        if not np.all(np.abs(batched - looped[rows]) <= rtol * scale):
             raise ValueError(f"{needs}, but its values then differ from those of a loop.")
 
 
 def trial_points(bounds: Box) -> Array:
-    """Six unremarkable points within the bounds: four of size 1, and two of size 300, as in K."""
+    """Six fixed pseudo-random points within the bounds, at which to try a user's function.
+
+    As far as the bounds allow, four are near 0.5, and two near 300, as for a temperature in kelvin.
+    """
     low, high = bounds
-    share = np.random.default_rng(0).uniform(0.3, 0.7, (6, low.size))
-    reach = np.array([1, 1, 1, 1, 600, 600])[:, None]
-    start = np.maximum(low, np.minimum(0, high - reach))
-    return start + share * np.minimum(high - start, reach)
+    fraction = np.random.default_rng(0).uniform(0.3, 0.7, (6, low.size))
+    width = np.array([1, 1, 1, 1, 600, 600])[:, None]
+    start = np.maximum(low, np.minimum(0, high - width))
+    return start + fraction * np.minimum(high - start, width)
 
 
 def about(value: Array, bounds: Box | None = None) -> Box:
-    """Narrow bounds for trial calls, as a disturbance of any size could leave a table's range."""
+    """Narrow bounds around a value, for trial calls that must not leave a lookup table's range."""
     low, high = bounds or unbounded(value.size)
     value = np.clip(value, low, high)
-    width = NARROW * np.maximum(np.abs(value), 1)
+    width = TRIAL_HALF_WIDTH * np.maximum(np.abs(value), 1)
     return Box(np.maximum(value - width, low), np.minimum(value + width, high))

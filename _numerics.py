@@ -1,7 +1,8 @@
-"""Numerical groundwork on plain arrays and functions: differences, sizes, Riccati equations, ranks.
+"""Numerical utilities: finite differences, variable scaling, Riccati equations and rank tests.
 
-Arrays have time first and variables last. A *stack* is an array with leading axes: many samples
-of the same variables. Nothing here depends on the units of a variable.
+Arrays have time first and variables last. A batch is an array with leading axes, which holds many
+samples of the same variables. Steps and tolerances are relative to each variable's scale (its
+typical range), so that they do not depend on the choice of units.
 """
 
 from __future__ import annotations
@@ -18,21 +19,21 @@ from scipy.linalg import lapack, solve_discrete_are
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
-Batched = Callable[..., Array]  # a function that takes one sample, or any stack of samples
+Batched = Callable[..., Array]  # a function that takes one sample, or a batch of samples
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
-DOUBLE = 2.16e-16  # the relative rounding error of float64
-TINY = 1e-300  # added to a divisor that may be zero
+FLOAT64_PRECISION = 2.16e-16  # the relative rounding error of float64: about machine epsilon
+TINY = 1e-300  # guards against division by zero, when added to a divisor
 
 
 # Failures ----------------------------------------------------------------------------------------
 
 
 class Failure(Exception):
-    """A numerical failure. In a running loop it becomes a status, and never an exception.
+    """A numerical failure. A running controller reports it as a status, and does not raise it.
 
-    `part` is the part of the sample in which it arose, such as "target".
+    `part` names the step of the control calculation that failed, such as "target" or "regulator".
     """
 
     def __init__(self, reason: str = "", part: str = "") -> None:
@@ -42,7 +43,7 @@ class Failure(Exception):
 
 @contextmanager
 def failing_in(part: str) -> Iterator[None]:
-    """Name the part of the sample for any `Failure` that arises within."""
+    """Label any `Failure` raised in the block with the step that failed, such as "target"."""
     try:
         yield
     except Failure as failure:
@@ -52,7 +53,7 @@ def failing_in(part: str) -> Iterator[None]:
 
 @contextmanager
 def raising() -> Iterator[None]:
-    """Outside the loop, a failure is an error and not a status."""
+    """Turn a `Failure` into a RuntimeError, for calls that have no status in which to report it."""
     try:
         yield
     except Failure as failure:
@@ -60,14 +61,17 @@ def raising() -> Iterator[None]:
 
 
 def finite(values: Array) -> Array:
-    """The values, unless one is NaN or infinite."""
+    """Return the values unchanged, or raise `Failure` if one is NaN or infinite."""
     if not np.isfinite(values).all():
         raise Failure("model not finite")
     return values
 
 
 def quietly(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Without floating-point warnings. Before NumPy 2, `@np.errstate` mixes up threads."""
+    """A decorator that suppresses NumPy's floating-point warnings.
+
+    It replaces `@np.errstate`, which is not thread-safe as a decorator before NumPy 2.
+    """
 
     @wraps(function)
     def quiet(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
@@ -79,7 +83,7 @@ def quietly(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
 
 @dataclass(frozen=True)
 class Result:
-    """A frozen record that owns its arrays, so that a user who changes one changes nothing else."""
+    """A frozen record that copies its arrays, so that a user's edits cannot affect their source."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -90,23 +94,24 @@ class Result:
 
 # Arrays and weights ------------------------------------------------------------------------------
 
-ZERO_EIGENVALUE = 1e-12  # in a matrix with a unit diagonal, a smaller one is only rounding
+# Once a matrix is scaled to a unit diagonal, an eigenvalue below this is treated as zero.
+ZERO_EIGENVALUE_ATOL = 1e-12
 
 
 def join(first: Array, *others: Array) -> Array:
-    """Concatenate variables. Those after the first are repeated for each of its samples."""
+    """Concatenate along the last axis, broadcasting the `others` to the batch shape of `first`."""
     if first.ndim > 1:
         others = tuple([broadcast_to_batch(first.shape[:-1], part) for part in others])
     return np.concatenate([first, *others], axis=-1)
 
 
 def broadcast_to_batch(samples: tuple[int, ...], variables: Array) -> Array:
-    """The variables, repeated to make a stack whose leading axes have the shape `samples`."""
+    """Broadcast the variables to a batch whose leading axes have the shape `samples`."""
     if variables.shape[:-1] == samples:
         return variables
-    stack = np.empty((*samples, variables.shape[-1]))
-    stack[...] = variables
-    return stack
+    batch = np.empty((*samples, variables.shape[-1]))
+    batch[...] = variables
+    return batch
 
 
 def held(rows: Array, count: int) -> Array:
@@ -115,14 +120,14 @@ def held(rows: Array, count: int) -> Array:
 
 
 class Inequalities(NamedTuple):
-    """G z <= b."""
+    """The linear inequality constraints G z <= b."""
 
     G: Array
     b: Array
 
     @classmethod
     def between(cls, low: Array, M: Array, high: Array) -> Inequalities:
-        """low <= M z <= high, without the bounds that are infinite or equal."""
+        """Write low <= M z <= high as G z <= b, without infinite bounds or rows with low = high."""
         G = np.vstack([M, -M])
         b = join(high, -low)
         apart = low < high
@@ -136,7 +141,7 @@ def squared(e: Array, W: Array) -> Array:
 
 
 def inverse(W: Array) -> Array:
-    """The inverse of a positive definite matrix, as accurate in any units."""
+    """The inverse of a positive definite matrix, scaled to a unit diagonal first for accuracy."""
     scale = W.diagonal() ** -0.5
     scales = scale[:, None] * scale
     try:
@@ -146,7 +151,7 @@ def inverse(W: Array) -> Array:
 
 
 def inverse_root(W: Array) -> Array:
-    """L with LL' = W^-1, for each positive definite W of a stack. So |e L|^2 = |e|^2_{W^-1}."""
+    """L with LL' = W^-1, for each positive definite W in a batch. So |e L|^2 = |e|^2_{W^-1}."""
     try:
         return np.linalg.inv(np.linalg.cholesky(finite(W))).swapaxes(-1, -2)
     except np.linalg.LinAlgError:
@@ -155,56 +160,59 @@ def inverse_root(W: Array) -> Array:
 
 def root(W: Array) -> Array:
     """L with LL' = W, for a semidefinite W. So |e L|^2 = |e|^2_W. L has rank(W) columns."""
-    unit, values, vectors = _scaled_eigen(W)
-    return unit * vectors * np.sqrt(values)
+    scale, values, vectors = _scaled_eigen(W)
+    return scale * vectors * np.sqrt(values)
 
 
 def is_singular(W: Array) -> bool:
-    """Whether a semidefinite matrix fails to be definite."""
+    """Whether a positive semidefinite matrix is singular, to within rounding."""
     return root(W).shape[1] < len(W)
 
 
 def semi_axes(P: Array) -> Array:
-    """The semi-axes of the set |z|^2_P <= 1, as columns, but for those that are infinite."""
-    unit, values, vectors = _scaled_eigen(P)
-    return vectors / np.sqrt(values) / unit
+    """Conjugate semi-axes of the ellipsoid z'Pz <= 1: the columns of E, with E'PE = I.
+
+    If P is singular, the directions in which the ellipsoid is unbounded are omitted.
+    """
+    scale, values, vectors = _scaled_eigen(P)
+    return vectors / np.sqrt(values) / scale
 
 
 def _scaled_eigen(W: Array) -> tuple[Array, Array, Array]:
-    """Units that give W a unit diagonal, and in them its nonzero eigenvalues and their vectors."""
-    unit = np.sqrt(np.where(W.diagonal() > 0, W.diagonal(), 1))
-    values, vectors = np.linalg.eigh(W / unit / unit[:, None])
-    nonzero = values > ZERO_EIGENVALUE
-    return unit[:, None], values[nonzero], vectors[:, nonzero]
+    """Scale W to a unit diagonal. Return the scales, the nonzero eigenvalues and their vectors."""
+    scale = np.sqrt(np.where(W.diagonal() > 0, W.diagonal(), 1))
+    values, vectors = np.linalg.eigh(W / scale / scale[:, None])
+    nonzero = values > ZERO_EIGENVALUE_ATOL
+    return scale[:, None], values[nonzero], vectors[:, nonzero]
 
 
-# Differences -------------------------------------------------------------------------------------
+# Finite differences ------------------------------------------------------------------------------
 
-LEAST_ROUNDING = 1e-13  # what some hundreds of operations leave of float64's precision
+MIN_ROUNDING_RTOL = 1e-13  # the relative error that some hundreds of float64 operations accumulate
 
 
 @dataclass(frozen=True)
 class Ranges:
-    """The size and the bounds of some variables: all that the numerics know of their units.
+    """The scales and bounds of some variables, from which steps and tolerances are set.
 
-    A size is a typical *change* in a variable, near the point `centre`. It says nothing of how far
-    that lies from zero. `precision` is the model's rounding error, as a share of the sizes.
+    A variable's `scale` is its typical *change* about the point `centre`, however far that point
+    lies from zero. `precision` is the model's rounding error, as a fraction of the scales.
     """
 
     scale: Array
     centre: Array
     low: Array
     high: Array
-    precision: float = DOUBLE
+    precision: float = FLOAT64_PRECISION
 
     @classmethod
-    def unbounded(cls, size: Array, centre: Array, precision: float = DOUBLE) -> Ranges:
-        high = np.full(size.shape, np.inf)
-        return cls(size, centre, -high, high, precision)
+    def unbounded(cls, scale: Array, centre: Array, precision: float = FLOAT64_PRECISION) -> Ranges:
+        high = np.full(scale.shape, np.inf)
+        return cls(scale, centre, -high, high, precision)
 
     def __getitem__(self, index: slice | list[int] | Mask) -> Ranges:
-        size, centre = self.scale[index], self.centre[index]
-        return Ranges(size, centre, self.low[index], self.high[index], self.precision)
+        scale, centre = self.scale[index], self.centre[index]
+        return Ranges(scale, centre, self.low[index], self.high[index], self.precision)
 
     def followed_by(self, other: Ranges) -> Ranges:
         return Ranges(
@@ -217,29 +225,30 @@ class Ranges:
 
     @property
     def rounding(self) -> float:
-        """The share of a size below which an error means nothing, even after some arithmetic."""
-        return max(LEAST_ROUNDING, 4 * self.precision)
+        """The fraction of a variable's scale below which an error is attributed to rounding."""
+        return max(MIN_ROUNDING_RTOL, 4 * self.precision)
 
     def scale_at(self, z: Array) -> Array:
-        """A variable that has moved by more than its size has shown that it is larger."""
+        """The scales to use at z: max(scale, |z - centre|), as z may leave its typical range."""
         return np.maximum(self.scale, np.abs(z - self.centre))
 
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.low), self.high)
 
     def inward(self, z: Array) -> Array:
-        """For each variable, +1 or -1: the direction in which z has more room."""
+        """For each variable of z, the direction (+1 or -1) toward its more distant bound."""
         return np.where(self.high - z >= z - self.low, 1.0, -1.0)
 
 
 def linearise(function: Batched, z: Array, ranges: Ranges) -> tuple[Array, Array]:
-    """The value (..., m) and the derivative (..., m, n) of `function` at each point of z (..., n).
+    """The value (..., m) and the Jacobian (..., m, n) of `function` at each point of z (..., n).
 
-    Differences are central, but one-sided at a bound or where the function ends. A variable with
-    equal bounds has no effect. `function` gets all the points in one call.
+    It uses central differences, which become one-sided at a bound or at the edge of the function's
+    domain. A variable with equal bounds gets a zero column. `function` is called once, on a batch.
     """
     n = z.shape[-1]
-    step = ranges.precision ** (1 / 3) * ranges.scale_at(z)  # it balances rounding and curvature
+    # A relative step of precision^(1/3) balances rounding error against truncation error.
+    step = ranges.precision ** (1 / 3) * ranges.scale_at(z)
     up = np.minimum(z + step, np.maximum(ranges.high, z))
     down = np.maximum(z - step, np.minimum(ranges.low, z))
 
@@ -255,7 +264,7 @@ def linearise(function: Batched, z: Array, ranges: Ranges) -> tuple[Array, Array
 
     up = up[..., None, :]
     down = down[..., None, :]
-    if not np.isfinite(values).all():  # where the function ends, z stands in for the neighbour
+    if not np.isfinite(values).all():  # replace each point outside the domain by z itself
         up = np.where(np.isfinite(above), up, z[..., None, :])
         down = np.where(np.isfinite(below), down, z[..., None, :])
         above = np.where(np.isfinite(above), above, centre)
@@ -265,198 +274,220 @@ def linearise(function: Batched, z: Array, ranges: Ranges) -> tuple[Array, Array
 
 
 def jacobian(function: Batched, z: Array, ranges: Ranges) -> Array:
-    """The derivative that `linearise` finds."""
+    """The Jacobian (..., m, n) of `function` at z, by the finite differences of `linearise`."""
     _, J = linearise(function, z, ranges)
     return J
 
 
-WIDE_STEP = 1e-4  # as a share of each size. On a quadratic, any central difference is exact.
+# The difference step of `plain_jacobian`, as a fraction of each variable's scale. It can be large,
+# because a central difference has no truncation error on a quadratic.
+PLAIN_JACOBIAN_STEP = 1e-4
 
 
-def plain_jacobian(function: Batched, z: Array, size: Array) -> Array:
-    """`jacobian` for a function of ours, which is defined everywhere and is as good as quadratic.
+def plain_jacobian(function: Batched, z: Array, scale: Array) -> Array:
+    """The Jacobian by central differences, for a nearly quadratic function defined everywhere.
 
     For a function with a scalar value, this is the gradient.
     """
     n = z.shape[-1]
-    step = WIDE_STEP * size
+    step = PLAIN_JACOBIAN_STEP * scale
     moves = np.eye(n).reshape(n, *[1] * (z.ndim - 1), n) * step
     above, below = function(np.array([z + moves, z - moves]))
     change = (above - below).transpose(*range(1, above.ndim), 0)
     return change / (2 * step if change.ndim == z.ndim else 2 * step[..., None, :])
 
 
-LEAST_SLOPE = 1e-9  # a derivative is noise if it adds less than this share to its equation's terms
+# With the variables scaled, a Jacobian entry below this fraction of its row's absolute sum is
+# always attributed to finite-difference error.
+JACOBIAN_NOISE_RTOL = 1e-9
 
 
-def jacobian_noise(J: Array, size: Array, precision: float) -> Array:
-    """For each entry of a derivative J by differences, how much of it may be rounding.
+def jacobian_noise(J: Array, scale: Array, precision: float) -> Array:
+    """An estimate of the error in each entry of a finite-difference Jacobian J.
 
-    Where a derivative is really zero, a test of rank would make something of that noise.
+    Callers zero the entries that are smaller, so that a rank test does not count them as nonzero.
     """
-    terms = np.abs(finite(J)) @ size
-    return max(LEAST_SLOPE, precision ** (2 / 3)) * terms[:, None] / size
+    terms = np.abs(finite(J)) @ scale
+    return max(JACOBIAN_NOISE_RTOL, precision ** (2 / 3)) * terms[:, None] / scale
 
 
-# Sizes -------------------------------------------------------------------------------------------
+# Variable scaling --------------------------------------------------------------------------------
 
-RESPONSE_SAMPLES = 20  # samples over which an input's effect is summed, beyond any dead time
-LEEWAY = 1e3  # bounds may make an input's size this many times what a hint says, and no more
-NO_BOUND = 1e12  # bounds this far apart were meant as infinite
-FINEST = 1e-9  # a smaller share of its own value is too little for a variable to move by
-COARSE = 1e-9  # sizes are found with differences as for this precision, which suits float32 too
-WIDE_PROBE = 1e6  # the size at which a variable is tried again if it had no effect at size 1
-LOST = 100  # a change of fewer rounding errors than this is no effect
-SETTLED = 1e-2  # sizes are found again until they change by less than this share
+RESPONSE_SAMPLES = 20  # a state's scale is how far the inputs can move it in about so many samples
+MAX_SCALE_OVER_HINT = 1e3  # a bounded input's scale is at most this multiple of its `ScaleHints`
+INFINITE_BOUND_WIDTH = 1e12  # bounds at least this far apart are ignored when choosing scales
+MIN_RELATIVE_SCALE = 1e-9  # a variable's scale is at least this fraction of its absolute value
+SCALING_PRECISION = 1e-9  # the model precision assumed while finding scales; it suits float32 too
+RETRY_SCALE_FACTOR = 1e6  # lengthens the difference step if an unbounded variable shows no effect
+MIN_SIGNIFICANT_ULPS = 100  # a finite difference below so many rounding errors is treated as zero
+SCALE_ITERATION_RTOL = 1e-2  # the scales have converged once none changes by more than this
 
 
 class ScaleHints(NamedTuple):
-    """What weights or covariances say of the sizes of x, u and y: 0 where they say nothing."""
+    """Scales of x, u and y that the user's weights or covariances imply; 0 where there is none."""
 
     x: Array | float = 0
     u: Array | float = 0
     y: Array | float = 0
-    samples: int = (
-        RESPONSE_SAMPLES  # over which the inputs' effect is summed; a horizon may be shorter
-    )
+    samples: int = RESPONSE_SAMPLES  # the length of response from which states' scales are found
 
 
 @quietly
 def typical_ranges(
     function: Batched, z: Array, low: Array, high: Array, *, nx: int, nu: int, hints: ScaleHints
 ) -> Ranges:
-    """The ranges of z = (x, u, d) in a system (x+, y) = function(z), near the given point.
+    """The scales and bounds of z = (x, u, d) in the system (x+, y) = function(z), near this z.
 
-    An input's size is the width of its bounds, and a state's is how far those inputs can move it.
-    `_sizes` has the whole rule. It uses slopes, and slopes need steps that suit the sizes. So the
-    two are found in turn, from a guess of 1, until they settle.
+    An input's scale is the width of its bounds, and a state's is how far those inputs can move it.
+    `_scales_from_jacobian` has the whole rule. The scales depend on the Jacobian, whose difference
+    steps depend on the scales. So both are found by fixed-point iteration, starting from the widths
+    of the bounds, or from 1 where there are none.
     """
-    width = np.where((low < high) & (high - low < NO_BOUND), high - low, np.inf)
-    least = FINEST * np.abs(z)
-    ranges = Ranges(np.maximum(np.where(width < np.inf, width, 1), least), z, low, high, COARSE)
+    width = np.where((low < high) & (high - low < INFINITE_BOUND_WIDTH), high - low, np.inf)
+    least = MIN_RELATIVE_SCALE * np.abs(z)
+    ranges = Ranges(
+        np.maximum(np.where(width < np.inf, width, 1), least), z, low, high, SCALING_PRECISION
+    )
     for attempt in range(z.size + 2):
-        J = _significant_slopes(function, ranges)
+        J = _significant_jacobian(function, ranges)
         if attempt == 0 and not J.any(axis=0).all():
-            wider = np.where(J.any(axis=0) | (width < np.inf), 1, WIDE_PROBE) * ranges.scale
-            J = _significant_slopes(function, replace(ranges, scale=wider))
+            wider = np.where(J.any(axis=0) | (width < np.inf), 1, RETRY_SCALE_FACTOR) * ranges.scale
+            J = _significant_jacobian(function, replace(ranges, scale=wider))
         before = ranges.scale
-        ranges = replace(ranges, scale=np.maximum(_sizes(J, width, nx, nu, hints), least))
-        if np.all(np.abs(ranges.scale - before) <= SETTLED * before):
+        ranges = replace(
+            ranges, scale=np.maximum(_scales_from_jacobian(J, width, nx, nu, hints), least)
+        )
+        if np.all(np.abs(ranges.scale - before) <= SCALE_ITERATION_RTOL * before):
             break
 
-    ranges = replace(ranges, scale=np.maximum(_shrinkage(function, ranges) * ranges.scale, least))
+    ranges = replace(
+        ranges, scale=np.maximum(_shrink_factor(function, ranges) * ranges.scale, least)
+    )
     return replace(ranges, precision=_precision(function, ranges))
 
 
-def _significant_slopes(function: Batched, ranges: Ranges) -> Array:
-    """The derivative at the centre, with 0 for what is not finite or is lost in rounding."""
+def _significant_jacobian(function: Batched, ranges: Ranges) -> Array:
+    """The Jacobian at `ranges.centre`, with 0 for entries that are not finite or only rounding."""
     value, J = linearise(function, ranges.centre, ranges)
     change = np.abs(J) * ranges.precision ** (1 / 3) * ranges.scale
-    significant = np.isfinite(J) & (change > LOST * DOUBLE * np.abs(value)[:, None])
+    significant = np.isfinite(J) & (
+        change > MIN_SIGNIFICANT_ULPS * FLOAT64_PRECISION * np.abs(value)[:, None]
+    )
     return np.where(significant, J, 0)
 
 
-def _sizes(J: Array, width: Array, nx: int, nu: int, hints: ScaleHints) -> Array:
-    """The sizes of z = (x, u, d), from the derivative J of (x+, y) and the widths of the bounds.
+def _scales_from_jacobian(J: Array, width: Array, nx: int, nu: int, hints: ScaleHints) -> Array:
+    """The scales of z = (x, u, d), from the Jacobian J of (x+, y) and the widths of the bounds.
 
-    1. An input has the width of its bounds. Without bounds it has the least of its own hint, and
-       of what would move a hinted state or output by that hint.
-    2. A state has the distance by which those inputs can move it in about RESPONSE_SAMPLES samples.
-    3. A disturbance has the size at which it would do as much as they. So has a state beyond
-       their reach, unless it has a hint.
+    1. An input's scale is the width of its bounds, up to MAX_SCALE_OVER_HINT times its hint.
+       Without bounds it is that hint: the smaller of `hints.u` and the least input that moves a
+       state by `hints.x` or an output by `hints.y`.
+    2. A state's scale is how far inputs of those scales can move it in about `hints.samples`
+       samples. If they cannot move it, its scale is `hints.x`.
+    3. A disturbance, or a variable still without a scale, gets the least value at which it moves
+       some state or output as far as the variables already scaled do.
 
-    No size is more than its width. One of which nothing at all is known is 1.
+    No scale exceeds the width of its variable's bounds. If none of this applies, the scale is 1.
     """
-    effect = _effects(J, nx, hints.samples)
+    gain = _peak_gains(J, nx, hints.samples)
     ny = len(J) - nx
     hinted = join(np.zeros(nx) + hints.x, np.zeros(ny) + hints.y)
     own_hint = join(hinted[:nx], np.zeros(nu) + hints.u, np.zeros(width.size - nx - nu))
     own_hint[own_hint == 0] = np.inf
-    size = np.zeros(width.size)
-    reached = np.zeros(nx + ny)  # how far the variables with a size can move (x, y)
+    scale = np.zeros(width.size)
+    reached = np.zeros(nx + ny)  # how far the variables scaled so far can move (x, y)
 
-    def matching(j: int, distances: Array) -> float:
-        """The least size at which variable j moves some state or output by its distance."""
-        return np.min(distances / effect[:, j], where=distances * effect[:, j] > 0, initial=np.inf)
+    def scale_to_move(j: int, distances: Array) -> float:
+        """The least value of variable j that moves some entry of (x, y) by its given distance."""
+        return np.min(distances / gain[:, j], where=distances * gain[:, j] > 0, initial=np.inf)
 
-    def otherwise(j: int) -> float:
-        known = min(matching(j, reached), width[j])
+    def default_scale(j: int) -> float:
+        known = min(scale_to_move(j, reached), width[j])
         return known if known < np.inf else 1
 
-    for j in sorted(range(nx, nx + nu), key=lambda j: width[j] == np.inf):  # bounded ones first
-        hint = min(own_hint[j], matching(j, hinted))
+    for j in sorted(range(nx, nx + nu), key=lambda j: width[j] == np.inf):  # bounded inputs first
+        hint = min(own_hint[j], scale_to_move(j, hinted))
         if width[j] < np.inf:
-            size[j] = min(width[j], LEEWAY * hint)
+            scale[j] = min(width[j], MAX_SCALE_OVER_HINT * hint)
         else:
-            size[j] = hint if hint < np.inf else otherwise(j)
-        reached += effect[:, j] * size[j]
+            scale[j] = hint if hint < np.inf else default_scale(j)
+        reached += gain[:, j] * scale[j]
 
     for j in range(nx):
-        size[j] = reached[j] or (own_hint[j] if own_hint[j] < np.inf else otherwise(j))
-    size[:nx] = np.minimum(size[:nx], width[:nx])
-    reached = join(size[:nx], np.abs(J[nx:]) @ size)
+        scale[j] = reached[j] or (own_hint[j] if own_hint[j] < np.inf else default_scale(j))
+    scale[:nx] = np.minimum(scale[:nx], width[:nx])
+    reached = join(scale[:nx], np.abs(J[nx:]) @ scale)
 
-    for j in range(nx + nu, size.size):
-        size[j] = otherwise(j)
-    return size
+    for j in range(nx + nu, scale.size):
+        scale[j] = default_scale(j)
+    return scale
 
 
-def _effects(J: Array, nx: int, samples: int) -> Array:
-    """For each variable, how far it can move (x, y) if it stays within 1 for some `samples`.
+def _peak_gains(J: Array, nx: int, samples: int) -> Array:
+    """The peak-to-peak gain from each variable to each entry of (x, y), over about `samples`.
 
-    The growth of unstable modes is taken out: a controller would not let them grow.
+    That is the l1 norm of the truncated impulse response. An unstable A is first divided by its
+    spectral radius, since a controller would not let its modes grow.
     """
     A = J[:nx, :nx]
     C = J[nx:, :nx]
     A = A / max(radius(A), 1)
-    effect = np.abs(J)
-    pulse = J[:nx]  # where x is, some samples after a pulse in each variable
-    effect[:nx] = 0
-    for _ in range(max(samples, nx + samples // 2)):  # a pulse may take nx samples to get through
-        effect += np.abs(np.vstack([pulse, C @ pulse]))
-        pulse = A @ pulse
-    return effect
+    gain = np.abs(J)
+    impulse_response = J[:nx]  # of x, with a column for each variable
+    gain[:nx] = 0
+    for _ in range(max(samples, nx + samples // 2)):  # dead time may last up to nx samples
+        gain += np.abs(np.vstack([impulse_response, C @ impulse_response]))
+        impulse_response = A @ impulse_response
+    return gain
 
 
-SHRINKAGES = 0.01 ** np.arange(6)
-SAME_SLOPE = 1e-2  # the share by which a slope may change when a coarse step is made shorter
-MINOR_TERM = 1e-3  # a term below this share of its equation's does not count
+SHRINK_FACTORS = 0.01 ** np.arange(6)  # tried on scales that are too large for finite differences
+STEP_REFINEMENT_RTOL = 1e-2  # a derivative is accurate if a shorter step changes it by at most this
+MINOR_ENTRY_RTOL = 1e-3  # a scaled Jacobian entry below this fraction of its row's sum is ignored
 
 
-def _shrinkage(function: Batched, ranges: Ranges) -> float:
-    """1, unless the sizes are so large that differences step over the function's features.
+def _shrink_factor(function: Batched, ranges: Ranges) -> float:
+    """A factor for all the scales: 1, unless they make the finite-difference steps too long.
 
-    That happens under bounds such as 1e9 that are meant as none. All sizes then shrink alike, by
-    the first factor at which the most slopes come out the same with a shorter step.
+    That happens under bounds such as 1e9 that are meant as infinite. The factor is the largest of
+    those at which the most Jacobian entries agree with their values at an eighth of the step.
     """
-    resolved = []
-    for factor in SHRINKAGES:
-        size = factor * ranges.scale
-        terms = _significant_slopes(function, replace(ranges, scale=size)) * size
-        finer = _significant_slopes(function, replace(ranges, scale=size / 8)) * size
-        major = np.abs(terms) > MINOR_TERM * np.abs(terms).sum(axis=1, keepdims=True)
-        same = np.abs(terms - finer) <= SAME_SLOPE * np.abs(terms)
-        resolved.append(np.sum(same & major))
-    return SHRINKAGES[np.argmax(resolved)]
+    accurate_entries = []
+    for factor in SHRINK_FACTORS:
+        scale = factor * ranges.scale
+        terms = _significant_jacobian(function, replace(ranges, scale=scale)) * scale
+        finer = _significant_jacobian(function, replace(ranges, scale=scale / 8)) * scale
+        major = np.abs(terms) > MINOR_ENTRY_RTOL * np.abs(terms).sum(axis=1, keepdims=True)
+        same = np.abs(terms - finer) <= STEP_REFINEMENT_RTOL * np.abs(terms)
+        accurate_entries.append(np.sum(same & major))
+    return SHRINK_FACTORS[np.argmax(accurate_entries)]
 
 
-# Short lines, in sizes: from near the centre and from well away, as near zero even float32 is
-# precise. There are two lengths, as a long line shows curvature and a short one may show no change.
-LINES = np.linspace([[1e-3, 0.3], [1e-3, 0.3]], [[3e-3, 0.302], [1.02e-3, 0.30002]], 32)
-NOISY = (1e-12, 1e-5)  # a measured precision is float64's below this range, and a kink above it
+# Four line segments of 32 points, along which a model's rounding error is measured. The numbers are
+# distances from `Ranges.centre`, in scales. Segments start both near the centre and far from it,
+# since near zero even float32 has a small absolute error. They have two lengths, since curvature
+# can dominate on a long segment, and the rounded value may be constant on a short one.
+PRECISION_SEGMENTS = np.linspace(
+    [[1e-3, 0.3], [1e-3, 0.3]], [[3e-3, 0.302], [1.02e-3, 0.30002]], 32
+)
+
+# A measured relative error below this range is ordinary float64 rounding, and is ignored. One above
+# it is attributed to a kink in the model, and is capped.
+MEASURED_PRECISION_RANGE = (1e-12, 1e-5)
 
 
 def _precision(function: Batched, ranges: Ranges) -> float:
-    """The function's rounding error, as a share of the sizes.
+    """The function's rounding error, as a fraction of the scales.
 
-    In float64 that follows from how many sizes each value lies from zero. Any more is measured: it
-    is what is left in the sixth differences along short lines (Moré and Wild, 2011). The median
-    passes over a kink on a line.
+    In float64 it is machine precision times the largest |value| / scale. A larger error, as from
+    float32, is estimated from the sixth differences along short line segments (Moré and Wild,
+    2011). Taking their median makes the estimate robust to a kink on a segment.
     """
-    z, size = ranges.centre, ranges.scale
-    direction = ranges.inward(z) * size * np.random.default_rng(0).uniform(0.5, 1, z.size)
-    values = function(ranges.clip(z + LINES[..., None] * direction))  # (32, length, start, rows)
-    terms = np.abs(_significant_slopes(function, ranges)) @ size
+    z, scale = ranges.centre, ranges.scale
+    direction = ranges.inward(z) * scale * np.random.default_rng(0).uniform(0.5, 1, z.size)
+    # The axes of `values` are: point on a segment, segment length, segment start, function output.
+    values = function(ranges.clip(z + PRECISION_SEGMENTS[..., None] * direction))
+    terms = np.abs(_significant_jacobian(function, ranges)) @ scale
     terms = np.maximum(terms, np.abs(values[0, 0, 1] - values[0, 0, 0]))
 
     noise = np.median(np.abs(np.diff(values, 6, axis=0)), axis=0) / terms
@@ -464,18 +495,19 @@ def _precision(function: Batched, ranges: Ranges) -> float:
     noise = np.where(changes, noise, np.inf).min(axis=0)
     measured = noise[np.isfinite(noise)].max(initial=0)
 
-    sizes_from_zero = join(np.abs(z) / size, np.abs(values[0, 0, 0]) / terms)
-    in_double = DOUBLE * sizes_from_zero[np.isfinite(sizes_from_zero)].max(initial=1)
-    least, most = NOISY
-    return float(min(max(in_double, measured if measured > least else 0), most))
+    value_over_scale = join(np.abs(z) / scale, np.abs(values[0, 0, 0]) / terms)
+    in_float64 = FLOAT64_PRECISION * value_over_scale[np.isfinite(value_over_scale)].max(initial=1)
+    least, most = MEASURED_PRECISION_RANGE
+    return float(min(max(in_float64, measured if measured > least else 0), most))
 
 
 # Linear systems and Riccati equations ------------------------------------------------------------
 
-SAME_SOLUTION = 1e-10  # a P that one Riccati step changes by less than this share is the solution
-UNMOVED_POLE = 1e-7  # a closed-loop pole this near to the unit circle is one that no input reaches
-NEGATIVE = -1e-9  # P is indefinite if its least eigenvalue is below this share of its largest
-RICCATI_RESIDUAL = 1e-6  # SciPy's P is refused if one step changes it by more than this share
+# Tolerances for the solution P of the discrete algebraic Riccati equation (DARE).
+DARE_REUSE_RTOL = 1e-10  # a previous P is reused if one Riccati step changes it by at most this
+MIN_DARE_STABILITY_MARGIN = 1e-7  # an LQR pole this near the unit circle counts as not stabilised
+MIN_DARE_EIGENVALUE_RATIO = -1e-9  # P is indefinite if min(eig P) / max(eig P) is below this
+DARE_RESIDUAL_RTOL = 1e-6  # SciPy's P is rejected if one Riccati step changes it by more than this
 
 
 class StateSpace(NamedTuple):
@@ -487,7 +519,7 @@ class StateSpace(NamedTuple):
     D: Array
 
     def scaled(self, x: Array, u: Array, y: Array) -> StateSpace:
-        """The same system, for variables that are measured in the given units."""
+        """The same system in scaled variables: each of x, u and y divided by its given scale."""
         per_x = 1 / x[:, None]
         per_y = 1 / y[:, None]
         return StateSpace(
@@ -501,7 +533,10 @@ class StateSpace(NamedTuple):
 
 
 class Riccati(NamedTuple):
-    """The cost to go |z|^2_P, the best input u = -K z, and the cost |du|^2_H of another input."""
+    """An LQR solution: the cost-to-go z'Pz, the optimal input u = -K z, and H = R + B'PB.
+
+    An input that differs from the optimal one by du costs du'H du more.
+    """
 
     P: Array
     K: Array
@@ -509,12 +544,12 @@ class Riccati(NamedTuple):
 
 
 def riccati_step(AB: Array, W: Array, P: Array) -> Riccati:
-    """One step back in time, for z+ = [A B] (z, u) and the weight W = [[Q, N], [N', R]] on (z, u).
+    """One backward Riccati step, for z+ = [A B] (z, u) and the weight W = [[Q, N], [N', R]].
 
     H = R + B'PB,    K = H^-1 (N' + B'PA),    P <- Q + A'PA - K'HK
     """
     n = len(P)
-    M = W + AB.T.dot(P).dot(AB)  # the cost of this stage and all later ones, on (z, u)
+    M = W + AB.T.dot(P).dot(AB)  # stage cost plus cost-to-go, as a quadratic form in (z, u)
     H = M[n:, n:]
     _, K, error = lapack.dposv(H, M[n:, :n])
     if error:
@@ -524,51 +559,54 @@ def riccati_step(AB: Array, W: Array, P: Array) -> Riccati:
 
 
 def riccati_steps(AB: Array, W: Array, P: Array, count: int) -> Riccati:
-    """The last of `count` such steps."""
+    """The result of `count` backward Riccati steps from the terminal weight P."""
     step = riccati_step(AB, W, P)
     for _ in range(count - 1):
         step = riccati_step(AB, W, step.P)
     return step
 
 
-def riccati(AB: Array, W: Array, size: Array, guess: Array | None = None) -> Riccati:
-    """The stabilising fixed point of `riccati_step`. `size` is that of z, which ends with u_prev.
+def riccati(AB: Array, W: Array, z_scale: Array, guess: Array | None = None) -> Riccati:
+    """The stabilising solution of the DARE, which is a fixed point of `riccati_step`.
 
-    If `guess` still solves the equation, as it does while a linearisation stays, that is all.
+    The equation is solved in scaled variables. The state z ends with u_prev, so `z_scale` gives the
+    inputs' scales too. A `guess` of P that still solves the equation is reused, to save the solve.
     """
     if guess is not None:
         step = riccati_step(AB, W, guess)
-        scale = np.sqrt(np.outer(step.P.diagonal(), step.P.diagonal()))
-        if np.all(np.abs(step.P - guess) <= SAME_SOLUTION * scale):
+        P_scale = np.sqrt(np.outer(step.P.diagonal(), step.P.diagonal()))
+        if np.all(np.abs(step.P - guess) <= DARE_REUSE_RTOL * P_scale):
             return step
 
     nu = AB.shape[1] - len(AB)
-    u_scale = size[-nu:]
-    unit = join(size, u_scale)
+    u_scale = z_scale[-nu:]
+    scale = join(z_scale, u_scale)
     try:
-        P, K, H = _checked_riccati(AB * unit / size[:, None], W * np.outer(unit, unit))
+        P, K, H = _checked_riccati(AB * scale / z_scale[:, None], W * np.outer(scale, scale))
     except (ValueError, np.linalg.LinAlgError, Failure):
         raise Failure("no stabilising law at the target") from None
     return Riccati(
-        P / np.outer(size, size), K * u_scale[:, None] / size, H / np.outer(u_scale, u_scale)
+        P / np.outer(z_scale, z_scale),
+        K * u_scale[:, None] / z_scale,
+        H / np.outer(u_scale, u_scale),
     )
 
 
 def _checked_riccati(AB: Array, W: Array) -> Riccati:
-    """SciPy's solution of a well-scaled equation. It can be wrong in silence, so it is checked."""
+    """Solve a well-scaled DARE with SciPy, and verify P, since SciPy can return a wrong one."""
     n = len(AB)
     A, B = np.split(AB, [n], axis=1)
     Q, N, R = W[:n, :n], W[:n, n:], W[n:, n:]
 
-    shift = inverse(R) @ N.T  # in terms of u + shift z, the cost has no cross term
+    shift = inverse(R) @ N.T  # the change of input v = u + shift z removes the cost's cross term
     Q = Q - N @ shift
     P = solve_discrete_are(A - B @ shift, B, (Q + Q.T) / 2, (R + R.T) / 2)
 
     step = riccati_step(AB, W, finite(P))
     eigenvalues = np.linalg.eigvalsh(step.P)
-    positive = eigenvalues.min() >= NEGATIVE * eigenvalues.max()
-    stable = radius(A - B @ step.K) < 1 - UNMOVED_POLE
-    solved = np.abs(step.P - P).max() <= RICCATI_RESIDUAL * np.abs(P).max()
+    positive = eigenvalues.min() >= MIN_DARE_EIGENVALUE_RATIO * eigenvalues.max()
+    stable = radius(A - B @ step.K) < 1 - MIN_DARE_STABILITY_MARGIN
+    solved = np.abs(step.P - P).max() <= DARE_RESIDUAL_RTOL * np.abs(P).max()
     if not (positive and stable and solved):
         raise Failure
     return step
@@ -579,30 +617,33 @@ def radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max())
 
 
-# Ranks -------------------------------------------------------------------------------------------
+# Rank tests --------------------------------------------------------------------------------------
 
-MIN_RANK_MARGIN = 1e-6  # a `rank_margin` below this means that rank is lost
-FIT_CUTOFF = 1e-10  # the fit of units is singular: rows can be scaled up if columns are scaled down
+MIN_RANK_MARGIN = 1e-6  # a matrix whose `rank_margin` is below this counts as rank deficient
+
+# The singular-value cutoff in the least-squares fit of row and column scales. That fit is singular,
+# since scaling all rows up and all columns down by one factor changes nothing.
+SCALING_FIT_RCOND = 1e-10
 
 
 def rank_margin(M: Array) -> float:
     """How far M is from losing column rank, from 0 to 1, whatever the units of rows and columns.
 
-    It is the ratio of the extreme singular values, once rows and columns are balanced.
+    It is the reciprocal condition number, sigma_min / sigma_max, after equilibration.
     """
     M = M[M.any(axis=1)]
     m, n = M.shape
     if m < n or not M.any(axis=0).all():
         return 0.0
 
-    # Fitting log|M_ij| by a_i + b_j removes the units exactly (Curtis and Reid, 1972).
+    # Curtis-Reid scaling (1972): a least-squares fit of log|M_ij| by a_i + b_j removes the units.
     pattern = (M != 0).astype(float)
     logs = np.log(np.where(M != 0, np.abs(M), 1))
     normal = np.block([[np.diag(pattern.sum(1)), pattern], [pattern.T, np.diag(pattern.sum(0))]])
-    fit = np.linalg.lstsq(normal, np.append(logs.sum(1), logs.sum(0)), rcond=FIT_CUTOFF)[0]
+    fit = np.linalg.lstsq(normal, np.append(logs.sum(1), logs.sum(0)), rcond=SCALING_FIT_RCOND)[0]
     M = M / np.exp(fit[:m, None] + fit[m:])
 
-    # Very small entries pull on that fit. Equal norms undo their pull.
+    # Tiny entries bias logarithmic scaling, so refine it by normalising rows and columns in turn.
     for _ in range(30):
         M = M / np.linalg.norm(M, axis=1, keepdims=True)
         M = M / np.linalg.norm(M, axis=0)

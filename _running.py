@@ -1,7 +1,15 @@
-"""What a running loop remembers and watches. It decides nothing about u.
+"""The state that a running controller keeps between samples, outlier rejection, and the alerts.
 
-In order: one sample's data and its status; what is kept for the next sample; the screening of
-readings; the alerts.
+Two things here affect the input u:
+
+- `WarmStarts` supplies the solvers' initial guesses. The solvers are local, so if the steady-state
+  target problem (SSTP) has several branches of solutions, the guesses choose among them. It also
+  keeps the last terminal level, and the last plan, which is followed if a solve fails.
+- `InnovationGate` rejects outliers before the estimator sees them, which changes the estimate.
+
+The alerts (`LoopMonitor`) only report, and never affect u.
+
+In order: one sample's data and status; what is kept for the next sample; outlier rejection; alerts.
 """
 
 from __future__ import annotations
@@ -21,10 +29,10 @@ from plants import Linearisation, Model, moved_inward
 
 
 class Estimate(NamedTuple):
-    """What an estimator says: x now, d, and "ok" or what failed.
+    """An estimator's output: the state x, the integrating disturbance d, and "ok" or what failed.
 
-    `d` has one row if it is taken to be constant. If it moves, it has a row for each sample from
-    the last one to the end of the horizon.
+    `d` has one row if it is modelled as constant. If it is forecast to vary, it has a row for each
+    sample from the previous one to the end of the horizon.
     """
 
     x: Array
@@ -33,7 +41,7 @@ class Estimate(NamedTuple):
 
 
 class Notes:
-    """What went wrong in each part of a sample. As text, this is the sample's status."""
+    """What went wrong in each step of a sample, such as "target". `str` gives the status."""
 
     def __init__(self) -> None:
         self._by_part: dict[str, str] = {}
@@ -51,11 +59,11 @@ class Notes:
 
 @dataclass(frozen=True)
 class Sample:
-    """All that the controller knows at one sample.
+    """The data from which the controller computes one sample's input.
 
-    `r_sp` and `d` have a row for each stage, for as long as anything is known to change. Each row
-    of `d` ends with p. If the estimated disturbance moves, `d_before` has the same rows, but with
-    that disturbance as it was one sample earlier.
+    `r_sp` and `d` have a row for each stage that a preview or a forecast covers, and the last row
+    is held after that. Each row of `d` ends with the measured disturbances p. If the estimated
+    disturbance is forecast to vary, `d_before` is `d` with that estimate delayed by one sample.
     """
 
     x: Array
@@ -63,26 +71,26 @@ class Sample:
     r_sp: Array
     d: Array
     d_before: Array | None = None
-    deadline: float = np.inf  # on the clock `time.perf_counter`
+    deadline: float = np.inf  # the value of `time.perf_counter` at which the regulator must stop
     notes: Notes = field(default_factory=Notes)
 
     @classmethod
     def of(
         cls, estimate: Estimate, u_prev: Array, r_sp: Array, p: Array, N: int, deadline: float
     ) -> Sample:
-        """From an estimate, and the rows of r_sp and p that the user knows of."""
-        moves = len(estimate.d) > 1
-        d_hat = estimate.d[1:] if moves else estimate.d
+        """Build a sample from an estimate and the user's previews of r_sp and p."""
+        d_varies = len(estimate.d) > 1
+        d_hat = estimate.d[1:] if d_varies else estimate.d
         stages = min(max(len(r_sp), len(p), len(d_hat)), N + 1)
         d = join(held(d_hat, stages), held(p, stages))
-        d_before = join(held(estimate.d, stages), held(p, stages)) if moves else None
+        d_before = join(held(estimate.d, stages), held(p, stages)) if d_varies else None
 
         sample = cls(estimate.x, u_prev, held(r_sp, stages), d, d_before, deadline)
         sample.notes.add("estimator", estimate.status)
         return sample
 
     def require_finite(self) -> None:
-        """Only an estimator of the user's own can fail this."""
+        """Raise `Failure` if the estimate is not finite, as a user-supplied estimator's may be."""
         estimates = [self.x, self.d] if self.d_before is None else [self.x, self.d, self.d_before]
         if not all(np.isfinite(estimate).all() for estimate in estimates):
             raise Failure("estimate not finite", part="estimator")
@@ -92,7 +100,7 @@ class Sample:
 
 
 class Start(NamedTuple):
-    """Where a controller began. Sizes and default weights are taken there."""
+    """The controller's initial point, at which the scales and the default weights are computed."""
 
     x: Array
     u: Array
@@ -100,14 +108,21 @@ class Start(NamedTuple):
 
 
 class InitialGuesses(NamedTuple):
-    """Points (x, u) from which to seek a target, in turn; and from which to seek the nearest."""
+    """Initial guesses (x, u) for one SSTP.
+
+    Those in `first` are tried in turn. If none leads to a solution, the search for the nearest
+    steady state starts from those in `if_unreachable`.
+    """
 
     first: list[Array]
     if_unreachable: list[Array]
 
 
 class SampledLevel(NamedTuple):
-    """The level that sampling last found, and the terminal cost and the cap that it had then."""
+    """The last terminal level c_f found by sampling, with the P_f for which it was found.
+
+    `cap` is the largest level that the constraints allowed at that time.
+    """
 
     P_f: Array
     cap: float
@@ -118,52 +133,55 @@ class SampledLevel(NamedTuple):
 class WarmStarts:
     """The last solution of each problem, from which the next solve begins."""
 
-    start: Array  # (x, u) when the controller was built, or near that where the inputs act
-    has_flat_region: bool = False  # whether they did not act at the start itself
-    r_sp: Array | None = None  # with a row for each of the `targets`
+    start: Array  # the initial (x, u), or another point if the inputs have no effect at that one
+    has_flat_region: bool = False  # whether the inputs had no effect at the initial (x, u)
+    r_sp: Array | None = None  # the setpoints for which `targets` were solved
     targets: list[TargetSolution] = field(default_factory=list)
     P: Array | None = None  # the solution of the Riccati equation
     sampled: SampledLevel | None = None
-    plan: Trajectory | None = None  # what is left of it
+    plan: Trajectory | None = None  # the stages of the last plan that have not yet been applied
 
     def for_a_new_design(self) -> WarmStarts:
-        """Only the targets still serve. They keep the loop on its branch of steady states."""
+        """Keep only the SSTP's guesses, so that the loop stays on its branch of steady states."""
         return WarmStarts(self.start, self.has_flat_region, self.r_sp, self.targets)
 
     def move_on(self, samples: int) -> None:
-        """Drop the plan's first stages, or the plan if it has no more."""
+        """Shift the plan forward by so many samples, or discard it if no stage would remain."""
         plan = self.plan
         self.plan = None
         if plan is not None and len(plan.u) > samples:
             self.plan = Trajectory(plan.z[samples:], plan.u[samples:], plan.K[samples:])
 
     def guesses(self, sample: Sample, stages: int, ranges: Ranges) -> list[InitialGuesses]:
-        """Where to seek the target of each stage."""
+        """The initial guesses for each stage's SSTP, which decide the branch that it finds."""
         present = join(sample.x, sample.u_prev)
-        if not self.targets:  # u may have no effect at present, as with a closed valve
+        if not self.targets:  # also try u inside its range: at a closed valve it may have no effect
             inward = join(sample.x, moved_inward(sample.u_prev, ranges[sample.x.size :]))
             points = [present, self.start, inward] if self.has_flat_region else [present, inward]
             return [InitialGuesses(points, points)] * stages
-        return [self._from_the_last(stage, sample.r_sp[stage], present) for stage in range(stages)]
+        return [
+            self._guesses_from_previous(stage, sample.r_sp[stage], present)
+            for stage in range(stages)
+        ]
 
-    def _from_the_last(self, stage: int, r_sp: Array, present: Array) -> InitialGuesses:
-        """Where to seek one stage's target, given those of the last sample."""
+    def _guesses_from_previous(self, stage: int, r_sp: Array, present: Array) -> InitialGuesses:
+        """The initial guesses for one stage's SSTP, given the previous sample's targets."""
         assert self.r_sp is not None
-        same_time = min(stage + 1, len(self.targets) - 1)  # the horizon has moved on by one
+        same_time = min(stage + 1, len(self.targets) - 1)  # the horizon has shifted by one sample
         previous = self.targets[same_time]
         if previous.feasible:
             points = [previous.z, self.start, present]
             return InitialGuesses(points, points)
 
-        # An unreachable target may sit where two branches of steady states meet, or where the
-        # inputs have no effect. A search from the start finds the way back.
+        # The target for an unreachable setpoint may lie at a fold of the steady-state curve, or
+        # where the inputs have no effect. A local solver can stall there, so begin at `self.start`.
         if self.has_flat_region or not np.array_equal(r_sp, self.r_sp[same_time]):
             return InitialGuesses([self.start], if_unreachable=[self.start, previous.z])
         return InitialGuesses([self.start], if_unreachable=[previous.z])
 
 
 class Decision(NamedTuple):
-    """What `control` knew at one sample, the input that it asked for, and its plan."""
+    """A record of one call of `control`: its data, the input that it returned, and its plan."""
 
     sample: Sample
     u_bounds: Box
@@ -174,355 +192,394 @@ class Decision(NamedTuple):
 
 @dataclass
 class Memory:
-    """All that a controller keeps from one sample to the next, but for its estimator."""
+    """What a controller keeps from one sample to the next, besides its estimator and monitor."""
 
     u_prev: Array
-    p: Array  # the last that was given
+    p: Array  # the measured disturbances that were last given
     warm: WarmStarts
-    decision: Decision | None = None  # of the sample under way; None in manual operation
-    validated: bool = False  # a design is validated before its first move
+    decision: Decision | None = None  # set by `control` until `observe`; None in manual operation
+    validated: bool = False  # whether the design has passed the checks made before its first move
 
     def end_sample(self, u: Array, p: Array) -> None:
-        """Take in the input that was applied, and move the plan on. Manual operation ends it."""
+        """Record the applied input, and shift the plan, or discard it in manual operation."""
         if self.decision is None:
             self.warm.plan = None
         self.warm.move_on(1)
         self.u_prev, self.p, self.decision = u, p, None
 
 
-# Screening =======================================================================================
+# Outlier rejection ===============================================================================
 
-WILD_DEVIATIONS = 3  # `wild` is taken to be this many deviations of a sensor's noise
-USUAL_MISSES = 5  # a reading is suspect if it misses by `wild` plus this many usual misses
-ABSURD = 1e4  # or by this many times its output's size, whatever `wild` is
-FORGETTING = 0.95  # at each reading, so that about the last ten make up the usual miss
+WILD_SIGMAS = 3  # the outlier threshold `wild` is taken as this many standard deviations of noise
+GATE_RMS_FACTOR = 5  # the gate is |innovation| <= wild + this times the recent RMS innovation
+GROSS_ERROR_SCALES = 1e4  # an innovation above this multiple of its output's scale is a gross error
+GATE_FORGETTING_FACTOR = 0.95  # discounts the RMS innovation, for a memory of about ten readings
 
 
 class InnovationGate(NamedTuple):
-    """Tells a lone wild reading from a real step, by holding back the first of either.
+    """Rejects isolated outliers by their innovation, |y - predicted y|.
 
-    Each sensor is judged from one of its readings to the next, however many samples lie between.
+    A reading is rejected if it is outside the gate and has jumped from that sensor's last reading,
+    or if it is a gross error. After a rejection the sensor's next reading is always accepted,
+    however many samples later it comes, so a real step is followed one reading late.
     """
 
-    wild: Array
-    ranges: Ranges  # of y
-    usual: Array  # the recent RMS of the innovations
-    last: Array  # each sensor's last reading
-    held_miss: Array  # by how much that missed its prediction, if it was held back; or else 0
-    lone: Mask  # whether this sample has shown the reading before it to be wild
+    wild: Array  # each sensor's outlier threshold, or inf to reject gross errors only
+    ranges: Ranges  # the scales of the outputs y
+    innovation_rms: Array  # each sensor's exponentially weighted RMS innovation
+    last_reading: Array
+    rejected_innovation: Array  # |innovation| of a sensor's last reading if rejected, or else 0
+    outlier_confirmed: Mask  # whether this reading shows that the rejected one was an outlier
 
     @classmethod
     def opened(cls, wild: object, ranges: Ranges) -> InnovationGate:
+        """The gate before the first reading, for the user's outlier threshold `wild`."""
         ny = ranges.scale.size
         wild = as_positives("wild", np.inf if wild is None else wild, ny, allow=np.inf)
-        usual = np.where(wild < np.inf, wild / WILD_DEVIATIONS, 0)
-        return cls(wild, ranges, usual, np.full(ny, np.nan), np.zeros(ny), np.zeros(ny, dtype=bool))
+        rms = np.where(wild < np.inf, wild / WILD_SIGMAS, 0)
+        return cls(wild, ranges, rms, np.full(ny, np.nan), np.zeros(ny), np.zeros(ny, dtype=bool))
 
     @property
     def noise(self) -> Array:
-        """Each sensor's standard deviation, as far as `wild` tells it; otherwise 0."""
-        return np.where(self.wild < np.inf, self.wild / WILD_DEVIATIONS, 0)
+        """Each sensor's noise standard deviation, as `wild` implies it, or 0 without `wild`."""
+        return np.where(self.wild < np.inf, self.wild / WILD_SIGMAS, 0)
 
     def screen(self, y: Array, predicted: Array) -> Screened:
-        """Judge one sample's readings. NaN compares as false, so a missing one changes nothing."""
-        seen = ~np.isnan(y)
-        miss = np.abs(y - predicted)
-        was_held = self.held_miss > 0
-        limit = self.wild + USUAL_MISSES * self.usual
-        size = np.minimum(self.ranges.scale_at(y), self.ranges.scale_at(predicted))
-        absurd = miss > ABSURD * size
-        steady = np.abs(y - self.last) < limit / 2  # then it is the prediction that is wrong
-        hold = (absurd | (miss > limit) & ~steady) & ~was_held
+        """Gate one sample's readings. A missing one (NaN) leaves its sensor's history as it is."""
+        measured = ~np.isnan(y)
+        innovation = np.abs(y - predicted)
+        was_rejected = self.rejected_innovation > 0
+        limit = self.wild + GATE_RMS_FACTOR * self.innovation_rms
+        scale = np.minimum(self.ranges.scale_at(y), self.ranges.scale_at(predicted))
+        gross = innovation > GROSS_ERROR_SCALES * scale
+        # If a reading is close to the previous one, a large innovation is the prediction's fault.
+        steady = np.abs(y - self.last_reading) < limit / 2
+        reject = (gross | (innovation > limit) & ~steady) & ~was_rejected
 
-        # A held reading is reported if it was far beyond the noise, and the next is unlike it.
-        far = self.held_miss > (WILD_DEVIATIONS + USUAL_MISSES) * self.noise
-        lone = far & (miss < self.held_miss / 2) & ~absurd
+        # A rejected reading is reported as an outlier if its innovation was far beyond the noise,
+        # and the next reading's innovation is less than half as large.
+        far = self.rejected_innovation > (WILD_SIGMAS + GATE_RMS_FACTOR) * self.noise
+        confirmed = far & (innovation < self.rejected_innovation / 2) & ~gross
 
-        counts = np.isfinite(miss) & ~absurd & ~hold
-        usual = np.hypot(FORGETTING * self.usual, np.sqrt(1 - FORGETTING**2) * miss)
-        gate = self._replace(
-            usual=np.where(counts, usual, self.usual),
-            last=np.where(seen, y, self.last),
-            held_miss=np.where(seen, np.where(hold, miss, 0), self.held_miss),
-            lone=lone,
+        updates_rms = np.isfinite(innovation) & ~gross & ~reject
+        rms = np.hypot(
+            GATE_FORGETTING_FACTOR * self.innovation_rms,
+            np.sqrt(1 - GATE_FORGETTING_FACTOR**2) * innovation,
         )
-        return Screened(np.where(hold, np.nan, y), gate, lost=bool(np.any(absurd & was_held)))
+        gate = self._replace(
+            innovation_rms=np.where(updates_rms, rms, self.innovation_rms),
+            last_reading=np.where(measured, y, self.last_reading),
+            rejected_innovation=np.where(
+                measured, np.where(reject, innovation, 0), self.rejected_innovation
+            ),
+            outlier_confirmed=confirmed,
+        )
+        return Screened(np.where(reject, np.nan, y), gate, lost=bool(np.any(gross & was_rejected)))
 
     def alerts(self, model: Model) -> list[str]:
-        text = "a wild reading was skipped. If that recurs, check the sensor"
-        return [f"{model.names['y'][i]}: {text}" for i in np.flatnonzero(self.lone)]
+        text = "a wild reading was skipped. If such outliers recur, check the sensor"
+        return [f"{model.names['y'][i]}: {text}" for i in np.flatnonzero(self.outlier_confirmed)]
 
 
 class Screened(NamedTuple):
-    y: Array  # with NaN for each reading that is held back
-    gate: InnovationGate  # for the next sample
-    lost: bool  # two readings in a row are absurd, so it is the estimate that is
+    """The result of passing one sample's readings through the innovation gate."""
+
+    y: Array  # the readings, with NaN for each that was rejected
+    gate: InnovationGate  # the updated gate, for the next sample
+    lost: bool  # a gross error followed a rejected reading, so the estimate is taken to be wrong
 
 
 # Alerts ==========================================================================================
 #
-# A loop that does what it planned is healthy, however far it has to go. So an error raises an alert
-# only if it lies beyond noise and tolerance, does not go away, and was not planned; or if it runs
-# away. A sensor raises one if it is missing, or stands still while the model says that it should
-# have moved. Time is counted in *spans* of 15 samples, or half the horizon if that is more.
+# A loop that follows its own predictions is healthy, however large its tracking error. So an error
+# raises an alert only if it exceeds both the noise and the tolerance, persists, and was not
+# predicted by the regulator's plans; or if it diverges. A sensor raises one if its readings are
+# missing, or stay constant while the model predicts a change. Durations are multiples of
+# `AlertScales.span`, which is 15 samples, or half the horizon if that is more.
 
-SHORTEST_SPAN = 15
-REVIEW_EVERY = 5  # samples. The rules are slow ones.
-LOOKS = (4, 16)  # in spans. The errors are judged over each; the longer is for slow oscillations.
-SHORTEST_BLOCK = 5  # the fewest samples over which a plan is compared with what happened
-EXCUSED = 0.5  # a sound model may be wrong by this share of any motion that it predicts
-FED = 0.2  # the least share of an oscillating error that must be unplanned
-UNPLANNED_FOR = 2  # spans. A shorter spell may be chance, or an overshoot and then a load.
-NOISE_DEVIATIONS = 2  # an error must pass this many deviations of the noise
-NO_ERROR = 1e-4  # and, if there is no tolerance, this share of its reference's size
-SWING = 0.4  # an input swings if it is mostly this share of its range from the middle
-ON_BOUND = 1e-9  # a disturbance within this share of its size from a bound is on it
+MIN_ALERT_SPAN = 15  # the alerts' time scale is max(this, horizon / 2) samples
+ALERT_REVIEW_INTERVAL = 5  # the tracking errors are tested for alerts once in this many samples
+
+# The lengths of the two moving windows over which tracking errors are tested, as multiples of
+# `AlertScales.span`. The longer window detects slow oscillations.
+ALERT_WINDOWS = (4, 16)
+
+MIN_COMPARISON_SAMPLES = 5  # a plan is compared with the measurements over at least so many samples
+MODEL_ERROR_ALLOWANCE = 0.5  # a usable model may be wrong by this fraction of a predicted change
+
+# An oscillating tracking error counts as persistent only if the part that the regulator's plans did
+# not predict exceeds this fraction of its RMS.
+MIN_UNPREDICTED_FRACTION = 0.2
+
+# A tracking error must stay unpredicted for more than this multiple of `AlertScales.span` to count
+# as persistent. A shorter spell may be chance, or an overshoot followed by a load step.
+MIN_UNPREDICTED_SPANS = 2
+
+ALERT_NOISE_SIGMAS = 2  # an error within this many standard deviations of noise raises no alert
+
+# A change below this fraction of a reference's or an output's scale is negligible. It is the
+# alerts' default tracking tolerance, and a floor on the change that a sensor must show.
+NEGLIGIBLE_ERROR_RTOL = 1e-4
+
+INPUT_SWING_FRACTION = 0.4  # an input this fraction of its range from mid-range is near a bound
+D_ON_BOUND_RTOL = 1e-9  # an estimate of d within this fraction of its scale of a bound is on it
 
 DETUNE = "Detune (raise R or S, lower Qd)"
-MISSING = "the measurement has long been missing. Check the sensor"
-FROZEN = (
-    "the reading is frozen: it stands still while the model says that it should have moved. Check "
-    "the sensor, and that the inputs act"
+MISSING_ALERT = "the measurement has long been missing. Check the sensor"
+FROZEN_ALERT = (
+    "the reading is frozen: it stays constant although the model predicts a change. Check the "
+    "sensor, and that the inputs affect the plant"
 )
-STUCK = (
+D_ON_BOUND_ALERT = (
     "the disturbance is stuck on its bound, which leaves offset. Widen d_bounds, or correct the "
     "model"
 )
-GROWS = (
+DIVERGENCE_ALERT = (
     "the error grows. Check the sign of the model's gain, and whether the inputs are strong "
     f"enough. {DETUNE}, unless the plant itself is unstable"
 )
-OUTSIDE = "it stays outside its tolerance. Check the sensor, the limits, the model and the tuning"
-OFFSET = (
+TOLERANCE_ALERT = (
+    "it stays outside its tolerance. Check the sensor, the limits, the model and the tuning"
+)
+OFFSET_ALERT = (
     "the loop does not settle: an offset stays. Check the limits, the sign of the model's gain and "
     "the disturbance model, or, if a disturbance drifts, give the estimator ramp=True"
 )
-OSCILLATES = (
-    f"the loop does not settle: the error oscillates. {DETUNE}, or, if a disturbance does, give "
-    "the estimator periods="
+OSCILLATION_ALERT = (
+    f"the loop does not settle: the error oscillates. {DETUNE}, or, if a disturbance is periodic, "
+    "give the estimator periods="
 )
-SWINGS = f"the loop does not settle: this input swings between its bounds. {DETUNE}"
+INPUT_SWING_ALERT = f"the loop does not settle: this input swings between its bounds. {DETUNE}"
 
 
 class Observation(NamedTuple):
-    """One sample as `observe` ends it."""
+    """What `observe` records of one sample, for the alerts."""
 
-    decision: Decision | None  # None in manual operation
-    u: Array  # as it was applied
+    decision: Decision | None  # what `control` computed; None in manual operation
+    u: Array  # the input that was actually applied
     y: Array
     r: Array
     p: Array
-    x_hat: Array  # the estimates for the next sample
+    x_hat: Array  # the state estimate for the next sample
     d_hat: Array
-    noise: Array  # each sensor's standard deviation, or 0 if it was not stated
+    noise: Array  # each sensor's noise standard deviation, or 0 if the user gave none
 
 
 class AlertScales(NamedTuple):
-    """What the alerts measure against. It is all that they know of a design."""
+    """The horizon, scales and tolerances from which the alerts' thresholds are set."""
 
     horizon: int
-    ranges: Ranges  # of (x, u, d)
-    tolerance: Array  # of each reference, or inf
+    ranges: Ranges  # the scales and bounds of (x, u, d)
+    tolerance: Array  # the tracking error accepted in each reference (controlled variable), or inf
     r_scale: Array
     y_scale: Array
-    r_per_y: Array  # the magnitudes of dr/dy
+    r_per_y: Array  # |dr/dy|, entry by entry, which converts between outputs and references
 
     @classmethod
     def of(cls, model: Model, horizon: int, ranges: Ranges, tolerance: Array) -> AlertScales:
-        """From the slopes at the centre of the ranges, which is the controller's start."""
+        """Take the scales of r and y from a linearisation at the controller's initial point."""
         x, u, d = np.split(ranges.centre, [model.nx, model.nx + model.nu])
         try:
             linear = Linearisation(model, x, u, join(d, model.p0), ranges)
         except Failure:
-            no_slopes = np.zeros((model.nr, model.ny))
-            return cls(horizon, ranges, tolerance, np.ones(model.nr), np.ones(model.ny), no_slopes)
+            r_per_y = np.zeros((model.nr, model.ny))
+            return cls(horizon, ranges, tolerance, np.ones(model.nr), np.ones(model.ny), r_per_y)
         r_scale = np.abs(linear.r_jacobian) @ ranges.scale[: model.nx + model.nu]
         return cls(horizon, ranges, tolerance, r_scale, linear.y_scale, np.abs(linear.H_y))
 
     @property
     def span(self) -> int:
-        return max(SHORTEST_SPAN, self.horizon // 2)
+        """The alerts' time scale, in samples. Their windows and delays are multiples of it."""
+        return max(MIN_ALERT_SPAN, self.horizon // 2)
 
 
-class Standing(NamedTuple):
-    """An alert, and the RMS error that raised it. It stands until that error has halved."""
+class ActiveAlert(NamedTuple):
+    """An active alert, and the RMS error that raised it. It clears once that error has halved."""
 
     text: str
     error: float
 
 
 class LoopMonitor:
-    """Raises the alerts, from what a real controller can see. It outlasts any change of design.
+    """Raises the alerts, from measurements, estimates and plans. It is kept across a retuning.
 
-    It watches the references and then the inputs. An input's "error" is its distance from the
-    middle of its range, so that one rule finds an error that oscillates and an input that swings.
+    Each error vector holds r - r_sp, and then each input's deviation from the middle of its range.
+    So one test detects both an oscillating reference and an input that swings between its bounds.
     """
 
     def __init__(self, model: Model) -> None:
         self.sensors = [Sensor(i) for i in range(model.ny)]
-        self.on_bound = np.zeros(model.nd, dtype=int)  # for how many samples each d has been
-        self._start_afresh(model)
+        # The number of consecutive samples for which each entry of d_hat has been on a bound.
+        self.on_bound = np.zeros(model.nd, dtype=int)
+        self._reset(model)
 
-    def _start_afresh(self, model: Model) -> None:
+    def _reset(self, model: Model) -> None:
         self.count = 0
         self.errors: deque[Array] = deque()
         self.setpoints: deque[Array] = deque()
-        self.block: list[Observation] = []  # the samples since the plan that is being tested
-        self.unplanned = np.zeros(model.nr + model.nu)  # how much of each error no plan foresaw
-        self.unplanned_for = np.zeros(model.nr + model.nu)  # samples for which that has mattered
-        self.standing: dict[int, Standing] = {}
+        self.block: list[Observation] = []  # the samples not yet compared with their prediction
+        self.unpredicted = np.zeros(model.nr + model.nu)  # the part of each error no plan predicted
+        # The number of samples for which each unpredicted error has exceeded noise and tolerance.
+        self.unpredicted_for = np.zeros(model.nr + model.nu)
+        self.active: dict[int, ActiveAlert] = {}
         self.has_offset = False
 
     def alerts(self, model: Model, scales: AlertScales) -> list[str]:
-        """Each begins with its variable's name."""
+        """The active alerts, each of which begins with the name of its variable."""
         names = model.names
         found = []
         for name, sensor in zip(names["y"], self.sensors, strict=True):
             if sensor.is_missing(scales.span):
-                found.append(f"{name}: {MISSING}")
+                found.append(f"{name}: {MISSING_ALERT}")
             elif sensor.frozen:
-                found.append(f"{name}: {FROZEN}")
+                found.append(f"{name}: {FROZEN_ALERT}")
         if self.has_offset:
             stuck = np.flatnonzero(self.on_bound >= scales.span)
-            found += [f"{names['d'][i]}: {STUCK}" for i in stuck]
+            found += [f"{names['d'][i]}: {D_ON_BOUND_ALERT}" for i in stuck]
         watched = names["r"] + names["u"]
-        return found + [f"{watched[i]}: {self.standing[i].text}" for i in sorted(self.standing)]
+        return found + [f"{watched[i]}: {self.active[i].text}" for i in sorted(self.active)]
 
-    def record(self, model: Model, scales: AlertScales, seen: Observation) -> None:
-        """Take in one sample."""
+    def record(self, model: Model, scales: AlertScales, observed: Observation) -> None:
+        """Record one sample, and update the alerts. Manual operation clears the error history."""
         for sensor in self.sensors:
-            sensor.record(model, scales, seen)
+            sensor.record(model, scales, observed)
         low, high = model.d_bounds
-        room = np.minimum(seen.d_hat - low, high - seen.d_hat)
-        near = room <= ON_BOUND * scales.ranges.scale[model.nx + model.nu :]
+        slack = np.minimum(observed.d_hat - low, high - observed.d_hat)
+        near = slack <= D_ON_BOUND_RTOL * scales.ranges.scale[model.nx + model.nu :]
         self.on_bound = np.where(near & (low < high), self.on_bound + 1, 0)
-        if seen.decision is None:
-            self._start_afresh(model)
+        if observed.decision is None:
+            self._reset(model)
             return
 
-        wanted = join(seen.decision.sample.r_sp[0], np.add(*seen.decision.u_bounds) / 2)
-        self.errors.append(join(seen.r, seen.u) - wanted)  # not finite for an unbounded input
-        self.setpoints.append(wanted)
-        while len(self.errors) > max(LOOKS) * scales.span:
+        # An input's setpoint is the middle of its range, which is not finite if it is unbounded.
+        setpoint = join(observed.decision.sample.r_sp[0], np.add(*observed.decision.u_bounds) / 2)
+        self.errors.append(join(observed.r, observed.u) - setpoint)
+        self.setpoints.append(setpoint)
+        while len(self.errors) > max(ALERT_WINDOWS) * scales.span:
             self.errors.popleft()
             self.setpoints.popleft()
-        self.block.append(seen)
+        self.block.append(observed)
         self.count += 1
 
-        if len(self.block) >= min(max(scales.horizon, SHORTEST_BLOCK), scales.span):
-            self._settle_block(model, scales)
-        if self.count % REVIEW_EVERY == 0 and len(self.errors) >= scales.span:
+        if len(self.block) >= min(max(scales.horizon, MIN_COMPARISON_SAMPLES), scales.span):
+            self._update_unpredicted(model, scales)
+        if self.count % ALERT_REVIEW_INTERVAL == 0 and len(self.errors) >= scales.span:
             self._review(model, scales)
 
-    def _settle_block(self, model: Model, scales: AlertScales) -> None:
-        """Add what the block's first plan missed to the unplanned part of each error.
+    def _update_unpredicted(self, model: Model, scales: AlertScales) -> None:
+        """Update the unpredicted part of each error, a CUSUM statistic, from the latest samples.
 
-        A miss counts beyond the noise, and beyond a share of the motion that was expected. DisturbanceDynamics
-        toward the setpoint that went as expected takes from that part, and so does a change of
-        setpoint. So does a block that stayed well within the noise, or chance misses would add up
-        for ever. No more of an error can be unplanned than there has lately been.
+        The statistic rises by the RMS prediction error over those samples, less allowances for
+        noise and for model error. It falls when a move toward the setpoint goes as predicted, and
+        when the setpoint changes. It also falls when the prediction error is within the noise, so
+        that chance errors do not accumulate. It lies between 0 and the largest recent |error|.
         """
-        expected = _expected(model, self.block)
-        actual = np.array([join(seen.r, seen.u) for seen in self.block])
-        wanted = np.array(self.setpoints)[-len(self.block) :]
+        predicted = _predicted(model, self.block)
+        actual = np.array([join(observed.r, observed.u) for observed in self.block])
+        setpoint = np.array(self.setpoints)[-len(self.block) :]
         errors = np.array(self.errors)
         noise = self._noise(model, scales, errors)
         self.block = []
 
-        beyond_noise = _rms(actual - expected) ** 2 - (NOISE_DEVIATIONS * noise) ** 2
-        miss = np.sqrt(np.maximum(beyond_noise, 0))
-        to_spare = np.sqrt(np.maximum(-beyond_noise, 0))
+        beyond_noise = _rms(actual - predicted) ** 2 - (ALERT_NOISE_SIGMAS * noise) ** 2
+        prediction_error = np.sqrt(np.maximum(beyond_noise, 0))
+        noise_margin = np.sqrt(np.maximum(-beyond_noise, 0))
 
-        change = miss - EXCUSED * _rms(expected - expected[0])
-        away = np.abs(expected[-1] - wanted[-1]) > np.abs(expected[0] - wanted[-1])
+        change = prediction_error - MODEL_ERROR_ALLOWANCE * _rms(predicted - predicted[0])
+        away = np.abs(predicted[-1] - setpoint[-1]) > np.abs(predicted[0] - setpoint[-1])
         change = np.where(away, np.maximum(change, 0), change)
-        change -= np.ptp(wanted, axis=0) + to_spare
+        change -= np.ptp(setpoint, axis=0) + noise_margin
 
-        lately = errors[-min(LOOKS) * scales.span :]
-        largest = np.fmax.reduce(np.abs(lately), initial=0)
-        self.unplanned = np.clip(self.unplanned + np.nan_to_num(change), 0, largest)
+        recent = errors[-min(ALERT_WINDOWS) * scales.span :]
+        largest = np.fmax.reduce(np.abs(recent), initial=0)
+        self.unpredicted = np.clip(self.unpredicted + np.nan_to_num(change), 0, largest)
 
     def _noise(self, model: Model, scales: AlertScales, errors: Array) -> Array:
-        """The deviation of the noise in each error: as stated, or as it looks, if that is more.
+        """The standard deviation of the noise in each error.
 
-        A short look can underrate the noise by chance, and a long one misses a rise in it.
+        It is the largest of the sensors' known noise and of estimates from two windows of errors. A
+        short window can underestimate the noise by chance, and a long one is slow to show a rise.
         """
         of_sensors = np.array([sensor.noise for sensor in self.sensors])
         noise = join(scales.r_per_y @ of_sensors, np.zeros(model.nu))
-        for look in LOOKS:
-            looked_at = errors[-look * scales.span :]
-            apparent = [_white_noise(error[np.isfinite(error)]) for error in looked_at.T]
+        for window in ALERT_WINDOWS:
+            in_window = errors[-window * scales.span :]
+            apparent = [_white_noise_std(error[np.isfinite(error)]) for error in in_window.T]
             noise = np.maximum(noise, apparent)
         return noise
 
     def _review(self, model: Model, scales: AlertScales) -> None:
-        """End the alerts whose errors have halved, and raise those that the errors call for."""
+        """Clear each alert whose RMS error has halved, and test the errors for new alerts."""
         span, nr = scales.span, model.nr
         errors = np.array(self.errors)
         recent = _rms(errors[-2 * span :])
-        self.standing = {i: old for i, old in self.standing.items() if recent[i] > old.error / 2}
+        self.active = {i: old for i, old in self.active.items() if recent[i] > old.error / 2}
 
         low, high = model.u_bounds
-        tolerated = np.where(scales.tolerance < np.inf, scales.tolerance, NO_ERROR * scales.r_scale)
-        tolerated = join(tolerated, np.where(low < high, SWING * (high - low), np.inf))
+        tolerated = np.where(
+            scales.tolerance < np.inf, scales.tolerance, NEGLIGIBLE_ERROR_RTOL * scales.r_scale
+        )
+        tolerated = join(
+            tolerated, np.where(low < high, INPUT_SWING_FRACTION * (high - low), np.inf)
+        )
         self.has_offset = nr == 0
         if not np.any(recent > tolerated):
-            self.unplanned_for[:] = 0
+            self.unpredicted_for[:] = 0
             return
 
-        band = np.maximum(tolerated, NOISE_DEVIATIONS * self._noise(model, scales, errors))
-        unplanned = self.unplanned > band
-        self.unplanned_for = np.where(unplanned, self.unplanned_for + REVIEW_EVERY, 0)
+        band = np.maximum(tolerated, ALERT_NOISE_SIGMAS * self._noise(model, scales, errors))
+        exceeds = self.unpredicted > band
+        self.unpredicted_for = np.where(exceeds, self.unpredicted_for + ALERT_REVIEW_INTERVAL, 0)
         off = np.abs(_mean(errors[-span:])) > band
-        self.has_offset |= bool(np.any((off & unplanned)[:nr]))
+        self.has_offset |= bool(np.any((off & exceeds)[:nr]))
 
         def alert(i: int, count: int) -> str:
-            """For variable i, over a look of so many samples."""
+            """The alert for variable i from its last `count` samples, or "" if there is none."""
             error = errors[-count:, i]
-            long_unplanned = self.unplanned_for[i] > UNPLANNED_FOR * span
-            lasting = long_unplanned and _persists(error, band[i])
-            if not _keeps_its_sign(error):  # then missed plans must feed it all the time
-                lasting &= self.unplanned[i] > FED * recent[i]
-            if i >= nr:  # an input may rest on a bound
-                return SWINGS if lasting and not _keeps_its_sign(error) else ""
+            long_unpredicted = self.unpredicted_for[i] > MIN_UNPREDICTED_SPANS * span
+            lasting = long_unpredicted and _persists(error, band[i])
+            if not _keeps_its_sign(error):  # a predicted oscillation is not a fault
+                lasting &= self.unpredicted[i] > MIN_UNPREDICTED_FRACTION * recent[i]
+            if i >= nr:  # an input may stay saturated; only swinging between bounds is a fault
+                return INPUT_SWING_ALERT if lasting and not _keeps_its_sign(error) else ""
 
-            # An error that explodes looks like noise itself, so the noise before that counts.
+            # A diverging error inflates the noise estimate, so use the window's first quarter only.
             first_quarter = errors[-count:][: count // 4]
             early_noise = self._noise(model, scales, first_quarter)[i]
-            early_band = max(tolerated[i], NOISE_DEVIATIONS * early_noise)
+            early_band = max(tolerated[i], ALERT_NOISE_SIGMAS * early_noise)
             setpoint_change = np.ptp(np.array(self.setpoints)[-count:, i])
             if _diverges(error, errors[:-count, i], early_band + setpoint_change):
-                return GROWS
-            return _wording(error, scales.tolerance[i]) if lasting else ""
+                return DIVERGENCE_ALERT
+            return _persistent_error_alert(error, scales.tolerance[i]) if lasting else ""
 
         for i in np.flatnonzero(recent > band).tolist():
-            for count in [look * span for look in LOOKS if look * span <= len(errors)]:
+            for count in [spans * span for spans in ALERT_WINDOWS if spans * span <= len(errors)]:
                 text = alert(i, count)
                 if text:
-                    self.standing[i] = Standing(text, min(recent[i], _rms(errors[-count:])[i]))
+                    self.active[i] = ActiveAlert(text, min(recent[i], _rms(errors[-count:])[i]))
                     break
 
 
-def _expected(model: Model, block: list[Observation]) -> Array:
-    """The references and inputs that the controller expected over a block of samples.
+def _predicted(model: Model, block: list[Observation]) -> Array:
+    """The references and inputs that the controller predicted for a block of consecutive samples.
 
-    If r_sp, p and the bounds were as it had foreseen, that is its first plan. If not, it has had
-    to plan anew. Then it is what the model does, from the first estimate, under the real p and the
-    inputs that the controller asked for.
+    The prediction is the plan made at the block's first sample, if that plan is long enough and
+    r_sp, p and the input bounds were as it assumed. Otherwise it is a simulation of the model from
+    that sample's estimate, under the actual p and the inputs that `control` returned.
     """
-    decisions = [seen.decision for seen in block if seen.decision is not None]
+    decisions = [observed.decision for observed in block if observed.decision is not None]
     first = decisions[0]
     count = len(block)
     d = held(first.sample.d, count)
-    p = np.array([seen.p for seen in block])
+    p = np.array([observed.p for observed in block])
     r_sp = np.array([decision.sample.r_sp[0] for decision in decisions])
 
-    as_foreseen = (
+    as_assumed = (
         np.array_equal(r_sp, held(first.sample.r_sp, count))
         and np.array_equal(p, d[:, model.nd :])
         and np.array_equal(decisions[-1].u_bounds, first.u_bounds)
     )
-    if as_foreseen and len(first.planned_u) >= count:
+    if as_assumed and len(first.planned_u) >= count:
         x, u = first.planned_x[:count], first.planned_u[:count]
     else:
         u = np.array([decision.u for decision in decisions])
@@ -537,85 +594,90 @@ def _expected(model: Model, block: list[Observation]) -> Array:
     return join(model.reference(u, y), u)
 
 
-# The shape of one error over a look. NaN marks the samples at which it was not measured.
+# Tests on one error signal over a window, in which NaN marks a missing measurement ---------------
 
-GROWTH = 2  # an error runs away if it grows by this factor over a look, and does not slow down
-STEADY = 0.9  # one that keeps its sign, and this share of its size, does not fade
-UNDAMPED = 0.7  # nor does one that changes its sign, and keeps this share
-DIP = 1 / 3  # but either has gone away for a while, if it has fallen to this share
-REPEATS = 0.9  # a signal repeats if it has this correlation with itself, some time later
-OPPOSES = -0.3  # after it has had this one
-MEDIAN_DIFFERENCE = 0.954  # the median |difference| between two draws of unit white noise
+DIVERGENCE_FACTOR = 2  # a diverging error's RMS grows by more than this factor over a window
+MIN_INCREMENT_RATIO = 0.9  # each rise in a diverging error's RMS exceeds this times the last rise
+MIN_MEAN_RATIO = 0.9  # an error keeps its sign if |mean(error)| exceeds this times mean(|error|)
+MIN_OFFSET_RATIO = 0.9  # a lasting offset starts and ends a window above this times its peak RMS
+MIN_OSCILLATION_RATIO = 0.7  # an oscillation persists if RMS(second half) > this * RMS(first half)
+MIN_DIP_RATIO = 1 / 3  # an error is not persistent if its RMS dips below this fraction of its peak
+PERIODIC_CORRELATION = 0.9  # a periodic signal's autocorrelation exceeds this after one period
+ANTIPHASE_CORRELATION = -0.3  # a periodic signal's autocorrelation is below this within a period
+MEDIAN_NORMAL_DIFFERENCE = 0.954  # the median of |a - b|, for independent a and b from N(0, 1)
 
 
 def _diverges(error: Array, earlier: Array, band: float) -> bool:
-    """Whether it has grown beyond the band from quarter to quarter, by ever larger steps.
+    """Whether the error's RMS starts above `band`, and rises in each quarter without levelling off.
 
-    An error that wanders does that now and then, so it must outgrow its `earlier` values too.
+    A random drift sometimes does that too, so the error must also outgrow its `earlier` values.
     """
-    size = _rms(error.reshape(4, -1).T)
-    steps = np.diff(size)
-    speeds_up = steps[0] > 0 and np.all(steps[1:] > STEADY * steps[:-1])
+    rms = _rms(error.reshape(4, -1).T)  # one value for each quarter of the window
+    steps = np.diff(rms)
+    keeps_rising = steps[0] > 0 and np.all(steps[1:] > MIN_INCREMENT_RATIO * steps[:-1])
     earlier = np.abs(earlier[~np.isnan(earlier)])
-    usual = np.median(earlier) if earlier.size else 0
-    return bool(speeds_up and size[-1] > GROWTH * max(size[0], usual) and size[0] > band)
+    typical = np.median(earlier) if earlier.size else 0
+    return bool(
+        keeps_rising and rms[-1] > DIVERGENCE_FACTOR * max(rms[0], typical) and rms[0] > band
+    )
 
 
 def _persists(error: Array, band: float) -> bool:
-    """Whether it is mostly beyond the band, was there from the start, and does not fade.
+    """Whether |error| mostly exceeds `band`, is present throughout the window, and does not decay.
 
-    The error after a step in the load rises and then fades, so it never passes. Nor do two such
-    steps in a row, between which the error dips, or changes its sign once.
+    The response to a load step rises and then decays, so it does not count as persistent. Nor does
+    the response to two successive steps, between which the error dips or changes sign once.
     """
     beyond = error[np.abs(error) > band]
     if beyond.size <= np.sum(~np.isnan(error)) / 2:
         return False
-    size = _rms(error.reshape(4, -1).T)  # of each quarter
-    if size.min() < DIP * size.max():
+    rms = _rms(error.reshape(4, -1).T)  # one value for each quarter of the window
+    if rms.min() < MIN_DIP_RATIO * rms.max():
         return False
     if _keeps_its_sign(error):
-        return bool(min(size[0], size[-1]) > STEADY * size.max())
+        return bool(min(rms[0], rms[-1]) > MIN_OFFSET_RATIO * rms.max())
     crossings = np.count_nonzero(np.diff(np.sign(beyond)))
-    first_half, second_half = np.hypot(size[::2], size[1::2])
-    return bool(crossings >= 2 and second_half > UNDAMPED * first_half)
+    first_half, second_half = np.hypot(rms[::2], rms[1::2])
+    return bool(crossings >= 2 and second_half > MIN_OSCILLATION_RATIO * first_half)
 
 
-def _wording(error: Array, tolerance: float) -> str:
-    """The alert for an error that stays.
+def _persistent_error_alert(error: Array, tolerance: float) -> str:
+    """The text of the alert for a persistent tracking error.
 
-    Without a tolerance there is none for an error that wanders: any disturbed plant shows that.
+    Without a tolerance, an irregular error gets none, since any plant under disturbances has one.
     """
     if tolerance < np.inf:
-        return OUTSIDE
+        return TOLERANCE_ALERT
     if _keeps_its_sign(error):
-        return OFFSET
-    return OSCILLATES if _repeats(np.nan_to_num(error)) else ""
+        return OFFSET_ALERT
+    return OSCILLATION_ALERT if _is_periodic(np.nan_to_num(error)) else ""
 
 
 def _keeps_its_sign(error: Array) -> bool:
-    """Whether its mean is most of it."""
-    return bool(np.abs(_mean(error)) > STEADY * _mean(np.abs(error)))
+    """Whether the error is mostly of one sign: |mean(error)| is close to mean(|error|)."""
+    return bool(np.abs(_mean(error)) > MIN_MEAN_RATIO * _mean(np.abs(error)))
 
 
-def _repeats(error: Array) -> bool:
-    """Whether it matches itself closely at a lag after one at which it opposes itself."""
+def _is_periodic(error: Array) -> bool:
+    """Whether the error is periodic: its autocorrelation goes negative, and then returns near 1."""
     e = error - error.mean()
-    opposed = False
+    was_negative = False
     for lag in range(1, 2 * len(e) // 5):
         early, late = e[:-lag], e[lag:]
         correlation = early @ late / np.sqrt((early @ early) * (late @ late))
-        if opposed and correlation > REPEATS:
+        if was_negative and correlation > PERIODIC_CORRELATION:
             return True
-        opposed |= correlation < OPPOSES
+        was_negative |= correlation < ANTIPHASE_CORRELATION
     return False
 
 
-def _white_noise(signal: Array) -> float:
-    """The deviation of a signal's white part.
+def _white_noise_std(signal: Array) -> float:
+    """A robust estimate of the standard deviation of the white noise in a signal.
 
-    A smooth signal has small second differences, and one that flips at nearly every sample has
-    small second sums. An oscillation between the two nearly repeats or opposes itself at some short
-    lag. What is left by the best of those is noise.
+    Several filters are tried, each to cancel one kind of signal: the second difference (a smooth
+    one), the second sum (one that alternates in sign), and s(k) +- s(k - lag) for short lags (a
+    fast oscillation). All are normalised to the same noise gain, and the one with the least median
+    |output| gives the estimate.
     """
     lags = 5
     if len(signal) < 2 * lags:
@@ -624,8 +686,8 @@ def _white_noise(signal: Array) -> float:
     earlier = np.lib.stride_tricks.sliding_window_view(signal[:-1], lags).T
     second_difference = (now - 2 * earlier[-1] + earlier[-2]) / np.sqrt(3)
     second_sum = (now + 2 * earlier[-1] + earlier[-2]) / np.sqrt(3)
-    left = np.vstack([now - earlier, now + earlier, second_difference, second_sum])
-    return float(np.median(np.abs(left), axis=1).min() / MEDIAN_DIFFERENCE)
+    filtered = np.vstack([now - earlier, now + earlier, second_difference, second_sum])
+    return float(np.median(np.abs(filtered), axis=1).min() / MEDIAN_NORMAL_DIFFERENCE)
 
 
 def _rms(values: Array) -> Array:
@@ -633,113 +695,138 @@ def _rms(values: Array) -> Array:
 
 
 def _mean(values: Array) -> Array:
-    """Over time, without the NaNs; and NaN if there is nothing else."""
+    """The mean over time, ignoring NaNs. It is NaN where every value is."""
     known = ~np.isnan(values)
     return np.where(known, values, 0).sum(axis=0) / known.sum(axis=0)
 
 
-# One sensor.
+# Missing and frozen sensors ----------------------------------------------------------------------
 
-KNOWN_AFTER = 3  # changes, from which on the least of them is taken for a sensor's resolution
-RESOLUTIONS = 10  # a reading should have moved once the model's has, by this many resolutions
-TOLERANCES = 4  # or, while that is unknown, by this many tolerances
-SHARE_OF_SIZE = 0.1  # or, without a tolerance, by this share of its size
-AT_REST = 1e-3  # inputs are at rest if a span adds less than this share to how far they have moved
-NO_MOVE = 1e-7  # or less than this share of their sizes
+# After this many changes in a reading, the smallest of them is taken as the sensor's resolution.
+MIN_CHANGES_FOR_RESOLUTION = 3
+
+# A constant reading counts as frozen once the model predicts a change in it of more than this many
+# times the sensor's resolution, or times its noise while the resolution is unknown.
+FROZEN_RESOLUTION_FACTOR = 10
+
+# While a sensor's resolution is unknown, a constant reading counts as frozen only if the model
+# predicts a change in it of more than this many times the tracking tolerance, in units of y.
+FROZEN_TOLERANCE_FACTOR = 4
+
+# With neither a known resolution nor a tolerance, a constant reading counts as frozen only if the
+# model predicts a change in it of more than this fraction of the output's scale.
+FROZEN_SCALE_FRACTION = 0.1
+
+# The frozen-sensor test takes the inputs as steady if their change over `AlertScales.span` samples
+# is below this fraction of their change since its open-loop prediction began.
+STEADY_U_RTOL = 1e-3
+
+# The frozen-sensor test takes an input change below this fraction of the input's scale as none.
+STEADY_U_ATOL = 1e-7
 
 
 @dataclass
 class Prediction:
-    """The model, run on without any correction since a reading began to stand still."""
+    """An open-loop simulation of the model, which runs while a sensor's reading stays constant."""
 
     x: Array
     d: Array
     first_u: Array
-    recent_u: Array  # as of the last whole span
+    recent_u: Array  # the input, as recorded once in every `AlertScales.span` samples
     first_y: float | None = None
     age: int = 0
 
 
 @dataclass
 class Sensor:
-    """Notices when one measurement is missing, or frozen."""
+    """Detects when one measurement is missing, or frozen at a constant value."""
 
     index: int
-    last: float = np.nan  # its last reading
-    gap: int = 0  # samples since then
-    last_gap: int = 0  # a slow sensor has such a gap before each reading
-    still: int = 0  # samples since the reading changed
+    last_reading: float = np.nan
+    gap: int = 0  # samples since the last reading
+    last_gap: int = 0  # the gap before the last reading; a slow sensor always has such a gap
+    unchanged_for: int = 0  # samples since the reading last changed
     changes: int = 0
-    resolution: float = np.inf  # the least change so far
-    coarse: bool = False  # it has repeated a reading, which a fast limit cycle does not
-    noise: float = 0  # the deviation that was stated, or half a coarse resolution if that is more
+    resolution: float = np.inf  # the smallest change in the reading so far
+    quantised: bool = False  # a reading has repeated exactly, so the sensor is taken as quantised
+    noise: float = 0  # the given standard deviation, or half the quantisation step if that is more
     prediction: Prediction | None = None
     frozen: bool = False
 
     def is_missing(self, span: int) -> bool:
         return self.gap >= max(span, 2 * self.last_gap)
 
-    def record(self, model: Model, scales: AlertScales, seen: Observation) -> None:
-        """Take in one sample."""
-        reading = seen.y[self.index]
-        self.still += 1
+    def record(self, model: Model, scales: AlertScales, observed: Observation) -> None:
+        """Record one sample, and update the tests for a missing or a frozen reading."""
+        reading = observed.y[self.index]
+        self.unchanged_for += 1
         if np.isnan(reading):
             self.gap += 1
         else:
-            if reading != self.last:
-                self._note_change(abs(reading - self.last))
-            elif self.changes >= KNOWN_AFTER:
-                self.coarse = True
-            self.last, self.last_gap, self.gap = reading, self.gap, 0
+            if reading != self.last_reading:
+                self._note_change(abs(reading - self.last_reading))
+            elif self.changes >= MIN_CHANGES_FOR_RESOLUTION:
+                self.quantised = True
+            self.last_reading, self.last_gap, self.gap = reading, self.gap, 0
 
-        half_step = self.resolution / 2 if self.coarse else 0
-        self.noise = max(seen.noise[self.index], half_step)
-        if self.still >= REVIEW_EVERY and not self.frozen:
-            moved = self._predicted_move(model, scales, seen)
-            if self.gap == 0 and self.still >= scales.span:
-                self.frozen = moved > self._least_move(scales)
+        half_step = self.resolution / 2 if self.quantised else 0
+        self.noise = max(observed.noise[self.index], half_step)
+        # The model is simulated only once the reading has been constant for a few samples.
+        if self.unchanged_for >= ALERT_REVIEW_INTERVAL and not self.frozen:
+            change = self._predicted_change(model, scales, observed)
+            if self.gap == 0 and self.unchanged_for >= scales.span:
+                self.frozen = change > self._min_detectable_change(scales)
 
     def _note_change(self, change: float) -> None:
-        self.still, self.prediction, self.frozen = 0, None, False
-        if not np.isnan(change):  # as it is at the first reading
+        self.unchanged_for, self.prediction, self.frozen = 0, None, False
+        if not np.isnan(change):  # the change is NaN at the sensor's first reading
             self.changes += 1
             self.resolution = min(self.resolution, change)
 
-    def _predicted_move(self, model: Model, scales: AlertScales, seen: Observation) -> float:
-        """How far the model says that the reading has moved. This takes the prediction one on.
+    def _predicted_change(self, model: Model, scales: AlertScales, observed: Observation) -> float:
+        """Advance the open-loop prediction by a sample, and return this output's change in it.
 
-        An error in its first estimate would add up for ever, so while the inputs are at rest the
-        prediction starts anew.
+        An error in its initial estimate could make the prediction drift without limit, so it is
+        restarted whenever the inputs are steady.
         """
-        ahead = self.prediction
-        if ahead is None:
-            self.prediction = Prediction(seen.x_hat, seen.d_hat, seen.u, seen.u)
+        prediction = self.prediction
+        if prediction is None:
+            self.prediction = Prediction(observed.x_hat, observed.d_hat, observed.u, observed.u)
             return 0.0
 
-        d = join(ahead.d, seen.p)
-        y = model.output(ahead.x, seen.u, d)[self.index]
-        ahead.x = model.step(ahead.x, seen.u, d)
-        if seen.decision is not None:  # d moves as the estimator foresees, under ramp= or periods=
-            now, then = held(seen.decision.sample.d, 2)[:, : model.nd]
-            ahead.d = ahead.d + then - now
-        if ahead.first_y is None:
-            ahead.first_y = y
+        d = join(prediction.d, observed.p)
+        y = model.output(prediction.x, observed.u, d)[self.index]
+        prediction.x = model.step(prediction.x, observed.u, d)
+        # The disturbance follows the estimator's forecast, which varies under ramp= or periods=.
+        if observed.decision is not None:
+            d_now, d_next = held(observed.decision.sample.d, 2)[:, : model.nd]
+            prediction.d = prediction.d + d_next - d_now
+        if prediction.first_y is None:
+            prediction.first_y = y
 
-        ahead.age += 1
-        if ahead.age % scales.span == 0:
+        prediction.age += 1
+        if prediction.age % scales.span == 0:
             u_scale = scales.ranges.scale[model.nx : model.nx + model.nu]
-            lately = np.max(np.abs(seen.u - ahead.recent_u) / u_scale)
-            in_all = np.max(np.abs(seen.u - ahead.first_u) / u_scale)
-            ahead.recent_u = seen.u
-            if lately < max(AT_REST * in_all, NO_MOVE) or not np.isfinite(y):
+            recent_du = np.max(np.abs(observed.u - prediction.recent_u) / u_scale)
+            total_du = np.max(np.abs(observed.u - prediction.first_u) / u_scale)
+            prediction.recent_u = observed.u
+            if recent_du < max(STEADY_U_RTOL * total_du, STEADY_U_ATOL) or not np.isfinite(y):
                 self.prediction = None
-        return abs(y - ahead.first_y)
+        return abs(y - prediction.first_y)
 
-    def _least_move(self, scales: AlertScales) -> float:
-        """The least move that this sensor would surely show."""
+    def _min_detectable_change(self, scales: AlertScales) -> float:
+        """The smallest change in the output that this sensor would certainly show if it worked."""
         y_scale = scales.y_scale[self.index]
-        if self.changes >= KNOWN_AFTER:
-            return max(RESOLUTIONS * self.resolution, self.noise, NO_ERROR * y_scale)
+        if self.changes >= MIN_CHANGES_FOR_RESOLUTION:
+            return max(
+                FROZEN_RESOLUTION_FACTOR * self.resolution,
+                self.noise,
+                NEGLIGIBLE_ERROR_RTOL * y_scale,
+            )
         tolerance = np.min(scales.tolerance / scales.r_per_y[:, self.index], initial=np.inf)
-        least = TOLERANCES * tolerance if tolerance < np.inf else SHARE_OF_SIZE * y_scale
-        return max(least, RESOLUTIONS * self.noise)
+        least = (
+            FROZEN_TOLERANCE_FACTOR * tolerance
+            if tolerance < np.inf
+            else FROZEN_SCALE_FRACTION * y_scale
+        )
+        return max(least, FROZEN_RESOLUTION_FACTOR * self.noise)
