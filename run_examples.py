@@ -28,6 +28,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from functools import partial
@@ -1934,10 +1935,6 @@ def print_example(name: str, summary: Summary, out: Path) -> None:
 
 # Each example runs in a process of its own -------------------------------------------------------
 
-PULSE_INTERVAL = 0.1  # seconds; a worker outlives its parent by no more than about this
-PIPE_CAPACITY = 65536  # bytes; one read then takes all that a worker has sent
-WRITING = threading.Lock()  # held while a worker writes, so that it never exits half-way through
-
 # Multithreaded BLAS would oversubscribe the cores, and could change the last digits of the results.
 ONE_THREAD = {
     "OMP_NUM_THREADS": "1",
@@ -1948,117 +1945,63 @@ ONE_THREAD = {
 
 
 def run_all(names: list[str], options: Options, out: Path, jobs: int) -> dict[str, Summary | None]:
-    """Run the examples, at most `jobs` at a time. What Ctrl-C cuts short is None."""
+    """Run the examples, at most `jobs` at a time. One that Ctrl-C cuts short maps to None."""
     summaries: dict[str, Summary | None] = dict.fromkeys(names)
+    order = names[::-1] if jobs > 1 else names  # in parallel, longest first balances the load
     started = time.perf_counter()
 
-    waiting = list(names)
-    if jobs > 1:  # the long ones go first, so that the quick ones fill the gaps at the end
-        waiting.reverse()
-    running: list[Worker] = []
-
+    # Every worker has this pipe as its stdin, and exits at end of file. That comes when this
+    # process closes the write end, or dies.
+    read_end, write_end = os.pipe()
+    run = partial(run_in_subprocess, options=options, out=out, stdin=read_end)
+    pool = ThreadPoolExecutor(jobs)
     try:
-        while waiting or running:
-            while waiting and len(running) < jobs:
-                running.append(Worker(waiting.pop(0), options, out))
-
-            ended = [worker for worker in running if worker.has_ended()]
-            for worker in ended:
-                summaries[worker.name] = worker.summary()
-                running.remove(worker)
-
-                done = len(names) - len(waiting) - len(running)
-                counter = f"[{done}/{len(names)}]"
-                seconds = time.perf_counter() - started
-                print(f"{counter:>7} {seconds:4.0f} s  {worker.name}", flush=True)
+        futures = {pool.submit(run, name): name for name in order}
+        for done, future in enumerate(as_completed(futures), start=1):
+            name = futures[future]
+            summaries[name] = future.result()
+            counter = f"[{done}/{len(names)}]"
+            print(f"{counter:>7} {time.perf_counter() - started:4.0f} s  {name}", flush=True)
     except KeyboardInterrupt:
         pass
     finally:
-        for worker in running:
-            worker.close()
+        pool.shutdown(wait=False, cancel_futures=True)  # start no more workers
+        os.close(write_end)
+        pool.shutdown()  # wait for the running workers to exit
+        os.close(read_end)
     return summaries
 
 
-class Task(NamedTuple):
-    """What a worker is to do. It travels as JSON, on the worker's command line."""
+def run_in_subprocess(name: str, options: Options, out: Path, stdin: int) -> Summary:
+    """Run one example in a worker process. A worker that dies counts as one claim that fails."""
+    process = subprocess.run(
+        [sys.executable, __file__, "--worker", name, json.dumps(options), str(out)],
+        env=os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+        stdin=stdin,
+        stdout=subprocess.PIPE,
+        start_new_session=True,  # on POSIX, the terminal's Ctrl-C then reaches only the parent
+    )
+    if process.returncode != 0 or not process.stdout:
+        for incomplete in out.glob(f"{name}*.part"):
+            incomplete.unlink()
+        failure = is_true(f"It runs to its end (exit status {process.returncode})", False)
+        return Summary([failure], [])
 
-    name: str
-    seed: int
-    printed_level: bool
-    out: str
-
-
-class Worker:
-    """The parent's side of `work`: one example in a process of its own."""
-
-    def __init__(self, name: str, options: Options, out: Path) -> None:
-        self.name = name
-        self.out = out
-        self.received = b""
-
-        task = Task(name, options.seed, options.printed_level, str(out))
-        same_modules = {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-        self.process = subprocess.Popen(
-            [sys.executable, __file__, "--worker", json.dumps(task)],
-            env=os.environ | ONE_THREAD | same_modules,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            # Ctrl-C is for the parent alone. One option says so on POSIX, the other on Windows.
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-        )
-        assert self.process.stdout is not None
-        self.pipe = self.process.stdout
-
-    def has_ended(self) -> bool:
-        """Read what the worker has sent. This waits no longer than for its next pulse."""
-        sent = os.read(self.pipe.fileno(), PIPE_CAPACITY)
-        self.received += sent
-        return not sent
-
-    def close(self) -> int:
-        """End the worker, and return its exit status."""
-        self.pipe.close()
-        status = self.process.wait()
-        for leftover in self.out.glob(f"{self.name}*.part"):  # it may have died while writing
-            leftover.unlink()
-        return status
-
-    def summary(self) -> Summary:
-        """The worker's last line. A worker that died counts as one claim that fails."""
-        status = self.close()
-        lines = self.received.strip().splitlines()
-        if status != 0 or not lines:
-            print(f"{self.name}: its process ended early, with status {status}", file=sys.stderr)
-            return Summary([is_true("It runs to its end", False)], [])
-
-        claims, loops = json.loads(lines[-1])
-        return Summary([Claim(*claim) for claim in claims], loops)
+    claims, loops = json.loads(process.stdout.splitlines()[-1])
+    return Summary([Claim(*claim) for claim in claims], loops)
 
 
-def work(task: Task) -> None:
-    """A worker's life: run one example, and send its summary to the parent as a line of JSON.
+def worker_main(name: str, options_json: str, out: str) -> None:
+    """The worker process: run one example, and print its summary as a line of JSON."""
 
-    Until then it sends a pulse of empty lines. The first line that cannot be sent ends the worker,
-    so it stops when the parent closes the pipe or dies, by whatever signal.
-    """
+    def exit_when_stdin_closes() -> None:
+        os.read(0, 1)
+        os._exit(1)
 
-    def send(line: str) -> None:
-        with WRITING:
-            try:
-                os.write(1, f"{line}\n".encode())  # the pipe, wherever sys.stdout now points
-            except OSError:
-                os._exit(1)
-
-    def pulse() -> None:
-        while True:
-            send("")
-            time.sleep(PULSE_INTERVAL)
-
-    threading.Thread(target=pulse, daemon=True).start()
-    with redirect_stdout(sys.stderr):  # what an example prints must not go into the pipe
-        summary = run_example(task.name, Options(task.seed, task.printed_level), Path(task.out))
-    send(json.dumps(summary))
+    threading.Thread(target=exit_when_stdin_closes, daemon=True).start()
+    with redirect_stdout(sys.stderr):  # stdout is reserved for the summary
+        summary = run_example(name, Options(*json.loads(options_json)), Path(out))
+    print(json.dumps(summary))
 
 
 def run_example(name: str, options: Options, out: Path) -> Summary:
@@ -2097,13 +2040,12 @@ def describe_loop(label: str, run: Run) -> str:
 def written_whole(path: Path) -> Iterator[Path]:
     """Gives a temporary path to write to. The file takes its name only once it is complete."""
     temporary = path.with_name(path.name + ".part")
-    with WRITING:
-        yield temporary
-        temporary.replace(path)
+    yield temporary
+    temporary.replace(path)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
-        work(Task(*json.loads(sys.argv[2])))
+        worker_main(*sys.argv[2:])
     else:
         sys.exit(main())
