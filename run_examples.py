@@ -170,7 +170,11 @@ def pendulum_oscillating(options: Options) -> Outcome:
 def pendulum_controller(
     model: Model, *, x0: Sequence[float] = HANGING, **options: Any
 ) -> OffsetFreeMPC:
-    """The paper's OFMPC. The `options` go to its estimator, and `state_only=True` gives TMPC."""
+    """The paper's OFMPC. The `options` go to its estimator, and `state_only=True` gives TMPC.
+
+    The terminal level 0.4364 is the paper's number, but the terminal set is not the paper's: our
+    P_f includes the move penalty S, so our set lies in z = (x, u_prev), and the paper's in x alone.
+    """
     estimator = MHE(model, x0=x0, horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1, **options)
     return OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2, terminal_level=0.4364)
 
@@ -290,6 +294,9 @@ def cstr_oscillating(options: Options) -> Outcome:
     The reactor has a leaner feed and a higher activation energy than its model, and the coolant
     turns colder at k = 300. TMPC stays cold. Look for OFMPC to follow the setpoint, but late,
     because it assumes a constant setpoint over its horizon. `cstr-preview` reduces that lag.
+
+    The paper says that OFMPC "closely follows" the setpoint. Here its RMS error over the last 200
+    samples is 0.028, which is little better than the 0.034 of holding the temperature at 0.65.
     """
     setpoint = oscillating_setpoint(CSTR_STEPS)
     scenario = cstr_scenario(feed_error=-0.05, activation_error=-0.05, setpoint=setpoint)
@@ -308,8 +315,10 @@ def cstr_controller(
 ) -> OffsetFreeMPC:
     """The paper's OFMPC, or with `state_only` its TMPC.
 
-    The terminal level that the paper prints is at machine precision. Unless that one is asked for,
-    the level is sampled over the paper's ranges of the setpoint and of d.
+    The terminal level that the paper prints is at machine precision, so by default the level is
+    sampled over the paper's ranges of the setpoint and of d. `printed_level` restores the paper's
+    number, but not its terminal set: our P_f includes the move penalty S, so our set lies in
+    z = (x, u_prev), and the paper's in x alone.
     """
     estimator = MHE(
         model, x0=CSTR_START, horizon=150, Qw=1e-4, Qd=1e-2, Rv=1, state_only=state_only
@@ -1827,7 +1836,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         --jobs N
             The number of processes, by default one for each core. No result depends on it.
         --printed-level
-            Give the CSTR the paper's terminal level.
+            Give the CSTR the paper's terminal level. This restores the paper's number, not its
+            terminal set, since our P_f includes the move penalty S and acts on z = (x, u_prev).
 
     Returns
     -------
@@ -1884,7 +1894,12 @@ class Parser(argparse.ArgumentParser):
         add("--out", type=Path, default=Path("results"), metavar="DIR", help="(default: results)")
         add("--seed", type=int, default=0, metavar="N", help="random seed (default: 0)")
         add("--jobs", type=int, default=cores, metavar="N", help="processes (default: one a core)")
-        add("--printed-level", action="store_true", help="give the CSTR the paper's terminal level")
+        add(
+            "--printed-level",
+            action="store_true",
+            help="give the CSTR the paper's terminal level. This restores the paper's number, not "
+            "its terminal set, since our P_f includes the move penalty S and acts on z = (x, u_prev)",
+        )
         add("--list", action="store_true", help="list the examples and groups")
 
     def check(self, args: argparse.Namespace) -> None:
