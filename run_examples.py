@@ -1898,7 +1898,7 @@ class Parser(argparse.ArgumentParser):
             "--printed-level",
             action="store_true",
             help="give the CSTR the paper's terminal level. This restores the paper's number, not "
-            "its terminal set, since our P_f includes the move penalty S and acts on z = (x, u_prev)",
+            "its terminal set, since our P_f includes the weight S and acts on z = (x, u_prev)",
         )
         add("--list", action="store_true", help="list the examples and groups")
 
