@@ -1,13 +1,20 @@
-"""How the problems are solved. The problems themselves stand in `ofmpc` and `estimators`.
+"""The numerical solvers. The problems that they solve are stated in `ofmpc` and `estimators`.
 
-    `slsqp`           SciPy's SLSQP, with a verdict that can be trusted
-    `solve_sstp`      the target problem, by SLSQP; `lexicographic_relaxation` if it is infeasible
-    `shoot`           the regulator, by single shooting and SLSQP
-    `largest_level`   the largest ellipsoid in which a condition holds
-    `gauss_newton`    the MHE: least squares along a chain of states, within bounds
+Read step 7 of docs/tutorial.md first. It solves the same problems in plain SciPy: the steady-state
+target problem (SSTP) and single shooting by SLSQP, with finite differences, the discrete algebraic
+Riccati equation (DARE) and least-squares moving horizon estimation (MHE). This module is the
+hardened version. It adds scaling, tests of optimality, and support for infeasible targets and
+unstable plants. Its finite differences and Riccati equations come from `_numerics`.
 
-Each takes its problem as a function or by a small protocol. None decides what to do if a problem
-has no solution: it says so, and leaves that to its caller.
+    `slsqp`                      SciPy's SLSQP, with a test of the KKT conditions at its result
+    `solve_sstp`                 the SSTP, by SLSQP in scaled variables
+    `lexicographic_relaxation`   the nearest steady state, if the SSTP is infeasible
+    `shoot`                      the regulator, by pre-stabilised single shooting and SLSQP
+    `largest_level`              the largest ellipsoid on which a condition holds, by bisection
+    `gauss_newton`               the MHE, by bound-constrained Gauss-Newton with a banded Hessian
+
+Each takes its problem as a function or through a small protocol. A solver reports a failure, and
+its caller decides what to do about it. A variable's scale is a typical change in it (see `Ranges`).
 """
 
 from __future__ import annotations
@@ -40,7 +47,8 @@ from _numerics import (
     squared,
 )
 
-ARMIJO = 0.1  # a step must gain this share of what its slope promised, or it is halved
+# Armijo backtracking halves a step until the cost falls by this fraction of the predicted decrease.
+ARMIJO_FRACTION = 0.1
 
 
 def is_late(deadline: float) -> bool:
@@ -49,15 +57,15 @@ def is_late(deadline: float) -> bool:
 
 # SLSQP ===========================================================================================
 
-STANDING_STILL = 1e-11  # on an infeasible problem, SLSQP takes steps this short to its last one
-VIOLATION = 1e3  # a solution may break a constraint by this many tolerances
-STATIONARY = 100  # and leave a gradient of this many roots of the tolerance
-DIFFERENCE_ERROR = 1e-7  # the share of a gradient that may be an error of the differences
-EXACT = 1e-14  # the tolerance for the multipliers' own small problem
+MIN_SLSQP_STEP = 1e-11  # a shorter step means that SLSQP has stalled, as on an infeasible problem
+KKT_FEASIBILITY_FACTOR = 1e3  # a solution may violate a constraint by this times `tolerance`
+STATIONARITY_FACTOR = 100  # the KKT residual may be this multiple of sqrt(tolerance)
+GRADIENT_RTOL = 1e-7  # the relative error that the KKT test allows in a finite-difference gradient
+MULTIPLIER_TOLERANCE = 1e-14  # the tolerance of the KKT test's fit of Lagrange multipliers
 
 
 class Derivatives(NamedTuple):
-    """The derivatives of an `Evaluation`: (n,), (equalities, n) and (inequalities, n)."""
+    """An `Evaluation`'s gradient (n,), and its Jacobians (equalities, n) and (inequalities, n)."""
 
     cost: Array
     zero: Array
@@ -65,19 +73,19 @@ class Derivatives(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """At one point: the cost, what must be zero, what must not be negative, and their slopes."""
+    """A nonlinear program at one point: minimise `cost` subject to `zero` = 0, `positive` >= 0."""
 
     cost: float
     zero: Array
     positive: Array
-    derivatives: Callable[[], Derivatives]  # called only where they are needed
+    derivatives: Callable[[], Derivatives]  # lazy, since SLSQP's line search needs no derivatives
 
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.cost + self.zero.sum() + self.positive.sum()))
 
 
 class _Stop(Exception):
-    """Ends a run of SLSQP at the point that it has reached."""
+    """Raised from a callback, to stop SLSQP at its current iterate."""
 
 
 def slsqp(
@@ -88,32 +96,35 @@ def slsqp(
     iterations: int,
     deadline: float = np.inf,
 ) -> tuple[Array, bool]:
-    """Minimise a well-scaled problem. Returns the last point, and whether it is a solution.
+    """Minimise a well-scaled nonlinear program. Returns a point, and whether it is a KKT point.
 
-    SLSQP's tolerance is absolute, and it starts from the identity as its Hessian, so the caller
-    must scale to suit. Its exit code proves nothing either way: the verdict is `_is_optimal`'s.
+    SLSQP's tolerance is absolute, and its BFGS Hessian starts as the identity, so the caller must
+    scale the problem to suit. SLSQP can report a false success or a false failure, so
+    `_is_kkt_point` judges the last iterate instead. If the problem cannot be evaluated there, the
+    point returned is `start`.
     """
-    reached = start + np.inf  # the last iterate. There is none yet.
+    iterate = start + np.inf  # the latest iterate; infinite until SLSQP has one
 
-    @lru_cache(maxsize=1)  # SLSQP asks about each point several times
-    def remembered(point: bytes) -> Evaluation:
+    @lru_cache(maxsize=1)  # SLSQP asks for the cost and each kind of constraint in separate calls
+    def cached(point: bytes) -> Evaluation:
         found = evaluate(np.frombuffer(point))
         return found._replace(derivatives=cache(found.derivatives))
 
     def at(v: Array) -> Evaluation:
-        return remembered(v.tobytes())
+        return cached(v.tobytes())
 
     def cost(v: Array) -> float:
-        return at(v).cost if at(v).is_finite() else np.inf  # SLSQP backs off from inf, but not NaN
+        """SLSQP's line search backtracks from an infinite cost, but not from NaN."""
+        return at(v).cost if at(v).is_finite() else np.inf
 
     def gradient(v: Array) -> Array:
-        """SLSQP asks for this once at each iterate, so here is the place to stop it."""
-        nonlocal reached
-        step = np.abs(v - reached).max()
-        reached = v.copy()
-        if step < STANDING_STILL or is_late(deadline):
+        """SLSQP calls this once at each iterate, so the tests for stopping early are made here."""
+        nonlocal iterate
+        step = np.abs(v - iterate).max()
+        iterate = v.copy()
+        if step < MIN_SLSQP_STEP or is_late(deadline):
             raise _Stop
-        if _is_plainly_optimal(at(v), tolerance):
+        if _is_trivially_optimal(at(v), tolerance):
             raise _Stop  # SLSQP would stop too, but only after another quadratic program
         return at(v).derivatives().cost.copy()
 
@@ -128,77 +139,92 @@ def slsqp(
 
     try:
         with suppress(_Stop):
-            reached = minimize(
+            iterate = minimize(
                 cost, start, jac=gradient, method="SLSQP", constraints=constraints, options=options
             ).x
-        if at(finite(reached)).is_finite():
-            return reached, _is_optimal(at(reached), tolerance)
-    except Failure:  # the model has no derivatives there, or `evaluate` gave up
+        if at(finite(iterate)).is_finite():
+            return iterate, _is_kkt_point(at(iterate), tolerance)
+    except Failure:  # a value or derivative is not finite, or `evaluate` found it infeasible
         pass
     return start, False
 
 
-def _is_plainly_optimal(point: Evaluation, tolerance: float) -> bool:
-    """Whether the point is feasible, and either the equalities fix it or the cost is flat there."""
+def _is_trivially_optimal(point: Evaluation, tolerance: float) -> bool:
+    """Whether the point is feasible, and has no degrees of freedom or a vanishing gradient."""
     if np.abs(point.zero).sum() > tolerance or not np.all(point.positive >= 0):
         return False
     gradient = point.derivatives().cost
     return point.zero.size == gradient.size or bool(gradient @ gradient < tolerance)
 
 
-def _is_optimal(point: Evaluation, tolerance: float) -> bool:
-    """Karush-Kuhn-Tucker: along the equalities, the gradient is a positive sum of active normals.
+def _is_kkt_point(point: Evaluation, tolerance: float) -> bool:
+    """Whether the point satisfies the Karush-Kuhn-Tucker (KKT) conditions.
 
-    A cost within `tolerance` of its least leaves the point within about the root of that.
+    It must be feasible. And in the null space of the equalities, the cost's gradient must be a
+    nonnegative combination of the gradients of the active inequalities. `tolerance` bounds an error
+    in the cost, which is locally quadratic, so the point's accuracy is about sqrt(tolerance).
     """
     violation = join(np.abs(point.zero), -point.positive).max(initial=0)
-    if violation > VIOLATION * tolerance:
+    if violation > KKT_FEASIBILITY_FACTOR * tolerance:
         return False
-    if _is_plainly_optimal(point, tolerance):
+    if _is_trivially_optimal(point, tolerance):
         return True
 
-    near = np.sqrt(tolerance)
-    slopes = point.derivatives()
-    gradient = finite(slopes.cost)
-    normals = finite(slopes.positive)[point.positive < near]
-    allowed = STATIONARY * near + DIFFERENCE_ERROR * np.linalg.norm(gradient)
+    accuracy = np.sqrt(tolerance)
+    derivatives = point.derivatives()
+    gradient = finite(derivatives.cost)
+    normals = finite(derivatives.positive)[point.positive < accuracy]
+    allowed = STATIONARITY_FACTOR * accuracy + GRADIENT_RTOL * np.linalg.norm(gradient)
     if point.zero.size:
-        _, _, directions = np.linalg.svd(finite(slopes.zero))
-        along = directions[point.zero.size :].T
-        gradient = gradient @ along
-        normals = normals @ along
+        _, _, directions = np.linalg.svd(finite(derivatives.zero))
+        null_basis = directions[point.zero.size :].T
+        gradient = gradient @ null_basis
+        normals = normals @ null_basis
 
-    unexplained = gradient
+    kkt_residual = gradient
     if normals.size and np.linalg.norm(gradient) > allowed:
-        # Not `nnls`, which in some releases of SciPy stops short, or touches the warning filters.
-        unexplained = lsq_linear(normals.T, gradient, (0, np.inf), method="bvls", tol=EXACT).fun
-    return bool(np.linalg.norm(unexplained) <= allowed)
+        # This is nonnegative least squares for the multipliers. SciPy's `nnls` is avoided, since in
+        # some releases it stops early or changes the warning filters.
+        kkt_residual = lsq_linear(
+            normals.T, gradient, (0, np.inf), method="bvls", tol=MULTIPLIER_TOLERANCE
+        ).fun
+    return bool(np.linalg.norm(kkt_residual) <= allowed)
 
 
-# The target problem ==============================================================================
+# The steady-state target problem (SSTP) ==========================================================
 
-GOAL_TOLERANCE = 1e-12  # SLSQP's. What a target misses stays in the loop as offset.
-GOAL_ITERATIONS = 20  # of SLSQP, in one run
-SSTP_RUNS = 8  # the most runs of SLSQP on one problem
-MET = 1e4  # a goal is met if it is missed by less than this many tolerances
-FAR = 0.1  # after a run that moves a variable by this share of its size, the scaling is stale
-NO_PROGRESS = 1e-6  # after a failed run that moves less, another would do no better
-DRIFT_FLOOR = 1e-3  # x+ - x is no more precise than x, so its unit is at least this share of x's
-DEPENDENT = 1e3  # an equality with a pivot below this many tolerances repeats the others
-FLAT = 1e-14  # a curvature below this share of the total is only rounding
-SHORT_STEP = 1e-2  # in sizes. Over such a step, the equalities are as good as linear.
-TINY_STEP = 1e-5  # a step this short changes the cost by less than SLSQP can tell
-SAME_MISS = 0.999  # two misses are equal if their ratio is above this
-NEWTON_STEPS = 20
-RANK_CUTOFF = 1e-10  # in a matrix with rows of length 1, a smaller singular value is zero
+SSTP_TOLERANCE = 1e-12  # SLSQP's tolerance is tight, as an error in the target becomes offset
+MAX_SSTP_ITERATIONS = 20  # the iteration limit of one SLSQP run on the SSTP
+SSTP_RUNS = 8  # the most SLSQP runs on one SSTP; each starts with a new scaling
+SSTP_FEASIBILITY_FACTOR = 1e4  # a scaled violation up to this times SLSQP's tolerance is accepted
+RESCALING_DISTANCE = 0.1  # SLSQP is rerun if it moved a variable by this fraction of its scale
+NO_PROGRESS = 1e-6  # an iteration has stalled if no variable moves by this fraction of its scale
+INFEASIBILITY_TIE_RATIO = 0.999  # two violations count as equal if smaller / larger is above this
+NEWTON_STEPS = 20  # the iteration limit of `newton` and `fit`
+
+# The scale of the residual f(x, u, d) - x includes this fraction of the scale of x. The residual is
+# no more precise than x, however small its Jacobian is.
+MIN_STEADY_STATE_SCALE = 1e-3
+
+# The SSTP's equalities count as linearly dependent if their scaled Jacobian has a singular value
+# below this multiple of SLSQP's tolerance.
+EQUALITY_RANK_FACTOR = 1e3
+CURVATURE_RTOL = 1e-14  # a Hessian's eigenvalue below this fraction of its trace counts as zero
+SENSITIVITY_RANK_RTOL = 1e-10  # `sensitivity` drops singular values below this times the largest
+
+# SLSQP starts with the small components of its first step already taken (see `_ScaledSSTP.solve`).
+MAX_NORMAL_START = 1e-2  # over a scaled step this short, the equalities are almost linear
+MAX_TANGENTIAL_START = 1e-5  # SLSQP cannot resolve the change in cost over a scaled step this short
 
 
 class TargetTerms(NamedTuple):
-    """What is asked of a point z = (x, ...) within its bounds:
+    """The cost and the constraints of the SSTP at a point z = (x, ...). Within the bounds on z,
 
-        minimise |errors|^2   subject to   drift = 0,   excess <= 0,   offset = 0
+        minimise     |cost_residuals|^2
+        subject to   steady_state_residual = 0,   constraint_violation <= 0,   setpoint_error = 0
 
-    Each field is a vector, or a stack of them. `drift` has one entry for each entry of x, or none.
+    Each field is a vector, or a batch of vectors. `steady_state_residual` has one entry for each
+    state, or is empty. The same record also holds the Jacobians or the scales of these four terms.
     """
 
     cost_residuals: Array
@@ -207,26 +233,26 @@ class TargetTerms(NamedTuple):
     setpoint_error: Array
 
 
-TargetProblem = Callable[[Array], TargetTerms]  # the goals at a point z, or at each of a stack
+TargetProblem = Callable[[Array], TargetTerms]  # evaluates an SSTP at one point z, or at a batch
 
 
 class Infeasibility(NamedTuple):
-    """By how much a point misses each constraint of its `TargetTerms`, most important first."""
+    """The weighted norm of the violation of each kind of SSTP constraint, in order of priority."""
 
     steady_state_residual: float = 0
     constraint_violation: float = 0
     setpoint_error: float = 0
 
     def is_less_than(self, other: Infeasibility) -> bool:
-        """The first constraint in which the two differ decides."""
+        """Compare lexicographically: the first field that is not a tie decides."""
         for ours, theirs in zip(self, other, strict=True):
-            if min(ours, theirs) < SAME_MISS * max(ours, theirs):
+            if min(ours, theirs) < INFEASIBILITY_TIE_RATIO * max(ours, theirs):
                 return ours < theirs
         return False
 
 
 class TargetSolution(NamedTuple):
-    """A target: the point, whether its cost is verified to be least, and what it misses."""
+    """A solution z of the SSTP or of its relaxation. `optimal` is false if SLSQP failed."""
 
     z: Array
     optimal: bool
@@ -237,214 +263,229 @@ class TargetSolution(NamedTuple):
         return not any(self.infeasibility)
 
 
-def solve_sstp(goals: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, bool]:
-    """Solve the problem as posed, by SLSQP from z. Returns a point, and whether it is a solution.
+def solve_sstp(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, bool]:
+    """Solve the SSTP by SLSQP from the guess z. Returns a point, and whether it is a solution.
 
-    A run is scaled for the place where it starts, so one that goes far is followed by another. A
-    run that ends where the constraints do not hold is undone.
+    Each run of SLSQP is scaled at its starting point, so a run that moves far is followed by
+    another, with a new scaling. A run that ends at an infeasible point is discarded.
     """
     if np.all(ranges.low == ranges.high):
-        return z, _Tangent(goals, z, ranges).holds_at(z)
+        return z, _LinearisedSSTP(problem, z, ranges).is_feasible(z)
     for _ in range(SSTP_RUNS):
-        tangent = _Tangent(goals, z, ranges)
-        scaled = _ScaledGoals(tangent)
+        linear = _LinearisedSSTP(problem, z, ranges)
+        scaled = _ScaledSSTP(linear)
         try:
             end, optimal = scaled.solve()
         except Failure:
             break
-        verified = optimal and scaled.sees_every_equality
-        if not (verified or tangent.holds_at(end)):
+        verified = optimal and scaled.has_full_rank
+        if not (verified or linear.is_feasible(end)):
             break
-        distance = np.abs((end - z) / tangent.size).max()
+        distance = np.abs((end - z) / linear.z_scale).max()
         z = end
-        if distance < (FAR if optimal else NO_PROGRESS):
+        if distance < (RESCALING_DISTANCE if optimal else NO_PROGRESS):
             return z, optimal
     return z, False
 
 
-class _Tangent:
-    """`TargetTerms` near a point z: their values, their slopes, and a unit for each constraint.
+class _LinearisedSSTP:
+    """The SSTP's terms at a point z: their `value`, their `jacobian` and their `scales`.
 
-    A constraint's unit is the size of its terms: how much it would change if each variable moved
-    by its size. So the same tolerance serves in any units.
+    The scale of a row with Jacobian J is |J| z_scale: how much it can change when each variable
+    moves by its own scale. Tolerances are relative to that, so they do not depend on units.
     """
 
-    def __init__(self, goals: TargetProblem, z: Array, ranges: Ranges) -> None:
-        self.goals, self.z, self.ranges = goals, z, ranges
-        self.size = ranges.scale_at(z)
-        self.tolerance = max(GOAL_TOLERANCE, ranges.rounding)
+    def __init__(self, problem: TargetProblem, z: Array, ranges: Ranges) -> None:
+        self.problem, self.z, self.ranges = problem, z, ranges
+        self.z_scale = ranges.scale_at(z)
+        self.tolerance = max(SSTP_TOLERANCE, ranges.rounding)
 
-        self.value, self.slope = linearise_sstp(goals, z, ranges)
-        unit = TargetTerms(*[np.abs(finite(J)) @ self.size for J in self.slope])
+        self.value, self.jacobian = linearise_sstp(problem, z, ranges)
+        scales = TargetTerms(*[np.abs(finite(J)) @ self.z_scale for J in self.jacobian])
         finite(join(*self.value))
-        unit.steady_state_residual[:] += DRIFT_FLOOR * self.size[: unit.steady_state_residual.size]
-        self.unit = TargetTerms(*[np.where(terms > 0, terms, 1) for terms in unit])
-
-    def misses(self, value: TargetTerms, share: float) -> TargetTerms:
-        """What `value` misses of each constraint, with 0 for less than a `share` of its unit."""
-        missed = value._replace(constraint_violation=np.maximum(value.constraint_violation, 0))
-        pairs = zip(missed, self.unit, strict=True)
-        return TargetTerms(
-            *[np.where(np.abs(miss) <= share * unit, 0, miss) for miss, unit in pairs]
+        scales.steady_state_residual[:] += (
+            MIN_STEADY_STATE_SCALE * self.z_scale[: scales.steady_state_residual.size]
         )
+        self.scales = TargetTerms(*[np.where(scale > 0, scale, 1) for scale in scales])
+
+    def violations(self, value: TargetTerms, rtol: float) -> TargetTerms:
+        """The violations in `value`, with 0 for each that is at most `rtol` times its scale."""
+        signed = value._replace(constraint_violation=np.maximum(value.constraint_violation, 0))
+        pairs = zip(signed, self.scales, strict=True)
+        return TargetTerms(*[np.where(np.abs(e) <= rtol * scale, 0, e) for e, scale in pairs])
 
     @property
-    def met(self) -> float:
-        """The share of its unit by which a constraint may be missed, and still count as met."""
-        return min(MET * self.tolerance, np.sqrt(self.tolerance))
+    def feasibility_rtol(self) -> float:
+        """The violation, relative to its scale, up to which a constraint counts as satisfied."""
+        return min(SSTP_FEASIBILITY_FACTOR * self.tolerance, np.sqrt(self.tolerance))
 
-    def holds_at(self, z: Array) -> bool:
-        """Whether the cost is finite at z, and every constraint is met."""
-        missed = self.misses(self.goals(z), self.met)
-        broken = join(
-            missed.steady_state_residual, missed.constraint_violation, missed.setpoint_error
+    def is_feasible(self, z: Array) -> bool:
+        """Whether every constraint is satisfied at z, and the cost is finite there."""
+        violations = self.violations(self.problem(z), self.feasibility_rtol)
+        violated = join(
+            violations.steady_state_residual,
+            violations.constraint_violation,
+            violations.setpoint_error,
         ).any()
-        return bool(np.isfinite(missed.cost_residuals).all() and not broken)
+        return bool(np.isfinite(violations.cost_residuals).all() and not violated)
 
 
 def linearise_sstp(
-    goals: TargetProblem, z: Array, ranges: Ranges
+    problem: TargetProblem, z: Array, ranges: Ranges
 ) -> tuple[TargetTerms, TargetTerms]:
-    """The values (..., m) and the derivatives (..., m, n) of each kind of goal, at z (..., n)."""
-    kinds: list[slice] = []
+    """The values (..., m) and the Jacobians (..., m, n) of the SSTP's terms, at z (..., n)."""
+    slices: list[slice] = []
 
     def joined(points: Array) -> Array:
-        values = goals(points)
+        values = problem(points)
         end = 0
-        for kind in values:
-            kinds.append(slice(end, end + kind.shape[-1]))
-            end += kind.shape[-1]
+        for part in values:
+            slices.append(slice(end, end + part.shape[-1]))
+            end += part.shape[-1]
         return join(*values)
 
     value, J = linearise(joined, z, ranges)
-    return TargetTerms(*[value[..., kind] for kind in kinds]), TargetTerms(
-        *[J[..., kind, :] for kind in kinds]
+    return (
+        TargetTerms(*[value[..., part] for part in slices]),
+        TargetTerms(*[J[..., part, :] for part in slices]),
     )
 
 
-class _ScaledGoals:
-    """`TargetTerms` in variables v that suit SLSQP near a point z0:   z = z0 + to_z v.
+class _ScaledSSTP:
+    """The SSTP in variables v that are well scaled for SLSQP near a point z0:   z = z0 + to_z v.
 
-    Let Z be the slopes of the equalities and E those of the errors, with each variable in units of
-    its size. The singular values of Z split the directions in two:
+    Let Z be the Jacobian of the equalities and E that of the cost residuals, with each variable
+    divided by its scale. As in a null-space method, the SVD of Z gives two sets of directions:
 
-        across   (n, rank)       these change the equalities
-        along    (n, n - rank)   these keep them, and so are free to lower the cost
+        normal       (n, rank)       the row space of Z, which changes the equalities
+        tangential   (n, n - rank)   the null space of Z, which is free to lower the cost
 
-    SLSQP fails on dependent equalities, so it sees only `rank` independent combinations. Along
-    them, the cost's Hessian is about E'E. Those directions are stretched to make it the identity,
-    from which SLSQP starts: a weight of 1e9 on one input then does not hide the others.
+    SLSQP fails on linearly dependent equalities, so it is given `rank` independent combinations.
+    The tangential directions are scaled to make the reduced Gauss-Newton Hessian (E'E on the null
+    space) about the identity, which is SLSQP's initial Hessian. A weight of 1e9 on one input then
+    does not keep the other inputs from converging.
     """
 
-    def __init__(self, tangent: _Tangent) -> None:
-        self.tangent = tangent
-        z0, ranges, slope = tangent.z, tangent.ranges, tangent.slope
-        self.zero_unit = join(tangent.unit.steady_state_residual, tangent.unit.setpoint_error)
-        in_sizes = np.diag(tangent.size)[:, ranges.low < ranges.high]  # a locked variable stays
+    def __init__(self, linear: _LinearisedSSTP) -> None:
+        self.linear = linear
+        z0, ranges, jacobian = linear.z, linear.ranges, linear.jacobian
+        self.equality_scale = join(
+            linear.scales.steady_state_residual, linear.scales.setpoint_error
+        )
+        scaling = np.diag(linear.z_scale)[:, ranges.low < ranges.high]  # omits fixed variables
 
         Z = (
-            np.vstack([slope.steady_state_residual, slope.setpoint_error])
-            @ in_sizes
-            / self.zero_unit[:, None]
+            np.vstack([jacobian.steady_state_residual, jacobian.setpoint_error])
+            @ scaling
+            / self.equality_scale[:, None]
         )
-        combinations, pivots, directions = np.linalg.svd(Z)
-        rank = int(np.sum(pivots > DEPENDENT * tangent.tolerance))
-        self.sees_every_equality = rank == len(Z)
-        self.pivots = pivots[:rank]
+        combinations, singular_values, directions = np.linalg.svd(Z)
+        rank = int(np.sum(singular_values > EQUALITY_RANK_FACTOR * linear.tolerance))
+        self.has_full_rank = rank == len(Z)
+        self.singular_values = singular_values[:rank]
         self.independent = combinations[:, :rank].T
-        across = in_sizes @ directions[:rank].T
-        along = in_sizes @ directions[rank:].T
+        normal = scaling @ directions[:rank].T
+        tangential = scaling @ directions[rank:].T
 
-        # An error that stays curves the cost by about |e| |E| more. Allowing for that keeps the
-        # steps short.
-        E = slope.cost_residuals @ in_sizes
-        E_along = slope.cost_residuals @ along
-        curvature, axes = np.linalg.eigh(E_along.T @ E_along)
-        curvature += 0.1 * (np.abs(tangent.value.cost_residuals) * np.linalg.norm(E, axis=1)).max(
+        # The Gauss-Newton Hessian E'E omits a term that grows with the residuals e. An estimate of
+        # it, 0.1 max_i |e_i| |E_i|, is added to each eigenvalue, which keeps the steps short.
+        E = jacobian.cost_residuals @ scaling
+        E_tangential = jacobian.cost_residuals @ tangential
+        curvature, axes = np.linalg.eigh(E_tangential.T @ E_tangential)
+        curvature += 0.1 * (np.abs(linear.value.cost_residuals) * np.linalg.norm(E, axis=1)).max(
             initial=0
         )
-        curved = curvature > FLAT * np.sum(E**2)
-        self.cost_unit = curvature[curved].min(initial=np.inf)
-        stretch = np.where(curved, curvature / self.cost_unit, 1) ** -0.5
-        self.to_z = join(across, along @ axes * stretch)
+        curved = curvature > CURVATURE_RTOL * np.sum(E**2)
+        self.cost_scale = curvature[curved].min(initial=np.inf)
+        stretch = np.where(curved, curvature / self.cost_scale, 1) ** -0.5
+        self.to_z = join(normal, tangential @ axes * stretch)
 
-        below = (ranges.low - z0) / tangent.size
-        above = (ranges.high - z0) / tangent.size
-        self.bounds = Inequalities.between(below, self.to_z / tangent.size[:, None], above)
+        below = (ranges.low - z0) / linear.z_scale
+        above = (ranges.high - z0) / linear.z_scale
+        self.bounds = Inequalities.between(below, self.to_z / linear.z_scale[:, None], above)
 
     def solve(self) -> tuple[Array, bool]:
-        """One run of SLSQP. Returns the point z at which it ends, and whether that is optimal.
+        """Run SLSQP once. Returns the last point z, and whether it is a KKT point.
 
-        Its first step is known in advance, so it starts with two parts of that taken. A short step
-        across the equalities needs no line search. A tiny one along them would be lost in it.
+        SLSQP's first step is known in advance: a Newton step on the equalities in the normal
+        directions, and the negative gradient in the tangential ones. Its small components are taken
+        before SLSQP starts. A short normal step needs no line search, and the line search could not
+        resolve a tiny tangential one.
         """
-        rank = len(self.pivots)
+        rank = len(self.singular_values)
         here = self.evaluate(np.zeros(self.to_z.shape[1]))
-        across = -here.zero / self.pivots
-        along = -here.derivatives().cost[rank:]
+        normal = -here.zero / self.singular_values
+        tangential = -here.derivatives().cost[rank:]
         start = join(
-            np.where(np.abs(across) < SHORT_STEP, across, 0),
-            np.where(np.abs(along) < TINY_STEP, along, 0),
+            np.where(np.abs(normal) < MAX_NORMAL_START, normal, 0),
+            np.where(np.abs(tangential) < MAX_TANGENTIAL_START, tangential, 0),
         )
-        tolerance = self.tangent.tolerance
-        v, optimal = slsqp(self.evaluate, start, tolerance=tolerance, iterations=GOAL_ITERATIONS)
+        tolerance = self.linear.tolerance
+        v, optimal = slsqp(
+            self.evaluate, start, tolerance=tolerance, iterations=MAX_SSTP_ITERATIONS
+        )
         return self.point(v), optimal
 
     def point(self, v: Array) -> Array:
-        return self.tangent.ranges.clip(self.tangent.z + self.to_z @ v)
+        return self.linear.ranges.clip(self.linear.z + self.to_z @ v)
 
     def evaluate(self, v: Array) -> Evaluation:
-        """What SLSQP sees at v. The cost is counted from its value at z0, to keep its digits."""
-        tangent, (G, b) = self.tangent, self.bounds
-        value, slope = tangent.value, tangent.slope
+        """The scaled SSTP at v. The cost at z0 is subtracted, so that small changes show."""
+        linear, (G, b) = self.linear, self.bounds
+        value, jacobian = linear.value, linear.jacobian
         if v.any():
-            value, slope = linearise_sstp(tangent.goals, self.point(v), tangent.ranges)
+            value, jacobian = linearise_sstp(linear.problem, self.point(v), linear.ranges)
 
-        e, e0 = value.cost_residuals, tangent.value.cost_residuals
-        cost = float((e - e0) @ (e + e0) / (2 * self.cost_unit))
+        e, e0 = value.cost_residuals, linear.value.cost_residuals
+        cost = float((e - e0) @ (e + e0) / (2 * self.cost_scale))
         zero = self.independent @ (
-            join(value.steady_state_residual, value.setpoint_error) / self.zero_unit
+            join(value.steady_state_residual, value.setpoint_error) / self.equality_scale
         )
-        positive = join(-value.constraint_violation / tangent.unit.constraint_violation, b - G @ v)
+        positive = join(-value.constraint_violation / linear.scales.constraint_violation, b - G @ v)
 
-        def slopes() -> Derivatives:
-            """Those of the three values above."""
+        def derivatives() -> Derivatives:
+            """The derivatives in v of `cost`, `zero` and `positive`."""
             Z = (
-                np.vstack([slope.steady_state_residual, slope.setpoint_error])
-                / self.zero_unit[:, None]
+                np.vstack([jacobian.steady_state_residual, jacobian.setpoint_error])
+                / self.equality_scale[:, None]
             )
-            C = slope.constraint_violation / tangent.unit.constraint_violation[:, None]
+            C = jacobian.constraint_violation / linear.scales.constraint_violation[:, None]
             found = Derivatives(
-                cost=finite(e @ slope.cost_residuals) @ self.to_z / self.cost_unit,
+                cost=finite(e @ jacobian.cost_residuals) @ self.to_z / self.cost_scale,
                 zero=self.independent @ finite(Z) @ self.to_z,
                 positive=np.vstack([-finite(C) @ self.to_z, -G]),
             )
-            if _looks_infeasible(zero, positive, found, np.sqrt(tangent.tolerance)):
-                raise Failure("infeasible")  # SLSQP would wander on for hundreds of calls
+            if _looks_infeasible(zero, positive, found, np.sqrt(linear.tolerance)):
+                raise Failure("infeasible")  # SLSQP would take hundreds of evaluations to give up
             return found
 
-        return Evaluation(cost, zero, positive, slopes)
+        return Evaluation(cost, zero, positive, derivatives)
 
 
-def _looks_infeasible(zero: Array, positive: Array, slopes: Derivatives, near: float) -> bool:
-    """Whether the constraints are broken, and no step meets them even once they are linearised."""
-    if join(np.abs(zero), -positive).max(initial=0) <= near:
+def _looks_infeasible(
+    zero: Array, positive: Array, derivatives: Derivatives, tolerance: float
+) -> bool:
+    """Whether the point is infeasible, and the constraints linearised there are inconsistent."""
+    if join(np.abs(zero), -positive).max(initial=0) <= tolerance:
         return False
-    step = -np.linalg.lstsq(slopes.zero, zero, rcond=None)[0]  # it meets the equalities
-    after_step = positive + slopes.positive @ step
-    if np.all(after_step >= -near):
+    step = -np.linalg.lstsq(derivatives.zero, zero, rcond=None)[0]  # Newton, on the equalities
+    after_step = positive + derivatives.positive @ step
+    if np.all(after_step >= -tolerance):
         return False
 
-    # Seek a further step w along the equalities, and a room s >= 0 in each inequality.
-    along = slopes.positive @ null_space(slopes.zero) if zero.size else slopes.positive
+    # Minimise the violation of the linearised inequalities, over a further step w in the null space
+    # of the equalities and a slack s >= 0 for each inequality.
+    along = (
+        derivatives.positive @ null_space(derivatives.zero) if zero.size else derivatives.positive
+    )
     w_and_s = join(-along, np.eye(positive.size))
-    least = join(np.full(along.shape[1], -np.inf), np.zeros(positive.size))
-    unmet = lsq_linear(w_and_s, after_step, (least, np.inf), method="bvls").fun
-    return bool(np.abs(unmet).max() > near)
+    lower = join(np.full(along.shape[1], -np.inf), np.zeros(positive.size))
+    violation = lsq_linear(w_and_s, after_step, (lower, np.inf), method="bvls").fun
+    return bool(np.abs(violation).max() > tolerance)
 
 
 class RelaxationWeights(NamedTuple):
-    """Among misses of one kind, these matrices say which count most: a miss e costs |e W|^2."""
+    """A matrix W for each kind of SSTP constraint. When relaxed, a violation e costs |e W|^2."""
 
     steady_state_residual: Array
     constraint_violation: Array
@@ -452,175 +493,187 @@ class RelaxationWeights(NamedTuple):
 
 
 def lexicographic_relaxation(
-    goals: TargetProblem, z: Array, ranges: Ranges, weights: RelaxationWeights
+    problem: TargetProblem, z: Array, ranges: Ranges, weights: RelaxationWeights
 ) -> TargetSolution:
-    """The point that comes nearest to `TargetTerms` that cannot all be met.
+    """Relax the constraints of an infeasible SSTP in order of priority.
 
-    It solves four problems in turn, each from the solution of the last. What one has to miss is
-    conceded, and those after it may miss that much and no more:
+    Four problems are solved in turn, each from the solution of the one before. Each keeps the
+    earlier terms at the best values that were found for them:
 
-        1.  minimise |drift|^2
-        2.  minimise |max(0, excess)|^2   keeping the drift
-        3.  minimise |offset|^2           keeping the drift and the excess
-        4.  minimise |errors|^2           keeping all three
+        1.  minimise |steady_state_residual|^2
+        2.  minimise |max(0, constraint_violation)|^2   keeping the result of 1
+        3.  minimise |setpoint_error|^2                 keeping the results of 1 and 2
+        4.  minimise |cost_residuals|^2                 keeping the results of 1, 2 and 3
 
-    If nothing is conceded, the fourth is the problem as posed. Only its solution is verified. Each
-    search is local, and stays at a start where the miss has no slope: so try several starts.
+    The first three norms use the `weights`. If all three reach zero, the fourth problem is the
+    original SSTP. `optimal` in the result refers to the fourth alone. Each search is local, and
+    cannot leave a point at which its gradient is zero, so the caller should try several guesses.
     """
 
-    # A least square is found only to the root of the tolerance, so a smaller miss is not conceded.
-    # As a constraint of the next problem, that goal is then met exactly.
-    at = _Tangent(goals, z, ranges)
-    near = np.sqrt(at.tolerance)
+    # Minimising a squared violation finds it only to about sqrt(tolerance). A smaller violation is
+    # therefore taken to be zero, and the later problems impose that constraint unrelaxed.
+    at = _LinearisedSSTP(problem, z, ranges)
+    rtol = np.sqrt(at.tolerance)
 
-    def improved(problem: TargetProblem) -> _Tangent:
-        z, _ = solve_sstp(problem, at.z, ranges)
-        return _Tangent(goals, z, ranges)
+    def solved(subproblem: TargetProblem) -> _LinearisedSSTP:
+        z, _ = solve_sstp(subproblem, at.z, ranges)
+        return _LinearisedSSTP(problem, z, ranges)
 
-    def least_drift(z: Array) -> TargetTerms:
+    def minimise_residual(z: Array) -> TargetTerms:
         none = z[..., :0]
         return TargetTerms(
-            goals(z).steady_state_residual @ weights.steady_state_residual, none, none, none
+            problem(z).steady_state_residual @ weights.steady_state_residual, none, none, none
         )
 
-    if at.misses(at.value, near).steady_state_residual.any():
-        at = improved(least_drift)
-    drift = at.misses(at.value, near).steady_state_residual
+    if at.violations(at.value, rtol).steady_state_residual.any():
+        at = solved(minimise_residual)
+    best_residual = at.violations(at.value, rtol).steady_state_residual
 
-    def least_excess(z: Array) -> TargetTerms:
-        value = goals(z)
+    def minimise_violation(z: Array) -> TargetTerms:
+        value = problem(z)
         none = z[..., :0]
         return TargetTerms(
             np.maximum(value.constraint_violation, 0) @ weights.constraint_violation,
-            value.steady_state_residual - drift,
+            value.steady_state_residual - best_residual,
             none,
             none,
         )
 
-    if at.misses(at.value, near).constraint_violation.any():
-        at = improved(least_excess)
-    excess = at.misses(at.value, near).constraint_violation
+    if at.violations(at.value, rtol).constraint_violation.any():
+        at = solved(minimise_violation)
+    best_violation = at.violations(at.value, rtol).constraint_violation
 
-    def least_offset(z: Array) -> TargetTerms:
-        value = goals(z)
-        errors = value.setpoint_error @ weights.setpoint_error
+    def minimise_setpoint_error(z: Array) -> TargetTerms:
+        value = problem(z)
+        residuals = value.setpoint_error @ weights.setpoint_error
         return TargetTerms(
-            errors,
-            value.steady_state_residual - drift,
-            value.constraint_violation - excess,
+            residuals,
+            value.steady_state_residual - best_residual,
+            value.constraint_violation - best_violation,
             z[..., :0],
         )
 
-    if at.misses(at.value, near).setpoint_error.any():
-        at = improved(least_offset)
-    offset = at.misses(at.value, near).setpoint_error
+    if at.violations(at.value, rtol).setpoint_error.any():
+        at = solved(minimise_setpoint_error)
+    best_error = at.violations(at.value, rtol).setpoint_error
 
-    def least_cost(z: Array) -> TargetTerms:
-        value = goals(z)
+    def minimise_cost(z: Array) -> TargetTerms:
+        value = problem(z)
         return TargetTerms(
             value.cost_residuals,
-            value.steady_state_residual - drift,
-            value.constraint_violation - excess,
-            value.setpoint_error - offset,
+            value.steady_state_residual - best_residual,
+            value.constraint_violation - best_violation,
+            value.setpoint_error - best_error,
         )
 
     z, optimal = at.z, True
-    if np.sum(ranges.low < ranges.high) > drift.size + offset.size:  # there is freedom left
-        z, optimal = solve_sstp(least_cost, z, ranges)
-    elif not join(drift, excess, offset).any():
-        z, _ = solve_sstp(least_cost, z, ranges)
+    if np.sum(ranges.low < ranges.high) > best_residual.size + best_error.size:  # spare variables
+        z, optimal = solve_sstp(minimise_cost, z, ranges)
+    elif not join(best_residual, best_violation, best_error).any():
+        z, _ = solve_sstp(minimise_cost, z, ranges)
 
-    missed = at.misses(goals(z), at.met)
+    violations = at.violations(problem(z), at.feasibility_rtol)
     infeasibility = Infeasibility(
         steady_state_residual=float(
-            np.linalg.norm(missed.steady_state_residual @ weights.steady_state_residual)
+            np.linalg.norm(violations.steady_state_residual @ weights.steady_state_residual)
         ),
         constraint_violation=float(
-            np.linalg.norm(missed.constraint_violation @ weights.constraint_violation)
+            np.linalg.norm(violations.constraint_violation @ weights.constraint_violation)
         ),
-        setpoint_error=float(np.linalg.norm(missed.setpoint_error @ weights.setpoint_error)),
+        setpoint_error=float(np.linalg.norm(violations.setpoint_error @ weights.setpoint_error)),
     )
     return TargetSolution(z, optimal, infeasibility)
 
 
-def newton(goals: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, Mask]:
-    """Many problems at once, from the points z (count, n). Returns the points, and which solve.
+def newton(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, Mask]:
+    """Newton's method on a batch of SSTPs, from z (count, n). Returns z, and which are solved.
 
-    Where there are as many equalities as free variables, nothing is left to minimise, and Newton's
-    method finds the solution in one stacked call for each step. Any other problem stays unsolved.
+    With as many equalities as free variables, nothing is left to minimise, and each Newton step
+    takes one batched evaluation. A problem is left unsolved if its Jacobian is not square and
+    nonsingular, if the steps do not converge, or if its root violates an inequality.
     """
     free = ranges.low < ranges.high
     z = z.copy()
     solved = np.zeros(len(z), dtype=bool)
-    going = np.ones(len(z), dtype=bool)
+    iterating = np.ones(len(z), dtype=bool)
     last_length = np.full(len(z), np.inf)
 
     for _ in range(NEWTON_STEPS):
-        value, slope = linearise_sstp(goals, z, ranges)
+        value, jacobian = linearise_sstp(problem, z, ranges)
         residual = join(value.steady_state_residual, value.setpoint_error)
-        J = np.concatenate([slope.steady_state_residual, slope.setpoint_error], axis=1)
+        J = np.concatenate([jacobian.steady_state_residual, jacobian.setpoint_error], axis=1)
         step = np.zeros_like(z)
         try:
             step[:, free] = -np.linalg.solve(J[..., free], residual[..., None])[..., 0]
-        except np.linalg.LinAlgError:  # the equalities are too few, or dependent
+        except np.linalg.LinAlgError:  # the Jacobian is not square, or is singular
             break
 
-        size = ranges.scale_at(z)
-        length = np.abs(step / size).max(axis=1)
-        going &= length < last_length  # otherwise it diverges, or a bound is in the way
+        scale = ranges.scale_at(z)
+        length = np.abs(step / scale).max(axis=1)
+        iterating &= length < last_length  # a step that does not shrink: divergence, or a bound
         last_length = length
-        z[going] = ranges.clip(z + step)[going]
+        z[iterating] = ranges.clip(z + step)[iterating]
 
-        arrived = going & (length < np.sqrt(ranges.precision))  # about its square is left
-        rounding = ranges.rounding * (np.abs(slope.constraint_violation) @ size[..., None])[..., 0]
-        solved |= arrived & np.all(value.constraint_violation <= rounding, axis=1)
-        going &= ~arrived
-        if not going.any():
+        # Convergence is quadratic, so the error that is left after a step is about length^2.
+        converged = iterating & (length < np.sqrt(ranges.precision))
+        rounding = (
+            ranges.rounding * (np.abs(jacobian.constraint_violation) @ scale[..., None])[..., 0]
+        )
+        solved |= converged & np.all(value.constraint_violation <= rounding, axis=1)
+        iterating &= ~converged
+        if not iterating.any():
             break
     return z, solved
 
 
-def sensitivity(slope: TargetTerms, size: Array) -> Array:
-    """How the solution z moves with parameters q, if no limit is active: dz = gain dq.
+def sensitivity(jacobian: TargetTerms, scale: Array) -> Array:
+    """The derivative dz/dq of the SSTP's solution z in parameters q, if no inequality is active.
 
-    `slope` has the derivatives in (z, q), and `size` is that of z. To first order the problem is
+    `jacobian` has the derivatives of the terms in (z, q), and `scale` is the scale of z. With E for
+    the cost residuals and M for the equalities, the linearised problem is
 
         minimise |E dz + E_q dq|^2   subject to   M dz + M_q dq = 0
     """
-    E, E_q = np.split(slope.cost_residuals, [size.size], axis=1)
+    E, E_q = np.split(jacobian.cost_residuals, [scale.size], axis=1)
     M, M_q = np.split(
-        np.vstack([slope.steady_state_residual, slope.setpoint_error]), [size.size], axis=1
+        np.vstack([jacobian.steady_state_residual, jacobian.setpoint_error]), [scale.size], axis=1
     )
-    E = E * size
-    M = M * size
-    row_unit = np.linalg.norm(M, axis=1, keepdims=True) + TINY
+    E = E * scale
+    M = M * scale
+    row_norms = np.linalg.norm(M, axis=1, keepdims=True) + TINY
 
-    across = -np.linalg.pinv(M / row_unit, RANK_CUTOFF) @ (M_q / row_unit)
-    free = null_space(M / row_unit, RANK_CUTOFF)
-    along = -free @ np.linalg.pinv(E @ free) @ (E @ across + E_q)
-    return size[:, None] * (across + along)
+    normal = -np.linalg.pinv(M / row_norms, SENSITIVITY_RANK_RTOL) @ (M_q / row_norms)
+    null_basis = null_space(M / row_norms, SENSITIVITY_RANK_RTOL)
+    tangential = -null_basis @ np.linalg.pinv(E @ null_basis) @ (E @ normal + E_q)
+    return scale[:, None] * (normal + tangential)
 
 
 # The regulator ===================================================================================
 
-MAX_SWEEPS = 60  # Riccati sweeps in one descent, each followed by a step or by a run of SLSQP
-ITERATIONS_PER_SWEEP = 15  # of SLSQP. By then its variables no longer suit the trajectory.
-COST_TOLERANCE = 1e-10  # SLSQP's, as a share of V_N. The inputs are found to about its root.
-WORTH_A_STEP = 1e-3  # the share of V_N that a cautious step must promise to gain
-STEP_TOLERANCE = 1e-8  # SLSQP's, for the quadratic program of a cautious step
-TERMINAL_SLACK = 1e-4  # the share by which V_f may exceed c_f, as SLSQP meets it only so well
-UNRESOLVED_V_F = 1e-8  # SLSQP does not notice a terminal cost below this share of V_N
-RESOLVED_V_F = 1e-4  # but it does notice this share
-SAME_COST = 1e-7  # two plans whose costs differ by less than this share are equally good
-SLACK_SLOPE = 4  # see `Shooting`
-SWAMPED = 1e3  # a penalty this many times the rest of V_N takes up SLSQP's whole tolerance
-FOOTHOLD = 1e-7  # the share of an unavoidable penalty that is added to it, to stay feasible
+MAX_SWEEPS = 60  # `_descend`'s limit on Riccati sweeps: one per Gauss-Newton step or SLSQP run
+MAX_ITERATIONS_PER_SWEEP = 15  # after this many SLSQP iterations, `Shooting` is linearised again
+REGULATOR_COST_RTOL = 1e-10  # SLSQP's tolerance relative to V_N; u is accurate to its square root
+MIN_PREDICTED_DECREASE = 1e-3  # a Gauss-Newton step must predict a fall of this fraction of V_N
+STEP_QP_TOLERANCE = 1e-8  # SLSQP's tolerance on the quadratic program of a Gauss-Newton step
+TERMINAL_CONSTRAINT_RTOL = 1e-4  # V_f may exceed c_f by this fraction, as SLSQP is not exact
+UNRESOLVED_V_F_FRACTION = 1e-8  # SLSQP cannot resolve a terminal cost below this fraction of V_N
+RESOLVED_V_F_FRACTION = 1e-4  # a terminal cost too small for SLSQP is scaled up to this times V_N
+PLAN_COST_RTOL = 1e-7  # two plans are equally good if their costs differ by less than this fraction
+SLACK_WEIGHT = 4  # the cost of one unit of a soft constraint's scaled slack (see `Shooting`)
+
+# If soft constraints make V_N this many times its smooth part, a tolerance relative to V_N is too
+# coarse for that part. `Shooting.solve` then subtracts the unavoidable penalties and solves again.
+MAX_PENALTY_RATIO = 1e3
+
+# An unavoidable penalty is overestimated by this fraction before it is subtracted, so that the
+# trajectory which incurs it is strictly feasible with a zero slack.
+UNAVOIDABLE_PENALTY_RTOL = 1e-7
 
 
 class Trajectory(NamedTuple):
-    """States z (N + 1, n) and inputs u (N, nu), with gains K (N, nu, n) to follow them by:
+    """States z (N + 1, n) and inputs u (N, nu), with feedback gains K (N, nu, n).
 
-    near them, apply u(k) - K(k) (z - z(k)).
+    To track the trajectory from a state z at stage k, apply u(k) - K(k) (z - z(k)).
     """
 
     z: Array
@@ -629,17 +682,19 @@ class Trajectory(NamedTuple):
 
 
 class StageJacobians(NamedTuple):
-    """The derivatives in (z, u), at one stage or at each: of z+, as [A B], and of the penalties."""
+    """Jacobians in (z, u), at one stage or at each: [A B] of z+, and that of the penalties."""
 
     AB: Array
     penalties: Array
 
 
 class ControlProblem(Protocol):
-    """Over the inputs, with dz and du the distances of z and u from the trajectory `steady`:
+    """An optimal control problem in the inputs. dz and du are deviations from `steady`:
 
-    minimise     V_N = sum_k (|(dz, du)|^2_W + sum max(0, penalties)) + V_f(dz(N))
-    subject to   G (z, u) <= b at each stage,   terminal_constraint(dz(N)) <= 0
+        minimise     V_N = sum_k (|(dz, du)|^2_W + sum max(0, penalties)) + V_f(dz(N))
+        subject to   G (z, u) <= b at each stage,   terminal_constraint(dz(N)) <= 0
+
+    (G, b) are the `input_limits`, and `rollout` simulates the dynamics. See `ofmpc.Regulator`.
     """
 
     @property
@@ -650,15 +705,15 @@ class ControlProblem(Protocol):
     def input_limits(self) -> Inequalities: ...
     @property
     def P_f(self) -> Array:
-        """Half the Hessian of V_f. It only shapes the solver's variables."""
+        """Half the Hessian of V_f. It preconditions the solver, and does not affect the optimum."""
 
     @property
     def z_scale(self) -> Array: ...
     @property
     def rounding(self) -> float:
-        """The cost of errors that are only rounding."""
+        """The cost that rounding errors in the state alone would cause."""
 
-    def rollout(self, guide: Trajectory, *, clip: bool) -> Trajectory: ...
+    def rollout(self, nominal: Trajectory, *, clip: bool) -> Trajectory: ...
     def penalties(self, path: Trajectory) -> Array: ...
     def V_f(self, dz: Array) -> Array: ...
     def terminal_constraint(self, dz: Array) -> Array: ...
@@ -666,10 +721,10 @@ class ControlProblem(Protocol):
 
 
 class Costs(NamedTuple):
-    """The terms of V_N along a trajectory: (N,), (N, limits) with their signs, and a number."""
+    """The terms of the cost V_N along a trajectory."""
 
-    quadratic: Array
-    penalties: Array
+    quadratic: Array  # (N,): the quadratic part of each stage cost
+    penalties: Array  # (N, soft constraints): w_i c_i, which is negative where c_i is satisfied
     V_f: float
 
     @classmethod
@@ -690,7 +745,7 @@ class Costs(NamedTuple):
 
 
 class RegulatorSolution(NamedTuple):
-    """A trajectory within the input limits, and "ok" or why it may not be the best."""
+    """A trajectory within the input limits, and a status: "ok", or why it may not be optimal."""
 
     path: Trajectory
     status: str
@@ -699,41 +754,42 @@ class RegulatorSolution(NamedTuple):
 def shoot(problem: ControlProblem, last: Trajectory | None, deadline: float) -> RegulatorSolution:
     """Minimise V_N without the terminal constraint.
 
-    The warm start is what is left of the `last` plan, followed by the terminal law, as in the proof
-    of Theorem 4. If that fails, or there is none, the cold start is the terminal law alone.
+    The warm start is the tail of the `last` plan, extended by the terminal law, as in the proof of
+    Theorem 4. If there is none, or the solve from it fails, the cold start applies the terminal law
+    throughout. If neither converges, the cheaper result is returned.
     """
     steady = problem.steady
-    shots = []
+    solutions = []
     if last is not None:
         warm_start = _first_finite(problem, [_continued(last, steady)])
         if warm_start is not None:
-            shots.append(_descend(problem, warm_start, deadline, warm=True))
-            if shots[-1].status in ("ok", "out of time"):
-                return shots[-1]
+            solutions.append(_descend(problem, warm_start, deadline, warm=True))
+            if solutions[-1].status in ("ok", "out of time"):
+                return solutions[-1]
 
     without_feedback = steady._replace(K=np.zeros_like(steady.K))
     cold_start = _first_finite(problem, [steady, without_feedback])
     if cold_start is not None:
-        shots.append(_descend(problem, cold_start, deadline, warm=False))
-        if shots[-1].status == "ok":
-            return shots[-1]
+        solutions.append(_descend(problem, cold_start, deadline, warm=False))
+        if solutions[-1].status == "ok":
+            return solutions[-1]
 
-    if not shots:
+    if not solutions:
         raise Failure("model not finite")
-    return min(shots, key=lambda shot: Costs.of(problem, shot.path).V_N)
+    return min(solutions, key=lambda solution: Costs.of(problem, solution.path).V_N)
 
 
 def _continued(first: Trajectory, then: Trajectory) -> Trajectory:
-    """`first` for as long as it lasts, and from there on `then`."""
+    """The stages of `first`, followed by the later stages of `then`."""
     n = min(len(first.u), len(then.u))
     pairs = zip(first, then, strict=True)
     return Trajectory(*[np.concatenate([early[:n], late[n:]]) for early, late in pairs])
 
 
-def _first_finite(problem: ControlProblem, guides: list[Trajectory]) -> Trajectory | None:
-    """The rollout of the first guide along which the model can be evaluated."""
-    for guide in guides:
-        path = problem.rollout(guide, clip=True)
+def _first_finite(problem: ControlProblem, nominals: list[Trajectory]) -> Trajectory | None:
+    """Simulate each nominal trajectory in turn, and return the first rollout with a finite cost."""
+    for nominal in nominals:
+        path = problem.rollout(nominal, clip=True)
         if Costs.of(problem, path).V_N < np.inf:
             return path
     return None
@@ -742,19 +798,20 @@ def _first_finite(problem: ControlProblem, guides: list[Trajectory]) -> Trajecto
 def _descend(
     problem: ControlProblem, best: Trajectory, deadline: float, *, warm: bool
 ) -> RegulatorSolution:
-    """Improve on `best` until it is optimal. The cost never rises above the start's.
+    """Minimise V_N from the trajectory `best`. An unconverged result is no worse than that start.
 
-    From afar, SLSQP leaps into whichever local minimum it meets. So unless the start is `warm`,
-    cautious steps come first. A warm start from which SLSQP fails was not so near after all.
+    Far from a solution, SLSQP's long steps can land in any local minimum. So unless the start is
+    `warm`, Gauss-Newton steps with a backtracking line search come first. If SLSQP fails from a
+    warm start, that start is treated as a cold one.
     """
     for _ in range(MAX_SWEEPS):
         if is_late(deadline):
             return RegulatorSolution(best, "out of time")
         try:
             shooting = Shooting(problem, best)
-            nearer = None if warm else shooting.gauss_newton_step()
-            if nearer is not None:
-                best = nearer
+            stepped = None if warm else shooting.gauss_newton_step()
+            if stepped is not None:
+                best = stepped
                 continue
             path, optimal = shooting.solve(deadline)
         except Failure as failure:
@@ -775,102 +832,110 @@ def _descend(
 
 
 def reach_terminal_set(
-    problem: ControlProblem, free: Trajectory, deadline: float
+    problem: ControlProblem, relaxed: Trajectory, deadline: float
 ) -> Trajectory | None:
-    """The optimum with the terminal constraint, from the `free` one without it; None if not found.
+    """Minimise V_N with the terminal constraint, given the optimum without it, `relaxed`.
 
-    Mostly the free optimum ends in the set, and so is the answer. If not, each run of SLSQP starts
-    from a better guess of the constraint's multiplier, for as long as z(N) keeps coming nearer.
+    Usually `relaxed` ends in the terminal set, and so is the answer. Otherwise SLSQP is run with
+    the constraint, each time with a new estimate of its Lagrange multiplier, for as long as z(N)
+    approaches the set. Returns None if no solution is found.
     """
-    distance, radius = _terminal_distance(problem, free)
+    distance, radius = _terminal_distance(problem, relaxed)
     if distance <= radius:
-        return free
+        return relaxed
 
-    # A tiny set is reached only to within SLSQP's tolerance and rounding.
-    V_N = Costs.of(problem, free).V_N
-    unresolved = COST_TOLERANCE * np.sqrt(V_N) + 10 * np.sqrt(problem.rounding)
-    inside = radius * np.sqrt(1 + TERMINAL_SLACK) + unresolved
-    if distance <= inside:
-        return free
+    # The radius is widened by SLSQP's tolerance and by rounding, which matter for a tiny set.
+    V_N = Costs.of(problem, relaxed).V_N
+    resolution = REGULATOR_COST_RTOL * np.sqrt(V_N) + 10 * np.sqrt(problem.rounding)
+    accepted_radius = radius * np.sqrt(1 + TERMINAL_CONSTRAINT_RTOL) + resolution
+    if distance <= accepted_radius:
+        return relaxed
 
-    # SLSQP cannot resolve a constraint on so small a part of the cost, as at the CSTR's printed
-    # level. A heavier terminal cost gets inside. If V_N is no higher there, that is the optimum.
-    V_f = Costs.of(problem, free).V_f
-    if radius > 0 and V_f < UNRESOLVED_V_F * V_N:
+    # SLSQP cannot resolve the constraint if V_f is a tiny fraction of V_N, as with the paper's c_f
+    # for the CSTR. So minimise with a heavier terminal cost instead. If the result is in the set
+    # and its true V_N is no higher than the relaxed optimum's, it solves the constrained problem.
+    V_f = Costs.of(problem, relaxed).V_f
+    if radius > 0 and V_f < UNRESOLVED_V_F_FRACTION * V_N:
         with suppress(Failure):
-            path, _ = Shooting(problem, free, V_f_factor=RESOLVED_V_F * V_N / V_f).solve(deadline)
-            no_dearer = Costs.of(problem, path).V_N <= (1 + SAME_COST) * V_N
-            if no_dearer and _terminal_distance(problem, path)[0] <= inside:
+            path, _ = Shooting(
+                problem, relaxed, V_f_factor=RESOLVED_V_F_FRACTION * V_N / V_f
+            ).solve(deadline)
+            no_worse = Costs.of(problem, path).V_N <= (1 + PLAN_COST_RTOL) * V_N
+            if no_worse and _terminal_distance(problem, path)[0] <= accepted_radius:
                 return path
 
-    path, multiplier = free, 1.0
+    path, multiplier = relaxed, 1.0
     while radius > 0 and not is_late(deadline):
-        multiplier *= max(distance / radius, 1)  # m times the terminal cost shrinks dz(N) m times
+        # Multiplying the terminal cost by m divides the distance from z(N) to z_s by about m.
+        multiplier *= max(distance / radius, 1)
         try:
             path, optimal = Shooting(problem, path, multiplier=multiplier).solve(deadline)
         except Failure:
             break
         before = distance
         distance, _ = _terminal_distance(problem, path)
-        if optimal and distance <= inside:
+        if optimal and distance <= accepted_radius:
             return path
 
         much_nearer = distance < 0.9 * before
-        just_arrived = distance < 1.05 * radius <= before
-        if not (much_nearer or just_arrived):
+        just_reached = distance < 1.05 * radius <= before
+        if not (much_nearer or just_reached):
             break
     return None
 
 
 def _terminal_distance(problem: ControlProblem, path: Trajectory) -> tuple[float, float]:
-    """The terminal constraint as distance <= radius. For V_f <= c_f these are the two roots.
+    """The terminal constraint as distance <= radius. For V_f <= c_f, it is sqrt(V_f) <= sqrt(c_f).
 
-    In that form it is nearly linear in z(N), which suits SLSQP.
+    In that form the constraint grows linearly along each ray from the target, which suits SLSQP.
     """
     dz = path.z[-1] - problem.steady.z[-1]
-    room = -problem.terminal_constraint(np.zeros_like(dz))
-    if room == np.inf:
+    level = -problem.terminal_constraint(np.zeros_like(dz))
+    if level == np.inf:
         return 0.0, np.inf
-    used = problem.terminal_constraint(dz) + room
-    return float(np.sqrt(np.maximum(used, 0))), float(np.sqrt(room))
+    value = problem.terminal_constraint(dz) + level
+    return float(np.sqrt(np.maximum(value, 0))), float(np.sqrt(level))
 
 
 class _Terms(NamedTuple):
-    """What `Shooting` needs along a trajectory, or the derivatives of that in v."""
+    """The cost and the constraints along a trajectory, or their derivatives in `Shooting`'s v."""
 
-    smooth: Array  # V_N without the penalties
+    smooth: Array  # V_N without the soft constraints' penalties
     limits: Array  # the hard constraints of all stages, each <= 0
-    penalties: Array  # those of all stages, with their signs
+    penalties: Array  # w_i c_i for the soft constraints of all stages, before max(0, .) is taken
 
 
 class Shooting:
-    """A `ControlProblem`, in variables that suit SLSQP near a trajectory `base`.
+    """Pre-stabilised single shooting: a `ControlProblem` posed for SLSQP near a trajectory `base`.
 
-    The variables. On an unstable plant the raw inputs are hopeless: over the CSTR's horizon, a
-    change in the first input grows by 2e10. So linearise along the base, and sweep the Riccati
-    equation back from P_f. That gives gains K(k), and completes the square in the cost:
+    The variables. On an unstable plant, plain single shooting is ill-conditioned: over the CSTR's
+    horizon, a change in the first input is amplified by 2e10. So the model is linearised along the
+    base, and a backward Riccati recursion (a "sweep") from P_f gives the time-varying LQR gains
+    K(k). It also completes the square in the smooth part of the cost. On the linearised model,
 
         V_N  =  a constant  +  a linear term  +  sum_k |du(k) + K(k) dz(k)|^2_H(k)
 
-    where dz and du are changes from the base. SLSQP chooses v (N, nu), in
+    where dz and du are deviations from the base, and H = R + B'PB. SLSQP chooses v (N, nu), in
 
         du(k) = -K(k) dz(k) + to_u(k) v(k),    where    to_u(k)' H(k) to_u(k) = I scale / 2
 
-    The feedback keeps each rollout tame. And the Hessian of V_N / scale in v is nearly the
-    identity, from which SLSQP starts, so its first step is a Gauss-Newton step. Every sequence of
-    inputs has exactly one v, so the optimum is unchanged.
+    and `scale` is the cost at the base. The feedback stabilises each rollout. The Hessian of
+    V_N / scale in v is nearly the identity, SLSQP's initial Hessian, so its first step is a
+    Gauss-Newton step. Each input sequence has exactly one v, so the optimum is unchanged.
 
-    The penalties. max(0, penalty) has a kink, so each becomes a slack variable s, after the v:
+    The soft constraints. The l1 penalty max(0, penalty) is not differentiable, so each is replaced
+    by a slack variable s. The slacks follow v in SLSQP's vector of variables:
 
-        minimise  (smooth part of V_N) / scale + SLACK_SLOPE sum(s)
-        where     s >= 0   and   s >= penalty / (SLACK_SLOPE scale)
+        minimise     (smooth part of V_N) / scale + SLACK_WEIGHT sum(s)
+        subject to   s >= 0   and   s >= penalty / (SLACK_WEIGHT scale)
 
-    A slack has no curvature, but SLSQP starts by giving it one of 1. The slope makes that count
-    for little. A much steeper one would cost SLSQP's quadratic programs their precision.
+    The cost is linear in s, but SLSQP's initial Hessian gives s a curvature of 1. A SLACK_WEIGHT
+    above 1 keeps s small, so that this false curvature matters little. A much larger one would
+    make SLSQP's quadratic programs lose precision.
 
-    With a `multiplier`, the terminal constraint is imposed too. The sweep then starts from that
-    multiple of P_f, as the Hessian of the Lagrangian does. `V_f_factor` multiplies the terminal
-    cost itself. Penalties count only beyond what is `unavoidable`: see `solve`.
+    A positive `multiplier` imposes the terminal constraint. The sweep then starts from that
+    multiple of P_f, to match the Hessian of the Lagrangian. `V_f_factor` multiplies the terminal
+    cost itself. `unavoidable` is subtracted from the penalties (see `solve`).
     """
 
     def __init__(
@@ -899,32 +964,33 @@ class Shooting:
         self.at_base = self._terms(self.base)
         penalty = np.maximum(self.at_base.penalties, 0).sum()
         self.scale = float(self.at_base.smooth + penalty + problem.rounding)
-        self.tolerance = COST_TOLERANCE + np.sqrt(problem.rounding / self.scale)
+        self.tolerance = REGULATOR_COST_RTOL + np.sqrt(problem.rounding / self.scale)
         self.to_u = inverse_root(2 * H / self.scale)
-        self.slopes_at_base = self._term_slopes(self.base, stage_jacobians)
+        self.base_derivatives = self._term_derivatives(self.base, stage_jacobians)
 
-        # With a unit Hessian, a step of length t changes the cost by at least t^2 / 2 - slope t,
-        # less the penalties that it may remove. So the optimum lies within `reach`, which has half
-        # as much again to spare. Leaving out the constraints beyond it saves most of SLSQP's work.
-        slope = np.linalg.norm(self.slopes_at_base.smooth) / self.scale
-        reach = 1.5 * (slope + np.sqrt(slope**2 + 2 * penalty / self.scale))
+        # Constraints far from being active are left out, which saves most of SLSQP's work. With
+        # an identity Hessian, a step of length t changes the scaled cost by at least
+        # t^2 / 2 - gradient_norm t - penalty / scale. The optimum lies within the positive root of
+        # that expression, and `step_bound` is 1.5 times the root. `solve` checks those left out.
+        gradient_norm = np.linalg.norm(self.base_derivatives.smooth) / self.scale
+        step_bound = 1.5 * (gradient_norm + np.sqrt(gradient_norm**2 + 2 * penalty / self.scale))
         if multiplier:
-            reach = 1 / TINY  # to meet the terminal constraint, the cost must rise
-        limit_slopes = np.linalg.norm(self.slopes_at_base.limits, axis=1)
-        penalty_slopes = np.linalg.norm(self.slopes_at_base.penalties, axis=1)
-        self.near_limits = self.at_base.limits + reach * limit_slopes >= 0
-        self.near_penalties = self.at_base.penalties + reach * penalty_slopes >= 0
+            step_bound = 1 / TINY  # no bound holds, as the terminal constraint raises the cost
+        limit_norms = np.linalg.norm(self.base_derivatives.limits, axis=1)
+        penalty_norms = np.linalg.norm(self.base_derivatives.penalties, axis=1)
+        self.kept_limits = self.at_base.limits + step_bound * limit_norms >= 0
+        self.kept_penalties = self.at_base.penalties + step_bound * penalty_norms >= 0
 
-        # Each constraint is divided by the length of its gradient.
-        self.slack_unit = SLACK_SLOPE * self.scale
-        self.limit_unit = limit_slopes[self.near_limits]
-        self.penalty_unit = np.hypot(penalty_slopes[self.near_penalties], self.slack_unit)
+        # Each constraint is scaled by the norm of its gradient in (v, s).
+        self.slack_scale = SLACK_WEIGHT * self.scale
+        self.limit_scale = limit_norms[self.kept_limits]
+        self.penalty_scale = np.hypot(penalty_norms[self.kept_penalties], self.slack_scale)
 
-        slacks = np.maximum(self.at_base.penalties[self.near_penalties], 0) / self.slack_unit
+        slacks = np.maximum(self.at_base.penalties[self.kept_penalties], 0) / self.slack_scale
         self.start = join(np.zeros(N * nu), slacks)
 
     def solve(self, deadline: float) -> tuple[Trajectory, bool]:
-        """The trajectory that SLSQP ends on, within the limits, and whether it is optimal."""
+        """Run SLSQP. Returns a trajectory within the input limits, and whether it is optimal."""
         paths: dict[bytes, Trajectory] = {}
 
         def evaluate(variables: Array) -> Evaluation:
@@ -935,21 +1001,22 @@ class Shooting:
             evaluate,
             self.start,
             tolerance=self.tolerance,
-            iterations=ITERATIONS_PER_SWEEP,
+            iterations=MAX_ITERATIONS_PER_SWEEP,
             deadline=deadline,
         )
         path = paths[end.tobytes()]
         terms = self._terms(path)
-        left_out = join(terms.limits[~self.near_limits], terms.penalties[~self.near_penalties])
+        left_out = join(terms.limits[~self.kept_limits], terms.penalties[~self.kept_penalties])
         if not (optimal and np.all(left_out <= 0)):
             return self.problem.rollout(path, clip=True), False
 
-        # If a heavy penalty cannot be avoided, the tolerance was a share of it, and too coarse for
-        # the rest of the cost. That penalty is now least, so solve again without counting it.
+        # SLSQP's tolerance is relative to the whole cost, so under a large unavoidable penalty the
+        # smooth part is minimised only roughly. The penalty itself is now at its minimum, so
+        # subtract it and solve again.
         heavy = terms.penalties > terms.smooth
-        swamped = self.scale > SWAMPED * (terms.smooth + self.problem.rounding)
-        if swamped and np.any(terms.penalties > 0) and self.unavoidable is None:
-            unavoidable = np.where(heavy, (1 + FOOTHOLD) * terms.penalties, 0)
+        penalty_dominates = self.scale > MAX_PENALTY_RATIO * (terms.smooth + self.problem.rounding)
+        if penalty_dominates and np.any(terms.penalties > 0) and self.unavoidable is None:
+            unavoidable = np.where(heavy, (1 + UNAVOIDABLE_PENALTY_RTOL) * terms.penalties, 0)
             rest = Shooting(
                 self.problem,
                 path,
@@ -961,69 +1028,71 @@ class Shooting:
         return path, True
 
     def gauss_newton_step(self) -> Trajectory | None:
-        """A Gauss-Newton step, halved until the true cost falls; None if it would gain little."""
+        """A Gauss-Newton step with Armijo backtracking. None if it would barely lower V_N."""
         here = self.evaluate(self.start, self.base)
-        slopes = here.derivatives()
+        derivatives = here.derivatives()
 
         def quadratic_model(step: Array) -> Evaluation:
             return Evaluation(
-                cost=float(slopes.cost @ step + step @ step / 2),
+                cost=float(derivatives.cost @ step + step @ step / 2),
                 zero=here.zero,
-                positive=here.positive + slopes.positive @ step,
-                derivatives=lambda: slopes._replace(cost=slopes.cost + step),
+                positive=here.positive + derivatives.positive @ step,
+                derivatives=lambda: derivatives._replace(cost=derivatives.cost + step),
             )
 
-        # The first iteration is exact, but older releases of SciPy take none if allowed only one.
+        # One iteration solves this quadratic program, but older SciPy takes none if maxiter is 1.
         no_step = np.zeros_like(self.start)
-        step, _ = slsqp(quadratic_model, no_step, tolerance=STEP_TOLERANCE, iterations=2)
-        promised = -slopes.cost @ step * self.scale
+        step, _ = slsqp(quadratic_model, no_step, tolerance=STEP_QP_TOLERANCE, iterations=2)
+        predicted = -derivatives.cost @ step * self.scale
         V_N = Costs.of(self.problem, self.base).V_N
-        if not promised > WORTH_A_STEP * V_N:
+        if not predicted > MIN_PREDICTED_DECREASE * V_N:
             return None
 
-        for share in 0.5 ** np.arange(20):
-            path = self.path(share * step, clip=True)
-            if Costs.of(self.problem, path).V_N < V_N - ARMIJO * share * promised:
+        for alpha in 0.5 ** np.arange(20):
+            path = self.path(alpha * step, clip=True)
+            if Costs.of(self.problem, path).V_N < V_N - ARMIJO_FRACTION * alpha * predicted:
                 return path
         return None
 
     def path(self, variables: Array, *, clip: bool = False) -> Trajectory:
-        """The trajectory that SLSQP's variables stand for."""
+        """Simulate the model under the inputs that SLSQP's variables define."""
         N, nu = self.base.u.shape
         v = variables[: N * nu].reshape(N, nu, 1)
         if not v.any():
             return self.base
-        guide = self.base._replace(u=self.base.u + (self.to_u @ v)[..., 0])
-        return self.problem.rollout(guide, clip=clip)
+        nominal = self.base._replace(u=self.base.u + (self.to_u @ v)[..., 0])
+        return self.problem.rollout(nominal, clip=clip)
 
     def evaluate(self, variables: Array, path: Trajectory) -> Evaluation:
-        """What SLSQP sees at these variables, whose trajectory is `path`."""
+        """The scaled cost and constraints at SLSQP's `variables`, whose trajectory is `path`."""
         terms = self.at_base if path is self.base else self._terms(path)
         slacks = variables[self.base.u.size :]
-        limits = terms.limits[self.near_limits] / self.limit_unit
-        uncovered = terms.penalties[self.near_penalties] - self.slack_unit * slacks
+        limits = terms.limits[self.kept_limits] / self.limit_scale
+        above_slack = terms.penalties[self.kept_penalties] - self.slack_scale * slacks
         return Evaluation(
-            cost=float(terms.smooth / self.scale + SLACK_SLOPE * slacks.sum()),
+            cost=float(terms.smooth / self.scale + SLACK_WEIGHT * slacks.sum()),
             zero=np.zeros(0),
-            positive=join(-limits, -uncovered / self.penalty_unit, slacks),
-            derivatives=partial(self._slopes, path),
+            positive=join(-limits, -above_slack / self.penalty_scale, slacks),
+            derivatives=partial(self._derivatives, path),
         )
 
-    def _slopes(self, path: Trajectory) -> Derivatives:
+    def _derivatives(self, path: Trajectory) -> Derivatives:
         """The derivatives of `evaluate`. In each, the columns are v and then the slacks."""
-        slopes = self.slopes_at_base
+        derivatives = self.base_derivatives
         if path is not self.base:
-            slopes = self._term_slopes(path, self.problem.linearise(path))
-        cost = slopes.smooth / self.scale
-        positive = -slopes.limits[self.near_limits] / self.limit_unit[:, None]
+            derivatives = self._term_derivatives(path, self.problem.linearise(path))
+        cost = derivatives.smooth / self.scale
+        positive = -derivatives.limits[self.kept_limits] / self.limit_scale[:, None]
 
-        count = len(self.penalty_unit)
+        count = len(self.penalty_scale)
         if count:
-            penalties = slopes.penalties[self.near_penalties]
-            covered = join(-penalties, self.slack_unit * np.eye(count)) / self.penalty_unit[:, None]
+            penalties = derivatives.penalties[self.kept_penalties]
+            slack_rows = (
+                join(-penalties, self.slack_scale * np.eye(count)) / self.penalty_scale[:, None]
+            )
             slacks = join(np.zeros_like(penalties), np.eye(count))
-            cost = join(cost, np.full(count, float(SLACK_SLOPE)))
-            positive = np.vstack([join(positive, np.zeros(count)), covered, slacks])
+            cost = join(cost, np.full(count, float(SLACK_WEIGHT)))
+            positive = np.vstack([join(positive, np.zeros(count)), slack_rows, slacks])
         return Derivatives(cost, zero=np.zeros((0, cost.size)), positive=positive)
 
     def _terms(self, path: Trajectory) -> _Terms:
@@ -1040,7 +1109,7 @@ class Shooting:
             limits = np.append(limits, distance - radius)
         return _Terms(costs.quadratic.sum() + self.V_f_factor * costs.V_f, limits, penalties)
 
-    def _term_slopes(self, path: Trajectory, stage_jacobians: StageJacobians) -> _Terms:
+    def _term_derivatives(self, path: Trajectory, stage_jacobians: StageJacobians) -> _Terms:
         """The derivatives of `_terms` in v, by the chain rule. Each has N nu columns."""
         problem, columns = self.problem, self.base.u.size
         z_by_v, u_by_v = self._sensitivities(stage_jacobians.AB)
@@ -1063,9 +1132,9 @@ class Shooting:
         return _Terms(finite(smooth), limits, penalties)
 
     def _sensitivities(self, AB: Array) -> tuple[Array, Array]:
-        """How z (N + 1, n, N nu) and u (N, nu, N nu) move with v. From dz(0) = 0 onward,
+        """The forward sensitivities in v of z (N + 1, n, N nu) and of u (N, nu, N nu).
 
-        dz(k + 1) = (A - B K) dz(k) + B to_u v(k),     du(k) = -K dz(k) + to_u v(k)
+        dz(k + 1) = (A - B K) dz(k) + B to_u v(k),    du(k) = -K dz(k) + to_u v(k),    dz(0) = 0
         """
         K = self.base.K
         N, nu, n = K.shape
@@ -1084,19 +1153,25 @@ class Shooting:
         return z_by_v, u_by_v.reshape(N, nu, N * nu)
 
 
-# The largest level at which a condition holds ====================================================
+# The terminal level: the largest ellipsoid on which a condition holds ============================
 
-NEAR_THE_CENTRE = 1e-10  # of the highest level. A condition can fail here, and hold further out.
-NO_LEVEL = 1e-20  # a share of the highest level that counts as zero
-LEVEL_RESOLUTION = 1.03  # bisection ends when its two levels are within this factor
-NARROWEST_CONE = 1e-4  # how small a decrease, beside the largest, still draws more points to it
-INNERMOST = 1e-5  # the least radius of a point in the unit set
+# The level search first tests this fraction of its highest level, since a condition can fail near
+# the centre of the ellipsoid and yet hold further out.
+INNER_LEVEL_FRACTION = 1e-10
+MIN_LEVEL_FRACTION = 1e-20  # a level below this fraction of the highest one searched counts as zero
+LEVEL_BISECTION_RATIO = 1.03  # bisection stops once the failing level / the passing one is this low
+MIN_SAMPLE_RADIUS = 1e-5  # the radius of the innermost sample, in an ellipsoid of radius 1
+
+# Samples favour the directions in which the stage cost is small relative to the terminal cost. For
+# that purpose, the ratio of the two costs is taken to be at least this fraction of its maximum.
+MIN_DECREASE_RATIO = 1e-4
 
 
 def largest_level(holds: Callable[[Array], bool], points: Array, cap: float, far: float) -> float:
-    """The largest level up to `cap` at which `holds(sqrt(level) * points)`, by bisection.
+    """The largest level up to `cap` at which `holds(sqrt(level) * points)` is true.
 
-    What holds at the level `far` is taken to hold everywhere.
+    The search is a bisection on log(level). No level above `far` is tested: a condition that holds
+    there is assumed to hold up to `cap`, which may be infinite.
     """
 
     def holds_at(level: float) -> bool:
@@ -1105,16 +1180,16 @@ def largest_level(holds: Callable[[Array], bool], points: Array, cap: float, far
     highest = min(cap, far)
     if highest == 0:
         return cap
-    if not holds_at(NEAR_THE_CENTRE * highest):
-        fails = NEAR_THE_CENTRE * highest
+    if not holds_at(INNER_LEVEL_FRACTION * highest):
+        fails = INNER_LEVEL_FRACTION * highest
     elif not holds_at(highest):
         fails = highest
     else:
         return cap
 
-    floor = NO_LEVEL * highest
+    floor = MIN_LEVEL_FRACTION * highest
     passes = floor
-    while fails > LEVEL_RESOLUTION * passes:
+    while fails > LEVEL_BISECTION_RATIO * passes:
         level = np.sqrt(passes * fails)
         if holds_at(level):
             passes = level
@@ -1124,45 +1199,57 @@ def largest_level(holds: Callable[[Array], bool], points: Array, cap: float, far
 
 
 def unit_ellipsoid_samples(P: Array, K: Array, W: Array, count: int) -> Array:
-    """Points z with |z|^2_P <= 1, in opposite pairs. The seed is fixed.
+    """Random points z with |z|^2_P <= 1, in pairs (z, -z), for testing a Lyapunov decrease.
 
-    A decrease in |z|^2_P fails first where the cost |(z, -Kz)|^2_W is small beside it, which can
-    be a narrow cone. So half of the points are drawn towards that. A quarter lie inside, over five
-    decades, as a condition can fail near the centre and hold on the surface.
+    The decrease of |z|^2_P under u = -Kz fails first where the stage cost |(z, -Kz)|^2_W is small
+    relative to |z|^2_P. That can be a narrow cone, so half of the points are biased toward it. A
+    quarter lie in the interior, at radii that span five decades, since the decrease can fail near
+    the centre and yet hold on the boundary. The seed is fixed.
     """
     axes = semi_axes(P)
-    under_the_law = np.vstack([axes, -K @ axes])
-    decrease, directions = np.linalg.eigh(under_the_law.T @ W @ under_the_law)
+    z_and_u = np.vstack([axes, -K @ axes])
+    decrease, directions = np.linalg.eigh(z_and_u.T @ W @ z_and_u)
 
     draws = np.random.default_rng(0).normal(size=(count // 2, len(decrease)))
-    draws[::2] /= np.sqrt(np.maximum(decrease, NARROWEST_CONE * decrease.max()))
+    draws[::2] /= np.sqrt(np.maximum(decrease, MIN_DECREASE_RATIO * decrease.max()))
     draws /= np.linalg.norm(draws, axis=1, keepdims=True)
-    draws[: count // 8] *= np.geomspace(INNERMOST, 0.8, count // 8)[:, None]
+    draws[: count // 8] *= np.geomspace(MIN_SAMPLE_RADIUS, 0.8, count // 8)[:, None]
     return np.vstack([draws, -draws]) @ (axes @ directions).T
 
 
-# The MHE =========================================================================================
+# Moving horizon estimation (MHE) =================================================================
 
-MAX_ITERATIONS = 100  # of Gauss-Newton
-CONVERGED = 1e-8  # stop at a step that gains this share of V: it changes the errors by about 1e-4
-WORTH_RELEASING = 1e-6  # a variable leaves its bound if it adds this share to the step's length
-DAMPINGS = (0, 1e-14, 1e-12, 1e-8)  # added to the diagonal in turn, if rounding makes it indefinite
-FIT_CUTOFF = 1e-8  # `fit` ignores directions with a smaller share of the largest singular value
+MAX_ITERATIONS = 100  # the iteration limit of `gauss_newton`
+FIT_CUTOFF = 1e-8  # `fit` ignores singular values below this fraction of the largest
+
+# Gauss-Newton has converged once the predicted decrease is below this fraction of the cost. Such a
+# step changes the residuals by about 1e-4 of their norm.
+MHE_DECREASE_RTOL = 1e-8
+
+# The active-set method releases a variable from its bound if it would move inward by more than this
+# fraction of the step so far. Both lengths are measured in the norm of the Hessian.
+BOUND_RELEASE_RTOL = 1e-6
+
+# Tikhonov regularisation: if rounding makes the Cholesky factorisation of J'J fail, its diagonal is
+# increased by each of these fractions in turn.
+CHOLESKY_SHIFTS = (0, 1e-14, 1e-12, 1e-8)
 
 
 class ChainProblem(Protocol):
-    """Over the states s (T + 1, n) within `ranges`, minimise the sum of the squares of
+    """A least-squares problem in a sequence of states s (T + 1, n), within the bounds in `ranges`.
 
-    process_residuals(s[:-1], s[1:])    (T, ...)   row j depends on s(j) and s(j + 1) alone
-    measurement_residuals(s[:m])        (m, ...)   row j depends on s(j) alone; m is T or T + 1
-    prior_residuals(s[0])
+    The cost is the sum of the squares of
+
+        process_residuals(s[:-1], s[1:])    (T, ...)   row j depends on s(j) and s(j + 1) alone
+        measurement_residuals(s[:m])        (m, ...)   row j depends on s(j) alone
+        prior_residuals(s[0])                          the arrival cost
     """
 
     @property
     def ranges(self) -> Ranges: ...
     @property
     def measured(self) -> int:
-        """m."""
+        """The number m of states that have a measurement: T or T + 1."""
 
     def process_residuals(self, s: Array, s_next: Array) -> Array: ...
     def measurement_residuals(self, s: Array) -> Array: ...
@@ -1170,6 +1257,7 @@ class ChainProblem(Protocol):
 
 
 def chain_cost(chain: ChainProblem, s: Array) -> float:
+    """The sum of the squares of all the residuals, at the states s."""
     process = chain.process_residuals(s[:-1], s[1:])
     measurement = chain.measurement_residuals(s[: chain.measured])
     prior = chain.prior_residuals(s[0])
@@ -1177,10 +1265,10 @@ def chain_cost(chain: ChainProblem, s: Array) -> float:
 
 
 class NormalEquations(NamedTuple):
-    """For the errors e with derivative J: the cost e'e, the gradient J'e and the Hessian J'J.
+    """For residuals e with Jacobian J: the cost e'e, and J'e and J'J of the normal equations.
 
-    Each state meets only its neighbours in time, so J'J is banded. `band[i, j]` is the entry that
-    lies i below the diagonal in column j.
+    Each state is coupled only to its neighbours in time, so J'J is block tridiagonal. It is in
+    LAPACK's lower band storage: `band[i, j]` is the entry i rows below the diagonal in column j.
     """
 
     cost: float
@@ -1189,23 +1277,28 @@ class NormalEquations(NamedTuple):
 
 
 def gauss_newton(chain: ChainProblem, s: Array) -> tuple[Array, str]:
-    """Minimise the chain's cost from the warm start `s`. Returns the best states and a status."""
+    """Minimise `chain_cost` from the warm start s, by Gauss-Newton with Armijo backtracking.
+
+    Returns the best states found, and a status that is "ok" if they have converged.
+    """
     ranges = chain.ranges
     try:
         for _ in range(MAX_ITERATIONS):
             V, gradient, band = normal_equations(chain, s)
             step = bounded_step(band, gradient, (ranges.low - s).ravel(), (ranges.high - s).ravel())
-            promised = -gradient @ step
+            predicted = -gradient @ step
             step = step.reshape(s.shape)
 
+            # A change in the cost V below `cost_noise` could be due to rounding in the states.
             cost_of_rounding = band[0] @ (ranges.rounding * ranges.scale_at(s).ravel()) ** 2
-            unresolved = finite(cost_of_rounding + 2 * np.sqrt(cost_of_rounding * V))
-            if promised <= CONVERGED * V + unresolved:
-                return ranges.clip(s + step), "ok"  # without this last step there is a dead band
+            cost_noise = finite(cost_of_rounding + 2 * np.sqrt(cost_of_rounding * V))
+            if predicted <= MHE_DECREASE_RTOL * V + cost_noise:
+                # The last small step is taken too, or the estimate would ignore small innovations.
+                return ranges.clip(s + step), "ok"
 
-            for share in 0.5 ** np.arange(30):
-                trial = ranges.clip(s + share * step)
-                if chain_cost(chain, trial) <= V - ARMIJO * share * promised + unresolved:
+            for alpha in 0.5 ** np.arange(30):
+                trial = ranges.clip(s + alpha * step)
+                if chain_cost(chain, trial) <= V - ARMIJO_FRACTION * alpha * predicted + cost_noise:
                     s = trial
                     break
             else:
@@ -1216,19 +1309,19 @@ def gauss_newton(chain: ChainProblem, s: Array) -> tuple[Array, str]:
 
 
 def normal_equations(chain: ChainProblem, s: Array) -> NormalEquations:
-    """The chain's cost to second order about s. The work grows only linearly with T."""
+    """The Gauss-Newton normal equations at the states s. The work is linear in the horizon T."""
     T = len(s) - 1
     n = s.shape[1]
     m = chain.measured
     now, after, ranges = s[:-1], s[1:], chain.ranges
-    size = ranges.scale_at(s)
+    scale = ranges.scale_at(s)
 
-    # Each e is some errors (rows, count), and each J their derivatives (rows, count, n).
+    # Each e holds residuals (stages, count), and each J their Jacobians (stages, count, n).
     e_w, J_now = linearise(lambda now: chain.process_residuals(now, after), now, ranges)
-    J_after = plain_jacobian(partial(chain.process_residuals, now), after, size[1:])
+    J_after = plain_jacobian(partial(chain.process_residuals, now), after, scale[1:])
     e_v, J_v = linearise(chain.measurement_residuals, s[:m], ranges)
     e_0 = chain.prior_residuals(s[0])
-    J_0 = plain_jacobian(chain.prior_residuals, s[0], size[0])
+    J_0 = plain_jacobian(chain.prior_residuals, s[0], scale[0])
     cost = np.vdot(e_w, e_w) + np.vdot(e_v, e_v) + e_0 @ e_0
 
     gradient = np.zeros_like(s)
@@ -1237,7 +1330,7 @@ def normal_equations(chain: ChainProblem, s: Array) -> NormalEquations:
     gradient[1:] += np.einsum("ji,jik->jk", e_w, J_after)
     gradient[:m] += np.einsum("ji,jik->jk", e_v, J_v)
 
-    # For each state: the block of J'J on the diagonal, the block below it, and zeros below that.
+    # Each state's block column of J'J, from the diagonal down: two blocks, then zero padding.
     blocks = np.zeros((T + 1, 3 * n, n))
     diagonal = blocks[:, :n]
     below = blocks[:, n : 2 * n]
@@ -1254,46 +1347,47 @@ def normal_equations(chain: ChainProblem, s: Array) -> NormalEquations:
 
 
 def bounded_step(band: Array, gradient: Array, low: Array, high: Array) -> Array:
-    """Minimise step'H step / 2 + gradient'step for low <= step <= high, where H is a `band`.
+    """Minimise step'H step / 2 + gradient'step for low <= step <= high, with H stored as a `band`.
 
-    This is an active-set method. It heads for the minimum in the free variables, and holds each
-    one that meets a bound on the way. At that minimum, it releases those that pull inward.
+    This is a primal active-set method. It moves toward the minimum over the free variables, and
+    fixes each variable that reaches a bound. At that minimum, it releases the bounds whose Lagrange
+    multipliers have the wrong sign.
     """
     step = np.zeros_like(gradient)
-    slope = gradient
-    on_bound = ((low == 0) & (slope >= 0)) | ((high == 0) & (slope <= 0))
+    qp_gradient = gradient
+    active = ((low == 0) & (qp_gradient >= 0)) | ((high == 0) & (qp_gradient <= 0))
     for _ in range(3 * step.size + 10):
-        direction = _solve_free(band, -slope, ~on_bound)
-        room = np.where(direction > 0, high - step, step - low)
-        share_to_bound = np.where(direction == 0, np.inf, room / np.abs(direction))
-        share = min(1.0, share_to_bound.min())
-        step = np.clip(step + share * direction, low, high)
-        if share == 1 and not on_bound.any():
+        direction = _solve_free(band, -qp_gradient, ~active)
+        to_bound = np.where(direction > 0, high - step, step - low)
+        alpha_to_bound = np.where(direction == 0, np.inf, to_bound / np.abs(direction))
+        alpha = min(1.0, alpha_to_bound.min())
+        step = np.clip(step + alpha * direction, low, high)
+        if alpha == 1 and not active.any():
             break
 
-        slope = gradient + blas.dsbmv(len(band) - 1, 1.0, band, step, lower=1)
-        if share < 1:
-            on_bound |= share_to_bound <= share
+        qp_gradient = gradient + blas.dsbmv(len(band) - 1, 1.0, band, step, lower=1)
+        if alpha < 1:
+            active |= alpha_to_bound <= alpha
             continue
 
-        inward_pull = np.where(high - step > step - low, -slope, slope) / np.sqrt(band[0])
+        descent = np.where(high - step > step - low, -qp_gradient, qp_gradient) / np.sqrt(band[0])
         length = np.sqrt(abs(gradient @ step))
-        released = on_bound & (low < high) & (inward_pull > WORTH_RELEASING * length)
+        released = active & (low < high) & (descent > BOUND_RELEASE_RTOL * length)
         if not released.any():
             break
-        on_bound &= ~released
+        active &= ~released
     return step
 
 
 def _solve_free(band: Array, right: Array, free: Mask) -> Array:
-    """Solve the banded system for the free variables, with the others at zero."""
+    """Solve the banded system by Cholesky for the `free` variables, with the others at zero."""
     reduced = band.copy()
     if not free.all():
         rows = np.arange(len(band))[:, None] + np.arange(free.size)
         both_free = free & free.take(rows, mode="clip")
         reduced[1:] *= both_free[1:]
-    for damping in DAMPINGS:
-        reduced[0] = band[0] * (1 + damping)
+    for shift in CHOLESKY_SHIFTS:
+        reduced[0] = band[0] * (1 + shift)
         _, solution, error = lapack.dpbsv(reduced, right * free, lower=1)
         if not error:
             return finite(solution)

@@ -1,23 +1,25 @@
 """Offset-free model predictive control (Kuntz and Rawlings, 2024, Section 2.2).
 
-At each sample, from the estimates (x, d) and the setpoint r_sp:
+An estimator gives the state x and the integrating disturbance d, which provides integral action.
+From those, and the setpoint r_sp of the references r (the controlled variables), each sample runs
 
-    `solve_target`           the steady state (x_s, u_s) at which r = r_sp, given d
-    `terminal_ingredients`   a cost V_f, a law and a level c_f about that target
-    `solve_regulator`        the N inputs that steer x there at least cost
+    `solve_target`           the steady-state target problem (SSTP): (x_s, u_s) with r = r_sp
+    `terminal_ingredients`   the terminal cost V_f, control law and level c_f at that target
+    `solve_regulator`        the N inputs that steer x to the target at least cost
 
-and the first of those inputs is applied: see `OffsetFreeMPC.control`, just below.
+and applies the first of those inputs: see `OffsetFreeMPC.control`, just below.
 
 Two things go beyond the paper's notation. The move penalty of Section 8 makes the last input part
 of the regulator's state, z = (x, u_prev). And r_sp and d may have a row for each stage of the
 horizon, so that each stage has its own target. The paper's controller has one row.
 
-A variable's *size* is its typical range, in its own units. `Ranges` holds the sizes and the bounds,
-and every tolerance is a share of a size, so that none depends on units.
+A variable's scale is a typical change in it. `Ranges` holds the scales and the bounds. Numerical
+tolerances are relative, so that none depends on units.
 
-In order: one sample; the constraints; the target problem; the regulator; the terminal ingredients;
-where we depart from the paper. Every decision about u is in those. The rest builds a controller
-from its arguments.
+In order: one sample; the constraints; the SSTP; the regulator; the terminal ingredients; where we
+depart from the paper; building a controller. Some decisions that affect u are made elsewhere.
+`_running` rejects outliers, and picks the SSTP's initial guesses, which select its branch of steady
+states. `estimators` restarts an estimate that has failed.
 """
 
 from __future__ import annotations
@@ -93,33 +95,53 @@ __all__ = ["Move", "OffsetFreeMPC", "Plan", "SoftConstraint", "Target", "Termina
 
 
 class OffsetFreeMPC:
-    """The controller. At each sample call `control`, apply its input, then call `observe`.
+    """Offset-free MPC. At each sample call `control`, apply its input, then call `observe`.
 
     Parameters
     ----------
     model : Model
     estimator : MHE, EKF, or any object with `update(u, y)`, `x` and `d`
     horizon : int
-        The regulator's N.
-    Q, R, S : scalar, diagonal or matrix, optional
-        Weights on x - x_s, u - u_s and u - u_prev. Q and S may be semidefinite. By default Q and R
-        are the inverse squares of the variables' sizes, and S = 0.
-    u0 : (nu,) array, optional
-        The input in force before the first move. By default the one nearest to zero.
-    du_max : (nu,) array, optional
-        Hard limits on |u - u_prev|.
-    soft : SoftConstraint, or a list of them, optional
-    u_sp, y_sp, Rs, Qs : optional
-        Auxiliary setpoints and their weights, which choose among steady states when inputs
-        outnumber references. By default u_sp = u0, Rs = R, Qs = 1, and y has no such setpoint.
-    terminal_level : "auto", a number or None
-        c_f. "auto" samples it about each target (see `automatic_level`); None drops the constraint.
-    current_measurement : bool
-        Whether `control` takes y(k) as well (Section 2.2.3). Then h must not depend on u.
-    tolerance : scalar or (nr,) array, optional
+        The regulator's N, in samples. N * (nu + soft constraints) may be at most 2000.
+    Q, R, S : scalar, diagonal or matrix, default 1 / scale**2 for Q and R, and 0 for S
+        Weights on x - x_s, u - u_s and u - u_prev. Q and S may be semidefinite. A variable's scale
+        is a typical change in it, such as the width of an input's bounds.
+    u0 : (nu,) array_like, default the input nearest to zero within its bounds
+        The input applied before the first move.
+    du_max : scalar or (nu,) array_like, default inf
+        Hard limits on |u - u_prev|, per sample.
+    soft : SoftConstraint or list of them, optional
+    u_sp, y_sp : (nu,) and (ny,) array_like, default u0 and no setpoint
+        Auxiliary setpoints, which choose among steady states when inputs outnumber references.
+    Rs, Qs : scalar, diagonal or matrix, default R and 1
+        Weights on u - u_sp and y - y_sp in the steady-state target problem.
+    terminal_level : "auto", float or None, default "auto"
+        c_f in the terminal constraint V_f <= c_f. "auto" adapts it to the target; None drops it.
+    current_measurement : bool, default False
+        Whether `control` takes y(k) too (Section 2.2.3). Needs an MHE or EKF, and no feedthrough.
+    tolerance : scalar or (nr,) array_like, optional
         A reference that stays farther than this from its setpoint raises an alert.
     time_limit : float, optional
-        The seconds after which `control` settles for the best plan so far, and flags it.
+        The seconds after which `control` uses the best plan so far, with the status "out of time".
+
+    Attributes
+    ----------
+    model, estimator
+        As given. `print(controller)` shows the other arguments, as the code that builds it.
+
+    Examples
+    --------
+    >>> from estimators import EKF
+    >>> from ofmpc import OffsetFreeMPC
+    >>> from plants import Model
+    >>> model = Model.from_matrices(A=0.5, B=1, C=1).with_disturbances(inputs=[0])
+    >>> controller, y = OffsetFreeMPC(model, EKF(model, x0=0), horizon=5), 0.0
+    >>> for k in range(30):
+    ...     u = controller.control(r_sp=1).u
+    ...     controller.observe(u, y)
+    ...     y = 0.5 * y + 1.3 * u[0]  # the plant has 30% more gain than the model
+    >>> print(f"{y:.3f}")
+    1.000
     """
 
     @quietly
@@ -132,11 +154,23 @@ class OffsetFreeMPC:
         u_sp: ArrayLike | None = None,
         y_sp: ArrayLike | None = None,
     ) -> Move:
-        """The move for this sample, toward the setpoint `r_sp`.
+        """Compute this sample's input. A numerical failure is reported in the move's `status`.
 
-        `y` is for `current_measurement=True`, and `p` for a model with measured disturbances.
-        `r_sp` and `p` may have one row for each sample from now on; the last row is held.
-        `u_sp` and `y_sp` replace the auxiliary setpoints for this sample.
+        Parameters
+        ----------
+        r_sp : (nr,) or (samples, nr) array_like
+            The setpoint; omitted if nr = 0. Rows preview the samples from now on, and the last
+            row is held. With one variable, a 1-D array lists its values over time.
+        y : (ny,) array_like, optional
+            The current measurement. Give it exactly when `current_measurement=True`.
+        p : (n_p,) or (samples, n_p) array_like, optional
+            The measured disturbances, required if the model has any. Rows are as for `r_sp`.
+        u_sp, y_sp : (nu,) and (ny,) array_like, optional
+            Auxiliary setpoints for this sample alone.
+
+        Returns
+        -------
+        Move
         """
         design = self._refreshed_design(u_sp, y_sp)
         sample = self._begin_sample(design, r_sp, y, p)  # this asks the estimator for (x, d)
@@ -156,10 +190,16 @@ class OffsetFreeMPC:
 
     @quietly
     def observe(self, u: ArrayLike, y: ArrayLike, *, p: ArrayLike | None = None) -> None:
-        """End the sample with the input `u` really applied, and the measurement `y`.
+        """End the sample, and update the estimator. In manual operation, call this alone.
 
-        NaN marks a missing measurement. In manual operation, call this alone. `p` is by default
-        the last one given.
+        Parameters
+        ----------
+        u : (nu,) array_like
+            The input that was really applied.
+        y : (ny,) array_like
+            This sample's measurement. NaN marks a missing entry.
+        p : (n_p,) array_like, default the last one given
+            The measured disturbances. If the model has any, the estimator gets `update(u, y, p)`.
         """
         u = checks.as_vector("u", u, self.model.nu)
         y = checks.as_vector("y", y, self.model.ny, allow=np.nan)
@@ -177,14 +217,45 @@ class OffsetFreeMPC:
         self._monitor.record(self.model, self._scales, seen)
         self._memory.end_sample(u, p)
 
-    # The same three steps, each alone, for study. They leave the controller as it is, and raise a
-    # RuntimeError where `control` would fall back.
+    # The three steps of `control`, each on its own, for study. They do not change the controller,
+    # and they raise a RuntimeError where `control` would use a fallback.
 
     @quietly
     def solve_target(
         self, r_sp: ArrayLike = (), d: ArrayLike | None = None, *, p: ArrayLike | None = None
     ) -> Target:
-        """The target for `r_sp`. By default `d` is the estimate, and `p` the last one given."""
+        """Solve the steady-state target problem (SSTP), without changing the controller.
+
+        Parameters
+        ----------
+        r_sp : (nr,) array_like
+            The setpoint; omitted if nr = 0.
+        d : (nd,) array_like, default the current estimate
+            The integrating disturbance.
+        p : (n_p,) array_like, default the last one given
+            The measured disturbances.
+
+        Returns
+        -------
+        Target
+            If the SSTP is infeasible, the nearest steady state, with `reachable` false.
+
+        Raises
+        ------
+        RuntimeError
+            If the model cannot be evaluated.
+
+        Examples
+        --------
+        >>> from estimators import EKF
+        >>> from ofmpc import OffsetFreeMPC
+        >>> from plants import Model
+        >>> model = Model.from_matrices(A=0.5, B=1, C=1).with_disturbances(inputs=[0])
+        >>> controller = OffsetFreeMPC(model, EKF(model, x0=0), horizon=5)
+        >>> target = controller.solve_target(r_sp=1, d=0.2)  # x = 0.5 x + u + d
+        >>> print(target.x.round(3), target.u.round(3), target.reachable)
+        [1.] [0.3] True
+        """
         design = self._refreshed_design()
         r_sp = checks.as_vector("r_sp", r_sp, self.model.nr)
         d = checks.as_vector("d", self.estimator.d if d is None else d, self.model.nd)
@@ -196,7 +267,22 @@ class OffsetFreeMPC:
 
     @quietly
     def terminal_ingredients(self, target: Target) -> Terminal:
-        """The terminal cost, law and level at a `target`."""
+        """Compute the terminal cost, control law and level, without changing the controller.
+
+        Parameters
+        ----------
+        target : Target
+            The steady state at which the model is linearised, as from `solve_target`.
+
+        Returns
+        -------
+        Terminal
+
+        Raises
+        ------
+        RuntimeError
+            If the model cannot be evaluated, or no linear law stabilises it at the target.
+        """
         checks.as_instance("target", target, Target)
         design = self._refreshed_design()
         sample = Sample(target.x, target.u, target.r[None], target.d[None])
@@ -208,7 +294,26 @@ class OffsetFreeMPC:
 
     @quietly
     def solve_regulator(self, x: ArrayLike, u_prev: ArrayLike, target: Target) -> Plan:
-        """The plan toward a `target` from the state `x`, after the input `u_prev`."""
+        """Solve the regulator's problem from a cold start, without changing the controller.
+
+        Parameters
+        ----------
+        x : (nx,) array_like
+            The initial state.
+        u_prev : (nu,) array_like
+            The input of the previous sample, from which `S` and `du_max` measure the first move.
+        target : Target
+            The steady state to steer to, as from `solve_target`. It supplies the disturbance too.
+
+        Returns
+        -------
+        Plan
+
+        Raises
+        ------
+        RuntimeError
+            If the model cannot be evaluated, or no linear law stabilises it at the target.
+        """
         x = checks.as_vector("x", x, self.model.nx)
         u_prev = checks.as_vector("u_prev", u_prev, self.model.nu)
         terminal = self.terminal_ingredients(target)
@@ -217,7 +322,8 @@ class OffsetFreeMPC:
         with raising():
             return solve_regulator(self._design, sample, targets, terminal, self._cold_start())
 
-    # Three ways to build a controller. No decision about u is made from here to the class's end.
+    # The rest of the class builds a controller (`__init__`, `tuned`, `retuned`), and does the
+    # bookkeeping of each sample.
 
     @quietly
     def __init__(
@@ -285,17 +391,55 @@ class OffsetFreeMPC:
         setpoints: ArrayLike | None = None,
         **options: Any,
     ) -> OffsetFreeMPC:
-        """A whole controller for the `model`, with disturbances and an EKF.
+        """Build a controller with an EKF, and choose its weights, covariances and horizon.
 
-        The plant starts at (`x0`, `u0`). `tolerance` is the deviation that you accept in each
-        reference, and `noise` each sensor's standard deviation. A `speed` above 1 is faster and
-        less tolerant; below 1, calmer.
+        The tuning is for the model linearised at (`x0`, `u0`); docs/tuning.md gives the rule. There
+        is no terminal constraint unless you ask for one. Print the result to see what was chosen.
 
-        `setpoints` lists where the plant will be sent, in order. Those moves are rehearsed on the
-        model, and the tuning is damped until they overshoot by at most 10%. If none does, it warns.
+        Parameters
+        ----------
+        model : Model
+            If it has no integrating disturbances, one is added for each measurement. It may have
+            at most 200 states, counting dead time and disturbances.
+        x0, u0 : (nx,) and (nu,) array_like
+            The plant's initial state and input, which need not be a steady state.
+        tolerance : scalar or (nr,) array_like
+            The deviation that you accept in each reference, in its own units. In zone control
+            (nr = 0), give one for each measurement.
+        noise : scalar or (ny,) array_like
+            Each sensor's standard deviation, in its own units. It may be 0.
+        speed : float, default 1
+            Above 1, the loop is faster, but less robust and more sensitive to noise. Below 1, it
+            is the reverse.
+        setpoints : (count, nr) array_like, optional
+            The setpoints that the plant will be given, in order. The closed loop is simulated
+            through them on the nominal model, and damping is added until the overshoot is at most
+            10%. If no tuning achieves that, the best is returned with a warning.
+        **options
+            Any other keyword arguments of `OffsetFreeMPC` or `EKF`. They are kept as given, and
+            the rest is tuned to suit them.
 
-        The `options` are any arguments of this class or of `EKF`, and are kept as given. Print the
-        result to see what was chosen.
+        Returns
+        -------
+        OffsetFreeMPC
+            Its `model` includes any disturbances that were added.
+
+        Raises
+        ------
+        ValueError
+            If an argument is invalid, or the model cannot be tuned at (`x0`, `u0`).
+        TypeError
+            If an option is unknown.
+
+        Examples
+        --------
+        >>> from ofmpc import OffsetFreeMPC
+        >>> from plants import Model
+        >>> model = Model.from_matrices(A=0.9, B=0.1, C=1, u_bounds=(-3, 3))
+        >>> controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.05, noise=0.01)
+        >>> move = controller.control(r_sp=1)
+        >>> print(controller.model.nd, move.status, move.target.u.round(3))
+        1 ok [1.]
         """
         checks.as_instance("model", model, Model)
         job = tuning.Specification.checked(
@@ -305,21 +449,37 @@ class OffsetFreeMPC:
         estimator = estimators.EKF(choice.model, **choice.estimator.keywords(estimators.EKF))
         controller = cls(choice.model, estimator, **choice.controller.keywords(OffsetFreeMPC))
         controller._preamble = _Preamble(deepcopy(model.u_bounds), choice.margins, choice.additions)
-        controller._memory.validated = True  # the tuning has done that
+        controller._memory.validated = True  # `tuning.tune` has validated the design
         return controller
 
     @quietly
     def retuned(self, **changes: Any) -> OffsetFreeMPC:
-        """A new controller that goes on from this one's estimate and last input.
+        """Build a controller with new settings, which continues from this one's state.
 
-        The `changes` are to `u_bounds`, or to any keyword argument of this class but `u0`.
+        It starts from the same estimate, last input and alerts. The automatic tuning is not run
+        again, so a new `tolerance` changes only the alerts.
+
+        Parameters
+        ----------
+        **changes
+            `u_bounds`, or any keyword argument of `OffsetFreeMPC` except `u0`.
+
+        Returns
+        -------
+        OffsetFreeMPC
+            It has its own copy of the model's bounds, and of the estimator if that can be copied.
+
+        Raises
+        ------
+        TypeError
+            If a keyword is not among those. To change a covariance, assign a new `estimator`.
         """
         allowed = {"u_bounds", *Settings.names()} - {"u0"}
         remedy = "For a covariance, assign a new controller.estimator; for speed, call tuned again."
         checks.require_among("retuned", changes, allowed, remedy)
 
         new = copy(self)
-        del new._memory  # until it has one again, it counts as under construction
+        del new._memory  # `__setattr__` lets `model` be assigned only while there is no `_memory`
         new.model = plants.with_own_bounds(self.model, changes.pop("u_bounds", self.model.u_bounds))
         new.estimator = _copy_of(self.estimator)
         new._preamble = self._preamble.without_margins()
@@ -332,7 +492,7 @@ class OffsetFreeMPC:
 
     @quietly
     def __str__(self) -> str:
-        """The calls that build such a controller."""
+        """The Python code that builds a controller with these settings."""
         first_bounds, margins, additions = self._preamble
         lines = [*margins.splitlines(), *additions]
         if estimators.describe(self.estimator):
@@ -359,7 +519,7 @@ class OffsetFreeMPC:
     def _adopt(self, settings: Settings) -> None:
         """Build the design from these settings, and from the model's bounds as they are now."""
         model = self.model
-        checks.as_bounds("u_bounds", model.u_bounds, model.nu)  # in case one was changed in place
+        checks.as_bounds("u_bounds", model.u_bounds, model.nu)  # the user may have edited them
         x, u, d = self._start
         u = np.clip(u, *model.u_bounds)
         design = checked_design(model, Start(x, u, d), settings)
@@ -392,7 +552,7 @@ class OffsetFreeMPC:
     def _begin_sample(
         self, design: Design, r_sp: ArrayLike, y: ArrayLike | None, p: ArrayLike | None
     ) -> Sample:
-        """Check the arguments and ask the estimator. Before the first move, vet the design."""
+        """Check the arguments and get the estimate. Before the first move, validate the design."""
         deadline = time.perf_counter() + design.time_limit
         model, memory = self.model, self._memory
         if (y is not None) != design.current_measurement:
@@ -412,7 +572,7 @@ class OffsetFreeMPC:
         return sample
 
     def _as_move(self, sample: Sample, u: Array, targets: Targets | None, plan: Plan) -> Move:
-        """What `control` returns. The memory notes that the sample is under way."""
+        """Assemble the result of `control`, and record the decision for `observe`."""
         d_hat, p = sample.d[0, : self.model.nd], sample.d[0, self.model.nd :]
         self._memory.decision = Decision(
             sample, self._design.u_bounds, u, plan.x.copy(), plan.u.copy()
@@ -440,12 +600,26 @@ class OffsetFreeMPC:
 
 @dataclass(frozen=True)
 class Move(Result):
-    """The input `u` to apply now, and how it came about.
+    """The result of `OffsetFreeMPC.control`. Whatever could not be computed is NaN.
 
-    `status` is "ok", or says what went wrong in the solves. In any case `u` is finite, within
-    `u_bounds`, and within `du_max` unless those two conflict. `alerts` say what is wrong with the
-    loop. `x_hat` and `d_hat` are the estimates used, and `target` and `plan` the solutions of the
-    two problems. What could not be computed is NaN.
+    Attributes
+    ----------
+    u : (nu,) ndarray
+        The input to apply now. Whatever the status, it is finite and within `u_bounds`. It is also
+        within `du_max` of the last input, unless that conflicts with the bounds.
+    target : Target
+        The solution of the steady-state target problem for this sample.
+    plan : Plan
+        The regulator's solution.
+    x_hat, d_hat : (nx,) and (nd,) ndarray
+        The estimates of the state and the integrating disturbance from which `u` was computed.
+    status : str
+        "ok", or what failed or was relaxed in this sample's solves, as "part: note" joined by "; ".
+    alerts : tuple of str
+        Faults of the closed loop, such as a lasting offset or a frozen sensor. docs/running.md
+        lists the statuses and the alerts.
+    ok : bool
+        Whether `status` is "ok".
     """
 
     u: Array
@@ -458,19 +632,41 @@ class Move(Result):
 
     @property
     def ok(self) -> bool:
-        """Whether every problem was solved as posed."""
+        """Whether `status` is "ok": every problem was solved, and none was relaxed."""
         return self.status == "ok"
 
 
-# The constraints (Section 2.1), and all else that defines the problems ===========================
+# The constraints (Section 2.1), and the other data of the problems ===============================
 
 
 class SoftConstraint:
-    """Operating limits c(u, y) <= 0, or c(u, y, p) <= 0 for limits that follow a schedule in p.
+    """Soft constraints c(u, y) <= 0, for the `soft` argument of `OffsetFreeMPC`.
 
-    The regulator pays `weight` * max(0, c) at each stage. The target keeps c + `backoff` <= 0:
-    a target on the limit itself would leave no terminal set (Example 2). Each is a scalar, or one
-    for each limit. Without a `weight`, one is chosen with which the limit outranks the setpoints.
+    The regulator's stage cost gains the l1 penalty `weight` * max(0, c). The steady-state target
+    satisfies c + `backoff` <= 0, since a target with c = 0 would have no terminal set (Example 2).
+
+    Parameters
+    ----------
+    c : callable
+        c(u, y), which returns m values; or c(u, y, p), for limits that depend on the measured
+        disturbances. If the model has `vectorized=True`, c must be vectorized too.
+    weight : scalar or (m,) array_like, optional
+        The positive cost per unit of violation, at each stage. By default it is chosen large, so
+        that the constraint takes priority over the setpoints.
+    backoff : scalar or (m,) array_like
+        The margin that the target keeps from each constraint, in the units of c. Nonnegative.
+
+    Examples
+    --------
+    >>> from estimators import EKF
+    >>> from ofmpc import OffsetFreeMPC, SoftConstraint
+    >>> from plants import Model
+    >>> model = Model.from_matrices(A=0.5, B=1, C=1).with_disturbances(inputs=[0])
+    >>> at_most_2 = SoftConstraint(lambda u, y: y - 2, backoff=0.1)
+    >>> controller = OffsetFreeMPC(model, EKF(model, x0=0), horizon=5, soft=at_most_2)
+    >>> target = controller.solve_target(r_sp=3)
+    >>> print(target.y.round(3), target.reachable)
+    [1.9] False
     """
 
     def __init__(
@@ -489,16 +685,33 @@ class SoftConstraint:
     def on_outputs(
         cls, model: Model, bounds: Bounds, *, weight: ArrayLike | None = None, backoff: ArrayLike
     ) -> SoftConstraint:
-        """low <= y <= high on the `model`'s outputs, for `bounds` = (low, high).
+        """Build the soft constraints low <= y <= high on a model's outputs.
 
-        Give inf for no limit. `weight` and `backoff` go by output.
+        Parameters
+        ----------
+        model : Model
+        bounds : (low, high)
+            Each is a scalar or (ny,) array_like, with inf or None for no limit.
+        weight : scalar or (ny,) array_like, optional
+            The cost per unit of violation of each output's limits, as in `SoftConstraint`.
+        backoff : scalar or (ny,) array_like
+            The margin that the target keeps from each output's limits, in that output's units.
+
+        Returns
+        -------
+        SoftConstraint
+
+        Raises
+        ------
+        ValueError
+            If no limit is finite, or high - low < 2 * backoff for some output.
         """
         checks.as_instance("model", model, Model)
         low, high = checks.as_bounds("bounds", bounds, model.ny)
         backoff = checks.as_vector("backoff", backoff, model.ny, spread=True)
         if np.any(high - low < 2 * backoff) or np.isinf([low, high]).all():
             raise ValueError(
-                "bounds must hold a finite limit, and leave room for the back-off on both sides; "
+                "bounds must include a finite limit, and have high - low >= 2 * backoff; "
                 f"got low = {low}, high = {high}, backoff = {backoff}."
             )
         G = np.vstack([np.eye(model.ny), -np.eye(model.ny)])
@@ -512,7 +725,7 @@ class SoftConstraint:
 
 @dataclass(frozen=True)
 class _OutputLimits:
-    """c(u, y) = G y - b. It takes a stack without being told so."""
+    """c(u, y) = G y - b. It is always vectorized, whether or not the model is."""
 
     G: Array
     b: Array
@@ -522,11 +735,11 @@ class _OutputLimits:
 
 
 class SoftLimit(NamedTuple):
-    """A `SoftConstraint`, fitted to a model: it has one weight and one back-off for each entry."""
+    """A `SoftConstraint` checked against a model, with a weight and a back-off for each entry."""
 
     function: Function
     takes_p: bool
-    weight: Array  # NaN until it is chosen, if the user left it out
+    weight: Array  # if the user gave none, NaN until `_with_default_weight` chooses it
     backoff: Array
 
     def c(self, u: Array, y: Array, p: Array) -> Array:
@@ -535,10 +748,10 @@ class SoftLimit(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """All that defines the three problems, checked and in standard form."""
+    """The checked data of the SSTP, the terminal ingredients and the regulator."""
 
     model: Model
-    all_ranges: Ranges  # the sizes and bounds of (x, u, d): the paper's X, U and D
+    all_ranges: Ranges  # the scales of (x, u, d), and their bounds: the paper's X, U and D
     du_max: Array
     soft: Sequence[SoftLimit]
 
@@ -549,10 +762,8 @@ class Design:
 
     N: int
     stage_cost: StageCost
-    fixed_level: float | None  # c_f, or None to sample it
-    regularisation: (
-        Array  # weights on x, for the terminal cost alone: see `weight_for_terminal_cost`
-    )
+    fixed_level: float | None  # c_f: inf for no terminal constraint, or None to sample it
+    regularisation: Array  # small weights on x that `weight_for_terminal_cost` adds to Q
 
     current_measurement: bool
     tolerance: Array
@@ -587,18 +798,18 @@ class Design:
         return Inequalities.between(join(low, -du_max), rows, join(high, du_max))
 
     def within_bounds(self, u: Array) -> Array:
-        """The nearest input in U. `model.step` gets no other, as f may be undefined there."""
+        """Clip u to U. The model is given no other input, as f may be undefined outside U."""
         low, high = self.u_bounds
         return np.minimum(np.maximum(u, low), high)
 
     def within_limits(self, u: Array, u_prev: Array) -> Array:
-        """The nearest input within bounds and rate limits. If they conflict, the bounds win."""
+        """Clip u to the rate limits and then to the bounds, which win if the two conflict."""
         within_rate = np.minimum(np.maximum(u, u_prev - self.du_max), u_prev + self.du_max)
         return self.within_bounds(within_rate)
 
     @cached_property
     def ranges(self) -> Ranges:
-        """Those of (x, u), and so of z = (x, u_prev)."""
+        """The scales and bounds of (x, u), which are also those of z = (x, u_prev)."""
         return self.all_ranges[: self.model.nx + self.model.nu]
 
     @cached_property
@@ -607,22 +818,22 @@ class Design:
 
     @cached_property
     def W(self) -> Array:
-        """The stage cost's matrix, on (x, u_prev, u) less their targets."""
+        """The stage cost's matrix, on the deviations of (x, u_prev, u) from their targets."""
         return without_locked_inputs(self.stage_cost.W, self.u_bounds)
 
 
-# The steady-state target problem (Section 2.2.1) =================================================
+# The steady-state target problem, SSTP (Section 2.2.1) ===========================================
 
 
 def target_problem(design: Design, xu: Array, beta: Array) -> TargetTerms:
-    """For beta = (r_sp, d), over x in X and u in U:
+    """The SSTP's terms at xu = (x, u), for the parameters beta = (r_sp, d). Over x in X, u in U:
 
         minimise     l_s = |u - u_sp|^2_Rs + |y - y_sp|^2_Qs,    where y = h(x, u, d)
         subject to   x = f(x, u, d),    c(u, y) + b <= 0,    g(u, y) = r_sp
 
-    l_s is the squared length of `errors`, so another error there is another term in the cost. Each
-    array may be a stack, with the variables last. The paper's beta also holds u_sp and y_sp, which
-    here are in the `design`.
+    b is the back-off. l_s is the sum of the squares of `residuals`, so a further residual adds a
+    term to the cost. Each array may be a batch, with the variables on the last axis. The paper's
+    beta also holds u_sp and y_sp, which here are in the `design`.
     """
     model = design.model
     f, h, g = model.step, model.output, model.reference
@@ -642,7 +853,7 @@ def target_problem(design: Design, xu: Array, beta: Array) -> TargetTerms:
 
 
 def optimal_steady_state(design: Design, beta: Array, guesses: InitialGuesses) -> TargetSolution:
-    """The solution of the target problem for one beta, by SLSQP from each guess in turn."""
+    """Solve the SSTP for one beta, by SLSQP from each guess in turn. If all fail, relax it."""
     problem = partial(target_problem, design, beta=beta)
     for guess in starting_points(design, beta, guesses.first):
         with suppress(Failure):  # the model may be undefined at a guess
@@ -653,9 +864,10 @@ def optimal_steady_state(design: Design, beta: Array, guesses: InitialGuesses) -
 
 
 def starting_points(design: Design, beta: Array, guesses: list[Array]) -> Iterator[Array]:
-    """Each guess, and then that guess moved onto the setpoint.
+    """Yield each guess, and after it a nearby point with r = r_sp, which need not be steady.
 
-    The second gets across a fold in the steady states, as from the CSTR's cold branch to its hot.
+    The second point lets the search cross a fold in the curve of steady states, as from the CSTR's
+    cold branch to its hot one.
     """
     for guess in map(design.ranges.clip, guesses):
         yield guess
@@ -665,12 +877,12 @@ def starting_points(design: Design, beta: Array, guesses: list[Array]) -> Iterat
 
 
 def solve_target(design: Design, sample: Sample, warm: WarmStarts) -> Targets:
-    """The sample's target: one, or one for each stage if r_sp or d changes over the horizon."""
+    """Solve this sample's SSTP: once, or for each stage if r_sp or d changes over the horizon."""
     beta = join(sample.r_sp, sample.d)
     if np.all(beta == beta[0]):
         beta = beta[:1]
     guesses = warm.guesses(sample, len(beta), design.ranges)
-    warm.targets = []  # if this solve fails, the next starts afresh
+    warm.targets = []  # if this solve fails, the next one has a cold start
 
     with failing_in("target"):
         if len(beta) == 1:
@@ -685,10 +897,17 @@ def solve_target(design: Design, sample: Sample, warm: WarmStarts) -> Targets:
 
 @dataclass(frozen=True)
 class Target(Result):
-    """A steady state (x, u, y, r) of the model, under the disturbance `d` (followed by p, if any).
+    """A steady state of the model: the solution of the steady-state target problem (SSTP).
 
-    If `reachable` is false, no steady state within the limits has r = r_sp. This is then the
-    nearest; or, if there is none at all, the point that drifts least.
+    Attributes
+    ----------
+    x, u, y, r : (nx,), (nu,), (ny,) and (nr,) ndarray
+        The state x_s, the input u_s, the output and the references at the steady state.
+    d : (nd + n_p,) ndarray
+        The integrating disturbance, followed by the measured disturbances p, if there are any.
+    reachable : bool
+        False if no steady state within the constraints was found with r = r_sp. The target is then
+        the nearest steady state or, if there is none, the point that minimises |f(x, u, d) - x|.
     """
 
     x: Array
@@ -705,12 +924,12 @@ class Targets(NamedTuple):
     beta: Array
     xu: Array
     reachable: list[bool]
-    first: Target  # that of the present sample
-    last: Target  # that of the horizon's end, to which the terminal ingredients belong
+    first: Target  # the target of the present sample
+    last: Target  # the target at the end of the horizon, where the terminal ingredients apply
 
     @classmethod
     def of(cls, model: Model, beta: Array, solutions: list[TargetSolution]) -> Targets:
-        """From the solution for each row of beta."""
+        """Collect the SSTP's solutions, one for each row of beta."""
         xu = np.array([solution.z for solution in solutions])
         reachable = [solution.feasible for solution in solutions]
 
@@ -725,14 +944,14 @@ class Targets(NamedTuple):
 
     @classmethod
     def of_one(cls, target: Target) -> Targets:
-        """A target that is steered to as it stands."""
+        """One target for all stages. It is marked reachable, so that it is tracked unchanged."""
         beta = join(target.r, target.d)
         return cls(beta[None], join(target.x, target.u)[None], [True], target, target)
 
 
 # The regulator (Section 2.2.2) ===================================================================
 
-LINEAR = 1e-9  # the share by which rounding may make linear errors differ from a matrix's
+LINEARITY_RTOL = 1e-9  # the rounding error allowed in the test that `StageCost.residuals` is linear
 
 
 @dataclass(frozen=True)
@@ -741,8 +960,8 @@ class StageCost:
 
         l = |x - x_s|^2_Q + |u - u_s|^2_R + |u - u_prev|^2_S + sum_i w_i max(0, c_i)
 
-    Its quadratic part is the squared length of `errors`, and its last term is that of
-    `soft_penalties`. The solver, the terminal law, the tuning and the analysis follow from those.
+    The quadratic part is the sum of the squares of `residuals`, and the last term comes from
+    `soft_penalties`. The solver, the terminal law, the tuning and the analysis all use those two.
     """
 
     Q: Array
@@ -750,35 +969,35 @@ class StageCost:
     S: Array
 
     def residuals(self, dx: Array, du_prev: Array, du: Array) -> Array:
-        """dx, du_prev and du are x, u_prev and u, each less its target. |e root(Q)|^2 = |e|^2_Q."""
+        """dx, du_prev and du are deviations from the targets. |e root(Q)|^2 = |e|^2_Q."""
         return join(dx @ root(self.Q), du @ root(self.R), (du - du_prev) @ root(self.S))
 
     @cached_property
     def W(self) -> Array:
-        """The quadratic part as one matrix on (dx, du_prev, du), from unit vectors' errors."""
+        """The quadratic part as a matrix on (dx, du_prev, du), from unit vectors' residuals."""
         nx = len(self.Q)
         nu = len(self.R)
         unit_vectors = np.eye(nx + 2 * nu)
-        probe = np.linspace(-3, -2, len(unit_vectors))  # to test that the errors are linear
+        probe = np.linspace(-3, -2, len(unit_vectors))  # a point at which linearity is tested
         rows = np.vstack([unit_vectors, probe])
-        errors = self.residuals(*np.split(rows, [nx, nx + nu], axis=1))
+        residuals = self.residuals(*np.split(rows, [nx, nx + nu], axis=1))
 
-        E = errors[:-1]
-        if np.any(np.abs(errors[-1] - probe @ E) > LINEAR * np.abs(E).sum(axis=0)):
+        E = residuals[:-1]
+        if np.any(np.abs(residuals[-1] - probe @ E) > LINEARITY_RTOL * np.abs(E).sum(axis=0)):
             raise ValueError(
-                "StageCost.residuals must be linear, as Assumption 5 has it; it is not."
+                "StageCost.residuals must be linear, as Assumption 5 needs a quadratic cost."
             )
         return E @ E.T
 
 
 def soft_penalties(design: Design, x: Array, u: Array, d: Array) -> Array:
-    """w_i c_i for each soft constraint. The stage cost has those of them that are positive."""
+    """w_i c_i for each soft constraint. The stage cost adds max(0, w_i c_i), an l1 penalty."""
     return design.soft_weight * design.c(x, u, d)
 
 
 @dataclass(frozen=True)
 class Regulator:
-    """From the state z0 = (x, u_prev), over the inputs u(0..N-1):
+    """The regulator's optimal control problem. From z0 = (x, u_prev), over the inputs u(0..N-1):
 
         minimise     V_N = sum_k l(z(k), u(k)) + V_f(z(N))
         subject to   x(k+1) = f(x(k), u(k), d)                         `rollout`
@@ -807,33 +1026,33 @@ class Regulator:
         return terminal_cost(self.terminal, dz)
 
     def terminal_constraint(self, dz: Array) -> Array:
-        """This must not be positive at dz = z(N) - z_s."""
+        """The terminal constraint is that this is at most 0, at dz = z(N) - z_s."""
         return self.V_f(dz) - self.terminal.c_f
 
     @property
     def input_limits(self) -> Inequalities:
         return self.design.input_limits
 
-    def rollout(self, guide: Trajectory, *, clip: bool) -> Trajectory:
-        """Single shooting: run the model from z0, with inputs from the `guide` and its feedback.
+    def rollout(self, nominal: Trajectory, *, clip: bool) -> Trajectory:
+        """Single shooting: simulate the model from z0, with u = u_nominal - K (z - z_nominal).
 
-        With `clip`, the inputs are kept within their limits. Without, they are recorded as asked
-        for, so that the solver can see by how much they break the limits.
+        With `clip`, the inputs are clipped to their bounds and rate limits. Without it, they are
+        recorded unclipped, so that the solver sees their violations; the model still gets u in U.
         """
         design = self.design
         f, nx = design.model.step, design.model.nx
         z = np.empty((design.N + 1, self.z0.size))
         z[0] = self.z0
-        x, u_prev = z[:, :nx], z[:, nx:]  # these are views, so they fill z
-        stages = zip(guide.z, guide.u, guide.K, self.d, strict=False)
-        for k, (z_guide, u_guide, K, d) in enumerate(stages):
-            u = u_guide - K.dot(z[k] - z_guide)
+        x, u_prev = z[:, :nx], z[:, nx:]  # views of z: assigning to them fills it
+        stages = zip(nominal.z, nominal.u, nominal.K, self.d, strict=False)
+        for k, (z_nominal, u_nominal, K, d) in enumerate(stages):
+            u = u_nominal - K.dot(z[k] - z_nominal)
             allowed = design.within_limits(u, u_prev[k]) if clip else design.within_bounds(u)
             x[k + 1] = f(x[k], allowed, d)
             u_prev[k + 1] = allowed if clip else u
-        return Trajectory(z, u=u_prev[1:], K=guide.K)
+        return Trajectory(z, u=u_prev[1:], K=nominal.K)
 
-    # What else `_solvers.shoot` asks of its problem.
+    # The remaining members of the protocol `_solvers.ControlProblem`.
 
     def linearise(self, path: Trajectory) -> StageJacobians:
         x = path.z[:-1, : self.design.model.nx]
@@ -855,10 +1074,10 @@ class Regulator:
 def solve_regulator(
     design: Design, sample: Sample, targets: Targets, terminal: Terminal, warm: WarmStarts
 ) -> Plan:
-    """The optimal plan.
+    """Pose the regulator's problem for this sample, and solve it.
 
-    In the paper's setting, the three functions that help to pose the problem just pass on the
-    terminal ingredients, the target and u_prev. They stand under "Where we depart from the paper".
+    `terminal_while_targets_move`, `steady_trajectory` and `feasible_u_prev` handle cases that the
+    paper excludes. In its setting, they just pass on the terminal ingredients, target and u_prev.
     """
     problem = Regulator(
         design,
@@ -868,31 +1087,45 @@ def solve_regulator(
         z0=join(sample.x, feasible_u_prev(design, sample.u_prev)),
     )
 
-    # The terminal constraint seldom binds, so it is imposed only if the optimum without it must be
-    # corrected.
+    # The terminal constraint is seldom active, so it is imposed only if the optimum without it
+    # violates it.
     with failing_in("regulator"):
-        shot = solvers.shoot(problem, warm.plan, sample.deadline)
-        if shot.status == "ok":
-            path = solvers.reach_terminal_set(problem, shot.path, sample.deadline)
-            shot = (
-                outside_terminal_set(problem, sample, shot)
+        solution = solvers.shoot(problem, warm.plan, sample.deadline)
+        if solution.status == "ok":
+            path = solvers.reach_terminal_set(problem, solution.path, sample.deadline)
+            solution = (
+                outside_terminal_set(problem, sample, solution)
                 if path is None
                 else RegulatorSolution(path, "ok")
             )
 
-    warm.plan = shot.path
-    sample.notes.add("regulator", shot.status)
-    costs = Costs.of(problem, shot.path)
-    x = shot.path.z[:, : design.model.nx]
-    u = design.within_bounds(shot.path.u)
-    return Plan(x, u, costs.V_N, float(costs.stages[0]), shot.status)
+    warm.plan = solution.path
+    sample.notes.add("regulator", solution.status)
+    costs = Costs.of(problem, solution.path)
+    x = solution.path.z[:, : design.model.nx]
+    u = design.within_bounds(solution.path.u)
+    return Plan(x, u, costs.V_N, float(costs.stages[0]), solution.status)
 
 
 @dataclass(frozen=True)
 class Plan(Result):
-    """The predicted states `x` (N + 1, nx) and inputs `u` (N, nu), and their cost V_N.
+    """The regulator's solution: an open-loop prediction over the horizon N.
 
-    `stage_cost` is that of the first stage. `status` is "ok" if the regulator was solved as posed.
+    After a fallback, this is what remains of the last plan, or one stage that holds the input. It
+    is then shorter, and its costs are NaN.
+
+    Attributes
+    ----------
+    x : (N + 1, nx) ndarray
+        The predicted states, from the present one on.
+    u : (N, nu) ndarray
+        The planned inputs.
+    cost : float
+        The objective V_N, with the terminal cost and the soft constraints' penalties.
+    stage_cost : float
+        The cost of the first stage.
+    status : str
+        "ok" if the problem was solved with all its constraints; otherwise what went wrong.
     """
 
     x: Array
@@ -903,7 +1136,7 @@ class Plan(Result):
 
 
 def stage_jacobians(design: Design, x: Array, u: Array, d: Array) -> StageJacobians:
-    """The derivatives of z+ = (f(x, u, d), u) and of the penalties, in (x, u_prev, u)."""
+    """The Jacobians of z+ = (f(x, u, d), u) and of the soft penalties, in (x, u_prev, u)."""
     nx, nu = design.model.nx, design.model.nu
 
     def next_state_and_penalties(xu: Array) -> Array:
@@ -912,24 +1145,31 @@ def stage_jacobians(design: Design, x: Array, u: Array, d: Array) -> StageJacobi
 
     xu = join(x, design.within_bounds(u))
     J = finite(jacobian(next_state_and_penalties, xu, design.ranges))
-    J = join(J[..., :nx], np.zeros(nu), J[..., nx:])  # neither depends on u_prev
+    J = join(J[..., :nx], np.zeros(nu), J[..., nx:])  # insert zero columns for u_prev
     return StageJacobians(AB=J[..., : nx + nu, :], penalties=J[..., nx + nu :, :])
 
 
 # The terminal ingredients (Assumption 4, Appendix D) =============================================
 
-ON_THE_LIMIT = 1e-9  # a target is on a limit if its room is below this share of the limit's terms
-DECREASE_ROUNDING = 1e-9  # the share of V_f by which rounding may spoil its decrease
-LIMIT_ROUNDING = 1e-6  # the share of its room by which a point on the set's edge may pass a limit
-FAR_AWAY = 100  # no variable gets to this many times its size
-VERIFICATION_POINTS = 2000  # on which `sampled_level` and `stability.check` test Assumption 4
+ACTIVE_CONSTRAINT_RTOL = 1e-9  # a constraint is active if its slack is below this times its scale
+LYAPUNOV_DECREASE_RTOL = 1e-9  # the rounding error allowed in the decrease of V_f, relative to V_f
+SOFT_CONSTRAINT_RTOL = 1e-6  # in the terminal set, c may exceed 0 by this times |c| at the target
+MAX_SCALED_DEVIATION = 100  # the search for c_f stops about this many scales from the target
+VERIFICATION_POINTS = 2000  # `sampled_level` and `stability.check` test Assumption 4 on this many
 
 
 @dataclass(frozen=True)
 class Terminal(Result):
-    """The terminal cost V_f = |dz|^2_{P_f}, the law u = u_s - K dz, and the set V_f <= c_f.
+    """The terminal ingredients at a target, in terms of dz = (x - x_s, u_prev - u_s).
 
-    dz = (x - x_s, u_prev - u_s). An infinite `c_f` means no terminal constraint.
+    Attributes
+    ----------
+    P_f : (nx + nu, nx + nu) ndarray
+        The matrix of the terminal cost, V_f = dz' P_f dz.
+    K : (nu, nx + nu) ndarray
+        The gain of the terminal control law, u = u_s - K dz.
+    c_f : float
+        The level of the terminal set, V_f <= c_f. It is inf if there is no terminal constraint.
     """
 
     P_f: Array
@@ -938,15 +1178,15 @@ class Terminal(Result):
 
 
 def terminal_cost(terminal: Terminal, dz: Array) -> Array:
-    """V_f."""
+    """The terminal cost V_f = |dz|^2_{P_f}."""
     return squared(dz, terminal.P_f)
 
 
 def terminal_matrix(P: Array) -> Array:
-    """P_f, from the solution P of the Riccati equation.
+    """P_f, from the solution P of the discrete algebraic Riccati equation (DARE).
 
-    On the linearised model, |dz|^2_P falls by just the stage cost at each step. Twice that leaves
-    as much again to absorb the nonlinearity.
+    On the linearised model under the LQR law, |dz|^2_P falls by exactly the stage cost at each
+    step. Doubling P leaves a margin of one stage cost, to absorb the linearisation error.
     """
     return 2 * P
 
@@ -967,40 +1207,42 @@ def terminal_ingredients(
 
 
 def terminal_law(design: Design, target: Target, warm: WarmStarts | None = None) -> Terminal:
-    """P_f and K, from the Riccati equation of the model linearised at the target.
+    """P_f and the LQR gain K, from the DARE of the model linearised at the target.
 
-    c_f is the design's own, if it fixes one. Otherwise it is the most that the limits allow.
+    c_f is the design's fixed level, if it has one. Otherwise it is `level_within_limits`.
     """
-    slopes = stage_jacobians(design, target.x, target.u, target.d)
-    W = weight_for_terminal_cost(design, slopes.AB)
-    size = design.ranges.scale_at(join(target.x, target.u))
-    P, K, _ = riccati(slopes.AB, W, size, guess=None if warm is None else warm.P)
+    jacobians = stage_jacobians(design, target.x, target.u, target.d)
+    W = weight_for_terminal_cost(design, jacobians.AB)
+    scale = design.ranges.scale_at(join(target.x, target.u))
+    P, K, _ = riccati(jacobians.AB, W, scale, guess=None if warm is None else warm.P)
     if warm is not None:
         warm.P = P
 
     P_f = terminal_matrix(P)
     if design.fixed_level is not None:
         return Terminal(P_f, K, design.fixed_level)
-    return Terminal(P_f, K, level_within_limits(design, target, P_f, K, slopes.penalties))
+    return Terminal(P_f, K, level_within_limits(design, target, P_f, K, jacobians.penalties))
 
 
 def level_within_limits(
-    design: Design, target: Target, P_f: Array, K: Array, penalty_slopes: Array
+    design: Design, target: Target, P_f: Array, K: Array, penalty_jacobian: Array
 ) -> float:
-    """The largest c_f at which the law keeps the input limits and the linearised soft limits.
+    """The largest c_f at which the terminal law obeys the input limits and linearised soft limits.
 
-    Under the law, each limit reads  a'dz <= room.  The most that a'dz gets on the set V_f <= c_f
-    is sqrt(c_f) times the most that it gets on V_f <= 1. So c_f = (room / that most)^2.
+    Under that law, each constraint reads  a'dz <= slack.  The maximum of a'dz over V_f <= c_f is
+    sqrt(c_f) support, where support = |a|_{P_f^-1}. So c_f is the least (slack / support)^2.
     """
     x, u, d = target.x, target.u, target.d
     G, b = design.input_limits
-    room = join(b - G @ join(x, u, u), -soft_penalties(design, x, u, d))
+    slack = join(b - G @ join(x, u, u), -soft_penalties(design, x, u, d))
     dz_to_dz_and_du = np.vstack([np.eye(len(P_f)), -K])
-    a = np.vstack([G, penalty_slopes]) @ dz_to_dz_and_du
-    room[finite(room) < ON_THE_LIMIT * np.abs(a) @ design.ranges.scale_at(join(x, u))] = 0
+    a = np.vstack([G, penalty_jacobian]) @ dz_to_dz_and_du
+    slack[
+        finite(slack) < ACTIVE_CONSTRAINT_RTOL * np.abs(a) @ design.ranges.scale_at(join(x, u))
+    ] = 0
 
-    most = np.linalg.norm(a @ semi_axes(P_f), axis=1)
-    levels = (room[most > 0] / most[most > 0]) ** 2
+    support = np.linalg.norm(a @ semi_axes(P_f), axis=1)
+    levels = (slack[support > 0] / support[support > 0]) ** 2
     return float(levels.min(initial=np.inf))
 
 
@@ -1009,32 +1251,33 @@ def assumption_4_holds(design: Design, target: Target, terminal: Terminal, dz: A
 
         V_f(z+) - V_f(z) <= -l(z, u)      and      c(u, y) <= 0
 
-    dz is (points, nx + nu). A point whose x lies outside X is first moved into it.
+    dz is (points, nx + nu). A point whose x lies outside X is first clipped to X.
     """
     f, nx = design.model.step, design.model.nx
     x_s, u_s, d = target.x, target.u, target.d
     x = design.ranges[:nx].clip(x_s + dz[:, :nx])
     dz = join(x - x_s, dz[:, nx:])
     u = design.within_bounds(u_s - dz @ terminal.K.T)
-    dz_next = join(f(x, u, d) - f(x_s, u_s, d), u - u_s)  # f(x_s, u_s, d) is x_s, but for rounding
+    # f(x_s, u_s, d) is subtracted in place of x_s, which cancels the SSTP's small residual.
+    dz_next = join(f(x, u, d) - f(x_s, u_s, d), u - u_s)
 
     V_f = terminal_cost(terminal, dz)
     V_f_next = terminal_cost(terminal, dz_next)
     stage_cost = squared(join(dz, u - u_s), design.W)
-    least_cost = cost_of_rounding(design, terminal, join(x_s, u_s))
-    rounding = DECREASE_ROUNDING * V_f + 2 * np.sqrt(V_f * least_cost)
+    rounding_cost = cost_of_rounding(design, terminal, join(x_s, u_s))
+    rounding = LYAPUNOV_DECREASE_RTOL * V_f + 2 * np.sqrt(V_f * rounding_cost)
     decreases = V_f_next - V_f <= -stage_cost + rounding
 
-    keeps_limits = design.c(x, u, d) <= LIMIT_ROUNDING * np.abs(design.c(x_s, u_s, d))
+    keeps_limits = design.c(x, u, d) <= SOFT_CONSTRAINT_RTOL * np.abs(design.c(x_s, u_s, d))
     return bool(np.all(decreases) and np.all(keeps_limits))
 
 
 def largest_level(
     design: Design, target: Target, terminal: Terminal, points: int = VERIFICATION_POINTS
 ) -> float:
-    """The level, up to the terminal's own c_f, at which Assumption 4 first fails on some points."""
-    size = design.ranges.scale_at(join(target.x, target.u))
-    far = float(terminal.P_f.diagonal() @ (FAR_AWAY * size) ** 2)
+    """The largest level, up to `terminal.c_f`, at which Assumption 4 holds on sampled points."""
+    scale = design.ranges.scale_at(join(target.x, target.u))
+    far = float(terminal.P_f.diagonal() @ (MAX_SCALED_DEVIATION * scale) ** 2)
     dz = solvers.unit_ellipsoid_samples(terminal.P_f, terminal.K, design.W, points)
     holds = partial(assumption_4_holds, design, target, terminal)
     return solvers.largest_level(holds, dz, terminal.c_f, far)
@@ -1048,12 +1291,44 @@ def sampled_level(
     *,
     p: ArrayLike | None = None,
 ) -> float:
-    """The largest terminal level c_f that serves a `controller` at all the listed `setpoints`.
+    """Find by sampling the largest terminal level c_f that is valid at all the listed targets.
 
-    Each is paired with each of the `disturbances` (by default, the estimate), under the measured
-    disturbances `p`. Within that level the terminal law keeps the input limits and the soft
-    constraints, and Assumption 4 holds on 2000 points about each target. That is sampled, not
-    proved: it can fail in between.
+    Within that level, the terminal law satisfies the input limits and the soft constraints, and
+    the decrease of Assumption 4 holds on 2000 points about each target. This is no proof: the
+    decrease can fail between the points.
+
+    Parameters
+    ----------
+    controller : OffsetFreeMPC
+        It is not changed, and any level that it has is ignored.
+    setpoints : (count, nr) array_like
+    disturbances : (count, nd) array_like, default the current estimate
+        Values of the integrating disturbance. Each is paired with each setpoint.
+    p : (n_p,) array_like, default the last one given
+        The measured disturbances.
+
+    Returns
+    -------
+    float
+        The level, for `terminal_level=`. It is 0 if some target has no terminal set, as when it
+        lies on an input bound, and inf if nothing limits it.
+
+    Raises
+    ------
+    ValueError
+        If a setpoint is unreachable under one of the disturbances.
+    RuntimeError
+        If the model cannot be evaluated, or no linear law stabilises it at some target.
+
+    Examples
+    --------
+    >>> from estimators import EKF
+    >>> from ofmpc import OffsetFreeMPC, sampled_level
+    >>> from plants import Model
+    >>> model = Model.from_matrices(A=1, B=1, C=1, u_bounds=(-1, 1)).with_disturbances(inputs=[0])
+    >>> controller = OffsetFreeMPC(model, EKF(model, x0=0), horizon=5, Q=1, R=1)
+    >>> print(f"{sampled_level(controller, setpoints=[0, 1], disturbances=[0, 0.5]):.2f}")
+    2.12
     """
     targets = reachable_targets(controller, setpoints, disturbances, p)
     design = replace(describe(controller).design, fixed_level=None)
@@ -1063,7 +1338,7 @@ def sampled_level(
 
 
 def cost_of_rounding(design: Design, terminal: Terminal, z_s: Array) -> float:
-    """The terminal cost of errors that are only rounding."""
+    """The terminal cost of a deviation from z_s that is only rounding error."""
     errors = design.ranges.rounding * design.ranges.scale_at(z_s)
     return float(terminal.P_f.diagonal() @ errors**2)
 
@@ -1071,19 +1346,23 @@ def cost_of_rounding(design: Design, terminal: Terminal, z_s: Array) -> float:
 # Where we depart from the paper ==================================================================
 #
 # The paper assumes that every problem has a solution, and that r_sp and d are constant over the
-# horizon. A running plant needs an input in any case. Each function here says what we do instead.
+# horizon. A running plant needs an input in any case. This section handles the other cases.
 
 # 1. If no steady state meets the setpoint --------------------------------------------------------
 
-STAND_IN = 1e-9  # the relative weight of a variable that Q leaves out, in `_reference_weight`
-INDEPENDENT = 1e-12  # added to a matrix's diagonal, in case two references are one
+# Tikhonov regularisation of the two matrices that `_reference_weight` inverts, relative to their
+# diagonals. Either may be singular.
+WEIGHT_REGULARISATION = 1e-9  # for diag(Q, R), as Q may be semidefinite
+REFERENCE_REGULARISATION = 1e-12  # for H diag(Q, R)^-1 H', as references may be linearly dependent
 
 
 def nearest_steady_state(design: Design, beta: Array, guesses: list[Array]) -> TargetSolution:
-    """The target's constraints give way: first r = r_sp, then the soft limits, last x = f(x, u, d).
+    """Solve an infeasible SSTP by lexicographic relaxation.
 
-    Among misses of one kind, drifts count by their states' sizes, soft limits by their weights,
-    and references as Q and R say. The search is local, so the best from all the guesses is taken.
+    r = r_sp is relaxed first, then the soft constraints, and x = f(x, u, d) only as a last resort.
+    Setpoint errors are weighted by `_reference_weight`, soft constraints' violations by their
+    penalty weights, and steady-state residuals by the inverse scales of the states. The search is
+    local, so the best result from all the guesses is taken.
     """
     problem = partial(target_problem, design, beta=beta)
     best = None
@@ -1107,7 +1386,8 @@ def nearest_steady_state(design: Design, beta: Array, guesses: list[Array]) -> T
 def _reference_weight(design: Design, beta: Array, xu: Array) -> Array:
     """W such that |dr|^2_W is the least |dx|^2_Q + |du|^2_R that moves r by dr = H (dx, du).
 
-    So the references give way first where the user's weights make that cheapest, in any units.
+    H is the Jacobian of r, and W = (H diag(Q, R)^-1 H')^-1. So an unavoidable setpoint error goes
+    mostly to the references for which Q and R make it cheapest, whatever their units.
     """
     if design.model.nr < 2:
         return np.eye(design.model.nr)
@@ -1115,16 +1395,17 @@ def _reference_weight(design: Design, beta: Array, xu: Array) -> Array:
     QR = block_diag(design.stage_cost.Q, design.stage_cost.R)
 
     weights = QR.diagonal()
-    size = design.ranges.scale_at(xu)
-    typical = np.where(weights > 0, weights, weights @ size**2 / size**2)
-    W_inv = finite(H @ inverse(QR + np.diag(STAND_IN * typical)) @ H.T)
+    scale = design.ranges.scale_at(xu)
+    typical = np.where(weights > 0, weights, weights @ scale**2 / scale**2)
+    W_inv = finite(H @ inverse(QR + np.diag(WEIGHT_REGULARISATION * typical)) @ H.T)
     return inverse(
-        W_inv + np.diag(np.where(W_inv.diagonal() > 0, INDEPENDENT * W_inv.diagonal(), 1))
+        W_inv
+        + np.diag(np.where(W_inv.diagonal() > 0, REFERENCE_REGULARISATION * W_inv.diagonal(), 1))
     )
 
 
 def target_status(solutions: list[TargetSolution]) -> str:
-    """What the user is told of the targets, of which the first is the present sample's."""
+    """The status of the SSTP's solutions for all stages. The first is the present sample's."""
     now = solutions[0]
     if now.infeasibility.steady_state_residual:
         return "setpoint unreachable, and no steady state, so taking the least drift"
@@ -1136,31 +1417,34 @@ def target_status(solutions: list[TargetSolution]) -> str:
 
 
 def points_to_steer_to(design: Design, targets: Targets, x: Array) -> Array:
-    """Each stage's (x_s, u_s); but an unreachable x_s moves toward x, as far as that does it good.
+    """Each stage's (x_s, u_s), with the x_s of an unreachable target shifted toward the state x.
 
-    Take a room at 20 degrees whose heater can hold only 17. Its target is 17, and the regulator
-    would turn the heater off to get there sooner. So x_s moves a share of the way to x, which is
-    nearer to what was asked for. Once the room is at 17, that changes nothing.
+    Take a building at 20 degrees, with a setpoint of 20 and a heater that can sustain only 17. The
+    target is 17, and the regulator would turn the heater off to get there sooner. So x_s is shifted
+    along the line to x, as far as that reduces the setpoint error or a soft constraint's violation,
+    but not so far that another violation grows. At steady state x = x_s, and nothing changes.
     """
     if all(targets.reachable):
         return targets.xu
-    way = np.zeros_like(targets.xu)
-    way[:, : x.size] = x - targets.xu[:, : x.size]
+    direction = np.zeros_like(targets.xu)
+    direction[:, : x.size] = x - targets.xu[:, : x.size]
 
-    # The offset and the excess are taken to be linear along the way.
+    # Interpolate the setpoint error and the soft constraints linearly between x_s and x.
     at_target = target_problem(design, targets.xu, targets.beta)
-    at_x = target_problem(design, targets.xu + way, targets.beta)
-    offset, excess = at_target.setpoint_error, at_target.constraint_violation
-    offset_change = at_x.setpoint_error - offset
-    excess_change = at_x.constraint_violation - excess
+    at_x = target_problem(design, targets.xu + direction, targets.beta)
+    error, c = at_target.setpoint_error, at_target.constraint_violation
+    error_change = at_x.setpoint_error - error
+    c_change = at_x.constraint_violation - c
 
-    least_offset = -(offset * offset_change).sum(axis=1) / (offset_change**2).sum(axis=1)
-    limits_met = np.where(excess_change < 0, -excess / excess_change, 0).max(axis=1, initial=0)
-    limit_broken = np.where(excess_change > 0, -excess / excess_change, 1).min(axis=1, initial=1)
-    useful = np.maximum(np.nan_to_num(least_offset), limits_met)
-    share = np.clip(np.minimum(useful, limit_broken), 0, 1)
-    share[targets.reachable] = 0
-    return targets.xu + share[:, None] * way
+    # The fractions of the way from x_s to x at which the setpoint error is least, the improving
+    # constraints are all satisfied, and a worsening one is first violated.
+    least_error = -(error * error_change).sum(axis=1) / (error_change**2).sum(axis=1)
+    all_satisfied = np.where(c_change < 0, -c / c_change, 0).max(axis=1, initial=0)
+    first_violated = np.where(c_change > 0, -c / c_change, 1).min(axis=1, initial=1)
+    wanted = np.maximum(np.nan_to_num(least_error), all_satisfied)
+    fraction = np.clip(np.minimum(wanted, first_violated), 0, 1)
+    fraction[targets.reachable] = 0
+    return targets.xu + fraction[:, None] * direction
 
 
 # 2. If r_sp or d changes over the horizon --------------------------------------------------------
@@ -1169,10 +1453,10 @@ def points_to_steer_to(design: Design, targets: Targets, x: Array) -> Array:
 def steady_state_of_each_stage(
     design: Design, beta: Array, guesses: list[InitialGuesses]
 ) -> list[TargetSolution]:
-    """Each stage gets the paper's target for its own row of beta.
+    """Solve the SSTP for each stage's row of beta.
 
-    Newton's method takes them all at once, which is far faster than SLSQP on each. It leaves to
-    SLSQP those that meet a limit or have inputs to spare.
+    Newton's method solves them as one batch, which is far faster than SLSQP on each. SLSQP solves
+    those that Newton's method cannot, as when a constraint is active or there are spare inputs.
     """
     starts = design.ranges.clip(np.array([guess.first[0] for guess in guesses]))
     xu, solved = solvers.newton(partial(target_problem, design, beta=beta), starts, design.ranges)
@@ -1191,10 +1475,12 @@ def steady_state_of_each_stage(
 def steady_trajectory(
     design: Design, sample: Sample, targets: Targets, terminal: Terminal
 ) -> Trajectory:
-    """What the stage costs measure from: z_s and u_s at each stage, with the terminal law's gain.
+    """The trajectory that the regulator tracks: z_s and u_s at each stage, with the terminal gain.
 
-    In the paper every stage has z_s = (x_s, u_s). Here the target of u_prev may differ from u_s, by
-    the move that a moving disturbance asks for. S would fight that move, and leave an error.
+    In the paper every stage has z_s = (x_s, u_s). If the disturbance is forecast to vary, u_s must
+    vary to cancel it, and the move penalty S would resist that and leave an error. So the target of
+    u_prev is then the u_s for the previous sample's disturbance, and S weighs only the rest of the
+    move.
     """
     nx, N = design.model.nx, design.N
     xu = points_to_steer_to(design, targets, sample.x)
@@ -1224,43 +1510,47 @@ def terminal_while_targets_move(design: Design, targets: Targets, terminal: Term
 
 # 3. The terminal ingredients, at any target ------------------------------------------------------
 
-FEW_POINTS = 256  # the least number on which `automatic_level` tests Assumption 4
-POINTS_PER_STATE = 32
-STALE_COST = 0.2  # a level is sampled again once V_f has changed by this share in some direction
-STALE_CAP = 2  # or the level that the limits allow has changed by this factor
+MIN_AUTO_LEVEL_POINTS = 256  # `automatic_level` tests Assumption 4 on at least this many points
+AUTO_LEVEL_POINTS_PER_STATE = 32  # `automatic_level` tests this many points for each entry of z
+RESAMPLING_COST_RTOL = 0.2  # c_f is resampled once V_f changes by this fraction in some direction
+RESAMPLING_CAP_RATIO = 2  # c_f is resampled once `level_within_limits` changes by this factor
 
 
 def automatic_level(design: Design, target: Target, terminal: Terminal, warm: WarmStarts) -> float:
-    """For terminal_level="auto": half of the level that a few points find at this target.
+    """c_f for terminal_level="auto": half of the level found on a small sample at this target.
 
-    The paper has one c_f for all targets, worked out beforehand. Ours follows the target, and is
-    sampled again only when that has changed enough. The half is for such changes, and for what few
-    points miss. `terminal` comes with the most that the limits allow.
+    The paper has one c_f for all targets, computed offline. Ours follows the target, and is sampled
+    again only when the terminal ingredients have changed enough. The factor 1/2 is a margin for
+    smaller changes, and for the small sample. `terminal.c_f` is the cap that the constraints set.
     """
     cap = terminal.c_f
     if cap == 0:
         return cap
     if warm.sampled is None or _is_stale(warm.sampled, terminal):
-        points = max(POINTS_PER_STATE * len(terminal.P_f), FEW_POINTS)
+        points = max(AUTO_LEVEL_POINTS_PER_STATE * len(terminal.P_f), MIN_AUTO_LEVEL_POINTS)
         level = largest_level(design, target, terminal, points)
         warm.sampled = SampledLevel(terminal.P_f, cap, level)
     return min(warm.sampled.level / 2, cap)
 
 
 def _is_stale(sampled: SampledLevel, terminal: Terminal) -> bool:
+    """Whether V_f or the cap on c_f has changed too much since the level was sampled."""
     axes = semi_axes(sampled.P_f)
     new_over_old = np.linalg.eigvalsh(axes.T @ terminal.P_f @ axes)
-    same_cost = np.abs(new_over_old - 1).max() <= STALE_COST
-    same_cap = sampled.cap / STALE_CAP <= terminal.c_f <= STALE_CAP * sampled.cap
+    same_cost = np.abs(new_over_old - 1).max() <= RESAMPLING_COST_RTOL
+    same_cap = (
+        sampled.cap / RESAMPLING_CAP_RATIO <= terminal.c_f <= RESAMPLING_CAP_RATIO * sampled.cap
+    )
     return not (same_cost and same_cap)
 
 
 def weight_for_terminal_cost(design: Design, AB: Array) -> Array:
-    """The stage cost's W, with a little more where the terminal set would have no end.
+    """The weight matrix for the DARE: the stage cost's W, regularised to bound the terminal set.
 
-    Assumption 5 has a definite Q, and the paper has no rate limits. Along a state that Q leaves
-    out, V_f has no decrease to spare, so that state gets a faint weight. And under a rate limit,
-    u_prev must lie near the law's input, so it is weighed even if S does not weigh it.
+    Assumption 5 has a positive definite Q, and the paper has no rate limits. Along a state that Q
+    does not weigh, V_f has no margin of decrease to absorb nonlinearity, so that state gets a small
+    weight. Under a rate limit, u_prev must lie near the terminal law's input, so u_prev gets a
+    weight even if S gives it none.
     """
     if design.fixed_level == np.inf:
         return design.W
@@ -1268,13 +1558,13 @@ def weight_for_terminal_cost(design: Design, AB: Array) -> Array:
     on_u_prev = np.zeros(nu)
     if np.isfinite(design.du_max).any() and is_singular(design.stage_cost.S):
         on_z = design.W[: nx + nu, : nx + nu]
-        H = riccati_steps(AB, design.W, on_z, nx).H  # R + B'PB: an input's cost, now and later
+        H = riccati_steps(AB, design.W, on_z, nx).H  # R + B'PB, the weight on u with its cost-to-go
         on_u_prev = H.diagonal()
     return design.W + np.diag(join(design.regularisation, on_u_prev, np.zeros(nu)))
 
 
 def without_terminal_law(design: Design, target: Target) -> Terminal:
-    """If no law stabilises the target, V_f is the cost of N more stages, and there is no set."""
+    """If the DARE has no stabilising solution, V_f is the N-stage LQR cost-to-go, and c_f = inf."""
     AB = stage_jacobians(design, target.x, target.u, target.d).AB
     on_z = design.W[: len(AB), : len(AB)]
     P, K, _ = riccati_steps(AB, design.W, on_z, design.N)
@@ -1288,27 +1578,27 @@ def why_no_terminal_law(design: Design, target: Target, failure: Failure) -> str
 
 
 def outside_terminal_set(
-    problem: Regulator, sample: Sample, free: RegulatorSolution
+    problem: Regulator, sample: Sample, relaxed: RegulatorSolution
 ) -> RegulatorSolution:
-    """If the terminal set is not reached, the optimum without it stands, and is flagged.
+    """If the terminal set is not reached, use the optimum without it, with a status that says so.
 
-    The solver's last try at reaching the set can be far worse.
+    The solver's last attempt at reaching the set can be a far worse plan.
     """
     if problem.terminal.c_f == 0:
-        return RegulatorSolution(free.path, "no terminal set at this target")
+        return RegulatorSolution(relaxed.path, "no terminal set at this target")
     if solvers.is_late(sample.deadline):
-        return RegulatorSolution(free.path, "out of time")
-    return RegulatorSolution(free.path, "terminal set not reached")
+        return RegulatorSolution(relaxed.path, "out of time")
+    return RegulatorSolution(relaxed.path, "terminal set not reached")
 
 
-# 4. Inputs that are locked, or out of bounds -----------------------------------------------------
+# 4. Inputs that are locked by equal bounds, or are out of bounds ---------------------------------
 
-RATE_ROUNDING = 1e-9  # the share by which rounding may break a rate limit
-INPUT_ROUNDING = 1e-12  # and the share of the input itself
+RATE_LIMIT_RTOL = 1e-9  # a move may exceed du_max by this fraction before the status reports it
+INPUT_ROUNDING_RTOL = 1e-12  # the rounding error allowed in u - u_prev, relative to |u|
 
 
 def without_locked_inputs(W: Array, u_bounds: Box) -> Array:
-    """An input with equal bounds stays on its target. So no other term may depend on it."""
+    """Zero the cross terms of W for each input with equal bounds, so that its LQR gain is zero."""
     locked = len(W) - len(u_bounds.low) + np.flatnonzero(u_bounds.low == u_bounds.high)
     separated = W.copy()
     separated[locked, :] = 0
@@ -1318,15 +1608,15 @@ def without_locked_inputs(W: Array, u_bounds: Box) -> Array:
 
 
 def feasible_u_prev(design: Design, u_prev: Array) -> Array:
-    """If the last input lies far outside U, plan as if one move could bring it back."""
+    """Clip u_prev to within du_max of U, so that the first move can satisfy both constraints."""
     low, high = design.u_bounds
     return np.clip(u_prev, low - design.du_max, high + design.du_max)
 
 
 def input_to_apply(design: Design, sample: Sample, plan: Plan) -> Array:
-    """The plan's first input, as in the paper, kept within the limits. The bounds win."""
+    """The plan's first input, clipped to the rate limits and then to the bounds, which win."""
     u = design.within_limits(plan.u[0], sample.u_prev)
-    allowed = design.du_max * (1 + RATE_ROUNDING) + INPUT_ROUNDING * np.abs(u)
+    allowed = design.du_max * (1 + RATE_LIMIT_RTOL) + INPUT_ROUNDING_RTOL * np.abs(u)
     if np.any(np.abs(u - sample.u_prev) > allowed):
         sample.notes.add("input", "rate limit broken to return within bounds")
     return u
@@ -1338,7 +1628,7 @@ def input_to_apply(design: Design, sample: Sample, plan: Plan) -> Array:
 def fallback_plan(design: Design, sample: Sample, failure: Failure, warm: WarmStarts) -> Plan:
     """Follow the last plan while it lasts, and then hold the input.
 
-    `Memory.end_sample` moves that plan on by one stage at each sample, and drops it when spent.
+    `Memory.end_sample` shifts that plan by one stage at each sample, and drops it after its last.
     """
     nx = design.model.nx
     if warm.plan is not None:
@@ -1361,23 +1651,23 @@ def _no_target(model: Model, d: Array) -> Target:
 
 
 class _Preamble(NamedTuple):
-    """What a printed controller needs beside its settings."""
+    """What `print(controller)` needs in addition to the settings."""
 
-    first_bounds: Box  # `u_bounds` when it was built
-    margins: str = ""  # what `tuned` has to say of its choice
+    first_bounds: Box  # `u_bounds` when the controller was built
+    margins: str = ""  # the comment in which `tuned` reports its robustness margins
     additions: Sequence[str] = ()  # what `tuned` added to the model, as code
 
     def without_margins(self) -> _Preamble:
-        """They hold only for the weights and the estimator that `tuned` chose."""
+        """Drop the margins, which hold only for the weights and estimator that `tuned` chose."""
         return self._replace(margins="")
 
 
 def checked_design(model: Model, start: Start, settings: Settings) -> Design:
-    """The design that the settings ask for. What they leave out is chosen at the `start`."""
+    """Check the settings and build the design. Scales and defaults are computed at `start`."""
     nx, nu, ny = model.nx, model.nu, model.ny
     x, u, d = start
     constraints = settings.soft if isinstance(settings.soft, list | tuple) else [settings.soft]
-    soft = [_fitted(constraint, model) for constraint in constraints]
+    soft = [_checked_soft_limit(constraint, model) for constraint in constraints]
 
     N = checks.as_horizon(settings.horizon, nx, nu, sum(limit.weight.size for limit in soft))
 
@@ -1395,12 +1685,12 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
         y_sp = checks.as_vector("y_sp", settings.y_sp, ny, spread=True)
 
     # A singular Q can make the terminal set unbounded. That is harmless on a linear model without
-    # soft limits. On any other, the terminal cost gets faint weights.
-    faint = np.zeros(nx)
+    # soft constraints. On any other, the terminal cost is regularised with small state weights.
+    regularisation = np.zeros(nx)
     if is_singular(Q) and (soft or not tuning.is_linear(model, join(x, u, d), ranges)):
         with suppress(Failure):
             linear = Linearisation(model, x, u, join(d, model.p0), ranges)
-            faint = tuning.regularisation_weights(Q, linear, x_scale, u_scale)
+            regularisation = tuning.regularisation_weights(Q, linear, x_scale, u_scale)
 
     tolerance = _or(settings.tolerance, np.inf)
     time_limit = _or(settings.time_limit, np.inf)
@@ -1416,17 +1706,19 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
         N=N,
         stage_cost=StageCost(Q, R, S),
         fixed_level=checks.as_terminal_level(settings.terminal_level),
-        regularisation=faint,
+        regularisation=regularisation,
         current_measurement=bool(settings.current_measurement),
         tolerance=checks.as_positives("tolerance", tolerance, model.nr, allow=np.inf),
         time_limit=checks.as_positives("time_limit", time_limit, 1, allow=np.inf)[0],
         fixed_bounds=deepcopy((model.x_bounds, model.d_bounds)),
     )
-    return replace(design, soft=[_with_weight(limit, design, join(d, model.p0)) for limit in soft])
+    return replace(
+        design, soft=[_with_default_weight(limit, design, join(d, model.p0)) for limit in soft]
+    )
 
 
-def _with_weight(limit: SoftLimit, design: Design, d: Array) -> SoftLimit:
-    """The soft limit, with a weight that outranks the stage cost if the user gave none."""
+def _with_default_weight(limit: SoftLimit, design: Design, d: Array) -> SoftLimit:
+    """The soft constraint, with a weight meant to make its penalty exact if the user gave none."""
     if not np.isnan(limit.weight).any():
         return limit
     alone = replace(design, soft=[limit])
@@ -1441,8 +1733,8 @@ def _or(given: ArrayLike | None, default: ArrayLike) -> ArrayLike:
     return default if given is None else given
 
 
-def _fitted(constraint: object, model: Model) -> SoftLimit:
-    """A soft constraint, once a trial call on this model has shown how many limits it has."""
+def _checked_soft_limit(constraint: object, model: Model) -> SoftLimit:
+    """Check a soft constraint by a trial call, which also shows how many entries c has."""
     checks.as_instance("soft", constraint, SoftConstraint)
     assert isinstance(constraint, SoftConstraint)
     takes_p = not checks.takes(constraint._c, "u, y")
@@ -1478,7 +1770,7 @@ def _checked_start(model: Model, estimator: AnyEstimator, u0: ArrayLike | None) 
 
 
 def _check_disturbances(design: Design, start: Start, estimator: AnyEstimator) -> None:
-    """Refuse counts of variables that cannot work, and warn of what would leave offset."""
+    """Refuse dimensions that cannot work, and warn of a design that can leave offset."""
     model = design.model
     described = estimators.describe(estimator)
     if described:
@@ -1497,7 +1789,7 @@ def _check_disturbances(design: Design, start: Start, estimator: AnyEstimator) -
 
 
 def _first_warm_starts(design: Design, start: Start) -> WarmStarts:
-    """Targets are sought from the start, or from near it if the inputs have no effect there."""
+    """The SSTP's first guess is the start, or a nearby point if the inputs have no effect there."""
     at_start = join(start.x, start.u)
     d = join(start.d, design.model.p0)
     xu = plants.responsive_point(design.model, start.x, start.u, d, design.all_ranges)
@@ -1507,10 +1799,10 @@ def _first_warm_starts(design: Design, start: Start) -> WarmStarts:
 
 
 def _validate(design: Design, sample: Sample, estimator: AnyEstimator, warm: WarmStarts) -> None:
-    """Refuse unstable RK4 or an undetectable design, and warn of an MHE's window that is too short.
+    """Refuse unstable RK4 or an undetectable design, and warn if the MHE's horizon is too short.
 
-    A flaw of the design shows everywhere. One that shows only where the plant happens to be, as
-    when it is parked or in a dead zone, is none. So each is tested at several points.
+    A rank test can fail at one point of a sound design, as for a vehicle that stands still or an
+    input in a dead zone. So a defect is reported only if it shows at each of several points.
     """
     model, ranges, d = design.model, design.all_ranges, sample.d[0]
     try:
@@ -1561,20 +1853,20 @@ def _restore_state_bounds(model: Model, design: Design) -> None:
 
 
 def _copy_of(estimator: AnyEstimator) -> AnyEstimator:
-    """An estimator that goes its own way from here. One that cannot be copied is shared."""
+    """An independent copy of the estimator, or the estimator itself if it cannot be copied."""
     if estimators.describe(estimator):
-        return copy(estimator)  # ours replace their past, and never change it
+        return copy(estimator)  # shallow is enough: MHE and EKF never change their state in place
     try:
         return deepcopy(estimator)
     except TypeError:
         return estimator
 
 
-SAME_INPUT = 1e-6  # inputs that differ by less than this share of their size are the same
+STEADY_INPUT_RTOL = 1e-6  # a plan is steady if no input moves by this fraction of its scale
 
 
 class _Planner:
-    """The three steps of `control` from a known state, with which `tuned` rehearses a move."""
+    """The three steps of `control` with the state known, for `tuned`'s closed-loop simulations."""
 
     def __init__(self, model: Model, xud: Array, settings: Settings) -> None:
         start = Start(*np.split(xud, [model.nx, model.nx + model.nu]))
@@ -1583,16 +1875,18 @@ class _Planner:
         self.d = join(start.d, model.p0)
 
     def plan(self, x: Array, u_prev: Array, r_sp: Array) -> tuning.Planned:
-        """One sample. A limit without a back-off has no measure for its excess, and is left out."""
+        """Solve one sample. Violations are in back-offs, so those with none are left out."""
         design, warm = self.design, self.warm
         sample = Sample(x, u_prev, r_sp[None], self.d[None])
         targets = solve_target(design, sample, warm)
         terminal = terminal_ingredients(design, sample, targets.last, warm)
         plan = solve_regulator(design, sample, targets, terminal, warm)
 
-        is_steady = np.all(np.abs(plan.u - u_prev) < SAME_INPUT * design.ranges.scale[x.size :])
-        excess = design.c(x, plan.u[0], self.d) / design.backoff
-        worst = np.max(excess, where=design.backoff > 0, initial=0)
+        is_steady = np.all(
+            np.abs(plan.u - u_prev) < STEADY_INPUT_RTOL * design.ranges.scale[x.size :]
+        )
+        violation = design.c(x, plan.u[0], self.d) / design.backoff
+        worst = np.max(violation, where=design.backoff > 0, initial=0)
         target = targets.first
         return tuning.Planned(plan.x, plan.u, target.u, target.reachable, bool(is_steady), worst)
 
@@ -1601,20 +1895,20 @@ class _Planner:
 
 
 def _equations_for_tuning() -> tuning.PaperEquations:
-    """The paper's equations, handed down to `_tuning` so that it need not state them again."""
+    """The paper's equations, passed to `_tuning` so that it need not state them again."""
 
     def target_jacobians(model: Model, xud: Array, settings: Settings) -> TargetTerms:
-        """From these the tuning learns how the target moves with d, which is part of the loop."""
+        """The SSTP's Jacobians in (x, u, d), from which the tuning finds the target's gain in d."""
         start = Start(*np.split(xud, [model.nx, model.nx + model.nu]))
         design = checked_design(model, start, settings)
 
-        def goals(xud: Array) -> TargetTerms:
+        def sstp_terms(xud: Array) -> TargetTerms:
             xu, d = np.split(xud, [model.nx + model.nu], axis=-1)
             r_sp = np.zeros((*d.shape[:-1], model.nr))
             return target_problem(design, xu, join(r_sp, d, model.p0))
 
-        _, slopes = solvers.linearise_sstp(goals, xud, design.all_ranges)
-        return slopes
+        _, jacobians = solvers.linearise_sstp(sstp_terms, xud, design.all_ranges)
+        return jacobians
 
     return tuning.PaperEquations(
         stage_weight=lambda Q, R, S: StageCost(Q, R, S).W,
@@ -1626,11 +1920,11 @@ def _equations_for_tuning() -> tuning.PaperEquations:
     )
 
 
-# What `closed_loop` and `stability` work from ====================================================
+# The internal interface for `closed_loop` and `stability` ========================================
 
 
 class Description(NamedTuple):
-    """A controller as it stands. `estimator` is None if that is the user's own."""
+    """A controller's present design and state. `estimator` is None unless it is an MHE or EKF."""
 
     design: Design
     estimator: estimators.Description | None
@@ -1655,7 +1949,7 @@ def operating_points(
     setpoints: Iterable[ArrayLike],
     disturbances: Iterable[ArrayLike] | None,
 ) -> list[OperatingPoint]:
-    """Every pair from two lists. Without a list of disturbances, d is the estimate."""
+    """Every pair of a setpoint and a disturbance. By default, d is the current estimate."""
     model = describe(controller).design.model
     if disturbances is None:
         disturbances = [controller.estimator.d]
@@ -1670,7 +1964,7 @@ def reachable_targets(
     disturbances: Iterable[ArrayLike] | None,
     p: ArrayLike | None,
 ) -> list[Target]:
-    """The target at each operating point. An unreachable one is refused."""
+    """The target at each operating point. Raises a ValueError if one is unreachable."""
     targets = []
     for r_sp, d in operating_points(controller, setpoints, disturbances):
         target = controller.solve_target(r_sp, d, p=p)
