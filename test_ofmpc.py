@@ -26,8 +26,10 @@ import sys
 import textwrap
 import types
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # small matrices gain nothing from threads
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -146,11 +148,15 @@ def test_finite_differences_stay_within_the_bounds():
 @pytest.mark.parametrize("seed", range(5))
 def test_rank_margin_does_not_depend_on_row_and_column_scaling(seed):
     rng = np.random.default_rng(seed)
-    full, rows, columns = rng.normal(size=(5, 4)), *(10 ** rng.uniform(-8, 8, n) for n in (5, 4))
-    deficient = full[:, :3] @ rng.normal(size=(3, 4))
-    margin = _numerics.rank_margin(full)
-    assert _numerics.rank_margin(rows[:, None] * full * columns) == pytest.approx(margin, 1e-6)
-    assert _numerics.rank_margin(rows[:, None] * deficient * columns) < 1e-12 < 1e-2 < margin
+    full_rank = rng.normal(size=(5, 4))
+    row_scales = 10 ** rng.uniform(-8, 8, (5, 1))
+    column_scales = 10 ** rng.uniform(-8, 8, 4)
+    deficient = full_rank[:, :3] @ rng.normal(size=(3, 4))
+
+    margin = _numerics.rank_margin(full_rank)
+    scaled_margin = _numerics.rank_margin(row_scales * full_rank * column_scales)
+    assert scaled_margin == pytest.approx(margin, 1e-6)
+    assert _numerics.rank_margin(row_scales * deficient * column_scales) < 1e-12 < 1e-2 < margin
 
 
 def car():
@@ -177,43 +183,69 @@ def test_a_cars_first_move_does_not_depend_on_the_origin_of_its_position(origin)
 
 
 def moves_in_other_coordinates(seed, design, shift, stretch):
-    """A random nonlinear plant of unit ranges, seen through z = unit * (value + origin).
+    """The inputs and statuses of a random nonlinear loop, run in shifted and rescaled coordinates.
 
-    The origins are up to `shift`, and the units from 1 / `stretch` to `stretch`.
+    The plant's own variables are of order 1. The controller sees each as scale * (value + origin),
+    with origins up to `shift` and scales from 1 / `stretch` to `stretch`. The inputs are returned
+    in the plant's own coordinates, so they should depend on neither.
     """
     rng = np.random.default_rng(seed)
-    nx, nu, bounded = rng.integers(2, 4), rng.integers(1, 3), seed % 3 > 0
+    nx = rng.integers(2, 4)
+    nu = ny = rng.integers(1, 3)
+
+    # The linear part, with eigenvectors V. Its slowest pole is stable, integrating or unstable.
     V = np.linalg.qr(rng.normal(size=(nx, nx)))[0]
-    A = V * np.r_[[0.9, 1, 1.03][seed % 3], rng.uniform(0.4, 0.8, nx - 1)] @ V.T
-    B, C = 0.2 * V @ (np.eye(nx, nu) + rng.uniform(0, 0.3, (nx, nu))), V[:, :nu].T
-    r, load = rng.uniform(0.2, 0.4, nu), rng.uniform(-0.1, 0.1, (nu, 1))
-    x_0, u_0, y_0 = (
-        shift * rng.uniform(-1, 1, (n, 1)) * (rng.random((n, 1)) < 0.7) for n in (nx, nu, nu)
-    )
-    sx, su, sy = (stretch ** rng.uniform(-1, 1, (n, 1)) for n in (nx, nu, nu))
+    slowest_pole = [0.9, 1, 1.03][seed % 3]
+    poles = np.r_[slowest_pole, rng.uniform(0.4, 0.8, nx - 1)]
+    A = V * poles @ V.T
+    B = 0.2 * V @ (np.eye(nx, nu) + rng.uniform(0, 0.3, (nx, nu)))
+    C = V[:, :ny].T
+    r_sp = rng.uniform(0.2, 0.4, ny)
+    load = rng.uniform(-0.1, 0.1, (nu, 1))
+
+    def random_origin(n):  # about 70% of the entries are shifted
+        return shift * rng.uniform(-1, 1, (n, 1)) * (rng.random((n, 1)) < 0.7)
+
+    def random_scale(n):
+        return stretch ** rng.uniform(-1, 1, (n, 1))
+
+    x_origin, u_origin, y_origin = map(random_origin, (nx, nu, ny))
+    x_scale, u_scale, y_scale = map(random_scale, (nx, nu, ny))
 
     def f(x, u, d, load=0):
-        x, u = x.reshape(nx, -1) / sx - x_0, u.reshape(nu, -1) / su - u_0
-        return sx * (A @ x + 0.05 * (np.sin(x) - x) + B @ (u + 0.1 * np.sin(u) + load) + x_0)
+        x = x.reshape(nx, -1) / x_scale - x_origin
+        u = u.reshape(nu, -1) / u_scale - u_origin
+        x_next = A @ x + 0.05 * (np.sin(x) - x) + B @ (u + 0.1 * np.sin(u) + load)
+        return x_scale * (x_next + x_origin)
 
     def h(x, u, d):
-        y = C @ (x.reshape(nx, -1) / sx - x_0)
-        return sy * (y + 0.1 * np.tanh(y) + y_0)
+        x = x.reshape(nx, -1) / x_scale - x_origin
+        y = C @ x + 0.1 * np.tanh(C @ x)
+        return y_scale * (y + y_origin)
 
-    bounds = (su * (u_0 - 1), su * (u_0 + 1)) if bounded else None
-    model = Model(f, h, nx=nx, nu=nu, u_bounds=bounds, vectorized=True)
-    x0, u0 = sx * x_0, su * u_0
+    u_bounds = (u_scale * (u_origin - 1), u_scale * (u_origin + 1))
+    if slowest_pole < 1:
+        u_bounds = None
+    model = Model(f, h, nx=nx, nu=nu, u_bounds=u_bounds, vectorized=True)
+    x0 = x_scale * x_origin
+    u0 = u_scale * u_origin
+
     if design == "tuned":
-        controller = OffsetFreeMPC.tuned(model, x0=x0, u0=u0, tolerance=0.02 * sy, noise=0.004 * sy)
+        spec = {"tolerance": 0.02 * y_scale, "noise": 0.004 * y_scale}
+        controller = OffsetFreeMPC.tuned(model, x0=x0, u0=u0, **spec)
     else:
         model = model.with_disturbances(inputs=range(nu))
         kind = [EKF, functools.partial(MHE, horizon=4)][seed % 2]
-        P0 = np.r_[sx, su] ** 2 / 100
-        estimator = kind(model, x0=x0, Qw=1e-4 * sx**2, Qd=1e-3 * su**2, Rv=1e-3 * sy**2, P0=P0)
-        controller = OffsetFreeMPC(model, estimator, horizon=10, Q=sx**-2, R=0.1 * su**-2, u0=u0)
+        covariances = {"Qw": 1e-4 * x_scale**2, "Qd": 1e-3 * u_scale**2, "Rv": 1e-3 * y_scale**2}
+        P0 = np.r_[x_scale, u_scale] ** 2 / 100
+        estimator = kind(model, x0=x0, P0=P0, **covariances)
+        weights = {"Q": x_scale**-2, "R": 0.1 * u_scale**-2}
+        controller = OffsetFreeMPC(model, estimator, horizon=10, u0=u0, **weights)
+
     plant = Plant(lambda x, u, w: f(x, u, w, load), h)
-    run = simulate(plant, controller, x0=x0, steps=20, setpoint=sy[:, 0] * (r + y_0[:, 0]))
-    return run.u / su.T - u_0.T, run.status
+    setpoint = y_scale[:, 0] * (r_sp + y_origin[:, 0])
+    run = simulate(plant, controller, x0=x0, steps=20, setpoint=setpoint)
+    return run.u / u_scale.T - u_origin.T, run.status
 
 
 @may_flag
@@ -395,9 +427,8 @@ def test_building_a_model_calls_f_once_at_a_point_near_the_origin():
     def van_der_pol(x, u, d):
         evaluated.append(x)
         assert np.abs(x).max() < 1
-        return solve_ivp(lambda t, x: [x[1], (1 - x[0] ** 2) * x[1] - x[0] + u[0]], (0, 0.1), x).y[
-            :, -1
-        ]
+        solution = solve_ivp(lambda t, x: [x[1], (1 - x[0] ** 2) * x[1] - x[0] + u[0]], (0, 0.1), x)
+        return solution.y[:, -1]
 
     Model(van_der_pol, state, nx=2, nu=1)
     assert len(evaluated) == 1
@@ -481,22 +512,31 @@ def test_a_system_with_an_unspecified_time_base_is_refused():
 
 @pytest.mark.parametrize("seed", range(10))
 def test_banded_step_equals_bounded_least_squares(seed):
-    rng, n = np.random.default_rng(seed), 12
+    """Both minimise |J step - b|^2 within bounds, for a J with two subdiagonals."""
+    rng = np.random.default_rng(seed)
+    n = 12
     J = np.triu(np.tril(rng.normal(size=(n, n))), -2) + 2 * np.eye(n)
-    b, low, high = 3 * rng.normal(size=n), -rng.random(n) * (rng.random(n) < 0.7), rng.random(n)
-    band = np.array([np.pad(np.diag(J.T @ J, -k), (0, k)) for k in range(3)])
+    b = 3 * rng.normal(size=n)
+    low = -rng.random(n) * (rng.random(n) < 0.7)  # about 30% of the lower bounds are 0
+    high = rng.random(n)
+
+    hessian = J.T @ J
+    lower_band = np.array([np.pad(np.diag(hessian, -k), (0, k)) for k in range(3)])
     with np.errstate(all="ignore"):
-        step = _solvers.bounded_step(band, -J.T @ b, low, high)
-    assert_allclose(step, lsq_linear(J, b, (low, high), method="bvls", tol=1e-14).x, atol=1e-7)
+        step = _solvers.bounded_step(lower_band, -J.T @ b, low, high)
+    expected = lsq_linear(J, b, (low, high), method="bvls", tol=1e-14).x
+    assert_allclose(step, expected, atol=1e-7)
 
 
 def regulator_of(controller, terminal, xu_s, d, z0):
     """The regulator's problem from z0 = (x, u_prev), for the constant target xu_s = (x_s, u_s)."""
-    design, nx = ofmpc.describe(controller).design, controller.model.nx
-    N, xu_s = design.N, np.array(xu_s, float)
-    steady = [np.tile(xu_s, (N + 1, 1)), np.tile(xu_s[nx:], (N, 1)), np.tile(terminal.K, (N, 1, 1))]
-    d = np.tile(d, (N, 1))
-    return ofmpc.Regulator(design, terminal, _solvers.Trajectory(*steady), d, np.array(z0, float))
+    design = ofmpc.describe(controller).design
+    N = design.N
+    z_s = np.array(xu_s, float)
+    u_s = z_s[controller.model.nx :]
+    gains = np.tile(terminal.K, (N, 1, 1))
+    steady = _solvers.Trajectory(np.tile(z_s, (N + 1, 1)), np.tile(u_s, (N, 1)), gains)
+    return ofmpc.Regulator(design, terminal, steady, np.tile(d, (N, 1)), np.array(z0, float))
 
 
 def test_shooting_sensitivities_equal_finite_differences_of_the_rollout():
@@ -804,19 +844,24 @@ def test_a_covariance_needs_a_new_estimator_which_removes_the_printed_margins():
 
 def test_the_printed_margins_are_those_of_the_simulated_loop():
     controller = tuned_two_lags()
-    numbers = re.findall(r"\d+\.\d+", " ".join(str(controller).splitlines()[:2]))
-    Ms, low, high, rms_move = map(float, numbers)
+    header = " ".join(str(controller).splitlines()[:2])
+    Ms, low_gain, high_gain, move_percent = map(float, re.findall(r"\d+\.\d+", header))
+
+    # The printed range of stable plant gains lies within the one that `mismatch_margin` finds.
     margin = mismatch_margin(TWO_LAGS, controller, 0, [1, 0], [1, 0])
-    assert margin.low <= low - 1 < -0.3 and 1 < high - 1 <= margin.high
+    assert margin.low <= low_gain - 1 < -0.3 and 1 < high_gain - 1 <= margin.high
 
     # After a small load pulse, u + load is the impulse response of the input sensitivity S.
     load = 1e-3 * (np.arange(200) == 60)  # by sample 60 the Kalman gain has converged
-    run = two_lags_run(controller.retuned(), 200, setpoint=0, disturbance=np.c_[1 + 0 * load, load])
+    w = np.c_[np.ones(200), load]
+    run = two_lags_run(controller.retuned(), 200, setpoint=0, disturbance=w)
     S = np.fft.rfft((run.u[:, 0] + load)[60:], 1024) / 1e-3
     assert np.abs([S, 1 - S]).max() == pytest.approx(Ms, abs=0.01) and Ms < 1.6
 
+    # The RMS move under noise is printed as a percentage of the input's range, which is 6.
     run = two_lags_run(controller, 300, setpoint=0, disturbance=[1, 0], noise=0.01)
-    assert 100 * np.diff(run.u[:, 0]).std() / 6 == pytest.approx(rms_move, 0.15) and rms_move < 1
+    rms_move = np.diff(run.u[:, 0]).std()
+    assert 100 * rms_move / 6 == pytest.approx(move_percent, 0.15) and move_percent < 1
 
 
 def test_a_higher_speed_gives_smaller_errors_and_larger_moves():
@@ -869,21 +914,19 @@ def test_tuned_chooses_substeps_for_a_stiff_model_unless_they_were_given():
 
 
 def test_tuned_rejects_an_isolated_outlier_but_follows_a_real_step():
-    def loop(error):
-        return drive(
-            OffsetFreeMPC.tuned(lag_model(u_bounds=(-3, 3)), **SPEC),
-            lambda k, x, u: lag(x, u, 0),
-            0,
-            60,
-            0,
-            lambda k, x: x + error(k),
-        )
+    def loop(sensor_error):
+        controller = OffsetFreeMPC.tuned(lag_model(u_bounds=(-3, 3)), **SPEC)
+
+        def read(k, x):
+            return x + sensor_error(k)
+
+        return drive(controller, lambda k, x, u: lag(x, u, 0), 0, 60, 0, read)
 
     x, u, moves = loop(lambda k: 0.5 * (k == 10))
     assert np.abs(u).max() < 1e-9
-    assert [k for k, move in enumerate(moves) if "wild" in str(move.alerts)] == [
-        12
-    ]  # once y(11) is in
+    alerted = [k for k, move in enumerate(moves) if "wild" in str(move.alerts)]
+    assert alerted == [12]  # only y(11) shows that y(10) was an outlier
+
     x, u, moves = loop(lambda k: 0.5 * (k >= 10))
     assert abs(u[11]) < 1e-9 < 0.1 < abs(u[12]) and x[-1] == pytest.approx(-0.5, 1e-3)
 
@@ -1050,25 +1093,34 @@ def on_its_own_model(controller, x0, setpoint, steps):
 
 
 def random_slow_plant(seed):
-    """Lags in series, some with a stable zero, and a setpoint that half the input soon reaches."""
+    """A model of 2 to 4 lags in series, with a setpoint and a tolerance for it.
+
+    The time constants span 1 to 4 decades, and some stages have a stable zero. Half of the largest
+    input reaches the setpoint within 50 samples.
+    """
     rng = np.random.default_rng(seed)
-    n = rng.integers(2, 5)
-    span = rng.uniform(1, 4)
-    taus = rng.uniform(0.5, 3) * 10 ** np.r_[0, np.sort(rng.uniform(0, span, n - 2)), span]
-    A, B, signal = np.zeros((n, n)), np.zeros((n, 1)), np.eye(n + 1)[n]  # signal: of (x, u)
-    for i, tau in enumerate(taus):
-        rate = (signal - np.eye(n + 1)[i]) / tau
-        A[i], B[i] = rate[:n], rate[n]
-        lead = tau * 10 ** rng.uniform(-1.5, 0.3) if i and (tau > 50 or rng.random() < 0.5) else 0
-        signal = np.eye(n + 1)[i] + lead * rate
-    C = signal[None, :n]
+    nx = rng.integers(2, 5)
+    decades = rng.uniform(1, 4)
+    fastest = rng.uniform(0.5, 3)
+    exponents = np.r_[0, np.sort(rng.uniform(0, decades, nx - 2)), decades]
+    time_constants = fastest * 10**exponents
 
-    def response(samples):
-        return (C @ np.linalg.solve(A, expm(samples * A) - np.eye(n)) @ B).item()
-
-    setpoint = 0.5 * min(response(50), 1)
+    # Stage i is (lead s + 1) / (tau s + 1). Each signal is a row of coefficients on (x, u).
+    *states, signal = np.eye(nx + 1)  # the signal into the first stage is u
+    A, B = np.zeros((nx, nx)), np.zeros((nx, 1))
+    for i, tau in enumerate(time_constants):
+        derivative = (signal - states[i]) / tau
+        A[i], B[i] = derivative[:nx], derivative[nx]
+        has_zero = i > 0 and (tau > 50 or rng.random() < 0.5)
+        lead = tau * 10 ** rng.uniform(-1.5, 0.3) if has_zero else 0
+        signal = states[i] + lead * derivative
+    C = signal[None, :nx]
     model = Model.from_matrices(A, B, C, continuous=True, dt=1, u_bounds=(-1, 1))
-    return model, setpoint, setpoint / rng.uniform(10, 50)
+
+    step_response_at_50 = (C @ np.linalg.solve(A, expm(50 * A) - np.eye(nx)) @ B).item()
+    setpoint = 0.5 * min(step_response_at_50, 1)
+    tolerance = setpoint / rng.uniform(10, 50)
+    return model, setpoint, tolerance
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -1231,26 +1283,36 @@ def test_a_loop_that_does_not_settle_raises_an_alert(limit):
 
 
 def test_wood_and_berrys_column_raises_an_alert_when_its_inputs_flip_between_their_bounds():
-    """Wood and Berry (1973), in minutes, with tight weights and an estimator that trusts y."""
+    """Wood and Berry (1973), in minutes. High gains make the mismatched loop oscillate."""
 
-    def column(gains, lags):
-        poles = np.exp(-1 / np.array(lags))
-        steps = np.diag(gains * (1 - poles))
-        paths = Model.from_matrices(np.diag(poles), steps, [[1, 1, 0, 0], [0, 0, 1, 1]])
-        delayed, both = paths.with_delay([1, 3, 7, 3]), [0, 1, 0, 1]
-        return [
-            lambda x, u, d, part=part: part(x.T, u[both].T, d[:0].T).T
-            for part in (delayed.step, delayed.output)
-        ]
+    def column(gains, time_constants):
+        """f and h of four first-order paths with dead time: y1 and y2, each from u1 and u2."""
+        poles = np.exp(-1 / time_constants)
+        A = np.diag(poles)
+        B = np.diag(gains * (1 - poles))
+        C = [[1, 1, 0, 0], [0, 0, 1, 1]]
+        paths = Model.from_matrices(A, B, C).with_delay([1, 3, 7, 3])
+        input_of_path = [0, 1, 0, 1]
 
-    gains, lags = np.array([12.8, -18.9, 6.6, -19.4]), np.array([16.7, 21, 10.9, 14.4])
-    bare = Model(*column(gains, lags), nx=18, nu=2, u_bounds=(-0.5, 0.5), vectorized=True)
+        # f and h take a batch in columns, but `step` and `output` take it in rows.
+        def f(x, u, d):
+            return paths.step(x.T, u[input_of_path].T, d[:0].T).T
+
+        def h(x, u, d):
+            return paths.output(x.T, u[input_of_path].T, d[:0].T).T
+
+        return f, h
+
+    gains = np.array([12.8, -18.9, 6.6, -19.4])
+    time_constants = np.array([16.7, 21, 10.9, 14.4])
+    f, h = column(gains, time_constants)
+    bare = Model(f, h, nx=18, nu=2, u_bounds=(-0.5, 0.5), vectorized=True)
     model = bare.with_disturbances(inputs=[0, 1])
     estimator = EKF(model, x0=0, Qw=1e-10, Qd=1, Rv=1e-8)
-    controller = OffsetFreeMPC(
-        model, estimator, horizon=10, Q=[25] * 4 + [0] * 14, R=1, terminal_level=None
-    )
-    plant = Plant(*column(gains * [1.15, 1.1, 0.9, 1.1], 0.9 * lags))
+    Q = [25] * 4 + [0] * 14  # the four paths, then the 14 delay states
+    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=Q, R=1, terminal_level=None)
+
+    plant = Plant(*column(gains * [1.15, 1.1, 0.9, 1.1], 0.9 * time_constants))
     with pytest.warns(UserWarning, match="have alerts"):
         run = simulate(plant, controller, x0=np.zeros(18), steps=70, setpoint=[0.75, 0])
     assert np.all(np.ptp(run.u[-20:], axis=0) > 0.9)
@@ -1335,10 +1397,10 @@ def alerts_of(moves):
 
 def test_a_frozen_sensor_is_named_long_before_the_heater_runs_away():
     x, _, moves = hotend_loop(200, 300, 200, lambda k, x: 199.95 if k > 20 else x[1])
-    first = [bool(move.alerts) for move in moves].index(True)
-    assert x[first, 0] < 210 and all(
-        m.alerts[0].startswith("y1: the reading is frozen") for m in moves[first:]
-    )
+    first_alert = [bool(move.alerts) for move in moves].index(True)
+    assert x[first_alert, 0] < 210
+    for move in moves[first_alert:]:
+        assert move.alerts[0].startswith("y1: the reading is frozen")
 
 
 @pytest.mark.parametrize("r_sp", [200, 200.3])
@@ -1502,51 +1564,85 @@ def test_zero_covariance_gives_the_mean_in_the_ekf_and_is_refused_by_the_mhe():
 @pytest.mark.parametrize("kind", KALMAN_LIKE)
 @pytest.mark.parametrize("seed", range(2))
 def test_mhe_equals_kalman_filter_on_linear_model(kind, seed):
-    """With feedthrough, correlated noise, and measurements missing channel by channel."""
+    """The model has feedthrough and full covariances, and each measurement may be missing."""
     rng = np.random.default_rng(seed)
-    F, B, C, D = (rng.normal(size=shape) for shape in [(3, 5), (3, 1), (2, 5), (2, 1)])
-    Qw, Qd, Rv, P = (
-        L @ L.T + np.eye(len(L)) for L in [rng.normal(size=(n, n)) for n in (3, 2, 2, 5)]
-    )
-    A, s = np.vstack([F / 2, np.eye(2, 5, 3)]), np.zeros(5)
-    model = Model(
-        lambda x, u, d: A[:3] @ np.r_[x, d] + B @ u,
-        lambda x, u, d: C @ np.r_[x, d] + D @ u,
-        nx=3,
-        nu=1,
-        nd=2,
-    )
-    estimator = kind(model, x0=0, Qw=Qw, Qd=Qd, Rv=Rv, P0=P)
+    nx, nu, nd, ny = 3, 1, 2, 2
+
+    def random_covariance(n):
+        root = rng.normal(size=(n, n))
+        return root @ root.T + np.eye(n)
+
+    # On the joint state s = (x, d): x+ = F s + B u, d+ = d, and y = C s + D u.
+    F = rng.normal(size=(nx, nx + nd)) / 2
+    B = rng.normal(size=(nx, nu))
+    C = rng.normal(size=(ny, nx + nd))
+    D = rng.normal(size=(ny, nu))
+    Qw, Qd, Rv, P0 = map(random_covariance, (nx, nd, ny, nx + nd))
+
+    def f(x, u, d):
+        return F @ np.r_[x, d] + B @ u
+
+    def h(x, u, d):
+        return C @ np.r_[x, d] + D @ u
+
+    estimator = kind(Model(f, h, nx=nx, nu=nu, nd=nd), x0=0, Qw=Qw, Qd=Qd, Rv=Rv, P0=P0)
+
+    A = np.vstack([F, np.eye(nd, nx + nd, nx)])
+    s, P = np.zeros(nx + nd), P0
     for _ in range(15):
-        u, y, seen = rng.normal(size=1), rng.normal(size=2), rng.random(2) < 0.7
+        u = rng.normal(size=nu)
+        y = rng.normal(size=ny)
+        seen = rng.random(ny) < 0.7
         estimator.update(u, np.where(seen, y, NAN))
-        L = P @ C[seen].T @ np.linalg.inv((C @ P @ C.T + Rv)[np.ix_(seen, seen)])
-        s = A @ (s + L @ (y - C @ s - D @ u)[seen]) + np.r_[B @ u, 0, 0]
-        P = A @ (P - L @ C[seen] @ P) @ A.T + block_diag(Qw, Qd)
+
+        # The Kalman filter's correction, from the measurements that are present.
+        innovation = (y - C @ s - D @ u)[seen]
+        innovation_covariance = (C @ P @ C.T + Rv)[np.ix_(seen, seen)]
+        L = P @ C[seen].T @ np.linalg.inv(innovation_covariance)
+        s = s + L @ innovation
+        P = P - L @ C[seen] @ P
+
+        # The Kalman filter's prediction.
+        s = A @ s + np.r_[B @ u, np.zeros(nd)]
+        P = A @ P @ A.T + block_diag(Qw, Qd)
         assert_allclose(np.r_[estimator.x, estimator.d], s, atol=1e-7)
 
 
 @pytest.mark.parametrize("d_max", [10, 0.5], ids=["free", "at a bound"])
 def test_mhe_equals_least_squares_on_the_pendulum(d_max):
+    """After 12 noisy samples, SciPy's `least_squares` solves the last window of 8 again."""
     base, plant = pendulum()
     model = Model(base._f, base._h, nx=2, nu=1, nd=1, d_bounds=(-d_max, d_max))
-    estimator = MHE(model, x0=[1, 0], horizon=8, Qw=[1e-3, 1e-4], Qd=1, Rv=1e-2)
-    rng, x, data = np.random.default_rng(0), np.array([1.0, 0]), []
+    T, Qw, Qd, Rv = 8, [1e-3, 1e-4], 1, 1e-2
+    estimator = MHE(model, x0=[1, 0], horizon=T, Qw=Qw, Qd=Qd, Rv=Rv)
+
+    rng = np.random.default_rng(0)
+    x = np.array([1.0, 0])
+    damping_and_torque = np.array([1.0, 0, 2, 0])  # the plant's w
+    inputs, measurements = [], []
     for _ in range(12):
-        data.append((rng.uniform(-1, 1, 1), x[:1] + rng.normal(0, 0.01)))
-        estimator.update(*data[-1])
-        x = plant._f(x, data[-1][0], np.array([1.0, 0, 2, 0]))
-    u, y = np.transpose(data[-8:], (1, 0, 2))
+        inputs.append(rng.uniform(-1, 1, 1))
+        measurements.append(x[:1] + rng.normal(0, 0.01))
+        estimator.update(inputs[-1], measurements[-1])
+        x = plant._f(x, inputs[-1], damping_and_torque)
+    u = np.array(inputs[-T:])
+    y = np.array(measurements[-T:])
 
-    def residuals(s):
-        x, d = np.split(s.reshape(9, 3), [2], axis=1)
-        w = (x[1:] - model.step(x[:-1], u, d[:-1])) / np.sqrt([1e-3, 1e-4])
-        return np.r_[w.ravel(), np.diff(d[:, 0]), (y - x[:-1, :1]).ravel() / 0.1]
+    def residuals(unknowns):  # the unknowns are T + 1 rows of (x1, x2, d)
+        x, d = np.split(unknowns.reshape(T + 1, 3), [2], axis=1)
+        w = (x[1:] - model.step(x[:-1], u, d[:-1])) / np.sqrt(Qw)
+        w_d = (d[1:] - d[:-1]) / np.sqrt(Qd)
+        v = (y - x[:-1, :1]) / np.sqrt(Rv)
+        return np.r_[w.ravel(), w_d.ravel(), v.ravel()]
 
-    high, tight = np.tile([INF, INF, d_max], 9), dict.fromkeys(["xtol", "ftol", "gtol"], 1e-14)
-    best = least_squares(residuals, np.tile([1, 1, 0.1], 9), "3-point", (-high, high), **tight).x
-    assert_allclose(np.r_[estimator.x, estimator.d], best[-3:], atol=1e-5)
-    assert (np.abs(best[2::3]).max() > d_max - 1e-6) == (d_max == 0.5)
+    guess = np.tile([1, 1, 0.1], T + 1)
+    high = np.tile([INF, INF, d_max], T + 1)
+    tolerances = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
+    solution = least_squares(residuals, guess, "3-point", (-high, high), **tolerances)
+    best = solution.x.reshape(T + 1, 3)
+    assert_allclose(np.r_[estimator.x, estimator.d], best[-1], atol=1e-5)
+    bound_is_active = np.abs(best[:, 2]).max() > d_max - 1e-6
+    assert bound_is_active == (d_max == 0.5)
 
 
 def test_state_only_mhe_holds_the_disturbance():
@@ -1764,14 +1860,20 @@ def test_target_weighs_outputs_by_qs_against_inputs_by_rs():
 
 
 def test_terminal_cost_is_twice_the_riccati_solution_with_the_move_penalty():
+    """With a move penalty S, the state is z = (x, u_prev), and the cost has a cross term."""
     controller = pendulum_design()
     terminal = controller.terminal_ingredients(controller.solve_target(0, 0))
-    A, B = block_diag([[1, 0.1], [0.1, 1]], 0), np.array([[0], [0.5], [1]])
-    Q, R, N = np.diag([1, 1, 100.0]), 100.01, np.array([[0], [0], [-100.0]])
+
+    S = 100.0
+    A = block_diag([[1, 0.1], [0.1, 1]], 0)
+    B = np.array([[0], [0.5], [1]])
+    Q = np.diag([1, 1, S])
+    R = 0.01 + S
+    cross = np.array([[0], [0], [-S]])
     P = Q
-    for _ in range(2000):
-        K = (B.T @ P @ A + N.T) / (R + B.T @ P @ B)
-        P = Q + A.T @ P @ A - (A.T @ P @ B + N) @ K
+    for _ in range(2000):  # the Riccati iteration converges to the solution of the DARE
+        K = (B.T @ P @ A + cross.T) / (R + B.T @ P @ B)
+        P = Q + A.T @ P @ A - (A.T @ P @ B + cross) @ K
     assert_allclose(terminal.P_f, 2 * P, 1e-7)
     assert_allclose(terminal.K, K, 1e-7)
 
@@ -1785,24 +1887,37 @@ def test_input_bound_caps_the_pendulums_terminal_level():
 
 
 def test_cstr_level_is_where_assumption_4_first_fails_on_fresh_points():
-    controller, rng = cstr_design(), np.random.default_rng(1)
+    """Assumption 4 asks that V_f(dz+) - V_f(dz) + stage cost <= 0 under the terminal law.
+
+    It is tested here on new random points, just inside and just outside the sampled level.
+    """
+    controller = cstr_design()
     level = sampled_level(controller, [0.6, 0.65, 0.7], [-0.1, 0, 0.1])
     assert level == pytest.approx(4.5e-4, rel=0.1)
 
-    def worst(level, r, d):
+    rng = np.random.default_rng(1)
+    Q, R, S = [1e-3, 1], 1e-3, 1
+
+    def worst_violation(level, r, d):
         target = controller.solve_target(r, d)
-        law, dz = controller.terminal_ingredients(target), rng.normal(size=(20000, 3))
-        dz = dz / np.linalg.norm(dz, axis=1)[:, None] @ np.linalg.inv(np.linalg.cholesky(law.P_f))
-        dz *= np.sqrt(level)
+        law = controller.terminal_ingredients(target)
+
+        # Map points of the unit sphere to points dz = (dx, du_prev) with V_f(dz) = level.
+        directions = rng.normal(size=(20000, 3))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        dz = np.sqrt(level) * (directions @ np.linalg.inv(np.linalg.cholesky(law.P_f)))
+        dx, du_prev = dz[:, :2], dz[:, 2:]
+
         du = -dz @ law.K.T
-        x_next = controller.model.step(target.x + dz[:, :2], target.u + du, target.d)
+        x_next = controller.model.step(target.x + dx, target.u + du, target.d)
         dz_next = np.hstack([x_next - target.x, du])
-        stage = dz[:, :2] ** 2 @ [1e-3, 1] + 1e-3 * du[:, 0] ** 2 + (du[:, 0] - dz[:, 2]) ** 2
-        return (np.einsum("ij,jk,ik->i", dz_next, law.P_f, dz_next) - level + stage).max()
+        V_f_next = np.sum(dz_next @ law.P_f * dz_next, axis=1)
+        stage_cost = np.sum(np.hstack([Q * dx**2, R * du**2, S * (du - du_prev) ** 2]), axis=1)
+        return np.max(V_f_next - level + stage_cost)
 
     corners = [(r, d) for r in (0.6, 0.7) for d in (-0.1, 0.1)]
-    assert max(worst(0.9 * level, *at) for at in corners) < 0
-    assert max(worst(1.2 * level, *at) for at in corners) > 0
+    assert max(worst_violation(0.9 * level, r, d) for r, d in corners) < 0
+    assert max(worst_violation(1.2 * level, r, d) for r, d in corners) > 0
 
 
 def test_automatic_terminal_level_is_at_most_the_sampled_one():
@@ -1876,40 +1991,66 @@ def test_the_papers_terminal_level_at_machine_precision_is_met(x):
     assert plan.cost == pytest.approx(cstr_design().solve_regulator(x, 0.8, target).cost, 1e-5)
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
-    """Bounds, rate limits and slacks in the raw inputs, which is harmless on a stable plant."""
-    rng, N, weight = np.random.default_rng(seed), 6, 10.0 ** (seed % 4 - 1)
-    A, B, x0 = rng.normal(size=(2, 2)), rng.normal(size=(2, 2)), rng.normal(0, 2, 2)
+def random_soft_limited_problem(seed, weight):
+    """A stable x+ = A x + B u with |u| <= 1 and the soft limits |x| <= 0.3, and a start x0.
+
+    Returns A, B, x0, the model and the soft constraint.
+    """
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(2, 2))
     A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
+    B = rng.normal(size=(2, 2))
+    x0 = rng.normal(0, 2, 2)
     model = linear_model(A, B, np.eye(2), u_bounds=(-1, 1)).with_disturbances(inputs=[0, 1])
     soft = SoftConstraint.on_outputs(model, (-0.3, 0.3), weight=weight, backoff=0.1)
-    controller = controller_of(
-        model, x0, horizon=N, S=0.5, du_max=0.6, soft=soft, terminal_level=None
-    )
+    return A, B, x0, model, soft
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
+    """SLSQP solves the same problem in the inputs and the slacks, with bounds and rate limits.
+
+    The plant is stable, so plain single shooting is well conditioned.
+    """
+    N, S, du_max = 6, 0.5, 0.6
+    weight = 10.0 ** (seed % 4 - 1)
+    A, B, x0, model, soft = random_soft_limited_problem(seed, weight)
+    options = {"horizon": N, "S": S, "du_max": du_max, "soft": soft, "terminal_level": None}
+    controller = controller_of(model, x0, **options)
     move = controller.control([0, 0])
     P_f = controller.terminal_ingredients(move.target).P_f
 
-    def unpack(v):
-        (u, s), x = v.reshape(2, N, 2), [x0]
+    def trajectory(unknowns):
+        u, slack = unknowns.reshape(2, N, 2)
+        x = [x0]
         for u_k in u:
             x.append(A @ x[-1] + B @ u_k)
-        return np.array(x), u, np.diff(u, axis=0, prepend=0), s
+        du = np.diff(u, axis=0, prepend=0)
+        return np.array(x), u, du, slack
 
-    def cost(v):
-        x, u, du, s = unpack(v)
-        z = np.r_[x[-1], u[-1]]
-        return (x[:-1] ** 2 + u**2 + 0.5 * du**2 + weight * s).sum() + z @ P_f @ z
+    def cost(unknowns):
+        x, u, du, slack = trajectory(unknowns)
+        stage_costs = x[:-1] ** 2 + u**2 + S * du**2 + weight * slack
+        z_N = np.r_[x[-1], u[-1]]
+        return stage_costs.sum() + z_N @ P_f @ z_N
 
-    def inequalities(v):
-        x, u, du, s = unpack(v)
-        return np.ravel([1 - u, 1 + u, 0.6 - du, 0.6 + du, s, s + 0.3 - x[:-1], s + 0.3 + x[:-1]])
+    def inequalities(unknowns):  # each must be at least 0
+        x, u, du, slack = trajectory(unknowns)
+        input_bounds = [1 - u, 1 + u]
+        rate_limits = [du_max - du, du_max + du]
+        soft_limits = [slack, slack + 0.3 - x[:-1], slack + 0.3 + x[:-1]]
+        return np.ravel(input_bounds + rate_limits + soft_limits)
 
-    start, limits = np.repeat([0, 9.0], 2 * N), {"type": "ineq", "fun": inequalities}
-    options = {"ftol": 1e-14, "maxiter": 500}
-    best = minimize(lambda v: cost(v) / cost(start), start, constraints=limits, options=options).x
+    guess = np.r_[np.zeros(2 * N), np.full(2 * N, 9.0)]  # no input, and ample slack
+    best = minimize(
+        lambda unknowns: cost(unknowns) / cost(guess),
+        guess,
+        constraints={"type": "ineq", "fun": inequalities},
+        options={"ftol": 1e-14, "maxiter": 500},
+    ).x
+    _, best_u, _, _ = trajectory(best)
     assert move.ok and move.plan.cost == pytest.approx(cost(best), 1e-6)
-    assert_allclose(move.plan.u, unpack(best)[1], atol=1e-3)
+    assert_allclose(move.plan.u, best_u, atol=1e-3)
 
 
 def test_v_n_is_the_sum_of_the_stage_costs_and_v_f():
@@ -1924,37 +2065,53 @@ def test_v_n_is_the_sum_of_the_stage_costs_and_v_f():
 @pytest.mark.parametrize("weight", [1e2, 1e5, 1e8])
 @pytest.mark.parametrize("seed", range(3, 8))
 def test_no_linear_program_improves_on_a_plan_far_outside_heavy_soft_limits(seed, weight):
-    rng, N = np.random.default_rng(seed), 10
-    A, B, x0 = rng.normal(size=(2, 2)), rng.normal(size=(2, 2)), rng.normal(0, 2, 2)
-    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
-    model = linear_model(A, B, np.eye(2), u_bounds=(-1, 1)).with_disturbances(inputs=[0, 1])
-    soft = SoftConstraint.on_outputs(model, (-0.3, 0.3), weight=weight, backoff=0.1)
-    controller = controller_of(model, x0, soft=soft, terminal_level=None)
-    move = controller.control([0, 0])
+    """The plan minimises cost(u) + weight * violation(u), where the cost is quadratic.
 
-    free, forced = [x0], [np.zeros((2, 2 * N))]  # x(k) = free(k) + forced(k) u
+    Two linear programs in the inputs and the slacks test the two terms, whatever the weight.
+    """
+    N = 10
+    n = 2 * N  # the number of inputs in the plan, and also of slacks
+    A, B, x0, model, soft = random_soft_limited_problem(seed, weight)
+    controller = controller_of(model, x0, horizon=N, soft=soft, terminal_level=None)
+    move = controller.control([0, 0])
+    u_plan = move.plan.u.ravel()
+
+    # The condensed prediction: x(k) = free[k] + forced[k] u, where u holds all N inputs.
+    free, forced = [x0], [np.zeros((2, n))]
     for k in range(N):
         free.append(A @ free[-1])
-        forced.append(A @ forced[-1] + B @ np.eye(2, 2 * N, 2 * k))
-    x, G, slack = np.ravel(free[:-1]), np.vstack(forced[:-1]), -np.eye(2 * N)
-    rows, b_ub = np.block([[G, slack], [-G, slack]]), np.r_[0.3 - x, 0.3 + x]
-    violation, bounds = np.repeat([0.0, 1], 2 * N), [(-1, 1)] * 2 * N + [(0, None)] * 2 * N
-    least = linprog(violation, rows, b_ub, bounds=bounds)
+        forced.append(A @ forced[-1] + B @ np.eye(2, n, 2 * k))
+    x_free = np.ravel(free[:N])
+    G = np.vstack(forced[:N])
     P_f = 2 * solve_discrete_are(A, B, np.eye(2), np.eye(2))
 
     def cost_and_gradient(u):
-        path, end = x + G @ u, free[-1] + forced[-1] @ u
-        return path @ path + u @ u + end @ P_f @ end, 2 * (path @ G + u + end @ P_f @ forced[-1])
+        x = x_free + G @ u
+        x_N = free[N] + forced[N] @ u
+        cost = x @ x + u @ u + x_N @ P_f @ x_N
+        gradient = 2 * (x @ G + u + x_N @ P_f @ forced[N])
+        return cost, gradient
 
-    u = move.plan.u.ravel()
-    (cost, gradient), ours = cost_and_gradient(u), np.maximum(abs(x + G @ u) - 0.3, 0).sum()
-    assert ours <= least.fun + (cost_and_gradient(least.x[: 2 * N])[0] - cost) / weight + 1e-5
+    cost, gradient = cost_and_gradient(u_plan)
+    violation = np.maximum(abs(x_free + G @ u_plan) - 0.3, 0).sum()
+
+    # The constraints on (u, slack) are |x| <= 0.3 + slack, |u| <= 1 and slack >= 0.
+    A_ub = np.block([[G, -np.eye(n)], [-G, -np.eye(n)]])
+    b_ub = np.r_[0.3 - x_free, 0.3 + x_free]
+    bounds = [(-1, 1)] * n + [(0, None)] * n
+    sum_of_slacks = np.r_[np.zeros(n), np.ones(n)]
+
+    # The inputs of least violation do no better in cost / weight + violation.
+    least_violation = linprog(sum_of_slacks, A_ub, b_ub, bounds=bounds)
+    its_cost, _ = cost_and_gradient(least_violation.x[:n])
+    assert violation <= least_violation.fun + (its_cost - cost) / weight + 1e-5
+
     # The cost is convex, so its tangent bounds what any plan with no more violation could save.
-    rows, b_ub = np.vstack([rows, violation]), np.r_[b_ub, ours + 1e-9]
-    assert (
-        gradient @ u - linprog(np.r_[gradient, 0 * gradient], rows, b_ub, bounds=bounds).fun
-        < 5e-3 * cost
-    )
+    A_ub = np.vstack([A_ub, sum_of_slacks])
+    b_ub = np.r_[b_ub, violation + 1e-9]
+    least_tangent = linprog(np.r_[gradient, np.zeros(n)], A_ub, b_ub, bounds=bounds)
+    assert gradient @ u_plan - least_tangent.fun < 5e-3 * cost
+
     plant = Plant(lambda x, u, w: A @ x + B @ u, state)
     assert simulate(plant, controller, x0=x0, steps=5, setpoint=[0, 0]).ok.all()
 
@@ -2151,45 +2308,64 @@ def test_current_measurement_acts_one_sample_sooner(kind):
     assert (first_reaction(True), first_reaction(False)) == (6, 7)
 
 
-def random_linear_loop(seed):
-    """A stable, integrating or unstable plant in bad units, with a gain error and a step.
+def random_well_posed_system(rng, nx, nu, slowest_pole):
+    """A, B, C and Lemma 1's M1 of a square system, redrawn until it is well conditioned.
 
-    Returns the largest final offset relative to the scale, whether bounds held, and the run.
+    It has no zero near 1, and its slowest mode is clearly controllable and observable.
+    """
+    while True:
+        poles = np.r_[slowest_pole, rng.uniform(-0.5, 0.8, nx - 1)]
+        V = np.linalg.qr(rng.normal(size=(nx, nx)))[0]
+        A = V * poles @ V.T
+        B = rng.normal(size=(nx, nu))
+        C = rng.normal(size=(nu, nx))
+        M1 = np.block([[A - np.eye(nx), B], [C, np.zeros((nu, nu))]])
+        slowest_mode = V[:, 0]
+        controllable = np.abs(slowest_mode @ B).max() > 0.3
+        observable = np.abs(C @ slowest_mode).max() > 0.3
+        if np.linalg.cond(M1) < 30 and controllable and observable:
+            return A, B, C, M1
+
+
+def random_linear_loop(seed):
+    """A badly scaled stable, integrating or unstable plant, with a gain error and a load step.
+
+    Returns the largest final offset relative to the output's scale, whether the inputs stayed
+    within their bounds, and the run.
     """
     rng = np.random.default_rng(seed)
-    nu = rng.integers(1, 4)
+    nu = ny = rng.integers(1, 4)
     nx = rng.integers(nu, 7)
-    while True:  # until the plant is not nearly impossible: no zero near 1, no hidden slow pole
-        poles = np.r_[[0.9, 1, 1.05][seed % 3], rng.uniform(-0.5, 0.8, nx - 1)]
-        V = np.linalg.qr(rng.normal(size=(nx, nx)))[0]
-        B, C = rng.normal(size=(nx, nu)), rng.normal(size=(nu, nx))
-        A, seen, moved = V * poles @ V.T, np.abs(C @ V[:, 0]).max(), np.abs(V[:, 0] @ B).max()
-        M1 = np.block([[A - np.eye(nx), B], [C, np.zeros((nu, nu))]])
-        if np.linalg.cond(M1) < 30 and min(seen, moved) > 0.3:
-            break
-    sx, su, sy = (10 ** rng.uniform(-5, 5, n) for n in (nx, nu, nu))
-    r, step, gain = rng.normal(size=nu), rng.normal(0, 0.2, nu), 1 + rng.uniform(-0.03, 0.03, nu)
-    u_max = su * (
-        1.5 * np.abs(np.linalg.solve(M1, np.r_[np.zeros(nx), r])[nx:]) + 2 * abs(step) + 0.3
-    )
-    A, B, C = sx[:, None] * A / sx, sx[:, None] * B / su, sy[:, None] * C / sx
+    A, B, C, M1 = random_well_posed_system(rng, nx, nu, slowest_pole=[0.9, 1, 1.05][seed % 3])
+    x_scale = 10 ** rng.uniform(-5, 5, nx)
+    u_scale = 10 ** rng.uniform(-5, 5, nu)
+    y_scale = 10 ** rng.uniform(-5, 5, ny)
+    r_sp = rng.normal(size=ny)
+    load = rng.normal(0, 0.2, nu)
+    gain = 1 + rng.uniform(-0.03, 0.03, nu)
 
-    bare = linear_model(A, B, C, u_bounds=(-u_max, u_max))
-    model = bare.with_disturbances(inputs=range(nu))
+    # The bounds are wide enough to hold the setpoint against the load.
+    u_s = np.linalg.solve(M1, np.r_[np.zeros(nx), r_sp])[nx:]
+    u_max = u_scale * (1.5 * np.abs(u_s) + 2 * np.abs(load) + 0.3)
+
+    A = x_scale[:, None] * A / x_scale
+    B = x_scale[:, None] * B / u_scale
+    C = y_scale[:, None] * C / x_scale
+    model = linear_model(A, B, C, u_bounds=(-u_max, u_max)).with_disturbances(inputs=range(nu))
+
+    # Any 12 consecutive seeds give every combination of slowest pole, estimator and Q.
     kind = [EKF, functools.partial(MHE, horizon=nx + nu + 4)][seed // 3 % 2]
-    estimator = kind(model, x0=0, Qw=sx**2, Qd=su**2, Rv=sy**2)
-    Q = [np.diag(sx**-2), C.T / sy**2 @ C][seed // 6 % 2]
-    controller = OffsetFreeMPC(model, estimator, horizon=8, Q=Q, R=su**-2)
+    estimator = kind(model, x0=0, Qw=x_scale**2, Qd=u_scale**2, Rv=y_scale**2)
+    Q_on_states = np.diag(x_scale**-2)
+    Q_on_outputs = C.T / y_scale**2 @ C
+    Q = [Q_on_states, Q_on_outputs][seed // 6 % 2]
+    controller = OffsetFreeMPC(model, estimator, horizon=8, Q=Q, R=u_scale**-2)
+
     plant = Plant(lambda x, u, w: A @ x + B @ (gain * u + w), lambda x, u, w: C @ x)
-    run = simulate(
-        plant,
-        controller,
-        x0=np.zeros(nx),
-        steps=300,
-        setpoint=r * sy,
-        disturbance=lambda k: step * su * (k >= 20),
-    )
-    return np.abs(run.y[-1] / sy - r).max(), np.all(np.abs(run.u) <= u_max), run
+    signals = {"setpoint": r_sp * y_scale, "disturbance": lambda k: load * u_scale * (k >= 20)}
+    run = simulate(plant, controller, x0=np.zeros(nx), steps=300, **signals)
+    offset = np.abs(run.y[-1] / y_scale - r_sp).max()
+    return offset, np.all(np.abs(run.u) <= u_max), run
 
 
 @may_flag
@@ -2238,13 +2414,16 @@ def loop_with_a_fault(kind, inject, faulty=range(5, 9)):
 
     It asserts that every input obeys its limits, and that the loop recovers afterwards.
     """
-    f, x, u, moves = Faulty(), np.zeros(1), np.zeros(1), []
+    f = Faulty()
     controller = controller_of(lag_model(1, f, u_bounds=(-1, 2)), 0, kind, horizon=6, du_max=0.3)
+    x, u, moves = np.zeros(1), np.zeros(1), []
     for k in range(120):
         inject(f, k in faulty)
-        moves.append(move := controller.control(1))
+        move = controller.control(1)
         assert -1 <= move.u <= 2 and abs(move.u - u) <= 0.3 + 1e-12
-        controller.observe(u := move.u, x)
+        moves.append(move)
+        u = move.u
+        controller.observe(u, x)
         x = wrong_lag(x, u, 0)
     assert all(move.ok for move in moves[faulty.stop + 4 :]) and x == pytest.approx(1, abs=1e-3)
     return moves
@@ -2316,17 +2495,17 @@ def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
 
 
 @pytest.mark.parametrize(
-    "module, limits, status",
+    "module, limit, status",
     [
         (_solvers, "MAX_ITERATIONS", "estimator: not converged"),
         (_solvers, "SSTP_RUNS", "target: setpoint unreachable"),
         (_solvers, "MAX_SWEEPS", "regulator: not converged"),
     ],
 )
-def test_an_iteration_limit_is_flagged(monkeypatch, module, limits, status):
+def test_an_iteration_limit_is_flagged(monkeypatch, module, limit, status):
     def inject(f, on):
         monkeypatch.undo()
-        for limit in limits.split() * on:
+        if on:
             monkeypatch.setattr(module, limit, 0)
 
     moves = loop_with_a_fault(MHE_PRIOR, inject)
@@ -2605,10 +2784,8 @@ def test_retuned_is_bumpless_and_leaves_the_old_controller_unchanged(kind):
 def test_retuned_equals_a_controller_built_that_way():
     model, options = lag_model(), {"R": 0.1, "S": 2, "horizon": 4}
     soft = SoftConstraint.on_outputs(model, (-INF, 1.5), weight=10, backoff=0.1)
-    changed, built = (
-        controller_of(model, 2).retuned(soft=soft, **options),
-        controller_of(model, 2, soft=soft, **options),
-    )
+    changed = controller_of(model, 2).retuned(soft=soft, **options)
+    built = controller_of(model, 2, soft=soft, **options)
     assert_allclose(changed.control(1).plan.u, built.control(1).plan.u, 1e-9)
     with pytest.raises(TypeError, match="retuned takes any of .*; got N"):
         built.retuned(N=3)
@@ -2760,28 +2937,52 @@ def test_a_sample_leaves_the_hosts_warning_filters_and_floating_point_state_alon
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_plan_with_preview_equals_a_direct_least_squares_solution(seed):
-    rng, N = np.random.default_rng(seed), 7
-    A, B, C, x0 = (rng.normal(size=shape) for shape in [(3, 3), (3, 3), (2, 3), 3])
-    A *= 1.05 / np.abs(np.linalg.eigvals(A)).max()
-    r_sp, p = rng.normal(size=([4, 8, 12, 1][seed], 2)), rng.normal(size=(6, 1))
-    model = Model.from_matrices(A, B, C, p0=0).with_disturbances(inputs=[0, 1])
-    controller = controller_of(model, x0, horizon=N, R=0.25, S=4, terminal_level=None)
-    move = controller.control(r_sp, p=p)
+    """Without constraints, the regulator of a linear model is linear least squares in u.
 
-    r_sp, p = (rows[np.minimum(range(N + 1), len(rows) - 1)] for rows in (r_sp, p))
-    M1 = np.block([[A - np.eye(3), B[:, :2]], [C, np.zeros((2, 2))]])
-    x_s, u_s = np.split(np.linalg.solve(M1, np.c_[-p * B[:, 2], r_sp].T).T, [3], axis=1)
+    The model is unstable, and its third input is a measured disturbance p. The previews of the
+    setpoint are shorter than the horizon, as long, and longer.
+    """
+    rng = np.random.default_rng(seed)
+    N, R, S = 7, 0.25, 4
+    A = rng.normal(size=(3, 3))
+    A *= 1.05 / np.abs(np.linalg.eigvals(A)).max()
+    B = rng.normal(size=(3, 3))
+    C = rng.normal(size=(2, 3))
+    x0 = rng.normal(size=3)
+    previewed_samples = [4, 8, 12, 1][seed]
+    r_sp = rng.normal(size=(previewed_samples, 2))
+    p = rng.normal(size=(6, 1))
+
+    model = Model.from_matrices(A, B, C, p0=0).with_disturbances(inputs=[0, 1])
+    controller = controller_of(model, x0, horizon=N, R=R, S=S, terminal_level=None)
+    move = controller.control(r_sp, p=p)
     root_P_f = np.linalg.cholesky(controller.terminal_ingredients(move.target).P_f).T
 
-    def residuals(v):
-        u, x = v.reshape(N, 2), [x0]
-        for j in range(N):
-            x.append(A @ x[-1] + B @ np.r_[u[j], p[j]])
-        stages = [(x - x_s)[:-1], 0.5 * (u - u_s[:-1]), 2 * np.diff(u, axis=0, prepend=0)]
-        return np.r_[np.hstack(stages).ravel(), root_P_f @ np.r_[x[-1] - x_s[-1], u[-1] - u_s[-1]]]
+    def over_the_horizon(rows):  # N + 1 rows, with the last one held if there are too few
+        return rows[np.minimum(range(N + 1), len(rows) - 1)]
 
-    e = residuals(np.zeros(2 * N))
-    best = np.linalg.lstsq(np.transpose([residuals(v) - e for v in np.eye(2 * N)]), -e, None)[0]
+    r_sp, p = over_the_horizon(r_sp), over_the_horizon(p)
+
+    # Each sample has its own target, which solves M1 (x_s, u_s) = (-B_p p, r_sp).
+    B_u, B_p = B[:, :2], B[:, 2]
+    M1 = np.block([[A - np.eye(3), B_u], [C, np.zeros((2, 2))]])
+    targets = np.linalg.solve(M1, np.c_[-p * B_p, r_sp].T).T
+    x_s, u_s = targets[:, :3], targets[:, 3:]
+
+    def residuals(unknowns):
+        u = unknowns.reshape(N, 2)
+        x = [x0]
+        for k in range(N):
+            x.append(A @ x[-1] + B @ np.r_[u[k], p[k]])
+        du = np.diff(u, axis=0, prepend=0)
+        stages = np.hstack([x[:N] - x_s[:N], np.sqrt(R) * (u - u_s[:N]), np.sqrt(S) * du])
+        terminal = root_P_f @ np.r_[x[N] - x_s[N], u[-1] - u_s[N]]
+        return np.r_[stages.ravel(), terminal]
+
+    # The residuals are affine in u, so unit steps give their Jacobian exactly.
+    at_zero = residuals(np.zeros(2 * N))
+    jacobian = np.transpose([residuals(step) - at_zero for step in np.eye(2 * N)])
+    best = np.linalg.lstsq(jacobian, -at_zero, rcond=None)[0]
     assert move.ok and move.plan.cost == pytest.approx(np.sum(residuals(best) ** 2), 1e-8)
     assert_allclose(move.plan.u.ravel(), best, atol=1e-5)
 
@@ -2857,71 +3058,134 @@ def test_a_cold_spell_that_the_heater_cannot_match_is_prepared_for():
 # ofmpc: random nonlinear plants under faults =====================================================
 
 
-def faulty_nonlinear_loop(seed):
-    """A stable, integrating or unstable plant, with a wrong model, under two faults.
+class NonlinearLoop(NamedTuple):
+    """A plant x+ = f(x, u, d, gain), its controller, and their scales and input limits."""
 
-    Each fault begins when the output first crosses a level. Returns the outcome, once each input
-    is seen to be within its limits.
+    f: Callable
+    controller: OffsetFreeMPC
+    x_scale: float
+    u_scale: float
+    u_max: float
+    du_max: float
+
+
+def random_nonlinear_loop(rng, seed):
+    """A position with nonlinear dynamics, driven by a force that lags a cubic function of u.
+
+    Any 12 consecutive seeds give every combination of a stable, integrating or unstable plant, the
+    EKF or the MHE, and a given or a default P0.
+    """
+    growth_rate = [-0.6, 0, 0.3][seed % 3]
+    kind = [EKF, functools.partial(MHE, horizon=8)][seed // 3 % 2]
+    has_P0 = seed // 6 % 2 == 1
+
+    force_gain, cubic_gain, actuator_rate = rng.uniform(0.3, 1, 3)
+    x_scale, u_scale = 10 ** rng.uniform(-3, 3, 2)
+    nonlinearities = [np.tanh, np.arcsinh, lambda x: 2 * np.sqrt(x + 4) - 4]  # the last: x >= -4
+    nonlinearity = nonlinearities[rng.integers(3)]
+    u_max = 2 * u_scale
+    du_max = [INF, u_scale][rng.integers(2)]
+    bounds = {"u_bounds": (-u_max, u_max)}
+    if rng.random() < 0.5:
+        bounds["x_bounds"] = ([-3.9 * x_scale, -INF], INF)
+
+    def f(x, u, d, gain=1.0):  # one Euler step of 0.25
+        position, force = x / x_scale
+        command = (u[0] + d[0]) / u_scale
+        steady_force = gain * command * (1 + 0.1 * cubic_gain * command**2)
+        position_rate = growth_rate * nonlinearity(position) + force_gain * force
+        force_rate = 3 * actuator_rate * (steady_force - force)
+        return x + 0.25 * x_scale * np.array([position_rate, force_rate])
+
+    model = Model(f, lambda x, u, d: x[:1], nx=2, nu=1, nd=1, vectorized=True, **bounds)
+    Qw = Rv = (0.03 * x_scale) ** 2
+    Qd = (0.05 * u_scale) ** 2
+    P0 = [x_scale**2, x_scale**2, u_scale**2] if has_P0 else None
+    estimator = kind(model, x0=0, Qw=Qw, Qd=Qd, Rv=Rv, P0=P0)
+    weights = {"Q": [x_scale**-2, 0.01 * x_scale**-2], "R": 0.3 * u_scale**-2, "S": u_scale**-2}
+    controller = OffsetFreeMPC(model, estimator, horizon=8, du_max=du_max, **weights)
+    return NonlinearLoop(f, controller, x_scale, u_scale, u_max, du_max)
+
+
+class Faults(NamedTuple):
+    """Two faults, each of which begins when the position first exceeds its trigger."""
+
+    kinds: np.ndarray
+    triggers: np.ndarray  # in units of the position's scale
+    durations: np.ndarray  # in samples
+    sign: int  # the direction of either fault
+    outlier: float  # the error of a false measurement, in units of the position's scale
+
+
+def random_faults(rng, r_sp):
+    """Faults that the position triggers on its way from 0 to the setpoint `r_sp`."""
+    kinds = rng.choice(["outlier", "outage", "overload", "unreachable", "manual"], 2)
+    triggers = r_sp * rng.uniform(0.1, 0.9, 2)
+    durations = rng.integers(1, [10, 40])
+    durations[kinds == "outlier"] = rng.integers(1, 4)
+    sign = rng.choice([-1, 1])
+    moderate_exponent = rng.uniform(-1, 5)
+    huge_exponent = rng.uniform(5, 300)
+    outlier = 10 ** rng.choice([moderate_exponent, huge_exponent])
+    return Faults(kinds, triggers, durations, sign, outlier)
+
+
+def faulty_nonlinear_loop(seed):
+    """Run a random nonlinear loop with a gain error and a load through two faults.
+
+    It asserts that each move obeys its limits. The outcome is "recovered" if the loop settles at
+    its setpoint within 300 samples of the last fault. Otherwise it is "reported" if the last move
+    has an alert or is flagged, and "silent" if not.
     """
     rng = np.random.default_rng(seed)
-    growth, (bend, stiffening, speed) = [-0.6, 0, 0.3][seed % 3], rng.uniform(0.3, 1, 3)
-    sx, su = 10 ** rng.uniform(-3, 3, 2)
-    own = [np.tanh, np.arcsinh, lambda x: 2 * np.sqrt(x + 4) - 4][rng.integers(3)]  # or undefined
+    f, controller, x_scale, u_scale, u_max, du_max = random_nonlinear_loop(rng, seed)
+    gain = rng.uniform(0.9, 1.1)
+    load = rng.uniform(-0.2, 0.2)
+    r_sp = rng.uniform(0.5, 1)
+    faults = random_faults(rng, r_sp)
 
-    def f(x, u, d, gain=1.0):
-        (position, force), push = x / sx, (u[0] + d[0]) / su
-        pull = gain * push * (1 + 0.1 * stiffening * push**2)
-        change = [growth * own(position) + bend * force, 3 * speed * (pull - force)]
-        return x + 0.25 * sx * np.array(change)
+    x, u = np.zeros(2), np.zeros(1)
+    ages = np.zeros(2, int)  # how many samples ago each fault began, counting this one
+    samples_without_fault = samples_settled = 0
+    while samples_without_fault < 300 and samples_settled < 10:
+        begun = (ages > 0) | (x[0] / x_scale > faults.triggers)
+        ages += begun
+        active = set(faults.kinds[begun & (ages <= faults.durations)])
 
-    u_max, du_max = 2 * su, [INF, su][rng.integers(2)]
-    bounds = {"x_bounds": ([-3.9 * sx, -INF], INF)} if rng.random() < 0.5 else {}
-    model = Model(
-        f,
-        lambda x, u, d: x[:1],
-        nx=2,
-        nu=1,
-        nd=1,
-        u_bounds=(-u_max, u_max),
-        vectorized=True,
-        **bounds,
-    )
-    kind = [EKF, functools.partial(MHE, horizon=8)][seed // 3 % 2]
-    prior = {"P0": [sx**2, sx**2, su**2]} if seed // 6 % 2 else {}
-    covariances = {"Qw": (0.03 * sx) ** 2, "Qd": (0.05 * su) ** 2, "Rv": (0.03 * sx) ** 2}
-    estimator = kind(model, x0=0, **covariances, **prior)
-    tuning = {"Q": [sx**-2, 0.01 * sx**-2], "R": 0.3 * su**-2, "S": su**-2, "du_max": du_max}
-    controller = OffsetFreeMPC(model, estimator, horizon=8, **tuning)
-
-    gain, load, goal = rng.uniform(0.9, 1.1), rng.uniform(-0.2, 0.2), rng.uniform(0.5, 1)
-    kinds = rng.choice(["spike", "outage", "overload", "unreachable", "manual"], 2)
-    levels, lengths = goal * rng.uniform(0.1, 0.9, 2), rng.integers(1, [10, 40])
-    lengths[kinds == "spike"] = rng.integers(1, 4)
-    sign, spike = rng.choice([-1, 1]), 10 ** rng.choice([rng.uniform(-1, 5), rng.uniform(5, 300)])
-    began, x, u, calm, settled = np.full(2, INF), np.zeros(2), np.zeros(1), 0, 0
-    while calm < 300 and settled < 10:
-        began = np.where(x[0] / sx > levels, np.minimum(began, 0), began) - 1
-        on = set(kinds[(began < 0) & (-began <= lengths)])
-        if "manual" in on:
-            u = np.array([sign * u_max / 2])
+        if "manual" in active:
+            u = np.array([faults.sign * u_max / 2])
         else:
-            move = controller.control(sx * (sign * 100 if "unreachable" in on else goal))
+            setpoint = faults.sign * 100 if "unreachable" in active else r_sp
+            move = controller.control(x_scale * setpoint)
             assert np.abs(move.u) <= u_max and np.abs(move.u - u) <= du_max * (1 + 1e-9)
             u = move.u
-        y = NAN if "outage" in on else x[0] + sign * spike * sx * ("spike" in on)
+
+        y = x[0]
+        if "outlier" in active:
+            y += faults.sign * faults.outlier * x_scale
+        if "outage" in active:
+            y = NAN
         controller.observe(u, y)
-        x = f(x, u, [su * (load + 3 * sign * ("overload" in on))], gain)
-        x[0] = np.clip(x[0], -3.8 * sx, 1e3 * sx)  # the plant's end stops
-        calm = 0 if on else calm + 1
-        settled = settled + 1 if abs(x[0] / sx - goal) < 1e-2 and calm and move.ok else 0
-    return "recovered" if settled else "reported" if move.alerts or not move.ok else "silent"
+
+        overload = 3 * faults.sign if "overload" in active else 0
+        x = f(x, u, [u_scale * (load + overload)], gain)
+        x[0] = np.clip(x[0], -3.8 * x_scale, 1e3 * x_scale)  # the plant's end stops
+
+        samples_without_fault = 0 if active else samples_without_fault + 1
+        settled = not active and move.ok and abs(x[0] / x_scale - r_sp) < 1e-2
+        samples_settled = samples_settled + 1 if settled else 0
+
+    if samples_settled:
+        return "recovered"
+    return "reported" if move.alerts or not move.ok else "silent"
 
 
 # Seed 177 gives three outliers of 1e91 to an MHE with an arrival cost.
 @pytest.mark.parametrize("seed", sorted({*range(int(os.getenv("OFMPC_RANDOM_PLANTS", 12))), 177}))
 def test_after_any_fault_a_nonlinear_loop_recovers_or_reports_that_it_has_not(seed):
     unstable = seed % 3 == 2  # a fault can push an unstable plant out of its stabilisable region
-    assert faulty_nonlinear_loop(seed) in ["recovered", *["reported"] * unstable]
+    acceptable = {"recovered", "reported"} if unstable else {"recovered"}
+    assert faulty_nonlinear_loop(seed) in acceptable
 
 
 # ofmpc: an edit to an equation in the source reaches the closed loop =============================
@@ -3021,7 +3285,7 @@ def test_a_change_to_the_noisy_model_or_the_gain_gives_the_filter_worked_by_hand
 
     A, s, P = np.array([[0.9, 0.1], [0, pole]]), np.zeros(2), np.eye(2)
     for u, y in zip(run.u[:, 0], run.y[:, 0], strict=True):
-        L = factor * P[:, 0] / (P[0, 0] + 1)
+        L = factor * P[:, 0] / (P[0, 0] + 1)  # a suboptimal L needs P in Joseph form
         s = A @ (s + L * (y - s[0])) + [0.1 * u, 0]
         I_LC = np.eye(2) - np.outer(L, [1, 0])
         P = A @ (I_LC @ P @ I_LC.T + np.outer(L, L)) @ A.T + np.eye(2)
@@ -3072,10 +3336,8 @@ def test_a_signal_is_a_constant_an_array_or_a_function():
 
 
 def test_a_plant_that_blows_up_keeps_the_samples_so_far_and_warns_once():
-    plant, controller = (
-        Plant(lambda x, u, w: x**3 + 2, state),
-        controller_of(lag_model(u_bounds=(0, 1))),
-    )
+    plant = Plant(lambda x, u, w: x**3 + 2, state)
+    controller = controller_of(lag_model(u_bounds=(0, 1)))
     with pytest.warns(UserWarning, match="plant is not finite at k = 8") as caught:
         run = simulate(plant, controller, x0=0, steps=50, setpoint=0.5)
     assert len(caught) == 1 and len(run.u) == len(run.r_sp) == 8
@@ -3195,10 +3457,8 @@ def test_preview_shows_the_coming_rows_and_holds_the_last(rows):
         return controller_of(model, horizon=3)
 
     r_sp, p = np.random.default_rng(0).normal(size=(2, rows))
-    run, by_hand = (
-        lag_run(controller(), steps=6, setpoint=r_sp, measured=p, preview=True),
-        controller(),
-    )
+    run = lag_run(controller(), steps=6, setpoint=r_sp, measured=p, preview=True)
+    by_hand = controller()
     for k in range(6):
         assert_allclose(by_hand.control(r_sp[k:], p=p[k:]).u, run.u[k], 1e-9)
         by_hand.observe(run.u[k], run.y[k])
@@ -3394,9 +3654,8 @@ def test_matching_disturbance_equals_the_papers_formula(system, design, r, w, d_
 def test_radii_and_margin_equal_the_reference_values_and_change_nothing():
     plant, controller = pendulum()[1], pendulum_design()
     before = controller.estimator.x
-    assert spectral_radius(plant, controller, PI / 2, [1, 2, 3, 0]) == pytest.approx(
-        0.9368, abs=1e-3
-    )
+    radius = spectral_radius(plant, controller, PI / 2, [1, 2, 3, 0])
+    assert radius == pytest.approx(0.9368, abs=1e-3)
     margin = mismatch_margin(plant, controller, 0, [0, 0, 0, 0], [0, 1, 0, 0])
     assert margin[:2] == pytest.approx((-2.836, 5.564), abs=1e-2)
     assert margin[2:] == ("instability", "instability")
@@ -3407,12 +3666,12 @@ def test_radii_and_margin_equal_the_reference_values_and_change_nothing():
 
 
 def decay_rate(errors, order=3):
-    """The slowest pole of a linear recursion fitted to a signal (Prony's method)."""
-    lagged = np.lib.stride_tricks.sliding_window_view(errors, order + 1)
-    lagged = lagged / np.linalg.norm(lagged, axis=1, keepdims=True)
-    return np.abs(
-        np.roots(np.r_[1, -np.linalg.lstsq(lagged[:, :-1], lagged[:, -1], 1e-4)[0][::-1]])
-    ).max()
+    """The largest |pole| of a linear recursion fitted to a signal (Prony's method)."""
+    windows = np.lib.stride_tricks.sliding_window_view(errors, order + 1)
+    windows = windows / np.linalg.norm(windows, axis=1, keepdims=True)  # weigh all samples equally
+    coefficients = np.linalg.lstsq(windows[:, :-1], windows[:, -1], rcond=1e-4)[0]
+    poles = np.roots(np.r_[1, -coefficients[::-1]])
+    return np.abs(poles).max()
 
 
 @pytest.mark.parametrize("current", [False, True])
@@ -3443,10 +3702,8 @@ def test_radius_predicts_the_decay_of_the_reactor():
 def test_radius_predicts_the_decay_with_a_redundant_input():
     plant = Plant(lambda x, u, w: 0.92 * x + 0.15 * u[0] + 0.1 * np.tanh(u[1]), state)
     controller = controller_of(two_inputs(), Rs=[1, 3], u_sp=[0.2, 0])
-    radius, steady = (
-        spectral_radius(plant, controller, 1, []),
-        matching_steady_state(plant, controller, 1, []),
-    )
+    radius = spectral_radius(plant, controller, 1, [])
+    steady = matching_steady_state(plant, controller, 1, [])
     run = simulate(plant, controller, x0=0, steps=160, setpoint=1)
     assert decay_rate(run.y[100:, 0] - 1, 2) == pytest.approx(radius, abs=2e-3)
     assert_allclose(run.u[-1], steady.u, atol=1e-3)
@@ -3635,14 +3892,15 @@ def test_assumption_4_needs_a_back_off_as_in_example_2(backoff, r, holds):
 
 
 def test_appendix_d_as_printed_gives_the_papers_level_and_corrected_a_smaller_one():
+    """The paper prints the polynomial c - b s - a s^2, which should be c - a s - b s^2."""
     controller = controller_of(pendulum()[0], R=1e-2)
-    printed, corrected, setpoints = [], [], np.linspace(0, PI, 9)
+    design = ofmpc.describe(controller).design
+    setpoints = np.linspace(0, PI, 9)
+    printed, corrected = [], []
     for r in setpoints:
         target = controller.solve_target(r, 0)
         law = controller.terminal_ingredients(target)
-        a, b, c, min_eigenvalue = stability.taylor_terms(
-            ofmpc.describe(controller).design, target, law, c_x=0.1
-        )
+        a, b, c, min_eigenvalue = stability.taylor_terms(design, target, law, c_x=0.1)
         printed.append(min_eigenvalue * np.roots([-a, -b, c]).max() ** 2)
         corrected.append(min_eigenvalue * np.roots([-b, -a, c]).max() ** 2)
     assert (min(printed), min(corrected)) == pytest.approx((0.4366, 0.1123), abs=1e-4)
@@ -3716,9 +3974,8 @@ def test_check_reports_every_point_that_it_could_not_test():
 
     model = lag_model(1, lambda x, u, d: lag(x, u, np.sqrt(d + 1)))
     lines = check(controller_of(model), [1], [0, -2]).conditions
-    assert (
-        lines["target"].holds is False and "(at r_sp = [1.], d = [-2.])" in lines["target"].remedy
-    )
+    assert lines["target"].holds is False
+    assert "(at r_sp = [1.], d = [-2.])" in lines["target"].remedy
     for key in ("room", "M1", "M2", "terminal"):
         assert lines[key].holds is None and "not finite" in lines[key].remedy
 
@@ -3827,7 +4084,11 @@ def test_level_is_where_assumption_4_first_fails_though_it_holds_far_out():
 
     P = solve_discrete_are(0.5, 1, 1, 1).item()
     K = 0.5 * P / (1 + P)
-    edge = brentq(lambda x: 2 * P * (f(x, -K * x, 0) ** 2 - x**2) + (1 + K**2) * x**2, 1e-3, 0.2)
+
+    def violation(x):  # of Assumption 4: V_f(x+) - V_f(x) + stage cost, under u = -K x
+        return 2 * P * (f(x, -K * x, 0) ** 2 - x**2) + (1 + K**2) * x**2
+
+    edge = brentq(violation, 1e-3, 0.2)
     controller = controller_of(lag_model(1, f), terminal_level=None)
     assert sampled_level(controller, [0]) == pytest.approx(2 * P * edge**2, rel=0.04)
     assert check(controller, [0]).conditions["terminal"].number == sampled_level(controller, [0])
