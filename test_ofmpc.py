@@ -1710,34 +1710,32 @@ def test_the_loop_recovers_from_one_false_reading_of_an_empty_tank(P0):
 
 def drone(x, u, mass=1.2):
     """dx/dt of (height, vertical speed, thrust). The thrust is quadratic in the rotor speed u."""
-    return [x[1], x[2] / mass - 9.81 - 0.1 * x[1], (3e-5 * u[0] ** 2 - x[2]) / 0.1]
+    return np.array([x[1], x[2] / mass - 9.81 - 0.1 * x[1], (3e-5 * u[0] ** 2 - x[2]) / 0.1])
 
 
-@pytest.mark.parametrize(
-    "kind", [EKF, functools.partial(MHE, horizon=8), functools.partial(MHE, horizon=8, P0=1e-4)]
-)
-def test_a_drone_holds_its_height_after_a_false_reading(kind):
-    x0, u0 = [2, 0, 1.2 * 9.81], np.sqrt(1.2 * 9.81 / 3e-5)
-    bare = Model.from_ode(
-        lambda x, u, d: drone(x, u),
-        lambda x, u, d: x[:1],
-        dt=0.05,
-        nx=3,
-        nu=1,
-        u_bounds=(200, 1000),
-        vectorized=True,
-    )
-    model = bare.with_disturbances(at=(x0, u0))
-    controller = OffsetFreeMPC(model, kind(model, x0=x0), horizon=15, u0=u0)
-    x, _, moves = drive(
-        controller,
-        lambda k, x, u: plants.rk4(lambda x, u: np.array(drone(x, u, 1.26)), 0.05, 1, x, u),
-        x0,
-        250,
-        2,
-        lambda k, x: x[0] + 0.1 * (k == 30),
-    )
-    assert moves[-1].ok and x[-1, 0] == pytest.approx(2, abs=1e-2)
+def test_a_drone_holds_its_height_after_a_false_reading():
+    """The thrust is quadratic in u + d, so the MHE's cost has a symmetric local minimum in d.
+
+    An outlier of -10 m sends an MHE without a prior to the minimum with u + d < 0, where the input
+    acts in reverse. Unless the MHE retries from its initial d, the drone falls.
+    """
+    x0 = [2, 0, 1.2 * 9.81]
+    u0 = np.sqrt(1.2 * 9.81 / 3e-5)  # the model hovers at (x0, u0)
+    options = {"dt": 0.05, "nx": 3, "nu": 1, "u_bounds": (200, 1000), "vectorized": True}
+    bare = Model.from_ode(lambda x, u, d: drone(x, u), lambda x, u, d: x[:1], **options)
+    model = bare.with_disturbances(inputs=[0])
+    estimator = MHE(model, x0=x0, horizon=8)  # with a horizon of 5, it recovers without the retry
+    controller = OffsetFreeMPC(model, estimator, horizon=15, u0=u0)
+
+    def heavier_drone(k, x, u):
+        return plants.rk4(functools.partial(drone, mass=1.26), 0.05, 1, x, u)
+
+    def read(k, x):
+        return x[0] - 10 * (k == 10)
+
+    x, _, moves = drive(controller, heavier_drone, x0, 40, 2, read)
+    assert np.abs(x[:, 0] - 2).max() < 0.5
+    assert moves[-1].ok and moves[-1].u + moves[-1].d_hat > 0
 
 
 @pytest.mark.parametrize("reading", [65535, 500, -1e300])
