@@ -51,14 +51,14 @@ def warn(message: str) -> None:
 # A larger problem would run for hours or exhaust the memory, so it is refused at once. Most
 # problems are slow well before they reach these limits.
 
-MOST_VARIABLES = 100_000  # the limit on each of nx, nu and nd, and on a dead time in samples
-MOST_STATES = 1000  # states and disturbances in an estimator or a controller, whose work is cubic
-MOST_TUNED_STATES = 200  # states and disturbances in `tuned`, which solves hundreds of DAREs
+MAX_VARIABLES = 100_000  # the limit on each of nx, nu and nd, and on a dead time in samples
+MAX_STATES = 1000  # states and disturbances in an estimator or a controller, whose work is cubic
+MAX_TUNED_STATES = 200  # states and disturbances in `tuned`, which solves hundreds of DAREs
 MAX_DECISION_VARIABLES = 2000  # horizon * (inputs + soft constraints); SLSQP's work is cubic in it
 MAX_SENSITIVITY_ENTRIES = 200_000_000  # horizon^2 * nu * nx: the regulator's largest array
-MOST_SUBSTEPS = 100_000  # RK4 steps in one sample
+MAX_SUBSTEPS = 100_000  # RK4 steps in one sample
 MAX_PERIODS = 100  # sinusoids in the disturbance model
-MOST_STEPS = 10_000_000  # samples in a simulation, or in a disturbance forecast
+MAX_STEPS = 10_000_000  # samples in a simulation, or in a disturbance forecast
 
 
 def require_few_states(user: str, states: int, most: int) -> None:
@@ -155,10 +155,8 @@ def as_integers(name: str, value: object) -> NDArray[np.int_]:
     numbers = as_vector(name, value)
     if not numbers.size or np.any(numbers % 1):
         raise ValueError(f"{name} must list at least one integer; got {value!r}.")
-    if np.abs(numbers).max() > MOST_STEPS:
-        raise ValueError(
-            f"Each of {name} must be at most {MOST_STEPS} in magnitude; got {value!r}."
-        )
+    if np.abs(numbers).max() > MAX_STEPS:
+        raise ValueError(f"Each of {name} must be at most {MAX_STEPS} in magnitude; got {value!r}.")
     return numbers.astype(int)
 
 
@@ -171,7 +169,7 @@ def as_list(name: str, value: object, n: int) -> Array:
     return np.array([as_vector(f"Each of {name}", row, n) for row in rows])
 
 
-def as_coming(name: str, value: object, n: int) -> Array:
+def as_preview(name: str, value: object, n: int) -> Array:
     """A signal with optional preview, as rows: one vector of length n, or one for each sample."""
     array = as_floats(name, () if value is None else value)
     if not np.isfinite(array).all():
@@ -207,7 +205,7 @@ def as_forecast(name: str, value: object, rows: int, nd: int) -> Array:
 def as_delays(value: object, nu: int | None) -> list[int]:
     """Dead times in samples: one for all inputs, or one for each. `nu` is None for a `Plant`."""
     each = np.array(value, dtype=object).ravel()
-    delays = [as_count("Each of samples", delay, 0, MOST_VARIABLES) for delay in each]
+    delays = [as_count("Each of samples", delay, 0, MAX_VARIABLES) for delay in each]
     if nu is None or len(delays) == nu:
         return delays
     if len(delays) == 1:
@@ -412,7 +410,7 @@ VECTORIZED_FLOAT64_RTOL = 1e-9  # how far a batched call may differ from a loop,
 VECTORIZED_FLOAT32_RTOL = 1e-5  # how far a batched call may differ from a loop, in float32
 VECTORIZED_SCALE_FLOOR = 1e-3  # the fraction of the largest output added to each output's scale
 
-TRIAL_HALF_WIDTH = 1e-4  # `about` gives bounds of value +- this times max(|value|, 1)
+TRIAL_HALF_WIDTH = 1e-4  # `bounds_around` gives bounds of value +- this times max(|value|, 1)
 
 
 def as_function(name: str, value: object, arguments: str) -> Equations:
@@ -502,7 +500,7 @@ class Function:
 
 
 @quietly
-def tried(
+def validated_function(
     name: str,
     function: Equations,
     bounds: Sequence[Box],
@@ -565,7 +563,7 @@ def trial_points(bounds: Box) -> Array:
     return start + fraction * np.minimum(high - start, width)
 
 
-def about(value: Array, bounds: Box | None = None) -> Box:
+def bounds_around(value: Array, bounds: Box | None = None) -> Box:
     """Narrow bounds around a value, for trial calls that must not leave a lookup table's range."""
     low, high = bounds or unbounded(value.size)
     value = np.clip(value, low, high)

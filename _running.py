@@ -145,7 +145,7 @@ class WarmStarts:
         """Keep only the SSTP's guesses, so that the loop stays on its branch of steady states."""
         return WarmStarts(self.start, self.has_flat_region, self.r_sp, self.targets)
 
-    def move_on(self, samples: int) -> None:
+    def shift(self, samples: int) -> None:
         """Shift the plan forward by so many samples, or discard it if no stage would remain."""
         plan = self.plan
         self.plan = None
@@ -204,7 +204,7 @@ class Memory:
         """Record the applied input, and shift the plan, or discard it in manual operation."""
         if self.decision is None:
             self.warm.plan = None
-        self.warm.move_on(1)
+        self.warm.shift(1)
         self.u_prev, self.p, self.decision = u, p, None
 
 
@@ -232,7 +232,7 @@ class InnovationGate(NamedTuple):
     outlier_confirmed: Mask  # whether this reading shows that the rejected one was an outlier
 
     @classmethod
-    def opened(cls, wild: object, ranges: Ranges) -> InnovationGate:
+    def initial(cls, wild: object, ranges: Ranges) -> InnovationGate:
         """The gate before the first reading, for the user's outlier threshold `wild`."""
         ny = ranges.scale.size
         wild = as_positives("wild", np.inf if wild is None else wild, ny, allow=np.inf)

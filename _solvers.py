@@ -195,12 +195,12 @@ def _is_kkt_point(point: Evaluation, tolerance: float) -> bool:
 
 SSTP_TOLERANCE = 1e-12  # SLSQP's tolerance is tight, as an error in the target becomes offset
 MAX_SSTP_ITERATIONS = 20  # the iteration limit of one SLSQP run on the SSTP
-SSTP_RUNS = 8  # the most SLSQP runs on one SSTP; each starts with a new scaling
+MAX_SSTP_RUNS = 8  # the most SLSQP runs on one SSTP; each starts with a new scaling
 SSTP_FEASIBILITY_FACTOR = 1e4  # a scaled violation up to this times SLSQP's tolerance is accepted
 RESCALING_DISTANCE = 0.1  # SLSQP is rerun if it moved a variable by this fraction of its scale
-NO_PROGRESS = 1e-6  # an iteration has stalled if no variable moves by this fraction of its scale
+MIN_PROGRESS = 1e-6  # an iteration has stalled if no variable moves by this fraction of its scale
 INFEASIBILITY_TIE_RATIO = 0.999  # two violations count as equal if smaller / larger is above this
-NEWTON_STEPS = 20  # the iteration limit of `newton` and `fit`
+MAX_NEWTON_STEPS = 20  # the iteration limit of `newton` and `fit`
 
 # The scale of the residual f(x, u, d) - x includes this fraction of the scale of x. The residual is
 # no more precise than x, however small its Jacobian is.
@@ -231,6 +231,10 @@ class TargetTerms(NamedTuple):
     steady_state_residual: Array
     constraint_violation: Array
     setpoint_error: Array
+
+    def equalities(self, axis: int = -1) -> Array:
+        """Both kinds of equality constraint in one array. For Jacobians, `axis` is -2."""
+        return np.concatenate([self.steady_state_residual, self.setpoint_error], axis=axis)
 
 
 TargetProblem = Callable[[Array], TargetTerms]  # evaluates an SSTP at one point z, or at a batch
@@ -271,7 +275,7 @@ def solve_sstp(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array,
     """
     if np.all(ranges.low == ranges.high):
         return z, _LinearisedSSTP(problem, z, ranges).is_feasible(z)
-    for _ in range(SSTP_RUNS):
+    for _ in range(MAX_SSTP_RUNS):
         linear = _LinearisedSSTP(problem, z, ranges)
         scaled = _ScaledSSTP(linear)
         try:
@@ -283,7 +287,7 @@ def solve_sstp(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array,
             break
         distance = np.abs((end - z) / linear.z_scale).max()
         z = end
-        if distance < (RESCALING_DISTANCE if optimal else NO_PROGRESS):
+        if distance < (RESCALING_DISTANCE if optimal else MIN_PROGRESS):
             return z, optimal
     return z, False
 
@@ -303,9 +307,8 @@ class _LinearisedSSTP:
         self.value, self.jacobian = linearise_sstp(problem, z, ranges)
         scales = TargetTerms(*[np.abs(finite(J)) @ self.z_scale for J in self.jacobian])
         finite(join(*self.value))
-        scales.steady_state_residual[:] += (
-            MIN_STEADY_STATE_SCALE * self.z_scale[: scales.steady_state_residual.size]
-        )
+        x_scale = self.z_scale[: scales.steady_state_residual.size]
+        scales.steady_state_residual[:] += MIN_STEADY_STATE_SCALE * x_scale
         self.scales = TargetTerms(*[np.where(scale > 0, scale, 1) for scale in scales])
 
     def violations(self, value: TargetTerms, rtol: float) -> TargetTerms:
@@ -322,11 +325,7 @@ class _LinearisedSSTP:
     def is_feasible(self, z: Array) -> bool:
         """Whether every constraint is satisfied at z, and the cost is finite there."""
         violations = self.violations(self.problem(z), self.feasibility_rtol)
-        violated = join(
-            violations.steady_state_residual,
-            violations.constraint_violation,
-            violations.setpoint_error,
-        ).any()
+        violated = violations.equalities().any() or violations.constraint_violation.any()
         return bool(np.isfinite(violations.cost_residuals).all() and not violated)
 
 
@@ -369,16 +368,10 @@ class _ScaledSSTP:
     def __init__(self, linear: _LinearisedSSTP) -> None:
         self.linear = linear
         z0, ranges, jacobian = linear.z, linear.ranges, linear.jacobian
-        self.equality_scale = join(
-            linear.scales.steady_state_residual, linear.scales.setpoint_error
-        )
+        self.equality_scale = linear.scales.equalities()
         scaling = np.diag(linear.z_scale)[:, ranges.low < ranges.high]  # omits fixed variables
 
-        Z = (
-            np.vstack([jacobian.steady_state_residual, jacobian.setpoint_error])
-            @ scaling
-            / self.equality_scale[:, None]
-        )
+        Z = jacobian.equalities(axis=-2) @ scaling / self.equality_scale[:, None]
         combinations, singular_values, directions = np.linalg.svd(Z)
         rank = int(np.sum(singular_values > EQUALITY_RANK_FACTOR * linear.tolerance))
         self.has_full_rank = rank == len(Z)
@@ -392,9 +385,8 @@ class _ScaledSSTP:
         E = jacobian.cost_residuals @ scaling
         E_tangential = jacobian.cost_residuals @ tangential
         curvature, axes = np.linalg.eigh(E_tangential.T @ E_tangential)
-        curvature += 0.1 * (np.abs(linear.value.cost_residuals) * np.linalg.norm(E, axis=1)).max(
-            initial=0
-        )
+        omitted = np.abs(linear.value.cost_residuals) * np.linalg.norm(E, axis=1)
+        curvature += 0.1 * omitted.max(initial=0)
         curved = curvature > CURVATURE_RTOL * np.sum(E**2)
         self.cost_scale = curvature[curved].min(initial=np.inf)
         stretch = np.where(curved, curvature / self.cost_scale, 1) ** -0.5
@@ -438,17 +430,12 @@ class _ScaledSSTP:
 
         e, e0 = value.cost_residuals, linear.value.cost_residuals
         cost = float((e - e0) @ (e + e0) / (2 * self.cost_scale))
-        zero = self.independent @ (
-            join(value.steady_state_residual, value.setpoint_error) / self.equality_scale
-        )
+        zero = self.independent @ (value.equalities() / self.equality_scale)
         positive = join(-value.constraint_violation / linear.scales.constraint_violation, b - G @ v)
 
         def derivatives() -> Derivatives:
             """The derivatives in v of `cost`, `zero` and `positive`."""
-            Z = (
-                np.vstack([jacobian.steady_state_residual, jacobian.setpoint_error])
-                / self.equality_scale[:, None]
-            )
+            Z = jacobian.equalities(axis=-2) / self.equality_scale[:, None]
             C = jacobian.constraint_violation / linear.scales.constraint_violation[:, None]
             found = Derivatives(
                 cost=finite(e @ jacobian.cost_residuals) @ self.to_z / self.cost_scale,
@@ -475,9 +462,9 @@ def _looks_infeasible(
 
     # Minimise the violation of the linearised inequalities, over a further step w in the null space
     # of the equalities and a slack s >= 0 for each inequality.
-    along = (
-        derivatives.positive @ null_space(derivatives.zero) if zero.size else derivatives.positive
-    )
+    along = derivatives.positive
+    if zero.size:
+        along = along @ null_space(derivatives.zero)
     w_and_s = join(-along, np.eye(positive.size))
     lower = join(np.full(along.shape[1], -np.inf), np.zeros(positive.size))
     violation = lsq_linear(w_and_s, after_step, (lower, np.inf), method="bvls").fun
@@ -573,16 +560,9 @@ def lexicographic_relaxation(
         z, _ = solve_sstp(minimise_cost, z, ranges)
 
     violations = at.violations(problem(z), at.feasibility_rtol)
-    infeasibility = Infeasibility(
-        steady_state_residual=float(
-            np.linalg.norm(violations.steady_state_residual @ weights.steady_state_residual)
-        ),
-        constraint_violation=float(
-            np.linalg.norm(violations.constraint_violation @ weights.constraint_violation)
-        ),
-        setpoint_error=float(np.linalg.norm(violations.setpoint_error @ weights.setpoint_error)),
-    )
-    return TargetSolution(z, optimal, infeasibility)
+    _, *of_constraints = violations
+    norms = [float(np.linalg.norm(e @ W)) for e, W in zip(of_constraints, weights, strict=True)]
+    return TargetSolution(z, optimal, Infeasibility(*norms))
 
 
 def newton(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, Mask]:
@@ -598,10 +578,10 @@ def newton(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, Mas
     iterating = np.ones(len(z), dtype=bool)
     last_length = np.full(len(z), np.inf)
 
-    for _ in range(NEWTON_STEPS):
+    for _ in range(MAX_NEWTON_STEPS):
         value, jacobian = linearise_sstp(problem, z, ranges)
-        residual = join(value.steady_state_residual, value.setpoint_error)
-        J = np.concatenate([jacobian.steady_state_residual, jacobian.setpoint_error], axis=1)
+        residual = value.equalities()
+        J = jacobian.equalities(axis=-2)
         step = np.zeros_like(z)
         try:
             step[:, free] = -np.linalg.solve(J[..., free], residual[..., None])[..., 0]
@@ -616,9 +596,8 @@ def newton(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, Mas
 
         # Convergence is quadratic, so the error that is left after a step is about length^2.
         converged = iterating & (length < np.sqrt(ranges.precision))
-        rounding = (
-            ranges.rounding * (np.abs(jacobian.constraint_violation) @ scale[..., None])[..., 0]
-        )
+        c_scale = (np.abs(jacobian.constraint_violation) @ scale[..., None])[..., 0]
+        rounding = ranges.rounding * c_scale
         solved |= converged & np.all(value.constraint_violation <= rounding, axis=1)
         iterating &= ~converged
         if not iterating.any():
@@ -635,9 +614,7 @@ def sensitivity(jacobian: TargetTerms, scale: Array) -> Array:
         minimise |E dz + E_q dq|^2   subject to   M dz + M_q dq = 0
     """
     E, E_q = np.split(jacobian.cost_residuals, [scale.size], axis=1)
-    M, M_q = np.split(
-        np.vstack([jacobian.steady_state_residual, jacobian.setpoint_error]), [scale.size], axis=1
-    )
+    M, M_q = np.split(jacobian.equalities(axis=-2), [scale.size], axis=1)
     E = E * scale
     M = M * scale
     row_norms = np.linalg.norm(M, axis=1, keepdims=True) + TINY
@@ -857,9 +834,8 @@ def reach_terminal_set(
     V_f = Costs.of(problem, relaxed).V_f
     if radius > 0 and V_f < UNRESOLVED_V_F_FRACTION * V_N:
         with suppress(Failure):
-            path, _ = Shooting(
-                problem, relaxed, V_f_factor=RESOLVED_V_F_FRACTION * V_N / V_f
-            ).solve(deadline)
+            factor = RESOLVED_V_F_FRACTION * V_N / V_f
+            path, _ = Shooting(problem, relaxed, V_f_factor=factor).solve(deadline)
             no_worse = Costs.of(problem, path).V_N <= (1 + PLAN_COST_RTOL) * V_N
             if no_worse and _terminal_distance(problem, path)[0] <= accepted_radius:
                 return path
@@ -1219,8 +1195,7 @@ def unit_ellipsoid_samples(P: Array, K: Array, W: Array, count: int) -> Array:
 
 # Moving horizon estimation (MHE) =================================================================
 
-MAX_ITERATIONS = 100  # the iteration limit of `gauss_newton`
-FIT_CUTOFF = 1e-8  # `fit` ignores singular values below this fraction of the largest
+MAX_MHE_ITERATIONS = 100  # the iteration limit of `gauss_newton`
 
 # Gauss-Newton has converged once the predicted decrease is below this fraction of the cost. Such a
 # step changes the residuals by about 1e-4 of their norm.
@@ -1283,7 +1258,7 @@ def gauss_newton(chain: ChainProblem, s: Array) -> tuple[Array, str]:
     """
     ranges = chain.ranges
     try:
-        for _ in range(MAX_ITERATIONS):
+        for _ in range(MAX_MHE_ITERATIONS):
             V, gradient, band = normal_equations(chain, s)
             step = bounded_step(band, gradient, (ranges.low - s).ravel(), (ranges.high - s).ravel())
             predicted = -gradient @ step
@@ -1394,20 +1369,29 @@ def _solve_free(band: Array, right: Array, free: Mask) -> Array:
     raise Failure("singular linearisation")
 
 
-def fit(misfit: Batched, z: Array, ranges: Ranges) -> Array:
-    """A point near z, within its bounds, at which `misfit` is as small as Gauss-Newton gets it."""
-    for _ in range(NEWTON_STEPS):
-        e, J = linearise(misfit, z, ranges)
+# A starting point for the SSTP or for an estimator ===============================================
+
+FIT_RANK_RTOL = 1e-8  # `fit` ignores singular values below this fraction of the largest
+
+
+def fit(residuals: Batched, z: Array, ranges: Ranges) -> Array:
+    """A point near z, within its bounds, that makes the `residuals` small.
+
+    This is projected Gauss-Newton, with minimum-norm steps and a backtracking line search. SciPy's
+    `least_squares` takes several times as long, and refuses a variable with equal bounds.
+    """
+    for _ in range(MAX_NEWTON_STEPS):
+        e, J = linearise(residuals, z, ranges)
         if not (e.size and np.isfinite(e).all() and np.isfinite(J).all()):
             break
         J = J * ranges.scale
-        unit = np.linalg.norm(J, axis=1) + TINY
-        step = ranges.scale * np.linalg.lstsq(J / unit[:, None], -e / unit, FIT_CUTOFF)[0]
-        if np.abs(step / ranges.scale).max() < NO_PROGRESS:
+        e_scale = np.linalg.norm(J, axis=1) + TINY
+        step = ranges.scale * np.linalg.lstsq(J / e_scale[:, None], -e / e_scale, FIT_RANK_RTOL)[0]
+        if np.abs(step / ranges.scale).max() < MIN_PROGRESS:
             break
 
         trials = ranges.clip(z + 0.5 ** np.arange(12)[:, None] * step)
-        better = np.abs(misfit(trials) / unit).max(axis=1) < np.abs(e / unit).max()
+        better = np.abs(residuals(trials) / e_scale).max(axis=1) < np.abs(e / e_scale).max()
         if not better.any():
             break
         z = trials[better][0]

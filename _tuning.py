@@ -116,7 +116,7 @@ DEFAULT_NOISE_FRACTION = 1e-3  # a default standard deviation, as a fraction of 
 Q_REGULARISATION = 1e-3  # the weight added to the scaled Q, relative to its largest eigenvalue
 STEADY_STATE_RANK_RTOL = 1e-9  # singular values below this fraction of the largest count as zero
 EXACT_PENALTY_FACTOR = 1e3  # the cost of a typical soft-constraint violation, in stage costs
-LINEARITY_RTOL = 1e-7  # f counts as linear if its scaled Jacobian is constant to this tolerance
+LINEAR_MODEL_RTOL = 1e-7  # f counts as linear if its scaled Jacobian is constant to this tolerance
 
 
 class EstimatorScales(NamedTuple):
@@ -134,7 +134,7 @@ class Covariances(NamedTuple):
     Q: Array
     Rv: Array
     P0: Array | None
-    sizes: EstimatorScales
+    scales: EstimatorScales
 
 
 def covariances(
@@ -148,7 +148,7 @@ def covariances(
 ) -> Covariances:
     """The covariances that were `given`, validated, with defaults for the others."""
     nx, nd, nm = model.nx, model.nd, d_dynamics.A_d.shape[0]
-    checks.require_few_states("An estimator", nx + nm, checks.MOST_STATES)
+    checks.require_few_states("An estimator", nx + nm, checks.MAX_STATES)
     middle = np.mean(model.u_bounds, axis=0)  # an estimator is not told the first input
     u = np.where(np.isfinite(middle), middle, np.clip(0, *model.u_bounds))
     hints = ScaleHints()
@@ -170,7 +170,7 @@ def covariances(
         "Qd", given_or_default(given.Qd, d_scale), 0, nd, nm, definite=definite
     )
     Rv = as_weight("Rv", given_or_default(given.Rv, scales.y.scale), model.ny, "ny")
-    to_s = block_diag(np.eye(nx), d_dynamics.from_parts)
+    to_s = block_diag(np.eye(nx), d_dynamics.from_components)
     Q = to_s @ block_diag(Qw, Qd) @ to_s.T
     P0 = None
     if given.P0 is not None:
@@ -281,7 +281,7 @@ def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
     points = ranges.clip(np.array([xud, xud + perturbation, xud - perturbation]))
     J = jacobian(partial(plants.next_state_and_output, model, model.p0), points, ranges)
     terms = J[:, : model.nx] * ranges.scale
-    allowed = LINEARITY_RTOL * np.abs(terms[0]).sum(axis=1, keepdims=True)
+    allowed = LINEAR_MODEL_RTOL * np.abs(terms[0]).sum(axis=1, keepdims=True)
     return bool(np.all(np.abs(terms - terms[0]) <= allowed))
 
 
@@ -323,7 +323,7 @@ class Planner(Protocol):
     """The nonlinear controller under exact state feedback, with no estimator."""
 
     def plan(self, x: Array, u_prev: Array, r_sp: Array) -> Planned: ...
-    def move_on(self, samples: int) -> None: ...
+    def shift(self, samples: int) -> None: ...
 
 
 class PaperEquations(NamedTuple):
@@ -377,7 +377,7 @@ class Specification(NamedTuple):
         periods = checks.as_periods(options["periods"] if "periods" in stated else ())
         components = 1 + bool(options.get("ramp")) + 2 * len(periods)
         states = model.nx + components * (model.nd or model.ny)
-        checks.require_few_states("tuned", states, checks.MOST_TUNED_STATES)
+        checks.require_few_states("tuned", states, checks.MAX_TUNED_STATES)
         if "horizon" in stated:
             checks.as_horizon(options["horizon"], model.nx, model.nu, 0)
 
@@ -523,7 +523,7 @@ def _substeps(model: Model, x: Array, u: Array, d: Array, hints: ScaleHints) -> 
     inputs = u + 0.9 * (np.vstack([u, ends]) - u)
     fastest = [np.abs(plants.ode_poles(model, x, other, dp, ranges)).max() for other in inputs]
     substeps = int(
-        np.ceil(max(fastest[0] / plants.RK4_SAFE, max(fastest) / RK4_REAL_AXIS_LIMIT, 1))
+        np.ceil(max(fastest[0] / plants.RK4_SAFE_POLE_STEP, max(fastest) / RK4_REAL_AXIS_LIMIT, 1))
     )
     if substeps > MAX_TUNED_SUBSTEPS:
         raise ValueError(
@@ -563,7 +563,9 @@ def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Rang
 
     xu = plants.responsive_point(model, x0, u0, d, ranges)
     if plants.has_conserved_quantity(model, x0, u0, d, ranges):
-        reason = f"no input reaches an unstable or integrating state: {plants.CONSERVED}"
+        reason = (
+            f"no input reaches an unstable or integrating state: {plants.CONSERVED_QUANTITY_REMEDY}"
+        )
     elif xu is not None:
         return xu
     raise ValueError(f"Cannot tune at x0 = {x0}, u0 = {u0}: {reason}.")
@@ -599,7 +601,7 @@ class _Scaled:
         ranges = model_ranges(model, point.x, point.u, point.d, point.hints)
         linear = self.linear = Linearisation(model, point.x, point.u, dp, ranges)
         periods = checks.as_periods(spec.estimator.periods)
-        flaw = plants.flaw(linear, np.eye(model.nx), periods)
+        flaw = plants.detectability_failure(linear, np.eye(model.nx), periods)
         if flaw:
             raise Failure(flaw.rstrip("."))
         self.d_dynamics = DisturbanceDynamics.of(model.nd, bool(spec.estimator.ramp), periods)
@@ -896,7 +898,9 @@ class _Filters:
         self.component_variances = np.ones(len(scaled.d_dynamics.A_d) // nd)
         if given.ramp:
             self.component_variances[1] = RAMP_VARIANCE_RATIO
-        self.to_s = block_diag(np.eye(nx), scaled.d_dynamics.from_parts) / scaled.s_scale[:, None]
+        self.to_s = (
+            block_diag(np.eye(nx), scaled.d_dynamics.from_components) / scaled.s_scale[:, None]
+        )
         self.from_s = np.linalg.inv(self.to_s)
 
     def at(
@@ -1362,7 +1366,7 @@ def _simulate_setpoints(
             violations.append(plan.violation)
             x = plan.x[samples]
             u = plan.u[samples - 1]
-            planner.move_on(samples)
+            planner.shift(samples)
 
             settling = int(SETTLING_HORIZONS * N)
             settled = len(errors) >= settling and bool(np.all(np.abs(errors[-settling:]) < 1))

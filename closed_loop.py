@@ -27,7 +27,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from _checks import MOST_STEPS, as_count, as_floats, as_instance, as_positives, as_vector, warn
+from _checks import MAX_STEPS, as_count, as_floats, as_instance, as_positives, as_vector, warn
 from _numerics import Array, Mask, Result, join
 from ofmpc import Design, Move, OffsetFreeMPC, describe
 from plants import Model, Plant, measured_reference, needs_more_substeps, plant_functions
@@ -132,7 +132,7 @@ def simulate(
 
     x = as_vector("x0", x0)
     u = description.u_prev
-    steps = as_count("steps", steps, 1, MOST_STEPS)
+    steps = as_count("steps", steps, 1, MAX_STEPS)
     ahead = _samples_ahead(preview, design.N)
     r_sp = _as_signal("setpoint", setpoint, steps, model.nr, ahead)
     w = _as_signal("disturbance", () if disturbance is None else disturbance, steps, None)

@@ -407,14 +407,14 @@ class Estimator:
 
         self.model = model
         self.status = "ok"
-        scales = noise.sizes
+        scales = noise.scales
         self._noisy = NoisyModel(model, d_dynamics.A_d, noise.Q, noise.Rv, scales.s, scales.u)
         self._periods = d_dynamics.periods
         self._s0 = self._noisy.joint_state(x0, d0[:nd_estimated])
         self._fixed_d = d0[nd_estimated:]
         self._P0 = noise.Q if noise.P0 is None and not definite else noise.P0
         self._past = self._initial_past(self._s0)
-        self._gate = InnovationGate.opened(settings.wild, self._ranges_with_noise(scales.y))
+        self._gate = InnovationGate.initial(settings.wild, self._ranges_with_noise(scales.y))
         self._hints: ScaleHints | None = scales.hints  # for rescaling at the first input
         self._settings = deepcopy(settings)
 
@@ -821,7 +821,7 @@ class AnyEstimator(Protocol):
         """A function of (u, y), or of (u, y, p) if the model has measured disturbances."""
 
 
-class Reading(NamedTuple):
+class CurrentMeasurement(NamedTuple):
     """The current y, for `current_measurement=True`, and the u and p at which to evaluate h."""
 
     u: Array
@@ -829,7 +829,9 @@ class Reading(NamedTuple):
     p: Array
 
 
-def estimate(estimator: AnyEstimator, model: Model, N: int, now: Reading | None) -> Estimate:
+def estimate(
+    estimator: AnyEstimator, model: Model, N: int, now: CurrentMeasurement | None
+) -> Estimate:
     """The estimate of x, and the forecast of d over a horizon N. The estimator is not changed.
 
     If `now` is given, an MHE or EKF corrects the estimate by that current measurement.

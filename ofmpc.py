@@ -560,11 +560,11 @@ class OffsetFreeMPC:
                 "control takes y exactly when current_measurement=True; got "
                 f"y = {y!r} with current_measurement={design.current_measurement}."
             )
-        r_sp = checks.as_coming("r_sp", r_sp, model.nr)
+        r_sp = checks.as_preview("r_sp", r_sp, model.nr)
         p = checks.as_measured(None, model.p0) if p is None else p
-        p = checks.as_coming("p", p, model.p0.size)
+        p = checks.as_preview("p", p, model.p0.size)
 
-        now = None if y is None else estimators.Reading(memory.u_prev, y, p[0])
+        now = None if y is None else estimators.CurrentMeasurement(memory.u_prev, y, p[0])
         estimate = estimators.estimate(self.estimator, model, design.N, now)
         sample = Sample.of(estimate, memory.u_prev, r_sp, p, design.N, deadline)
         if not memory.validated:
@@ -1573,7 +1573,7 @@ def without_terminal_law(design: Design, target: Target) -> Terminal:
 
 def why_no_terminal_law(design: Design, target: Target, failure: Failure) -> str:
     if plants.has_conserved_quantity(design.model, target.x, target.u, target.d, design.all_ranges):
-        return f"{failure}: {plants.CONSERVED}"
+        return f"{failure}: {plants.CONSERVED_QUANTITY_REMEDY}"
     return str(failure)
 
 
@@ -1743,9 +1743,9 @@ def _checked_soft_limit(constraint: object, model: Model) -> SoftLimit:
 
     bounds = [model.u_bounds, checks.unbounded(model.ny)]
     if takes_p:
-        bounds.append(checks.about(model.p0))
-    vectorized = plants.said_vectorized(model) or isinstance(constraint._c, _OutputLimits)
-    c = checks.tried("c", constraint._c, bounds, vectorized=vectorized)
+        bounds.append(checks.bounds_around(model.p0))
+    vectorized = plants.declared_vectorized(model) or isinstance(constraint._c, _OutputLimits)
+    c = checks.validated_function("c", constraint._c, bounds, vectorized=vectorized)
     weight = np.full(c.size, np.nan)
     if constraint._weight is not None:
         weight = checks.as_vector("weight", constraint._weight, c.size, spread=True)
@@ -1775,7 +1775,7 @@ def _check_disturbances(design: Design, start: Start, estimator: AnyEstimator) -
     described = estimators.describe(estimator)
     if described:
         gap = plants.disagreement(model, described.noisy.model, join(*start), design.all_ranges)
-        if gap > plants.SAME_MODEL:
+        if gap > plants.SAME_MODEL_RTOL:
             checks.warn(
                 "The estimator's model differs from the controller's, so the loop can settle with "
                 "offset. Build both on the same model."
@@ -1822,8 +1822,10 @@ def _validate(design: Design, sample: Sample, estimator: AnyEstimator, warm: War
         return
     described = estimators.describe(estimator)
     periods = described.periods if described else ()
-    if all(plants.flaw(linear, design.stage_cost.Q, periods) for linear in linears):
-        flaw = plants.flaw(linears[0], design.stage_cost.Q, periods)
+    if all(
+        plants.detectability_failure(linear, design.stage_cost.Q, periods) for linear in linears
+    ):
+        flaw = plants.detectability_failure(linears[0], design.stage_cost.Q, periods)
         raise ValueError(f"At x = {x}, u = {u}, {flaw}")
     if described and described.window:
         T = described.window
@@ -1890,8 +1892,8 @@ class _Planner:
         target = targets.first
         return tuning.Planned(plan.x, plan.u, target.u, target.reachable, bool(is_steady), worst)
 
-    def move_on(self, samples: int) -> None:
-        self.warm.move_on(samples)
+    def shift(self, samples: int) -> None:
+        self.warm.shift(samples)
 
 
 def _equations_for_tuning() -> tuning.PaperEquations:

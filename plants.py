@@ -152,9 +152,9 @@ class Model:
         names: Mapping[str, Sequence[str]] | None = None,
         dt: float | None = None,
     ) -> None:
-        self.nx = checks.as_count("nx", nx, 1, checks.MOST_VARIABLES)
-        self.nu = checks.as_count("nu", nu, 1, checks.MOST_VARIABLES)
-        self.nd = checks.as_count("nd", nd, 0, checks.MOST_VARIABLES)
+        self.nx = checks.as_count("nx", nx, 1, checks.MAX_VARIABLES)
+        self.nu = checks.as_count("nu", nu, 1, checks.MAX_VARIABLES)
+        self.nd = checks.as_count("nd", nd, 0, checks.MAX_VARIABLES)
         self.x_bounds = checks.as_bounds("x_bounds", x_bounds, nx)
         self.u_bounds = u_bounds
         self.d_bounds = checks.as_bounds("d_bounds", d_bounds, nd)
@@ -170,16 +170,18 @@ class Model:
         self._delayed_inputs: list[int] = []  # the index of the input that each delay state stores
 
         # Trial calls of f, h and g find ny and nr, and expose a wrong shape or a bug at once.
-        d_low, d_high = checks.about(np.zeros(nd), self.d_bounds)
-        p_low, p_high = checks.about(self.p0)
+        d_low, d_high = checks.bounds_around(np.zeros(nd), self.d_bounds)
+        p_low, p_high = checks.bounds_around(self.p0)
         xud = [self.x_bounds, self.u_bounds, Box(join(d_low, p_low), join(d_high, p_high))]
         batched = self._declared_vectorized or isinstance(f, LinearMap)
-        self._step = checks.tried(
+        self._step = checks.validated_function(
             "f", self._with_p_appended_to_d(f), xud, vectorized=batched, size=nx
         )
-        output = checks.tried("h", self._with_p_appended_to_d(h), xud, vectorized=batched)
+        output = checks.validated_function(
+            "h", self._with_p_appended_to_d(h), xud, vectorized=batched
+        )
         uy = [self.u_bounds, checks.unbounded(output.size)]
-        reference = checks.tried(
+        reference = checks.validated_function(
             "g", g, uy, vectorized=self._declared_vectorized or g is _all_outputs
         )
 
@@ -605,7 +607,7 @@ class SampledODE:
     def checked(cls, F: object, arguments: str, dt: object, substeps: object) -> SampledODE:
         count = None
         if substeps is not None:
-            count = checks.as_count("substeps", substeps, 1, checks.MOST_SUBSTEPS)
+            count = checks.as_count("substeps", substeps, 1, checks.MAX_SUBSTEPS)
         return cls(checks.as_function("F", F, arguments), checks.as_positive("dt", dt), count)
 
 
@@ -675,7 +677,7 @@ class Linearisation:
         """The Jacobian of the references r with respect to (x, u)."""
         return self.M1[len(self.A) :]
 
-    def visibility(self, period: float) -> float:
+    def sinusoid_observability(self, period: float) -> float:
         """Hautus (PBH) test that a sinusoidal d of this period, in samples, is observable."""
         return rank_margin(self.M2_at(np.exp(2j * np.pi / period)))
 
@@ -787,7 +789,7 @@ def model_ranges(
 ) -> Ranges:
     """The scales and bounds of (x, u, d) about an operating point. Here `d` does not include p."""
     checks.require_few_states(
-        "An estimator or a controller", model.nx + model.nd, checks.MOST_STATES
+        "An estimator or a controller", model.nx + model.nd, checks.MAX_STATES
     )
     low, high = np.hstack([state_bounds(model), model.u_bounds, model.d_bounds])
     function = partial(next_state_and_output, model, model.p0)
@@ -993,11 +995,11 @@ class DisturbanceDynamics(NamedTuple):
     """The disturbance model m+ = A_d m, for a state m whose first nd entries are d.
 
     The paper's d is constant, so m = d and A_d = I. Here d may also be a sum of components: a
-    constant, a ramp, and a sinusoid of each period. `from_parts` maps their states to m.
+    constant, a ramp, and a sinusoid of each period. `from_components` maps their states to m.
     """
 
     A_d: Array
-    from_parts: Array
+    from_components: Array
     periods: tuple[float, ...]
 
     @classmethod
@@ -1014,13 +1016,13 @@ class DisturbanceDynamics(NamedTuple):
             blocks.append(np.array([[cos, sin], [-sin, cos]]))
         A_components = block_diag(*blocks)
 
-        from_parts = np.eye(len(A_components))
-        from_parts[0, len(blocks[0]) :: 2] = 1
-        A_d = from_parts @ A_components @ np.linalg.inv(from_parts)
+        from_components = np.eye(len(A_components))
+        from_components[0, len(blocks[0]) :: 2] = 1
+        A_d = from_components @ A_components @ np.linalg.inv(from_components)
         identity = np.eye(nd)
         return cls(
             np.kron(A_d, identity).astype(float),
-            np.kron(from_parts, identity).astype(float),
+            np.kron(from_components, identity).astype(float),
             periods,
         )
 
@@ -1124,7 +1126,7 @@ def measured_reference(model: Model, u: Array, y: Array, x: Array, d: Array) -> 
     return np.where((r_perturbed == r).all(axis=0), r, np.nan)
 
 
-def said_vectorized(model: Model) -> bool:
+def declared_vectorized(model: Model) -> bool:
     """Whether the user gave `vectorized=True`, which then covers soft constraints too."""
     return model._declared_vectorized
 
@@ -1132,7 +1134,8 @@ def said_vectorized(model: Model) -> bool:
 # Beyond the paper: the numerical stability of RK4 ================================================
 
 MAX_RK4_GROWTH = 1.001  # `rk4_growth` below this is truncation error, not numerical instability
-RK4_SAFE = 2  # the |pole| * step to aim for: RK4 is stable on every decaying mode up to 2.6
+# The |pole| * step to aim for: RK4 is stable on every decaying mode up to 2.6.
+RK4_SAFE_POLE_STEP = 2
 ODE_JACOBIAN_STEPS = (1e-2, 1e-4)  # finite-difference steps for dF/dx, as fractions of x's scale
 
 
@@ -1187,7 +1190,7 @@ def rk4_remedy(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> st
     """A message with the substeps needed if RK4 is unstable at this point; otherwise empty."""
     if rk4_growth(model, x, u, d, ranges) < MAX_RK4_GROWTH:
         return ""
-    needed = math.ceil(np.abs(ode_poles(model, x, u, d, ranges)).max() / RK4_SAFE)
+    needed = math.ceil(np.abs(ode_poles(model, x, u, d, ranges)).max() / RK4_SAFE_POLE_STEP)
     return (
         "its step is too long for the model's fastest mode. "
         f"Give from_ode substeps={needed} or more."
@@ -1299,11 +1302,11 @@ def _constant_input_response(model: Model, x: Array, u: Array, d: Array, samples
 
 # Beyond the paper: structural checks of a model ==================================================
 
-SAME_MODEL = 1e-3  # models with a `disagreement` below this are equal, up to integration error
+SAME_MODEL_RTOL = 1e-3  # models with a `disagreement` below this are equal, up to integration error
 NEARBY_FRACTION = 1e-2  # nearby test points lie within this fraction of each variable's scale
 
 # The diagnosis and remedy for a model that `has_conserved_quantity`, for statuses and errors.
-CONSERVED = (
+CONSERVED_QUANTITY_REMEDY = (
     "no input changes some combination of the states, as with a conserved quantity such as the "
     "length of a unit vector q. Add a term that restores it, such as (1 - |q|^2) q, or drop a state"
 )
@@ -1398,7 +1401,7 @@ def linearisations_around(
     return linears
 
 
-def flaw(linear: Linearisation, Q: Array, periods: Sequence[float]) -> str:
+def detectability_failure(linear: Linearisation, Q: Array, periods: Sequence[float]) -> str:
     """A message with cause and remedy if a detectability condition fails here; otherwise empty."""
     if linear.detectability(linear.C) < MIN_RANK_MARGIN:
         return (
@@ -1413,7 +1416,7 @@ def flaw(linear: Linearisation, Q: Array, periods: Sequence[float]) -> str:
             "with_disturbances(at=(x, u)) choose."
         )
     for period in periods:
-        if linear.visibility(period) < MIN_RANK_MARGIN:
+        if linear.sinusoid_observability(period) < MIN_RANK_MARGIN:
             return (
                 f"the model is undetectable: a disturbance of period {period:g} does not show in "
                 "y, or looks like the model's own oscillation. Take it out of periods=, or put the "

@@ -748,9 +748,8 @@ def draw_backoff(
 
 GAIN_ERRORS = (-3, -2.75, 5, 5.25, 5.5, 5.75)  # near the two ends of the stable range of w2
 DRAWN_GAIN_ERROR = 5.5  # the gain error whose runs from near upright and from hanging are drawn
-MAX_PEAK_RATIO = (
-    0.95  # a converging error's peak falls below this fraction of the peak 50 samples earlier
-)
+# A converging error's peak falls below this fraction of the peak 50 samples earlier.
+MAX_PEAK_RATIO = 0.95
 NEARLY_UPRIGHT = (0.1, 0)
 
 
@@ -1501,9 +1500,8 @@ def draw_preview(paper: Run, previewed: Run, figure: Figure) -> None:
 
 
 HEATER_POWER = 5  # the room heater's full power, in kW
-LOSS_COEFFICIENT = (
-    0.2  # the model's heat loss coefficient from the room's air to the outside, in kW/K
-)
+# The model's heat loss coefficient from the room's air to the outside, in kW/K.
+LOSS_COEFFICIENT = 0.2
 COLD_SPELL = slice(58, 68)  # the hours in which it is -8 degrees C outside
 
 
@@ -1811,7 +1809,7 @@ EXAMPLES: dict[str, Callable[[Options], Outcome]] = {  # the quick ones come fir
     "cstr-noise": cstr_noise,
     "cstr-oscillating": cstr_oscillating,
 }
-GROUPS = ("pendulum", "cstr", "theory")  # a group holds the examples whose names start with it
+EXAMPLE_GROUPS = ("pendulum", "cstr", "theory")  # each holds the examples with that prefix
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -1861,7 +1859,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser()
     args = parser.parse_intermixed_args(argv)
     if args.list:
-        print(*EXAMPLES, *GROUPS, sep="\n")
+        print(*EXAMPLES, *EXAMPLE_GROUPS, sep="\n")
         return 0
     parser.check(args)
 
@@ -1905,7 +1903,7 @@ class Parser(argparse.ArgumentParser):
     def check(self, args: argparse.Namespace) -> None:
         """Validate the arguments before any example runs, and create the output directory."""
         for name in args.names:
-            if name not in EXAMPLES and name not in GROUPS:
+            if name not in EXAMPLES and name not in EXAMPLE_GROUPS:
                 self.error(f"unknown example {name!r}; --list shows the names")
         if args.seed < 0 or args.jobs < 1:
             self.error(f"expected --seed >= 0 and --jobs >= 1; got {args.seed} and {args.jobs}")

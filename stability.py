@@ -460,7 +460,7 @@ def _check_design(
     if estimator:
         xud = join(x, u, point.d)
         gap = plants.disagreement(design.model, estimator.noisy.model, xud, design.all_ranges)
-        findings["model"] = Finding(gap, gap <= plants.SAME_MODEL)
+        findings["model"] = Finding(gap, gap <= plants.SAME_MODEL_RTOL)
 
     # If RK4 is unstable, the remaining tests are meaningless and their remedies would mislead.
     if rk4 is not None and not rk4.holds:
@@ -569,8 +569,8 @@ def _check_ranks(
         return findings
 
     if estimator.periods:
-        period = min(sorted(estimator.periods), key=linear.visibility)
-        visibility = linear.visibility(period)
+        period = min(sorted(estimator.periods), key=linear.sinusoid_observability)
+        visibility = linear.sinusoid_observability(period)
         remedy = f"take {period:g} out of periods=, or put d elsewhere"
         findings["periods"] = judge(visibility, remedy)
         detectability = min(detectability, visibility)
@@ -605,7 +605,7 @@ def _check_terminal(
         conserved = plants.has_conserved_quantity(
             design.model, target.x, target.u, target.d, design.all_ranges
         )
-        why = plants.CONSERVED if conserved else "see (A, B) and (A, Q) above"
+        why = plants.CONSERVED_QUANTITY_REMEDY if conserved else "see (A, B) and (A, Q) above"
         return Finding(0, False, f"there is no stabilising law: {why}")
 
     largest = largest_level(design, target, replace(law, c_f=allowed))
@@ -1264,7 +1264,7 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     C_P, D_P = np.split(J_P[n_P:], [n_P], axis=1)
 
     difference = plants.disagreement(model, estimator.noisy.model, xud, design.all_ranges)
-    if difference > plants.SAME_MODEL:
+    if difference > plants.SAME_MODEL_RTOL:
         raise Failure("the estimator's model is not the controller's")
     A_e, B_e, C_e, D_e = linear_estimator(
         estimator, linear, steady, loop.p, design.current_measurement

@@ -11,8 +11,8 @@ not "ok". Sections, assumptions, lemmas and theorems are those of Kuntz and Rawl
 import ast
 import csv
 import dataclasses
+import doctest
 import functools
-import importlib
 import inspect
 import io
 import itertools
@@ -1172,7 +1172,7 @@ def test_giving_tuned_the_setpoints_damps_the_overshoot_that_saturation_causes()
 
 
 def test_tuned_warns_if_its_nominal_simulation_overshoots_or_cannot_reach_a_setpoint():
-    with pytest.warns(UserWarning, match=r"rehearsal.*r_sp = \[5.\] is unreachable") as caught:
+    with pytest.warns(UserWarning, match=r"simulation.*r_sp = \[5.\] is unreachable") as caught:
         tuned_two_lags(setpoints=[1, 5])
     assert len(caught) == 1 and caught[0].filename == __file__
 
@@ -2495,8 +2495,8 @@ def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
 @pytest.mark.parametrize(
     "module, limit, status",
     [
-        (_solvers, "MAX_ITERATIONS", "estimator: not converged"),
-        (_solvers, "SSTP_RUNS", "target: setpoint unreachable"),
+        (_solvers, "MAX_MHE_ITERATIONS", "estimator: not converged"),
+        (_solvers, "MAX_SSTP_RUNS", "target: setpoint unreachable"),
         (_solvers, "MAX_SWEEPS", "regulator: not converged"),
     ],
 )
@@ -3416,7 +3416,9 @@ def test_a_run_prints_its_constraint_violations_inputs_and_statuses_in_a_few_lin
     run = lag_run(controller_of(model, 2, soft=soft, tolerance=0.1), x0=2, steps=40, noise=0.01)
     text = str(pickle.loads(pickle.dumps(run)))
     assert text == repr(run) and len(text.splitlines()) < 12
-    assert "soft limit 1: worst excess 1.25, 0\n" in text and "does not settle within +-0.1" in text
+    assert (
+        "soft limit 1: worst violation 1.25, 0\n" in text and "does not settle within +-0.1" in text
+    )
     assert f"RMS move {np.sqrt(np.mean(np.diff(run.u[:, 0]) ** 2)):.3g}" in text
     assert f"on a bound in {np.sum(np.abs(run.u) > 1 - 1e-6)} samples" in text
     assert "40 x target: setpoint unreachable" in text and "alerts: none" in text
@@ -4378,18 +4380,21 @@ def test_workers_do_not_outlive_the_command(tmp_path):
 
 def test_a_dead_worker_fails_only_its_own_example(monkeypatch, tmp_path, capsys):
     """From a thread, and so from any script: a worker imports nothing of its caller."""
+    real_run = subprocess.run
 
-    class Doomed(examples.Worker):
-        def __init__(self, name, *others):
-            super().__init__(name, *others)
-            if name == "reactor-disturbance-models":
-                self.process.kill()
+    def run_with_one_crash(command, **options):
+        if "reactor-disturbance-models" in command:
+            (tmp_path / "reactor-disturbance-models.png.part").touch()  # it dies while writing
+            command = [sys.executable, "-c", "import os; os._exit(9)"]
+        return real_run(command, **options)
 
-    monkeypatch.setattr(examples, "Worker", Doomed)
+    monkeypatch.setattr(subprocess, "run", run_with_one_crash)
     args = ["reactor-disturbance-models", "cstr-steady-states", "--out", str(tmp_path)]
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(examples.main, args).result() == 1
-    assert "5 of 6 claims hold" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "exit status 9" in printed and "5 of 6 claims hold" in printed
+    assert [path.name for path in tmp_path.iterdir()] == ["cstr-steady-states.png"]
 
 
 def test_a_failed_claim_fails_the_command(monkeypatch, tmp_path, capsys):
@@ -4433,15 +4438,40 @@ def imports_of(source):
     return {name.split(".")[0] for name in names}
 
 
-def test_the_tutorial_stands_alone_in_100_lines_and_equals_the_library():
-    code, own, library = "".join(BLOCKS["tutorial.md"]), {}, {}
-    assert imports_of(code) == {"numpy", "scipy"}
-    assert sum(map(bool, code.splitlines())) <= 100
-    exec(code, own)
-    exec(re.search(r"```py\n(.*?)```", PAGES["tutorial.md"], re.DOTALL)[1], library)
-    run = library["run"]
-    assert_allclose(np.c_[own["y"], own["u"]], np.c_[run.y, run.u], 0, 1e-4)
+@functools.cache
+def tutorials_first_six_steps():
+    """The names that they define, and their number of lines."""
+    text, _ = PAGES["tutorial.md"].split("## 7.")
+    code = "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    names = {}
+    exec(code, names)
+    return names, sum(map(bool, code.splitlines()))
+
+
+def test_the_tutorial_removes_the_offset_in_100_lines_and_equals_the_library():
+    own, lines = tutorials_first_six_steps()
+    assert lines <= 100 and imports_of("".join(BLOCKS["tutorial.md"])) == {"numpy", "scipy"}
     assert abs(own["y"][-1] - PI / 2) < 1e-3 < 1 < abs(own["y_tracking"][-1] - PI / 2)
+
+    run = simulate(
+        pendulum()[1],
+        pendulum_design().retuned(terminal_level=None),
+        x0=[PI, 0],
+        steps=200,
+        setpoint=own["setpoints"],
+        disturbance=lambda k: [1, 2, 3 * (k >= 100), 0],
+    )
+    assert_allclose(np.c_[own["y"], own["u"]], np.c_[run.y, run.u], 0, 1e-4)
+
+
+def test_the_tutorials_slsqp_controller_gives_the_librarys_inputs_in_the_papers_experiment():
+    _, text = PAGES["tutorial.md"].split("## 7.")
+    names = dict(tutorials_first_six_steps()[0])
+    exec("".join(re.findall(r"```(?:python|py)\n(.*?)```", text, re.DOTALL)), names)
+    assert_allclose(names["u"], names["run"].u[:, 0], 0, 1e-3)
+
+    k, _, u = np.transpose(PENDULUM_REFERENCE["mismatch"])
+    assert_allclose(names["u"][k.astype(int)], u, 0, 1e-3)
 
 
 def test_each_module_imports_only_those_beneath_it():
@@ -4451,18 +4481,17 @@ def test_each_module_imports_only_those_beneath_it():
         assert not imports_of((ROOT / f"{name}.py").read_text("utf-8")) & set(layers[i:])
 
 
-def test_the_interface_page_lists_every_public_name_and_argument():
-    page = PAGES["interface.md"]
-    for module in map(importlib.import_module, re.findall(r"^## `(\w+)`", page, re.MULTILINE)):
-        for name in module.__all__:
-            assert f"`{name}" in page
-            if shown := re.search(rf"`{name}\((.*?)\)`", page):
-                arguments = re.findall(r"(?:^|, )(\w+)", shown[1])
-                assert arguments == list(inspect.signature(getattr(module, name)).parameters)
+PUBLIC_MODULES = (plants, estimators, ofmpc, closed_loop, stability, examples)
+
+
+@pytest.mark.parametrize("module", PUBLIC_MODULES)
+def test_the_interface_page_lists_exactly_the_public_names(module):
+    (row,) = re.findall(rf"^\| `{module.__name__}` \|(.*)", PAGES["interface.md"], re.MULTILINE)
+    assert sorted(re.findall(r"`(\w+)`", row)) == sorted(module.__all__)
 
 
 def public_callables():
-    for module in (plants, estimators, ofmpc, closed_loop, stability, examples):
+    for module in PUBLIC_MODULES:
         for public in (getattr(module, name) for name in module.__all__):
             yield public
             if inspect.isclass(public):
@@ -4470,19 +4499,34 @@ def public_callables():
                 yield from (m for name, m in methods if name[0] != "_" and not hasattr(tuple, name))
 
 
-def test_the_docstrings_name_every_public_argument():
+def documented_names(docstring, section):
+    """The names that have an entry, `name : type`, in one section of a numpydoc docstring."""
+    _, *titles_and_bodies = re.split(r"^(\w[\w ]*)\n-{3,}\n", docstring, flags=re.MULTILINE)
+    sections = dict(zip(titles_and_bodies[::2], titles_and_bodies[1::2], strict=True))
+    entries = re.findall(r"^([\w*][\w*, ]*?)(?: : .*)?$", sections.get(section, ""), re.MULTILINE)
+    return {name.strip(" *") for entry in entries for name in entry.split(",")}
+
+
+def test_each_public_argument_has_a_numpydoc_entry_and_no_entry_is_stale():
     for public in public_callables():
-        words = re.findall(r"\w+", inspect.getdoc(public) or "")
+        docstring = inspect.getdoc(public)
         arguments = {name for name in inspect.signature(public).parameters if name[0] != "_"}
-        assert arguments <= {"self", *words}, public
+        parameters = documented_names(docstring, "Parameters")
+        attributes = documented_names(docstring, "Attributes")
+        assert parameters <= arguments, public
+        assert arguments - {"self"} <= (parameters or attributes), public
 
 
-def test_every_example_says_what_to_look_for_and_has_a_caption():
-    for name, example in examples.EXAMPLES.items():
-        text = " ".join(inspect.getdoc(example).split())
-        assert re.search(r"[Ll]ook (for|at|just)", text), name
-        assert re.search(r"Section|Theorem|Example|not in the paper", text), name
-        assert f"({name}.png)\n\n*" in PAGES["results.md"]
+@pytest.mark.parametrize("module", PUBLIC_MODULES)
+def test_the_examples_in_the_docstrings_print_what_they_show(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
+
+
+def test_the_results_page_shows_the_figure_of_every_example():
+    shown = re.findall(r"\]\(([\w-]+)\.png\)", PAGES["results.md"])
+    assert sorted(shown) == sorted(examples.EXAMPLES)
+    assert all((ROOT / "docs" / f"{name}.png").is_file() for name in shown)
 
 
 def test_the_method_page_names_tests_that_exist():
