@@ -550,7 +550,7 @@ def response_cell(run: Run, limit: float) -> str:
     if "does not settle" in summary:
         return "**does not settle**"
     if not overshoots:
-        return "no move"
+        return "no step"
     verdict = ", **fails**" if max(overshoots) > limit else ""
     return f"{max(overshoots):.0f}%, {max(samples)}{verdict}"
 
