@@ -52,8 +52,13 @@ def warn(message: str) -> None:
 # problems are slow well before they reach these limits.
 
 MAX_VARIABLES = 100_000  # the limit on each of nx, nu and nd, and on a dead time in samples
-MAX_STATES = 1000  # states and disturbances in an estimator or a controller, whose work is cubic
-MAX_TUNED_STATES = 200  # states and disturbances in `tuned`, which solves hundreds of DAREs
+
+# The most states, counting disturbance states, in an estimator or controller. The work is cubic.
+MAX_STATES = 1000
+
+# The most states, counting disturbance states, for `tuned`, which solves many Riccati equations.
+MAX_TUNED_STATES = 200
+
 MAX_DECISION_VARIABLES = 2000  # horizon * (inputs + soft constraints); SLSQP's work is cubic in it
 MAX_SENSITIVITY_ENTRIES = 200_000_000  # horizon^2 * nu * nx: the regulator's largest array
 MAX_SUBSTEPS = 100_000  # RK4 steps in one sample
@@ -90,7 +95,7 @@ def as_horizon(value: object, nx: int, nu: int, soft_constraints: int) -> int:
 
 
 def as_floats(name: str, value: object) -> Array:
-    """A new float array, from real numbers only."""
+    """Copy the value into a float array. Raise ValueError unless it holds only real numbers."""
     try:
         array = np.array(value)
     except ValueError:  # a ragged list
@@ -105,7 +110,8 @@ def as_vector(
 ) -> Array:
     """A vector of n finite numbers, or of any length if n is None.
 
-    With `spread`, a scalar is repeated n times. `allow` is np.nan or np.inf, to accept those too.
+    With `spread`, a scalar is repeated n times. Pass `allow=np.nan` to accept NaN entries too, or
+    `allow=np.inf` to accept infinite ones.
     """
     array = as_floats(name, value)
     n = array.size if n is None else n
@@ -170,7 +176,7 @@ def as_list(name: str, value: object, n: int) -> Array:
 
 
 def as_preview(name: str, value: object, n: int) -> Array:
-    """A signal with optional preview, as rows: one vector of length n, or one for each sample."""
+    """A signal as rows of length n: its present value, then any future values (a preview)."""
     array = as_floats(name, () if value is None else value)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite; got {array}.")
@@ -186,7 +192,7 @@ def as_preview(name: str, value: object, n: int) -> Array:
 
 
 def as_measured(p: object, p0: Array) -> Array:
-    """The measured disturbances of one sample: required if the model has any, else refused."""
+    """Validate one sample's measured disturbances p. None is accepted if the model has none."""
     if p is not None:
         return as_vector("p", p, p0.size)
     if p0.size:
@@ -195,7 +201,7 @@ def as_measured(p: object, p0: Array) -> Array:
 
 
 def as_forecast(name: str, value: object, rows: int, nd: int) -> Array:
-    """The forecast of d from a user-supplied estimator, as (rows, nd). It need not be finite."""
+    """Reshape a user-supplied estimator's forecast of d to (rows, nd). NaN and inf are accepted."""
     d = as_floats(name, value)
     if d.size != rows * nd or (rows > 1 and len(d) != rows):
         raise ValueError(f"{name} must have {rows} row(s) of length {nd}; got shape {d.shape}.")
@@ -203,7 +209,10 @@ def as_forecast(name: str, value: object, rows: int, nd: int) -> Array:
 
 
 def as_delays(value: object, nu: int | None) -> list[int]:
-    """Dead times in samples: one for all inputs, or one for each. `nu` is None for a `Plant`."""
+    """The inputs' dead times in samples, from one integer for all inputs or one for each.
+
+    `nu` is None if the number of inputs is unknown, as for a `Plant`. Any length is then accepted.
+    """
     each = np.array(value, dtype=object).ravel()
     delays = [as_count("Each of samples", delay, 0, MAX_VARIABLES) for delay in each]
     if nu is None or len(delays) == nu:
@@ -227,7 +236,10 @@ def as_periods(value: object) -> tuple[float, ...]:
 
 
 def as_terminal_level(value: object) -> float | None:
-    """The terminal level c_f: a number, inf for no terminal constraint, or None for "auto"."""
+    """The level c_f of the terminal constraint V_f <= c_f.
+
+    The user's None (no terminal constraint) is returned as inf, and "auto" is returned as None.
+    """
     if isinstance(value, str):
         if value != "auto":
             raise ValueError(f'terminal_level must be "auto", a number or None; got {value!r}.')
@@ -240,9 +252,16 @@ def as_terminal_level(value: object) -> float | None:
 # Bounds and matrices =============================================================================
 
 # Tolerances for a weight or covariance W, after it is scaled to a unit diagonal.
-WEIGHT_SYMMETRY_ATOL = 1e-8  # |W - W'| may be this large, from rounding in a product such as C'QC
+
+# A weight W, scaled to a unit diagonal, counts as symmetric if no entry of |W - W'| exceeds this.
+# The margin allows for rounding in a product such as C'QC.
+WEIGHT_SYMMETRY_ATOL = 1e-8
+
 MIN_DEFINITE_EIGENVALUE = 1e-13  # a positive definite W has no eigenvalue below this
-MIN_SEMIDEFINITE_EIGENVALUE = -1e-10  # rounding may leave a semidefinite W an eigenvalue this low
+
+# A weight, scaled to a unit diagonal, counts as positive semidefinite if no eigenvalue is below
+# this. The limit is negative to allow for rounding.
+MIN_SEMIDEFINITE_EIGENVALUE = -1e-10
 
 
 def as_pair(name: str, value: Any, form: str) -> tuple[ArrayLike, ArrayLike]:
@@ -254,7 +273,7 @@ def as_pair(name: str, value: Any, form: str) -> tuple[ArrayLike, ArrayLike]:
 
 
 def as_bounds(name: str, value: object, n: int) -> Box:
-    """n bounds from (low, high), where None for the pair or for either half means unbounded."""
+    """Bounds on n variables, from (low, high). None as low, high or the pair means unbounded."""
     first, second = (None, None) if value is None else as_pair(name, value, "(low, high)")
     low = as_vector(f"{name}[0]", -np.inf if first is None else first, n, spread=True, allow=np.inf)
     high = as_vector(
@@ -397,9 +416,9 @@ def as_indices(name: str, value: Any, labels: list[str]) -> list[int]:
 
 # The user's functions ============================================================================
 
-# Matches the ValueErrors that mean "argument outside the domain", where NumPy would return NaN:
-# those of `math`, whose wording varies with Python's version, and of SciPy's interpolators and root
-# finders.
+# Matches the message of a ValueError that means "argument outside the function's domain", which is
+# treated as a NaN result. Such errors come from `math`, whose wording varies with Python's version,
+# and from SciPy's interpolators and root finders.
 DOMAIN_ERROR_PATTERN = re.compile(
     r"math domain error|^expected (a (nonnegative|positive|finite|number|noninteger)|argument )"
     r"|the interpolation range|out of bounds in dimension|must have different signs"
@@ -408,9 +427,13 @@ DOMAIN_ERROR_PATTERN = re.compile(
 # Tolerances for the test that a user's `vectorized` function agrees with a loop of single calls.
 VECTORIZED_FLOAT64_RTOL = 1e-9  # how far a batched call may differ from a loop, in float64
 VECTORIZED_FLOAT32_RTOL = 1e-5  # how far a batched call may differ from a loop, in float32
-VECTORIZED_SCALE_FLOOR = 1e-3  # the fraction of the largest output added to each output's scale
 
-TRIAL_HALF_WIDTH = 1e-4  # `bounds_around` gives bounds of value +- this times max(|value|, 1)
+# A batched call must match a loop of single calls to within rtol * (|output| + this * largest
+# |output|). The second term keeps the tolerance from vanishing for an output near zero.
+VECTORIZED_SCALE_FLOOR = 1e-3
+
+# Trial calls of a user's function near a given value stay within value +- this * max(|value|, 1).
+TRIAL_HALF_WIDTH = 1e-4
 
 
 def as_function(name: str, value: object, arguments: str) -> Equations:
@@ -433,10 +456,11 @@ def takes(function: Equations, arguments: str) -> bool:
 
 
 def call(name: str, function: Equations, shape: tuple[int, ...] | None, *args: Array) -> Array:
-    """Call a user's function on copies, and check the shape of its result (None: any vector).
+    """Call a user's function on copies of `args`, and check that the result has this `shape`.
 
-    An arithmetic, linear-algebra or domain error gives NaN, and so does any ValueError if the first
-    argument is not finite. Any other exception is taken to be a bug, and propagates.
+    If `shape` is None, any vector is accepted. The result is NaN if the function raises an
+    arithmetic, linear-algebra or domain error, or raises any ValueError when its first argument is
+    not finite. Any other exception is taken to be a bug, and propagates.
     """
     try:
         result = function(*map(np.ndarray.copy, args))
@@ -466,8 +490,8 @@ def call(name: str, function: Equations, shape: tuple[int, ...] | None, *args: A
 class Function:
     """A user's function, wrapped to take one sample or a batch of samples, with variables last.
 
-    It is called once for each sample. If the user says that it is `vectorized`, it is called once
-    for the whole batch, with the samples along the last axis.
+    By default, the user's function is called once for each sample. If it is `vectorized`, it is
+    called once for the whole batch, on arrays of shape (variables, samples).
     """
 
     name: str
@@ -476,7 +500,7 @@ class Function:
     vectorized: bool = False
 
     def __call__(self, *args: Array) -> Array:
-        """Evaluate it. The first argument sets the batch shape, and the others are broadcast."""
+        """Evaluate the function, broadcasting every argument to the batch shape of the first."""
         if args[0].ndim == 1 and self.size:
             return call(self.name, self.function, (self.size,), *args)
         samples = args[0].shape[:-1]
@@ -487,7 +511,8 @@ class Function:
         rows = [broadcast_to_batch(samples, arg).reshape(count, arg.shape[-1]) for arg in args]
         if self.vectorized and count > 1:
             values = self.call_batched(rows)
-            if not np.isnan(values).all():  # one sample's domain error makes the whole batch NaN
+            # A domain error at one sample makes the whole batch NaN. If so, use the loop below.
+            if not np.isnan(values).all():
                 return values.reshape(*samples, self.size)
         return self.call_in_loop(rows).reshape(*samples, self.size)
 
@@ -510,8 +535,9 @@ def validated_function(
 ) -> Function:
     """Wrap a user's function, after trial calls within the `bounds` of its arguments.
 
-    The calls find the length of its result, and expose a wrong shape or a bug before the loop runs.
-    If the function is declared `vectorized`, that is tested as well.
+    The trial calls find the length of the function's result, and expose a wrong shape or a bug
+    before the control loop runs. If the function is declared `vectorized`, batched calls are also
+    compared with single ones.
     """
     points = [trial_points(box) for box in bounds]
     for sample in zip(*points, strict=True):
@@ -533,7 +559,11 @@ def validated_function(
 
 
 def _require_vectorized(function: Function, points: list[Array]) -> None:
-    """Compare batched calls with a loop, at two batch sizes, as a shape can match one by chance."""
+    """Raise ValueError unless one call on a batch of points agrees with a call on each point.
+
+    Two batch sizes are tried, because a function that mixes up its axes can still return the right
+    shape when the batch size happens to equal the number of variables.
+    """
     needs = f"vectorized=True needs {function.name} to take samples along the last axis"
     looped = function.call_in_loop(points)
     defined = np.flatnonzero(np.isfinite(looped).all(axis=1))
@@ -554,7 +584,8 @@ def _require_vectorized(function: Function, points: list[Array]) -> None:
 def trial_points(bounds: Box) -> Array:
     """Six fixed pseudo-random points within the bounds, at which to try a user's function.
 
-    As far as the bounds allow, four are near 0.5, and two near 300, as for a temperature in kelvin.
+    As far as the bounds allow, four points have entries near 0.5. The other two have entries near
+    300, in case the function expects a temperature in kelvin.
     """
     low, high = bounds
     fraction = np.random.default_rng(0).uniform(0.3, 0.7, (6, low.size))
@@ -564,7 +595,10 @@ def trial_points(bounds: Box) -> Array:
 
 
 def bounds_around(value: Array, bounds: Box | None = None) -> Box:
-    """Narrow bounds around a value, for trial calls that must not leave a lookup table's range."""
+    """Narrow bounds around a value, within which to make trial calls of a user's function.
+
+    They are narrow because the function may be defined only nearby, as with a lookup table.
+    """
     low, high = bounds or unbounded(value.size)
     value = np.clip(value, low, high)
     width = TRIAL_HALF_WIDTH * np.maximum(np.abs(value), 1)

@@ -83,7 +83,7 @@ def quietly(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
 
 @dataclass(frozen=True)
 class Result:
-    """A frozen record that copies its arrays, so that a user's edits cannot affect their source."""
+    """A frozen record that copies its arrays, so that editing them leaves the originals intact."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -106,7 +106,7 @@ def join(first: Array, *others: Array) -> Array:
 
 
 def broadcast_to_batch(samples: tuple[int, ...], variables: Array) -> Array:
-    """Broadcast the variables to a batch whose leading axes have the shape `samples`."""
+    """Broadcast `variables`, a vector or a batch of vectors, to the shape (*samples, n)."""
     if variables.shape[:-1] == samples:
         return variables
     batch = np.empty((*samples, variables.shape[-1]))
@@ -127,7 +127,7 @@ class Inequalities(NamedTuple):
 
     @classmethod
     def between(cls, low: Array, M: Array, high: Array) -> Inequalities:
-        """Write low <= M z <= high as G z <= b, without infinite bounds or rows with low = high."""
+        """Write low <= M z <= high as G z <= b. Omit infinite bounds, and rows with low = high."""
         G = np.vstack([M, -M])
         b = join(high, -low)
         apart = low < high
@@ -136,7 +136,7 @@ class Inequalities(NamedTuple):
 
 
 def squared(e: Array, W: Array) -> Array:
-    """|e|^2_W = e'We, for each sample of e."""
+    """The squared weighted norm e'We, of one vector e or of each vector in a batch."""
     return ((e @ W) * e).sum(axis=-1)
 
 
@@ -179,7 +179,10 @@ def semi_axes(P: Array) -> Array:
 
 
 def _scaled_eigen(W: Array) -> tuple[Array, Array, Array]:
-    """Scale W to a unit diagonal. Return the scales, the nonzero eigenvalues and their vectors."""
+    """The eigendecomposition of W_ij / (s_i s_j), where s = sqrt(diag W) gives a unit diagonal.
+
+    Returns s as a column, the nonzero eigenvalues, and their eigenvectors.
+    """
     scale = np.sqrt(np.where(W.diagonal() > 0, W.diagonal(), 1))
     values, vectors = np.linalg.eigh(W / scale / scale[:, None])
     nonzero = values > ZERO_EIGENVALUE_ATOL
@@ -188,15 +191,16 @@ def _scaled_eigen(W: Array) -> tuple[Array, Array, Array]:
 
 # Finite differences ------------------------------------------------------------------------------
 
-MIN_ROUNDING_RTOL = 1e-13  # the relative error that some hundreds of float64 operations accumulate
+# The least relative tolerance for rounding error: what a few hundred float64 operations accumulate.
+MIN_ROUNDING_RTOL = 1e-13
 
 
 @dataclass(frozen=True)
 class Ranges:
     """The scales and bounds of some variables, from which steps and tolerances are set.
 
-    A variable's `scale` is its typical *change* about the point `centre`, however far that point
-    lies from zero. `precision` is the model's rounding error, as a fraction of the scales.
+    A variable's `scale` is the size of its typical *change* about the operating point `centre`, not
+    the size of its value. `precision` is the model's rounding error divided by the scale.
     """
 
     scale: Array
@@ -252,7 +256,8 @@ def linearise(function: Batched, z: Array, ranges: Ranges) -> tuple[Array, Array
     up = np.minimum(z + step, np.maximum(ranges.high, z))
     down = np.maximum(z - step, np.minimum(ranges.low, z))
 
-    # Point i has variable i moved up, point n + i has it moved down, and the last point is z.
+    # Stack 2n + 1 copies of z: copy i has variable i stepped up, copy n + i has variable i stepped
+    # down, and the last copy is unchanged.
     moved = np.eye(n, dtype=bool).reshape(n, *[1] * (z.ndim - 1), n)
     points = np.concatenate([np.where(moved, up, z), np.where(moved, down, z), z[None]])
 
@@ -264,7 +269,8 @@ def linearise(function: Batched, z: Array, ranges: Ranges) -> tuple[Array, Array
 
     up = up[..., None, :]
     down = down[..., None, :]
-    if not np.isfinite(values).all():  # replace each point outside the domain by z itself
+    # Where a step leaves the function's domain, use z instead, for a one-sided difference.
+    if not np.isfinite(values).all():
         up = np.where(np.isfinite(above), up, z[..., None, :])
         down = np.where(np.isfinite(below), down, z[..., None, :])
         above = np.where(np.isfinite(above), above, centre)
@@ -297,15 +303,16 @@ def plain_jacobian(function: Batched, z: Array, scale: Array) -> Array:
     return change / (2 * step if change.ndim == z.ndim else 2 * step[..., None, :])
 
 
-# With the variables scaled, a Jacobian entry below this fraction of its row's absolute sum is
-# always attributed to finite-difference error.
+# An entry J_ij of a Jacobian is attributed to finite-difference error if |J_ij| scale_j is below
+# this fraction of the row's sum, sum_k |J_ik| scale_k.
 JACOBIAN_NOISE_RTOL = 1e-9
 
 
 def jacobian_noise(J: Array, scale: Array, precision: float) -> Array:
     """An estimate of the error in each entry of a finite-difference Jacobian J.
 
-    Callers zero the entries that are smaller, so that a rank test does not count them as nonzero.
+    Callers set an entry of J to zero if it is below its estimated error, so that finite-difference
+    noise cannot raise the rank of J.
     """
     terms = np.abs(finite(J)) @ scale
     return max(JACOBIAN_NOISE_RTOL, precision ** (2 / 3)) * terms[:, None] / scale
@@ -313,14 +320,31 @@ def jacobian_noise(J: Array, scale: Array, precision: float) -> Array:
 
 # Variable scaling --------------------------------------------------------------------------------
 
-RESPONSE_SAMPLES = 20  # a state's scale is how far the inputs can move it in about so many samples
-MAX_SCALE_OVER_HINT = 1e3  # a bounded input's scale is at most this multiple of its `ScaleHints`
+# A state's scale (typical range) is how far the inputs can move it in about this many samples.
+RESPONSE_SAMPLES = 20
+
+# A bounded input's scale (typical range) is the width of its bounds, but at most this multiple of
+# the scale that the user's weights or covariances imply.
+MAX_SCALE_OVER_HINT = 1e3
+
 INFINITE_BOUND_WIDTH = 1e12  # bounds at least this far apart are ignored when choosing scales
 MIN_RELATIVE_SCALE = 1e-9  # a variable's scale is at least this fraction of its absolute value
-SCALING_PRECISION = 1e-9  # the model precision assumed while finding scales; it suits float32 too
-RETRY_SCALE_FACTOR = 1e6  # lengthens the difference step if an unbounded variable shows no effect
-MIN_SIGNIFICANT_ULPS = 100  # a finite difference below so many rounding errors is treated as zero
-SCALE_ITERATION_RTOL = 1e-2  # the scales have converged once none changes by more than this
+
+# The model's relative rounding error is assumed to be this until it has been measured. The
+# resulting finite-difference steps are long enough for a float32 model too.
+SCALING_PRECISION = 1e-9
+
+# If an unbounded variable has an all-zero Jacobian column, its finite difference is retried with a
+# step this many times longer.
+RETRY_SCALE_FACTOR = 1e6
+
+# A change in a function's value is treated as zero if it is below this many units in the last place
+# (ULPs) of that value.
+MIN_SIGNIFICANT_ULPS = 100
+
+# The iteration that finds the variables' scales stops once no scale changes by more than this
+# fraction.
+SCALE_ITERATION_RTOL = 1e-2
 
 
 class ScaleHints(NamedTuple):
@@ -329,7 +353,8 @@ class ScaleHints(NamedTuple):
     x: Array | float = 0
     u: Array | float = 0
     y: Array | float = 0
-    samples: int = RESPONSE_SAMPLES  # the length of response from which states' scales are found
+    # A state's scale is how far the inputs can move it in about this many samples.
+    samples: int = RESPONSE_SAMPLES
 
 
 @quietly
@@ -367,7 +392,7 @@ def typical_ranges(
 
 
 def _significant_jacobian(function: Batched, ranges: Ranges) -> Array:
-    """The Jacobian at `ranges.centre`, with 0 for entries that are not finite or only rounding."""
+    """The Jacobian at `ranges.centre`, with non-finite entries and rounding noise set to zero."""
     value, J = linearise(function, ranges.centre, ranges)
     change = np.abs(J) * ranges.precision ** (1 / 3) * ranges.scale
     significant = np.isfinite(J) & (
@@ -395,10 +420,11 @@ def _scales_from_jacobian(J: Array, width: Array, nx: int, nu: int, hints: Scale
     own_hint = join(hinted[:nx], np.zeros(nu) + hints.u, np.zeros(width.size - nx - nu))
     own_hint[own_hint == 0] = np.inf
     scale = np.zeros(width.size)
-    reached = np.zeros(nx + ny)  # how far the variables scaled so far can move (x, y)
+    # How far each entry of (x, y) can be moved by the variables that already have a scale.
+    reached = np.zeros(nx + ny)
 
     def scale_to_move(j: int, distances: Array) -> float:
-        """The least value of variable j that moves some entry of (x, y) by its given distance."""
+        """The least change in variable j that moves some entry i of (x, y) by distances[i]."""
         return np.min(distances / gain[:, j], where=distances * gain[:, j] > 0, initial=np.inf)
 
     def default_scale(j: int) -> float:
@@ -424,16 +450,17 @@ def _scales_from_jacobian(J: Array, width: Array, nx: int, nu: int, hints: Scale
 
 
 def _peak_gains(J: Array, nx: int, samples: int) -> Array:
-    """The peak-to-peak gain from each variable to each entry of (x, y), over about `samples`.
+    """The peak-to-peak gain from each of (x, u, d) to each of (x, y), over a finite horizon.
 
-    That is the l1 norm of the truncated impulse response. An unstable A is first divided by its
-    spectral radius, since a controller would not let its modes grow.
+    The gain is the l1 norm of the impulse response, truncated after about `samples` samples. An
+    unstable A is first divided by its spectral radius, since a controller would not let the
+    unstable modes grow.
     """
     A = J[:nx, :nx]
     C = J[nx:, :nx]
     A = A / max(radius(A), 1)
     gain = np.abs(J)
-    impulse_response = J[:nx]  # of x, with a column for each variable
+    impulse_response = J[:nx]  # the states' response, with a column for each of (x, u, d)
     gain[:nx] = 0
     for _ in range(max(samples, nx + samples // 2)):  # dead time may last up to nx samples
         gain += np.abs(np.vstack([impulse_response, C @ impulse_response]))
@@ -441,16 +468,25 @@ def _peak_gains(J: Array, nx: int, samples: int) -> Array:
     return gain
 
 
-SHRINK_FACTORS = 0.01 ** np.arange(6)  # tried on scales that are too large for finite differences
-STEP_REFINEMENT_RTOL = 1e-2  # a derivative is accurate if a shorter step changes it by at most this
-MINOR_ENTRY_RTOL = 1e-3  # a scaled Jacobian entry below this fraction of its row's sum is ignored
+# Trial factors (1, 0.01, ...) by which to shrink the variables' scales, in case the
+# finite-difference steps are too long to be accurate.
+SHRINK_FACTORS = 0.01 ** np.arange(6)
+
+# A finite-difference derivative counts as accurate if a shorter step changes it by at most this
+# fraction.
+STEP_REFINEMENT_RTOL = 1e-2
+
+# When finite-difference steps are tested for accuracy, an entry of the scaled Jacobian is ignored
+# if its magnitude is below this fraction of the row's absolute sum.
+MINOR_ENTRY_RTOL = 1e-3
 
 
 def _shrink_factor(function: Batched, ranges: Ranges) -> float:
-    """A factor for all the scales: 1, unless they make the finite-difference steps too long.
+    """The factor by which to shrink all the scales, so that finite differences are accurate.
 
-    That happens under bounds such as 1e9 that are meant as infinite. The factor is the largest of
-    those at which the most Jacobian entries agree with their values at an eighth of the step.
+    It is 1 unless the steps are too long, as when a bound such as 1e9 is meant as infinite. For
+    each trial factor, the Jacobian is computed twice, the second time with steps 8 times shorter.
+    The factor with the most entries in agreement is chosen, and ties go to the largest factor.
     """
     accurate_entries = []
     for factor in SHRINK_FACTORS:
@@ -463,29 +499,33 @@ def _shrink_factor(function: Batched, ranges: Ranges) -> float:
     return SHRINK_FACTORS[np.argmax(accurate_entries)]
 
 
-# Four line segments of 32 points, along which a model's rounding error is measured. The numbers are
-# distances from `Ranges.centre`, in scales. Segments start both near the centre and far from it,
-# since near zero even float32 has a small absolute error. They have two lengths, since curvature
-# can dominate on a long segment, and the rounded value may be constant on a short one.
+# A model's rounding error is measured by evaluating it at 32 evenly spaced points along each of
+# four short straight lines. The numbers are distances from the operating point, in units of each
+# variable's scale. Two lines start near that point and two farther away, because near zero even
+# float32 has a small absolute error. Each pair has a long line and a short one: curvature can mask
+# the rounding error on a long line, and the rounded value may be constant on a short one.
 PRECISION_SEGMENTS = np.linspace(
     [[1e-3, 0.3], [1e-3, 0.3]], [[3e-3, 0.302], [1.02e-3, 0.30002]], 32
 )
 
-# A measured relative error below this range is ordinary float64 rounding, and is ignored. One above
-# it is attributed to a kink in the model, and is capped.
+# (low, high) for a model's measured relative rounding error. A value below low is ordinary float64
+# rounding, and is ignored. A value above high is attributed to a kink in the model, and is reduced
+# to high.
 MEASURED_PRECISION_RANGE = (1e-12, 1e-5)
 
 
 def _precision(function: Batched, ranges: Ranges) -> float:
-    """The function's rounding error, as a fraction of the scales.
+    """The rounding error in the function's values, relative to their typical change.
 
-    In float64 it is machine precision times the largest |value| / scale. A larger error, as from
-    float32, is estimated from the sixth differences along short line segments (Moré and Wild,
-    2011). Taking their median makes the estimate robust to a kink on a segment.
+    In float64 this is machine precision times the largest |value| / scale. A larger error, as from
+    float32, is estimated from sixth-order differences of the function at evenly spaced points on
+    short straight lines (Moré and Wild, 2011). The median difference is used, so that a kink in the
+    function does not spoil the estimate.
     """
     z, scale = ranges.centre, ranges.scale
     direction = ranges.inward(z) * scale * np.random.default_rng(0).uniform(0.5, 1, z.size)
-    # The axes of `values` are: point on a segment, segment length, segment start, function output.
+    # Evaluate the function along four short straight lines. The axes of `values` are: point on the
+    # line, line length (long, short), line start (near z, far from z), function output.
     values = function(ranges.clip(z + PRECISION_SEGMENTS[..., None] * direction))
     terms = np.abs(_significant_jacobian(function, ranges)) @ scale
     terms = np.maximum(terms, np.abs(values[0, 0, 1] - values[0, 0, 0]))
@@ -504,10 +544,18 @@ def _precision(function: Batched, ranges: Ranges) -> float:
 # Linear systems and Riccati equations ------------------------------------------------------------
 
 # Tolerances for the solution P of the discrete algebraic Riccati equation (DARE).
-DARE_REUSE_RTOL = 1e-10  # a previous P is reused if one Riccati step changes it by at most this
-MIN_DARE_STABILITY_MARGIN = 1e-7  # an LQR pole this near the unit circle counts as not stabilised
+
+# The last DARE solution P is reused if one Riccati iteration changes it by at most this fraction.
+DARE_REUSE_RTOL = 1e-10
+
+# A DARE solution counts as stabilising only if every closed-loop pole has |pole| < 1 - this.
+MIN_DARE_STABILITY_MARGIN = 1e-7
+
 MIN_DARE_EIGENVALUE_RATIO = -1e-9  # P is indefinite if min(eig P) / max(eig P) is below this
-DARE_RESIDUAL_RTOL = 1e-6  # SciPy's P is rejected if one Riccati step changes it by more than this
+
+# SciPy's DARE solution P is rejected if one Riccati iteration changes it by more than this
+# fraction.
+DARE_RESIDUAL_RTOL = 1e-6
 
 
 class StateSpace(NamedTuple):
@@ -569,8 +617,9 @@ def riccati_steps(AB: Array, W: Array, P: Array, count: int) -> Riccati:
 def riccati(AB: Array, W: Array, z_scale: Array, guess: Array | None = None) -> Riccati:
     """The stabilising solution of the DARE, which is a fixed point of `riccati_step`.
 
-    The equation is solved in scaled variables. The state z ends with u_prev, so `z_scale` gives the
-    inputs' scales too. A `guess` of P that still solves the equation is reused, to save the solve.
+    The equation is solved in scaled variables. The last entries of the state z are the previous
+    input, so `z_scale` gives the inputs' scales too. If `guess`, an earlier P, still solves the
+    equation, one Riccati step from it is returned and SciPy's solver is not called.
     """
     if guess is not None:
         step = riccati_step(AB, W, guess)
@@ -619,10 +668,12 @@ def radius(A: Array) -> float:
 
 # Rank tests --------------------------------------------------------------------------------------
 
-MIN_RANK_MARGIN = 1e-6  # a matrix whose `rank_margin` is below this counts as rank deficient
+# A matrix counts as rank deficient if, after equilibration, sigma_min / sigma_max is below this.
+MIN_RANK_MARGIN = 1e-6
 
-# The singular-value cutoff in the least-squares fit of row and column scales. That fit is singular,
-# since scaling all rows up and all columns down by one factor changes nothing.
+# The singular-value cutoff for the least-squares problem that finds row and column scalings to
+# equilibrate a matrix. The problem is singular, because multiplying every row by c and dividing
+# every column by c changes nothing.
 SCALING_FIT_RCOND = 1e-10
 
 

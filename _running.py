@@ -41,7 +41,10 @@ class Estimate(NamedTuple):
 
 
 class Notes:
-    """What went wrong in each step of a sample, such as "target". `str` gives the status."""
+    """The faults of one sample, by step of the control calculation ("target", "regulator", ...).
+
+    `str(notes)` joins them into the status that the user sees, which is "ok" if there are none.
+    """
 
     def __init__(self) -> None:
         self._by_part: dict[str, str] = {}
@@ -61,9 +64,10 @@ class Notes:
 class Sample:
     """The data from which the controller computes one sample's input.
 
-    `r_sp` and `d` have a row for each stage that a preview or a forecast covers, and the last row
-    is held after that. Each row of `d` ends with the measured disturbances p. If the estimated
-    disturbance is forecast to vary, `d_before` is `d` with that estimate delayed by one sample.
+    The setpoint `r_sp` and the disturbance `d` have a row for each stage of the horizon that a
+    preview or a forecast covers. Later stages use the last row. Each row of `d` is (d_hat, p): the
+    estimated disturbances, then the measured ones. If d_hat is forecast to vary, row k of
+    `d_before` is (d_hat(k - 1), p(k)). Otherwise `d_before` is None.
     """
 
     x: Array
@@ -78,7 +82,7 @@ class Sample:
     def of(
         cls, estimate: Estimate, u_prev: Array, r_sp: Array, p: Array, N: int, deadline: float
     ) -> Sample:
-        """Build a sample from an estimate and the user's previews of r_sp and p."""
+        """Build a `Sample` from an estimate, the setpoints r_sp and the measured disturbances p."""
         d_varies = len(estimate.d) > 1
         d_hat = estimate.d[1:] if d_varies else estimate.d
         stages = min(max(len(r_sp), len(p), len(d_hat)), N + 1)
@@ -90,7 +94,7 @@ class Sample:
         return sample
 
     def require_finite(self) -> None:
-        """Raise `Failure` if the estimate is not finite, as a user-supplied estimator's may be."""
+        """Raise `Failure` if the estimate has a NaN or inf. A user's own estimator may give one."""
         estimates = [self.x, self.d] if self.d_before is None else [self.x, self.d, self.d_before]
         if not all(np.isfinite(estimate).all() for estimate in estimates):
             raise Failure("estimate not finite", part="estimator")
@@ -108,10 +112,10 @@ class Start(NamedTuple):
 
 
 class InitialGuesses(NamedTuple):
-    """Initial guesses (x, u) for one SSTP.
+    """Initial guesses (x, u) for one steady-state target problem (SSTP).
 
-    Those in `first` are tried in turn. If none leads to a solution, the search for the nearest
-    steady state starts from those in `if_unreachable`.
+    The guesses in `first` are tried in turn. If none leads to a steady state on the setpoint, those
+    in `if_unreachable` start a search for the steady state nearest to the setpoint.
     """
 
     first: list[Array]
@@ -119,9 +123,10 @@ class InitialGuesses(NamedTuple):
 
 
 class SampledLevel(NamedTuple):
-    """The last terminal level c_f found by sampling, with the P_f for which it was found.
+    """The last result of testing sample points to size the terminal set V_f <= c_f.
 
-    `cap` is the largest level that the constraints allowed at that time.
+    `level` is the largest level that passed the test, for the terminal weight `P_f`. `cap` is the
+    largest level that the constraints then allowed. The controller uses c_f = min(level / 2, cap).
     """
 
     P_f: Array
@@ -133,7 +138,9 @@ class SampledLevel(NamedTuple):
 class WarmStarts:
     """The last solution of each problem, from which the next solve begins."""
 
-    start: Array  # the initial (x, u), or another point if the inputs have no effect at that one
+    # The fallback guess (x, u) for the target problem. It is the controller's initial point, unless
+    # the inputs have no effect there, in which case another point is used.
+    start: Array
     has_flat_region: bool = False  # whether the inputs had no effect at the initial (x, u)
     r_sp: Array | None = None  # the setpoints for which `targets` were solved
     targets: list[TargetSolution] = field(default_factory=list)
@@ -142,20 +149,28 @@ class WarmStarts:
     plan: Trajectory | None = None  # the stages of the last plan that have not yet been applied
 
     def for_a_new_design(self) -> WarmStarts:
-        """Keep only the SSTP's guesses, so that the loop stays on its branch of steady states."""
+        """The warm starts to keep after retuning: only those of the steady-state target problem.
+
+        Keeping them holds the loop on its present branch of steady states.
+        """
         return WarmStarts(self.start, self.has_flat_region, self.r_sp, self.targets)
 
     def shift(self, samples: int) -> None:
-        """Shift the plan forward by so many samples, or discard it if no stage would remain."""
+        """Drop the plan's first `samples` stages, or discard the plan if no stage would remain."""
         plan = self.plan
         self.plan = None
         if plan is not None and len(plan.u) > samples:
             self.plan = Trajectory(plan.z[samples:], plan.u[samples:], plan.K[samples:])
 
     def guesses(self, sample: Sample, stages: int, ranges: Ranges) -> list[InitialGuesses]:
-        """The initial guesses for each stage's SSTP, which decide the branch that it finds."""
+        """The initial guesses for the steady-state target problem at each stage of the horizon.
+
+        If several steady states meet the setpoint, the guesses decide which one the solver finds.
+        """
         present = join(sample.x, sample.u_prev)
-        if not self.targets:  # also try u inside its range: at a closed valve it may have no effect
+        # With no previous target to start from, also try moving u away from its bounds. On a bound,
+        # such as a closed valve, an input may have no effect, and the solver would stall.
+        if not self.targets:
             inward = join(sample.x, moved_inward(sample.u_prev, ranges[sample.x.size :]))
             points = [present, self.start, inward] if self.has_flat_region else [present, inward]
             return [InitialGuesses(points, points)] * stages
@@ -197,11 +212,17 @@ class Memory:
     u_prev: Array
     p: Array  # the measured disturbances that were last given
     warm: WarmStarts
-    decision: Decision | None = None  # set by `control` until `observe`; None in manual operation
-    validated: bool = False  # whether the design has passed the checks made before its first move
+    # The record of this sample's `control` call, which `observe` then clears. It stays None in
+    # manual operation, when `observe` is called without `control`.
+    decision: Decision | None = None
+    # True once the controller has passed the design checks that precede its first move.
+    validated: bool = False
 
     def end_sample(self, u: Array, p: Array) -> None:
-        """Record the applied input, and shift the plan, or discard it in manual operation."""
+        """Record the applied input, and shift the plan by one sample.
+
+        If `control` was not called in this sample (manual operation), the plan is discarded.
+        """
         if self.decision is None:
             self.warm.plan = None
         self.warm.shift(1)
@@ -210,26 +231,40 @@ class Memory:
 
 # Outlier rejection ===============================================================================
 
-WILD_SIGMAS = 3  # the outlier threshold `wild` is taken as this many standard deviations of noise
-GATE_RMS_FACTOR = 5  # the gate is |innovation| <= wild + this times the recent RMS innovation
+# A sensor's noise standard deviation is taken as the user's outlier threshold (`wild`) divided by
+# this.
+WILD_SIGMAS = 3
+
+# A reading may be rejected as an outlier if |innovation| > wild + this * (recent RMS innovation),
+# where `wild` is the user's outlier threshold.
+GATE_RMS_FACTOR = 5
+
 GROSS_ERROR_SCALES = 1e4  # an innovation above this multiple of its output's scale is a gross error
-GATE_FORGETTING_FACTOR = 0.95  # discounts the RMS innovation, for a memory of about ten readings
+
+# The forgetting factor f in the running RMS of the innovation e: rms^2 <- f^2 rms^2 + (1 - f^2)
+# e^2. The memory is about ten readings.
+GATE_FORGETTING_FACTOR = 0.95
 
 
 class InnovationGate(NamedTuple):
     """Rejects isolated outliers by their innovation, |y - predicted y|.
 
-    A reading is rejected if it is outside the gate and has jumped from that sensor's last reading,
-    or if it is a gross error. After a rejection the sensor's next reading is always accepted,
-    however many samples later it comes, so a real step is followed one reading late.
+    A reading is rejected if its innovation exceeds a threshold (the gate) and the reading has also
+    jumped from that sensor's previous one. It is also rejected if its innovation is thousands of
+    times the output's scale (a gross error). After a rejection, the sensor's next reading is always
+    accepted, however much later it comes. So a real step is followed one reading late.
     """
 
     wild: Array  # each sensor's outlier threshold, or inf to reject gross errors only
     ranges: Ranges  # the scales of the outputs y
     innovation_rms: Array  # each sensor's exponentially weighted RMS innovation
     last_reading: Array
-    rejected_innovation: Array  # |innovation| of a sensor's last reading if rejected, or else 0
-    outlier_confirmed: Mask  # whether this reading shows that the rejected one was an outlier
+    # For each sensor, |innovation| of its last reading if that reading was rejected, and otherwise
+    # 0.
+    rejected_innovation: Array
+    # For each sensor, whether its latest reading shows that the reading before, which was rejected,
+    # really was an outlier and not a step.
+    outlier_confirmed: Mask
 
     @classmethod
     def initial(cls, wild: object, ranges: Ranges) -> InnovationGate:
@@ -241,11 +276,14 @@ class InnovationGate(NamedTuple):
 
     @property
     def noise(self) -> Array:
-        """Each sensor's noise standard deviation, as `wild` implies it, or 0 without `wild`."""
+        """Each sensor's noise standard deviation, from its outlier threshold (0 if none)."""
         return np.where(self.wild < np.inf, self.wild / WILD_SIGMAS, 0)
 
     def screen(self, y: Array, predicted: Array) -> Screened:
-        """Gate one sample's readings. A missing one (NaN) leaves its sensor's history as it is."""
+        """Reject the outliers among the readings y, and return the rest with the updated gate.
+
+        A missing reading (NaN) leaves that sensor's history unchanged.
+        """
         measured = ~np.isnan(y)
         innovation = np.abs(y - predicted)
         was_rejected = self.rejected_innovation > 0
@@ -286,7 +324,9 @@ class Screened(NamedTuple):
 
     y: Array  # the readings, with NaN for each that was rejected
     gate: InnovationGate  # the updated gate, for the next sample
-    lost: bool  # a gross error followed a rejected reading, so the estimate is taken to be wrong
+    # True if a sensor's reading was rejected and its next reading is also very far from the
+    # prediction. The state estimate, not the sensor, is then taken to be wrong.
+    lost: bool
 
 
 # Alerts ==========================================================================================
@@ -300,29 +340,39 @@ class Screened(NamedTuple):
 MIN_ALERT_SPAN = 15  # the alerts' time scale is max(this, horizon / 2) samples
 ALERT_REVIEW_INTERVAL = 5  # the tracking errors are tested for alerts once in this many samples
 
-# The lengths of the two moving windows over which tracking errors are tested, as multiples of
-# `AlertScales.span`. The longer window detects slow oscillations.
+# Tracking errors are tested over two moving windows, whose lengths are these multiples of the
+# alerts' time scale, max(15, horizon / 2) samples. The longer window detects slow oscillations.
 ALERT_WINDOWS = (4, 16)
 
-MIN_COMPARISON_SAMPLES = 5  # a plan is compared with the measurements over at least so many samples
-MODEL_ERROR_ALLOWANCE = 0.5  # a usable model may be wrong by this fraction of a predicted change
+# The regulator's predictions are compared with the measurements in blocks of at least this many
+# samples.
+MIN_COMPARISON_SAMPLES = 5
 
-# An oscillating tracking error counts as persistent only if the part that the regulator's plans did
-# not predict exceeds this fraction of its RMS.
+# The alerts excuse a prediction error of up to this fraction of the predicted change, as ordinary
+# plant-model mismatch.
+MODEL_ERROR_ALLOWANCE = 0.5
+
+# An oscillating tracking error counts as persistent only if (the part of the error that the
+# regulator did not predict) > this * RMS(error).
 MIN_UNPREDICTED_FRACTION = 0.2
 
-# A tracking error must stay unpredicted for more than this multiple of `AlertScales.span` to count
-# as persistent. A shorter spell may be chance, or an overshoot followed by a load step.
+# A tracking error counts as persistent only if the regulator has failed to predict it for more than
+# this many spans, where a span is max(15, horizon / 2) samples. A shorter spell may be chance, or
+# an overshoot followed by a load step.
 MIN_UNPREDICTED_SPANS = 2
 
 ALERT_NOISE_SIGMAS = 2  # an error within this many standard deviations of noise raises no alert
 
-# A change below this fraction of a reference's or an output's scale is negligible. It is the
-# alerts' default tracking tolerance, and a floor on the change that a sensor must show.
+# The alerts ignore changes below this fraction of a variable's scale (its typical range). This sets
+# the default tolerance on tracking errors, and the least predicted change in an output for which a
+# constant reading can count as frozen.
 NEGLIGIBLE_ERROR_RTOL = 1e-4
 
-INPUT_SWING_FRACTION = 0.4  # an input this fraction of its range from mid-range is near a bound
-D_ON_BOUND_RTOL = 1e-9  # an estimate of d within this fraction of its scale of a bound is on it
+# For the alerts, an input is near a bound if |u - (low + high) / 2| > this * (high - low).
+INPUT_SWING_FRACTION = 0.4
+
+# A disturbance estimate counts as on a bound if |d_hat - bound| <= this * (the scale of d).
+D_ON_BOUND_RTOL = 1e-9
 
 DETUNE = "Detune (raise R or S, lower Qd)"
 MISSING_ALERT = "the measurement has long been missing. Check the sensor"
@@ -373,7 +423,9 @@ class AlertScales(NamedTuple):
     tolerance: Array  # the tracking error accepted in each reference (controlled variable), or inf
     r_scale: Array
     y_scale: Array
-    r_per_y: Array  # |dr/dy|, entry by entry, which converts between outputs and references
+    # The entrywise |dr/dy|, which converts a change in the outputs y to one in the controlled
+    # variables r.
+    r_per_y: Array
 
     @classmethod
     def of(cls, model: Model, horizon: int, ranges: Ranges, tolerance: Array) -> AlertScales:
@@ -394,17 +446,18 @@ class AlertScales(NamedTuple):
 
 
 class ActiveAlert(NamedTuple):
-    """An active alert, and the RMS error that raised it. It clears once that error has halved."""
+    """An alert, with the RMS error when it was raised. It clears once the RMS error has halved."""
 
     text: str
     error: float
 
 
 class LoopMonitor:
-    """Raises the alerts, from measurements, estimates and plans. It is kept across a retuning.
+    """Raises the alerts, from measurements, estimates and plans. Retuning does not reset it.
 
-    Each error vector holds r - r_sp, and then each input's deviation from the middle of its range.
-    So one test detects both an oscillating reference and an input that swings between its bounds.
+    The monitored error vector is (r - r_sp, u - u_mid), where u_mid is midway between the input
+    bounds. So the same test detects an oscillating controlled variable and an input that swings
+    between its bounds.
     """
 
     def __init__(self, model: Model) -> None:
@@ -417,9 +470,13 @@ class LoopMonitor:
         self.count = 0
         self.errors: deque[Array] = deque()
         self.setpoints: deque[Array] = deque()
-        self.block: list[Observation] = []  # the samples not yet compared with their prediction
-        self.unpredicted = np.zeros(model.nr + model.nu)  # the part of each error no plan predicted
-        # The number of samples for which each unpredicted error has exceeded noise and tolerance.
+        # The latest samples, which have yet to be compared with the regulator's predictions.
+        self.block: list[Observation] = []
+        # For each controlled variable and input, the part of its error that the regulator did not
+        # predict.
+        self.unpredicted = np.zeros(model.nr + model.nu)
+        # For each controlled variable and input, the number of consecutive samples for which the
+        # unpredicted part of its error has exceeded both the noise and the tolerance.
         self.unpredicted_for = np.zeros(model.nr + model.nu)
         self.active: dict[int, ActiveAlert] = {}
         self.has_offset = False
@@ -451,7 +508,8 @@ class LoopMonitor:
             self._reset(model)
             return
 
-        # An input's setpoint is the middle of its range, which is not finite if it is unbounded.
+        # The alerts take (low + high) / 2 as an input's setpoint. This is inf or NaN for an
+        # unbounded input.
         setpoint = join(observed.decision.sample.r_sp[0], np.add(*observed.decision.u_bounds) / 2)
         self.errors.append(join(observed.r, observed.u) - setpoint)
         self.setpoints.append(setpoint)
@@ -467,12 +525,13 @@ class LoopMonitor:
             self._review(model, scales)
 
     def _update_unpredicted(self, model: Model, scales: AlertScales) -> None:
-        """Update the unpredicted part of each error, a CUSUM statistic, from the latest samples.
+        """Update the part of each error that the regulator did not predict.
 
-        The statistic rises by the RMS prediction error over those samples, less allowances for
-        noise and for model error. It falls when a move toward the setpoint goes as predicted, and
-        when the setpoint changes. It also falls when the prediction error is within the noise, so
-        that chance errors do not accumulate. It lies between 0 and the largest recent |error|.
+        That part is a cumulative sum (CUSUM). It rises by the RMS prediction error over the latest
+        samples, less allowances for noise and for model error. It falls when a move toward the
+        setpoint goes as predicted, and when the setpoint changes. It also falls when the prediction
+        error is within the noise, so that chance errors do not accumulate. It is clipped to lie
+        between 0 and the largest recent |error|.
         """
         predicted = _predicted(model, self.block)
         actual = np.array([join(observed.r, observed.u) for observed in self.block])
@@ -497,8 +556,9 @@ class LoopMonitor:
     def _noise(self, model: Model, scales: AlertScales, errors: Array) -> Array:
         """The standard deviation of the noise in each error.
 
-        It is the largest of the sensors' known noise and of estimates from two windows of errors. A
-        short window can underestimate the noise by chance, and a long one is slow to show a rise.
+        It is the largest of three values: the one that the sensors' known noise implies, and
+        estimates from a short and a long window of past errors. The short window can underestimate
+        the noise by chance, and the long one is slow to show a rise.
         """
         of_sensors = np.array([sensor.noise for sensor in self.sensors])
         noise = join(scales.r_per_y @ of_sensors, np.zeros(model.nu))
@@ -543,7 +603,8 @@ class LoopMonitor:
             if i >= nr:  # an input may stay saturated; only swinging between bounds is a fault
                 return INPUT_SWING_ALERT if lasting and not _keeps_its_sign(error) else ""
 
-            # A diverging error inflates the noise estimate, so use the window's first quarter only.
+            # A diverging error inflates the noise estimate, so estimate the noise from the oldest
+            # quarter of these samples only.
             first_quarter = errors[-count:][: count // 4]
             early_noise = self._noise(model, scales, first_quarter)[i]
             early_band = max(tolerated[i], ALERT_NOISE_SIGMAS * early_noise)
@@ -561,11 +622,12 @@ class LoopMonitor:
 
 
 def _predicted(model: Model, block: list[Observation]) -> Array:
-    """The references and inputs that the controller predicted for a block of consecutive samples.
+    """The controlled variables r and inputs u that were predicted for some consecutive samples.
 
-    The prediction is the plan made at the block's first sample, if that plan is long enough and
-    r_sp, p and the input bounds were as it assumed. Otherwise it is a simulation of the model from
-    that sample's estimate, under the actual p and the inputs that `control` returned.
+    The prediction is the regulator's plan from the first of these samples, if that plan is long
+    enough and assumed the actual setpoints, measured disturbances p and input bounds. Otherwise the
+    model is simulated from the first sample's estimate, under the actual p and the inputs that
+    `control` returned.
     """
     decisions = [observed.decision for observed in block if observed.decision is not None]
     first = decisions[0]
@@ -597,20 +659,38 @@ def _predicted(model: Model, block: list[Observation]) -> Array:
 # Tests on one error signal over a window, in which NaN marks a missing measurement ---------------
 
 DIVERGENCE_FACTOR = 2  # a diverging error's RMS grows by more than this factor over a window
-MIN_INCREMENT_RATIO = 0.9  # each rise in a diverging error's RMS exceeds this times the last rise
+
+# An error counts as diverging only if its growth does not level off: from one quarter of the window
+# to the next, each rise in its RMS must exceed this times the previous rise.
+MIN_INCREMENT_RATIO = 0.9
+
 MIN_MEAN_RATIO = 0.9  # an error keeps its sign if |mean(error)| exceeds this times mean(|error|)
-MIN_OFFSET_RATIO = 0.9  # a lasting offset starts and ends a window above this times its peak RMS
+
+# An offset counts as persistent if its RMS in both the first and the last quarter of the window
+# exceeds this times the largest RMS of any quarter.
+MIN_OFFSET_RATIO = 0.9
+
 MIN_OSCILLATION_RATIO = 0.7  # an oscillation persists if RMS(second half) > this * RMS(first half)
-MIN_DIP_RATIO = 1 / 3  # an error is not persistent if its RMS dips below this fraction of its peak
+
+# An error is not persistent if its RMS in some quarter of the window is below this times the
+# largest RMS of any quarter.
+MIN_DIP_RATIO = 1 / 3
+
 PERIODIC_CORRELATION = 0.9  # a periodic signal's autocorrelation exceeds this after one period
-ANTIPHASE_CORRELATION = -0.3  # a periodic signal's autocorrelation is below this within a period
+
+# A signal counts as periodic only if its autocorrelation drops below this at some lag shorter than
+# the period.
+ANTIPHASE_CORRELATION = -0.3
+
 MEDIAN_NORMAL_DIFFERENCE = 0.954  # the median of |a - b|, for independent a and b from N(0, 1)
 
 
 def _diverges(error: Array, earlier: Array, band: float) -> bool:
-    """Whether the error's RMS starts above `band`, and rises in each quarter without levelling off.
+    """Whether the error diverges over this window of samples.
 
-    A random drift sometimes does that too, so the error must also outgrow its `earlier` values.
+    The RMS is taken over each quarter of the window. It must start above the threshold `band`, and
+    rise from quarter to quarter without levelling off. A random drift sometimes does that too, so
+    the last RMS must also be well above the median |error| before the window (from `earlier`).
     """
     rms = _rms(error.reshape(4, -1).T)  # one value for each quarter of the window
     steps = np.diff(rms)
@@ -623,7 +703,7 @@ def _diverges(error: Array, earlier: Array, band: float) -> bool:
 
 
 def _persists(error: Array, band: float) -> bool:
-    """Whether |error| mostly exceeds `band`, is present throughout the window, and does not decay.
+    """Whether |error| > `band` for over half of the window, and neither dips nor decays.
 
     The response to a load step rises and then decays, so it does not count as persistent. Nor does
     the response to two successive steps, between which the error dips or changes sign once.
@@ -644,7 +724,8 @@ def _persists(error: Array, band: float) -> bool:
 def _persistent_error_alert(error: Array, tolerance: float) -> str:
     """The text of the alert for a persistent tracking error.
 
-    Without a tolerance, an irregular error gets none, since any plant under disturbances has one.
+    If the user gave no tolerance, an error that is neither an offset nor periodic gets "" (no
+    alert), since random disturbances cause such errors in any loop.
     """
     if tolerance < np.inf:
         return TOLERANCE_ALERT
@@ -695,33 +776,36 @@ def _rms(values: Array) -> Array:
 
 
 def _mean(values: Array) -> Array:
-    """The mean over time, ignoring NaNs. It is NaN where every value is."""
+    """The mean over time (axis 0), ignoring NaNs. A column that is all NaN gives NaN."""
     known = ~np.isnan(values)
     return np.where(known, values, 0).sum(axis=0) / known.sum(axis=0)
 
 
 # Missing and frozen sensors ----------------------------------------------------------------------
 
-# After this many changes in a reading, the smallest of them is taken as the sensor's resolution.
+# Once a sensor's reading has changed this many times, the smallest change so far is taken as the
+# sensor's resolution.
 MIN_CHANGES_FOR_RESOLUTION = 3
 
-# A constant reading counts as frozen once the model predicts a change in it of more than this many
-# times the sensor's resolution, or times its noise while the resolution is unknown.
+# A constant reading counts as frozen only if |change predicted by the model| > this * (the sensor's
+# resolution). While the resolution is unknown, the noise standard deviation is used instead.
 FROZEN_RESOLUTION_FACTOR = 10
 
-# While a sensor's resolution is unknown, a constant reading counts as frozen only if the model
-# predicts a change in it of more than this many times the tracking tolerance, in units of y.
+# While a sensor's resolution is unknown, a constant reading counts as frozen only if |change
+# predicted by the model| > this * (the tracking tolerance, converted to the sensor's units).
 FROZEN_TOLERANCE_FACTOR = 4
 
-# With neither a known resolution nor a tolerance, a constant reading counts as frozen only if the
-# model predicts a change in it of more than this fraction of the output's scale.
+# If a sensor's resolution is unknown and no tracking tolerance applies, a constant reading counts
+# as frozen only if |change predicted by the model| > this * (the output's scale).
 FROZEN_SCALE_FRACTION = 0.1
 
-# The frozen-sensor test takes the inputs as steady if their change over `AlertScales.span` samples
-# is below this fraction of their change since its open-loop prediction began.
+# The frozen-sensor test simulates the model in open loop, and restarts the simulation when the
+# inputs are steady: |recent change in u| < this * |change in u since the simulation began|. The
+# recent change is taken over the last `AlertScales.span` samples.
 STEADY_U_RTOL = 1e-3
 
-# The frozen-sensor test takes an input change below this fraction of the input's scale as none.
+# The frozen-sensor test takes the inputs as steady if, for each, |recent change in u| < this * (the
+# scale of u).
 STEADY_U_ATOL = 1e-7
 
 
@@ -732,7 +816,8 @@ class Prediction:
     x: Array
     d: Array
     first_u: Array
-    recent_u: Array  # the input, as recorded once in every `AlertScales.span` samples
+    # The input at the last test for steady inputs, which is made every `AlertScales.span` samples.
+    recent_u: Array
     first_y: float | None = None
     age: int = 0
 
@@ -744,12 +829,15 @@ class Sensor:
     index: int
     last_reading: float = np.nan
     gap: int = 0  # samples since the last reading
-    last_gap: int = 0  # the gap before the last reading; a slow sensor always has such a gap
+    # The number of samples missed just before the last reading. A slowly sampled sensor misses this
+    # many routinely, so a similar gap is not a fault.
+    last_gap: int = 0
     unchanged_for: int = 0  # samples since the reading last changed
     changes: int = 0
     resolution: float = np.inf  # the smallest change in the reading so far
     quantised: bool = False  # a reading has repeated exactly, so the sensor is taken as quantised
-    noise: float = 0  # the given standard deviation, or half the quantisation step if that is more
+    # The larger of the noise standard deviation that the user gave and half the quantisation step.
+    noise: float = 0
     prediction: Prediction | None = None
     frozen: bool = False
 
@@ -784,10 +872,11 @@ class Sensor:
             self.resolution = min(self.resolution, change)
 
     def _predicted_change(self, model: Model, scales: AlertScales, observed: Observation) -> float:
-        """Advance the open-loop prediction by a sample, and return this output's change in it.
+        """Advance the open-loop simulation by one sample, and return |y now - y at its start|.
 
-        An error in its initial estimate could make the prediction drift without limit, so it is
-        restarted whenever the inputs are steady.
+        Here y is the simulated output for this sensor. An error in the initial state or disturbance
+        estimate could make the simulation drift without limit, so it is restarted whenever the
+        inputs are steady.
         """
         prediction = self.prediction
         if prediction is None:
@@ -797,7 +886,8 @@ class Sensor:
         d = join(prediction.d, observed.p)
         y = model.output(prediction.x, observed.u, d)[self.index]
         prediction.x = model.step(prediction.x, observed.u, d)
-        # The disturbance follows the estimator's forecast, which varies under ramp= or periods=.
+        # Advance d by the change that the estimator forecasts. The change is zero unless the
+        # disturbance model has ramps or sinusoids.
         if observed.decision is not None:
             d_now, d_next = held(observed.decision.sample.d, 2)[:, : model.nd]
             prediction.d = prediction.d + d_next - d_now
