@@ -58,14 +58,26 @@ def is_late(deadline: float) -> bool:
 # SLSQP ===========================================================================================
 
 MIN_SLSQP_STEP = 1e-11  # a shorter step means that SLSQP has stalled, as on an infeasible problem
-KKT_FEASIBILITY_FACTOR = 1e3  # a solution may violate a constraint by this times `tolerance`
-STATIONARITY_FACTOR = 100  # the KKT residual may be this multiple of sqrt(tolerance)
+
+# A KKT point may violate a constraint by at most this factor times the `tolerance` of `slsqp`.
+KKT_FEASIBILITY_FACTOR = 1e3
+
+# A point is stationary if the gradient of the Lagrangian has a norm below about this factor times
+# sqrt(tolerance), where `tolerance` is SLSQP's.
+STATIONARITY_FACTOR = 100
+
 GRADIENT_RTOL = 1e-7  # the relative error that the KKT test allows in a finite-difference gradient
-MULTIPLIER_TOLERANCE = 1e-14  # the tolerance of the KKT test's fit of Lagrange multipliers
+
+# The tolerance of the least-squares solve that estimates the Lagrange multipliers in the KKT test.
+MULTIPLIER_TOLERANCE = 1e-14
 
 
 class Derivatives(NamedTuple):
-    """An `Evaluation`'s gradient (n,), and its Jacobians (equalities, n) and (inequalities, n)."""
+    """The derivatives of a nonlinear program in its n variables.
+
+    `cost` is the cost's gradient (n,). `zero` is the Jacobian of the equality constraints
+    (equalities, n), and `positive` is that of the inequality constraints (inequalities, n).
+    """
 
     cost: Array
     zero: Array
@@ -118,7 +130,7 @@ def slsqp(
         return at(v).cost if at(v).is_finite() else np.inf
 
     def gradient(v: Array) -> Array:
-        """SLSQP calls this once at each iterate, so the tests for stopping early are made here."""
+        """The cost's gradient. SLSQP calls this once per iterate, so it also tests for a stop."""
         nonlocal iterate
         step = np.abs(v - iterate).max()
         iterate = v.copy()
@@ -144,7 +156,7 @@ def slsqp(
             ).x
         if at(finite(iterate)).is_finite():
             return iterate, _is_kkt_point(at(iterate), tolerance)
-    except Failure:  # a value or derivative is not finite, or `evaluate` found it infeasible
+    except Failure:  # a value or derivative is not finite, or the problem looks infeasible
         pass
     return start, False
 
@@ -193,17 +205,27 @@ def _is_kkt_point(point: Evaluation, tolerance: float) -> bool:
 
 # The steady-state target problem (SSTP) ==========================================================
 
-SSTP_TOLERANCE = 1e-12  # SLSQP's tolerance is tight, as an error in the target becomes offset
+# SLSQP's tolerance on the steady-state target problem. It is tight, because any error in the target
+# becomes a steady-state offset.
+SSTP_TOLERANCE = 1e-12
+
 MAX_SSTP_ITERATIONS = 20  # the iteration limit of one SLSQP run on the SSTP
 MAX_SSTP_RUNS = 8  # the most SLSQP runs on one SSTP; each starts with a new scaling
-SSTP_FEASIBILITY_FACTOR = 1e4  # a scaled violation up to this times SLSQP's tolerance is accepted
-RESCALING_DISTANCE = 0.1  # SLSQP is rerun if it moved a variable by this fraction of its scale
+
+# An SSTP constraint counts as satisfied if its scaled violation is at most this factor times
+# SLSQP's tolerance.
+SSTP_FEASIBILITY_FACTOR = 1e4
+
+# SLSQP is run again, with a new scaling, if its last run moved any variable by at least this
+# fraction of that variable's scale.
+RESCALING_DISTANCE = 0.1
+
 MIN_PROGRESS = 1e-6  # an iteration has stalled if no variable moves by this fraction of its scale
 INFEASIBILITY_TIE_RATIO = 0.999  # two violations count as equal if smaller / larger is above this
 MAX_NEWTON_STEPS = 20  # the iteration limit of `newton` and `fit`
 
-# The scale of the residual f(x, u, d) - x includes this fraction of the scale of x. The residual is
-# no more precise than x, however small its Jacobian is.
+# This fraction of the scale of x is added to the scale of the steady-state residual f(x, u, d) - x.
+# However small the residual's Jacobian is, its rounding error is at least that of x.
 MIN_STEADY_STATE_SCALE = 1e-3
 
 # The SSTP's equalities count as linearly dependent if their scaled Jacobian has a singular value
@@ -212,9 +234,14 @@ EQUALITY_RANK_FACTOR = 1e3
 CURVATURE_RTOL = 1e-14  # a Hessian's eigenvalue below this fraction of its trace counts as zero
 SENSITIVITY_RANK_RTOL = 1e-10  # `sensitivity` drops singular values below this times the largest
 
-# SLSQP starts with the small components of its first step already taken (see `_ScaledSSTP.solve`).
-MAX_NORMAL_START = 1e-2  # over a scaled step this short, the equalities are almost linear
-MAX_TANGENTIAL_START = 1e-5  # SLSQP cannot resolve the change in cost over a scaled step this short
+# A component of SLSQP's first step on the SSTP is added to the starting point, with no line search,
+# if it is below a limit. This is the limit for the normal components, which restore the equality
+# constraints: over so short a scaled step, those constraints are almost linear.
+MAX_NORMAL_START = 1e-2
+
+# A tangential (cost-lowering) component of SLSQP's first step on the SSTP is added to the starting
+# point if it is below this limit. The line search could not detect so small a change in cost.
+MAX_TANGENTIAL_START = 1e-5
 
 
 class TargetTerms(NamedTuple):
@@ -241,7 +268,10 @@ TargetProblem = Callable[[Array], TargetTerms]  # evaluates an SSTP at one point
 
 
 class Infeasibility(NamedTuple):
-    """The weighted norm of the violation of each kind of SSTP constraint, in order of priority."""
+    """How infeasible a target is: one weighted norm of the violations per kind of constraint.
+
+    The fields are in order of priority, highest first.
+    """
 
     steady_state_residual: float = 0
     constraint_violation: float = 0
@@ -295,8 +325,9 @@ def solve_sstp(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array,
 class _LinearisedSSTP:
     """The SSTP's terms at a point z: their `value`, their `jacobian` and their `scales`.
 
-    The scale of a row with Jacobian J is |J| z_scale: how much it can change when each variable
-    moves by its own scale. Tolerances are relative to that, so they do not depend on units.
+    A term with Jacobian J has the scale |J| z_scale, which is how much the term can change when
+    each variable moves by its own scale. Tolerances are relative to these scales, so they do not
+    depend on units.
     """
 
     def __init__(self, problem: TargetProblem, z: Array, ranges: Ranges) -> None:
@@ -312,14 +343,14 @@ class _LinearisedSSTP:
         self.scales = TargetTerms(*[np.where(scale > 0, scale, 1) for scale in scales])
 
     def violations(self, value: TargetTerms, rtol: float) -> TargetTerms:
-        """The violations in `value`, with 0 for each that is at most `rtol` times its scale."""
+        """The violations in `value`. Any violation up to `rtol` times its scale is set to 0."""
         signed = value._replace(constraint_violation=np.maximum(value.constraint_violation, 0))
         pairs = zip(signed, self.scales, strict=True)
         return TargetTerms(*[np.where(np.abs(e) <= rtol * scale, 0, e) for e, scale in pairs])
 
     @property
     def feasibility_rtol(self) -> float:
-        """The violation, relative to its scale, up to which a constraint counts as satisfied."""
+        """A constraint counts as satisfied if violation / scale is at most this tolerance."""
         return min(SSTP_FEASIBILITY_FACTOR * self.tolerance, np.sqrt(self.tolerance))
 
     def is_feasible(self, z: Array) -> bool:
@@ -380,8 +411,9 @@ class _ScaledSSTP:
         normal = scaling @ directions[:rank].T
         tangential = scaling @ directions[rank:].T
 
-        # The Gauss-Newton Hessian E'E omits a term that grows with the residuals e. An estimate of
-        # it, 0.1 max_i |e_i| |E_i|, is added to each eigenvalue, which keeps the steps short.
+        # The Gauss-Newton Hessian E'E omits the second-order term sum_i e_i Hessian(e_i), where e
+        # holds the cost residuals. That term is estimated as 0.1 max_i |e_i| |E_i| and added to
+        # each eigenvalue, which keeps the steps short when the residuals are large.
         E = jacobian.cost_residuals @ scaling
         E_tangential = jacobian.cost_residuals @ tangential
         curvature, axes = np.linalg.eigh(E_tangential.T @ E_tangential)
@@ -400,9 +432,9 @@ class _ScaledSSTP:
         """Run SLSQP once. Returns the last point z, and whether it is a KKT point.
 
         SLSQP's first step is known in advance: a Newton step on the equalities in the normal
-        directions, and the negative gradient in the tangential ones. Its small components are taken
-        before SLSQP starts. A short normal step needs no line search, and the line search could not
-        resolve a tiny tangential one.
+        directions, and the negative gradient in the tangential ones. The small components of that
+        step are added to the starting point, because a short normal step needs no line search, and
+        a tiny tangential step changes the cost too little for the line search to detect.
         """
         rank = len(self.singular_values)
         here = self.evaluate(np.zeros(self.to_z.shape[1]))
@@ -422,7 +454,7 @@ class _ScaledSSTP:
         return self.linear.ranges.clip(self.linear.z + self.to_z @ v)
 
     def evaluate(self, v: Array) -> Evaluation:
-        """The scaled SSTP at v. The cost at z0 is subtracted, so that small changes show."""
+        """The scaled SSTP at v. Its cost is measured from that at v = 0, to keep precision."""
         linear, (G, b) = self.linear, self.bounds
         value, jacobian = linear.value, linear.jacobian
         if v.any():
@@ -497,8 +529,9 @@ def lexicographic_relaxation(
     cannot leave a point at which its gradient is zero, so the caller should try several guesses.
     """
 
-    # Minimising a squared violation finds it only to about sqrt(tolerance). A smaller violation is
-    # therefore taken to be zero, and the later problems impose that constraint unrelaxed.
+    # Minimising a squared violation determines the violation only to about sqrt(tolerance). Any
+    # smaller violation is taken to be zero, so the later subproblems impose that constraint
+    # exactly.
     at = _LinearisedSSTP(problem, z, ranges)
     rtol = np.sqrt(at.tolerance)
 
@@ -554,7 +587,8 @@ def lexicographic_relaxation(
         )
 
     z, optimal = at.z, True
-    if np.sum(ranges.low < ranges.high) > best_residual.size + best_error.size:  # spare variables
+    # Minimise the cost only if there are more free variables than equality constraints.
+    if np.sum(ranges.low < ranges.high) > best_residual.size + best_error.size:
         z, optimal = solve_sstp(minimise_cost, z, ranges)
     elif not join(best_residual, best_violation, best_error).any():
         z, _ = solve_sstp(minimise_cost, z, ranges)
@@ -590,7 +624,8 @@ def newton(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, Mas
 
         scale = ranges.scale_at(z)
         length = np.abs(step / scale).max(axis=1)
-        iterating &= length < last_length  # a step that does not shrink: divergence, or a bound
+        # Give up on a problem whose step did not shrink: it is diverging, or is stuck at a bound.
+        iterating &= length < last_length
         last_length = length
         z[iterating] = ranges.clip(z + step)[iterating]
 
@@ -627,23 +662,48 @@ def sensitivity(jacobian: TargetTerms, scale: Array) -> Array:
 
 # The regulator ===================================================================================
 
-MAX_SWEEPS = 60  # `_descend`'s limit on Riccati sweeps: one per Gauss-Newton step or SLSQP run
-MAX_ITERATIONS_PER_SWEEP = 15  # after this many SLSQP iterations, `Shooting` is linearised again
-REGULATOR_COST_RTOL = 1e-10  # SLSQP's tolerance relative to V_N; u is accurate to its square root
-MIN_PREDICTED_DECREASE = 1e-3  # a Gauss-Newton step must predict a fall of this fraction of V_N
-STEP_QP_TOLERANCE = 1e-8  # SLSQP's tolerance on the quadratic program of a Gauss-Newton step
-TERMINAL_CONSTRAINT_RTOL = 1e-4  # V_f may exceed c_f by this fraction, as SLSQP is not exact
-UNRESOLVED_V_F_FRACTION = 1e-8  # SLSQP cannot resolve a terminal cost below this fraction of V_N
-RESOLVED_V_F_FRACTION = 1e-4  # a terminal cost too small for SLSQP is scaled up to this times V_N
-PLAN_COST_RTOL = 1e-7  # two plans are equally good if their costs differ by less than this fraction
-SLACK_WEIGHT = 4  # the cost of one unit of a soft constraint's scaled slack (see `Shooting`)
+# The most iterations in one regulator solve by `_descend`. Each iteration is one backward Riccati
+# recursion (a "sweep"), followed by either a Gauss-Newton step or a run of SLSQP.
+MAX_SWEEPS = 60
 
-# If soft constraints make V_N this many times its smooth part, a tolerance relative to V_N is too
-# coarse for that part. `Shooting.solve` then subtracts the unavoidable penalties and solves again.
+# After this many SLSQP iterations, the regulator's problem is linearised and preconditioned again,
+# about the latest trajectory.
+MAX_ITERATIONS_PER_SWEEP = 15
+
+# SLSQP's tolerance on the regulator's cost V_N, relative to V_N. The inputs then have a relative
+# accuracy of about sqrt(REGULATOR_COST_RTOL).
+REGULATOR_COST_RTOL = 1e-10
+
+# A Gauss-Newton step is taken only if it is predicted to lower the cost V_N by more than this
+# fraction. Otherwise SLSQP takes over.
+MIN_PREDICTED_DECREASE = 1e-3
+
+STEP_QP_TOLERANCE = 1e-8  # SLSQP's tolerance on the quadratic program of a Gauss-Newton step
+
+# The terminal constraint V_f <= c_f is accepted up to V_f = (1 + this tolerance) c_f, because SLSQP
+# does not satisfy constraints exactly.
+TERMINAL_CONSTRAINT_RTOL = 1e-4
+
+UNRESOLVED_V_F_FRACTION = 1e-8  # SLSQP cannot resolve a terminal cost below this fraction of V_N
+
+# If the terminal cost V_f is too small for SLSQP to resolve, its weight is raised until it is this
+# fraction of the total cost V_N.
+RESOLVED_V_F_FRACTION = 1e-4
+
+PLAN_COST_RTOL = 1e-7  # two plans are equally good if their costs differ by less than this fraction
+
+# The regulator's scaled cost includes this weight times the sum of the soft constraints' slack
+# variables. `Shooting` explains the value.
+SLACK_WEIGHT = 4
+
+# If the soft constraints' penalties make the cost V_N more than this many times its smooth
+# (penalty-free) part, SLSQP's relative tolerance is too coarse to minimise the smooth part.
+# `Shooting.solve` then subtracts the penalties that no input can avoid, and solves again.
 MAX_PENALTY_RATIO = 1e3
 
-# An unavoidable penalty is overestimated by this fraction before it is subtracted, so that the
-# trajectory which incurs it is strictly feasible with a zero slack.
+# A soft-constraint penalty that no input can avoid is subtracted from the cost before a second
+# solve. It is first enlarged by this fraction, so that the first solve's trajectory is strictly
+# feasible with a zero slack.
 UNAVOIDABLE_PENALTY_RTOL = 1e-7
 
 
@@ -659,7 +719,11 @@ class Trajectory(NamedTuple):
 
 
 class StageJacobians(NamedTuple):
-    """Jacobians in (z, u), at one stage or at each: [A B] of z+, and that of the penalties."""
+    """The Jacobians with respect to the state z and the input u, at one stage or at every stage.
+
+    `AB` is [A B], the Jacobian of the dynamics. `penalties` is that of the weighted soft
+    constraints.
+    """
 
     AB: Array
     penalties: Array
@@ -701,7 +765,8 @@ class Costs(NamedTuple):
     """The terms of the cost V_N along a trajectory."""
 
     quadratic: Array  # (N,): the quadratic part of each stage cost
-    penalties: Array  # (N, soft constraints): w_i c_i, which is negative where c_i is satisfied
+    # (N, soft constraints): weight times c, for each soft constraint c <= 0. Negative if satisfied.
+    penalties: Array
     V_f: float
 
     @classmethod
@@ -731,9 +796,10 @@ class RegulatorSolution(NamedTuple):
 def shoot(problem: ControlProblem, last: Trajectory | None, deadline: float) -> RegulatorSolution:
     """Minimise V_N without the terminal constraint.
 
-    The warm start is the tail of the `last` plan, extended by the terminal law, as in the proof of
-    Theorem 4. If there is none, or the solve from it fails, the cold start applies the terminal law
-    throughout. If neither converges, the cheaper result is returned.
+    The warm start is the tail of the `last` plan, extended by the terminal control law, as in the
+    proof of the paper's Theorem 4. If there is no last plan, or the warm-started solve fails, a
+    cold start applies the terminal law at every stage. If neither solve converges, the result with
+    the lower cost is returned.
     """
     steady = problem.steady
     solutions = []
@@ -821,16 +887,18 @@ def reach_terminal_set(
     if distance <= radius:
         return relaxed
 
-    # The radius is widened by SLSQP's tolerance and by rounding, which matter for a tiny set.
+    # Enlarge the terminal set's radius to allow for SLSQP's tolerance and for rounding errors. Both
+    # matter when the set is tiny.
     V_N = Costs.of(problem, relaxed).V_N
     resolution = REGULATOR_COST_RTOL * np.sqrt(V_N) + 10 * np.sqrt(problem.rounding)
     accepted_radius = radius * np.sqrt(1 + TERMINAL_CONSTRAINT_RTOL) + resolution
     if distance <= accepted_radius:
         return relaxed
 
-    # SLSQP cannot resolve the constraint if V_f is a tiny fraction of V_N, as with the paper's c_f
-    # for the CSTR. So minimise with a heavier terminal cost instead. If the result is in the set
-    # and its true V_N is no higher than the relaxed optimum's, it solves the constrained problem.
+    # SLSQP cannot resolve the terminal constraint if V_f is a tiny fraction of V_N, as in the
+    # paper's stirred-tank reactor. So drop the constraint and weight V_f more heavily instead. The
+    # result solves the constrained problem if it ends in the terminal set and its true V_N is no
+    # higher than that of `relaxed`.
     V_f = Costs.of(problem, relaxed).V_f
     if radius > 0 and V_f < UNRESOLVED_V_F_FRACTION * V_N:
         with suppress(Failure):
@@ -842,7 +910,8 @@ def reach_terminal_set(
 
     path, multiplier = relaxed, 1.0
     while radius > 0 and not is_late(deadline):
-        # Multiplying the terminal cost by m divides the distance from z(N) to z_s by about m.
+        # Estimate the terminal constraint's Lagrange multiplier. Weighting the terminal cost m
+        # times more brings the final state z(N) about m times closer to the target.
         multiplier *= max(distance / radius, 1)
         try:
             path, optimal = Shooting(problem, path, multiplier=multiplier).solve(deadline)
@@ -861,9 +930,10 @@ def reach_terminal_set(
 
 
 def _terminal_distance(problem: ControlProblem, path: Trajectory) -> tuple[float, float]:
-    """The terminal constraint as distance <= radius. For V_f <= c_f, it is sqrt(V_f) <= sqrt(c_f).
+    """Returns (distance, radius), such that the terminal constraint is distance <= radius.
 
-    In that form the constraint grows linearly along each ray from the target, which suits SLSQP.
+    For the constraint V_f <= c_f, they are sqrt(V_f) and sqrt(c_f). Unlike V_f, the distance grows
+    linearly along each ray from the target, which suits SLSQP.
     """
     dz = path.z[-1] - problem.steady.z[-1]
     level = -problem.terminal_constraint(np.zeros_like(dz))
@@ -874,11 +944,15 @@ def _terminal_distance(problem: ControlProblem, path: Trajectory) -> tuple[float
 
 
 class _Terms(NamedTuple):
-    """The cost and the constraints along a trajectory, or their derivatives in `Shooting`'s v."""
+    """The regulator's cost and constraints along a trajectory.
+
+    The same record also holds their derivatives with respect to SLSQP's scaled input variables v.
+    """
 
     smooth: Array  # V_N without the soft constraints' penalties
     limits: Array  # the hard constraints of all stages, each <= 0
-    penalties: Array  # w_i c_i for the soft constraints of all stages, before max(0, .) is taken
+    # weight times c, for each soft constraint c <= 0 at each stage; may be negative
+    penalties: Array
 
 
 class Shooting:
@@ -944,14 +1018,17 @@ class Shooting:
         self.to_u = inverse_root(2 * H / self.scale)
         self.base_derivatives = self._term_derivatives(self.base, stage_jacobians)
 
-        # Constraints far from being active are left out, which saves most of SLSQP's work. With
+        # Constraints that cannot become active are left out, which saves most of SLSQP's work. With
         # an identity Hessian, a step of length t changes the scaled cost by at least
-        # t^2 / 2 - gradient_norm t - penalty / scale. The optimum lies within the positive root of
-        # that expression, and `step_bound` is 1.5 times the root. `solve` checks those left out.
+        # t^2 / 2 - gradient_norm t - penalty / scale. So the optimal step is no longer than the
+        # positive root t of that expression, and `step_bound` is 1.5 times that root. `solve`
+        # checks afterwards that the omitted constraints hold.
         gradient_norm = np.linalg.norm(self.base_derivatives.smooth) / self.scale
         step_bound = 1.5 * (gradient_norm + np.sqrt(gradient_norm**2 + 2 * penalty / self.scale))
         if multiplier:
-            step_bound = 1 / TINY  # no bound holds, as the terminal constraint raises the cost
+            # The terminal constraint can force the cost up, so the step has no bound: keep every
+            # constraint.
+            step_bound = 1 / TINY
         limit_norms = np.linalg.norm(self.base_derivatives.limits, axis=1)
         penalty_norms = np.linalg.norm(self.base_derivatives.penalties, axis=1)
         self.kept_limits = self.at_base.limits + step_bound * limit_norms >= 0
@@ -986,9 +1063,9 @@ class Shooting:
         if not (optimal and np.all(left_out <= 0)):
             return self.problem.rollout(path, clip=True), False
 
-        # SLSQP's tolerance is relative to the whole cost, so under a large unavoidable penalty the
-        # smooth part is minimised only roughly. The penalty itself is now at its minimum, so
-        # subtract it and solve again.
+        # SLSQP's tolerance is relative to the whole cost. So if a soft constraint's penalty is
+        # large even at the optimum, the smooth part of the cost is minimised only roughly. In that
+        # case, subtract the penalty, which is now at its minimum, and solve again.
         heavy = terms.penalties > terms.smooth
         penalty_dominates = self.scale > MAX_PENALTY_RATIO * (terms.smooth + self.problem.rounding)
         if penalty_dominates and np.any(terms.penalties > 0) and self.unavoidable is None:
@@ -1016,7 +1093,8 @@ class Shooting:
                 derivatives=lambda: derivatives._replace(cost=derivatives.cost + step),
             )
 
-        # One iteration solves this quadratic program, but older SciPy takes none if maxiter is 1.
+        # One SLSQP iteration solves this quadratic program. Two are allowed, because older versions
+        # of SciPy take no step if maxiter is 1.
         no_step = np.zeros_like(self.start)
         step, _ = slsqp(quadratic_model, no_step, tolerance=STEP_QP_TOLERANCE, iterations=2)
         predicted = -derivatives.cost @ step * self.scale
@@ -1053,7 +1131,7 @@ class Shooting:
         )
 
     def _derivatives(self, path: Trajectory) -> Derivatives:
-        """The derivatives of `evaluate`. In each, the columns are v and then the slacks."""
+        """The derivatives of the scaled cost and constraints, with respect to (v, slacks)."""
         derivatives = self.base_derivatives
         if path is not self.base:
             derivatives = self._term_derivatives(path, self.problem.linearise(path))
@@ -1108,9 +1186,9 @@ class Shooting:
         return _Terms(finite(smooth), limits, penalties)
 
     def _sensitivities(self, AB: Array) -> tuple[Array, Array]:
-        """The forward sensitivities in v of z (N + 1, n, N nu) and of u (N, nu, N nu).
+        """The sensitivities dz/dv (N + 1, n, N nu) and du/dv (N, nu, N nu), by forward recursion.
 
-        dz(k + 1) = (A - B K) dz(k) + B to_u v(k),    du(k) = -K dz(k) + to_u v(k),    dz(0) = 0
+        dz(k + 1) = (A - B K) dz(k) + B to_u v(k),   du(k) = -K dz(k) + to_u v(k),   dz(0) = 0
         """
         K = self.base.K
         N, nu, n = K.shape
@@ -1131,15 +1209,23 @@ class Shooting:
 
 # The terminal level: the largest ellipsoid on which a condition holds ============================
 
-# The level search first tests this fraction of its highest level, since a condition can fail near
-# the centre of the ellipsoid and yet hold further out.
+# `largest_level` first tests its condition at this fraction of the highest level to be searched,
+# since a condition can fail near the centre of the ellipsoid and yet hold further out.
 INNER_LEVEL_FRACTION = 1e-10
-MIN_LEVEL_FRACTION = 1e-20  # a level below this fraction of the highest one searched counts as zero
-LEVEL_BISECTION_RATIO = 1.03  # bisection stops once the failing level / the passing one is this low
+
+# `largest_level` returns 0 if it finds no passing level above this fraction of the highest level
+# searched.
+MIN_LEVEL_FRACTION = 1e-20
+
+# The bisection on the ellipsoid's level stops once (lowest level that fails) / (highest level that
+# passes) is at most this ratio.
+LEVEL_BISECTION_RATIO = 1.03
+
 MIN_SAMPLE_RADIUS = 1e-5  # the radius of the innermost sample, in an ellipsoid of radius 1
 
-# Samples favour the directions in which the stage cost is small relative to the terminal cost. For
-# that purpose, the ratio of the two costs is taken to be at least this fraction of its maximum.
+# The Lyapunov decrease is sampled most densely in the directions where the ratio (stage cost) /
+# (terminal cost) is small. To limit that bias, the ratio is floored at this fraction of its maximum
+# over all directions.
 MIN_DECREASE_RATIO = 1e-4
 
 
@@ -1201,12 +1287,13 @@ MAX_MHE_ITERATIONS = 100  # the iteration limit of `gauss_newton`
 # step changes the residuals by about 1e-4 of their norm.
 MHE_DECREASE_RTOL = 1e-8
 
-# The active-set method releases a variable from its bound if it would move inward by more than this
-# fraction of the step so far. Both lengths are measured in the norm of the Hessian.
+# The active-set QP solver `bounded_step` releases a variable from its bound if, once freed, that
+# variable alone would move inward by more than this fraction of |step|. Here `step` is the QP step
+# accumulated over the active-set iterations. Both lengths are measured in the Hessian's norm.
 BOUND_RELEASE_RTOL = 1e-6
 
-# Tikhonov regularisation: if rounding makes the Cholesky factorisation of J'J fail, its diagonal is
-# increased by each of these fractions in turn.
+# Tikhonov regularisation: if rounding makes the Cholesky factorisation of the Gauss-Newton Hessian
+# fail, the Hessian's diagonal is multiplied by 1 + shift, for each of these shifts in turn.
 CHOLESKY_SHIFTS = (0, 1e-14, 1e-12, 1e-8)
 
 
@@ -1224,7 +1311,7 @@ class ChainProblem(Protocol):
     def ranges(self) -> Ranges: ...
     @property
     def measured(self) -> int:
-        """The number m of states that have a measurement: T or T + 1."""
+        """How many of the window's T + 1 states have a measurement: the first T, or all."""
 
     def process_residuals(self, s: Array, s_next: Array) -> Array: ...
     def measurement_residuals(self, s: Array) -> Array: ...
@@ -1268,7 +1355,8 @@ def gauss_newton(chain: ChainProblem, s: Array) -> tuple[Array, str]:
             cost_of_rounding = band[0] @ (ranges.rounding * ranges.scale_at(s).ravel()) ** 2
             cost_noise = finite(cost_of_rounding + 2 * np.sqrt(cost_of_rounding * V))
             if predicted <= MHE_DECREASE_RTOL * V + cost_noise:
-                # The last small step is taken too, or the estimate would ignore small innovations.
+                # Take this last, small step too. Otherwise a measurement close to its prediction
+                # would not move the estimate at all.
                 return ranges.clip(s + step), "ok"
 
             for alpha in 0.5 ** np.arange(30):
@@ -1291,7 +1379,9 @@ def normal_equations(chain: ChainProblem, s: Array) -> NormalEquations:
     now, after, ranges = s[:-1], s[1:], chain.ranges
     scale = ranges.scale_at(s)
 
-    # Each e holds residuals (stages, count), and each J their Jacobians (stages, count, n).
+    # Each e_* holds residuals (stages, count), and each J_* their Jacobians (stages, count, n). The
+    # suffixes are w for the process noise, v for the measurement noise and 0 for the prior, which
+    # has no stage axis. J_now and J_after differentiate e_w with respect to s(j) and s(j + 1).
     e_w, J_now = linearise(lambda now: chain.process_residuals(now, after), now, ranges)
     J_after = plain_jacobian(partial(chain.process_residuals, now), after, scale[1:])
     e_v, J_v = linearise(chain.measurement_residuals, s[:m], ranges)
@@ -1305,7 +1395,8 @@ def normal_equations(chain: ChainProblem, s: Array) -> NormalEquations:
     gradient[1:] += np.einsum("ji,jik->jk", e_w, J_after)
     gradient[:m] += np.einsum("ji,jik->jk", e_v, J_v)
 
-    # Each state's block column of J'J, from the diagonal down: two blocks, then zero padding.
+    # blocks[j] is block column j of the Hessian J'J, from the diagonal down: the n x n diagonal
+    # block, the block below it, and a block of zeros that pads the band storage.
     blocks = np.zeros((T + 1, 3 * n, n))
     diagonal = blocks[:, :n]
     below = blocks[:, n : 2 * n]

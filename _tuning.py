@@ -1,12 +1,13 @@
 """Default weights and covariances, and the automatic tuning behind `OffsetFreeMPC.tuned`.
 
-In order: the constructors' arguments; the default for a weight or covariance that is not given;
-the search over linear closed loops by which `tuned` chooses them all; its simulation of setpoint
-changes on the nominal model; and the result, printed as code.
+The module has five parts, in this order: records of the constructors' arguments; defaults for the
+weights and covariances; the search over linear closed loops by which `tuned` chooses weights and
+covariances; a simulation of setpoint changes on the nominal model; and the printing of the tuned
+controller as code.
 
-Throughout, d is the integrating disturbance, and m is the state of its dynamics: m = d, unless d
-also has a ramp or sinusoids. The references r are the controlled variables. A variable's scale is
-a typical change in it.
+Throughout, d is the integrating disturbance, and m is the state of the disturbance model. So m = d,
+unless that model also has a ramp or sinusoids. The references r are the controlled variables. A
+variable's scale is the size of a typical change in that variable.
 """
 
 from __future__ import annotations
@@ -113,14 +114,26 @@ class EstimatorSettings(Arguments):
 # Default covariances and weights =================================================================
 
 DEFAULT_NOISE_FRACTION = 1e-3  # a default standard deviation, as a fraction of the variable's scale
-Q_REGULARISATION = 1e-3  # the weight added to the scaled Q, relative to its largest eigenvalue
+
+# The diagonal weights that make Q positive definite sum to at most this fraction of Q's largest
+# eigenvalue, with the states scaled.
+Q_REGULARISATION = 1e-3
+
 STEADY_STATE_RANK_RTOL = 1e-9  # singular values below this fraction of the largest count as zero
-EXACT_PENALTY_FACTOR = 1e3  # the cost of a typical soft-constraint violation, in stage costs
+
+# A soft constraint's default weight makes a typical violation cost this many times a typical stage
+# cost.
+EXACT_PENALTY_FACTOR = 1e3
+
 LINEAR_MODEL_RTOL = 1e-7  # f counts as linear if its scaled Jacobian is constant to this tolerance
 
 
 class EstimatorScales(NamedTuple):
-    """The scales and bounds of an estimator's state s = (x, m), u and y, and the hints used."""
+    """The scales and bounds of an estimator's state s, input u and output y.
+
+    The state s is the model's state followed by the disturbance states. `hints` holds the typical
+    magnitudes from which the scales were derived.
+    """
 
     s: Ranges
     u: Ranges
@@ -149,7 +162,8 @@ def covariances(
     """The covariances that were `given`, validated, with defaults for the others."""
     nx, nd, nm = model.nx, model.nd, d_dynamics.A_d.shape[0]
     checks.require_few_states("An estimator", nx + nm, checks.MAX_STATES)
-    middle = np.mean(model.u_bounds, axis=0)  # an estimator is not told the first input
+    # The estimator is not given u0, so the scales are computed at the middle of the input bounds.
+    middle = np.mean(model.u_bounds, axis=0)
     u = np.where(np.isfinite(middle), middle, np.clip(0, *model.u_bounds))
     hints = ScaleHints()
     if given.Rv is not None:
@@ -162,7 +176,8 @@ def covariances(
     def given_or_default(covariance: ArrayLike | None, scale: Array) -> ArrayLike:
         return (DEFAULT_NOISE_FRACTION * scale) ** 2 if covariance is None else covariance
 
-    # A state's scale is its change over RESPONSE_SAMPLES samples, whereas Qw is for one sample.
+    # A state's scale is its typical change over RESPONSE_SAMPLES samples. The process noise
+    # covariance Qw is per sample, so its default uses x_scale / RESPONSE_SAMPLES.
     Qw = as_weight(
         "Qw", given_or_default(given.Qw, x_scale / RESPONSE_SAMPLES), nx, "nx", definite=definite
     )
@@ -182,7 +197,10 @@ def covariances(
 def estimator_scales(
     model: Model, x: Array, u: Array, d: Array, nm: int, hints: ScaleHints
 ) -> EstimatorScales:
-    """The scales about (x, u, d). The ramp and sinusoid states have d's scales, but no bounds."""
+    """An estimator's scales and bounds near the point (x, u, d).
+
+    The states of a ramp or sinusoidal disturbance take the same scales as d, but have no bounds.
+    """
     nx, nu = model.nx, model.nu
     dp = np.concatenate([d, model.p0])
     ranges = model_ranges(model, x, u, d, hints)
@@ -201,8 +219,9 @@ def _component_covariance(
 ) -> Array:
     """The covariance of nx model states and nm disturbance states (nm = 0 if d is not estimated).
 
-    Either `value` covers them all, or it ends with an nd x nd block, which is then repeated for
-    each component of the disturbance: the constant, the ramp's slope and the sinusoids' states.
+    `value` is either the whole covariance, or that of the model states and d alone. In the second
+    case, its last nd x nd block is repeated for each component of the disturbance: the constant,
+    the ramp's slope and the sinusoids' states.
     """
     count = "nd" if not nx else "nx + nd" if nm else "nx"
     if nm > nd and np.shape(value)[:1] == (nx + nm,):
@@ -242,8 +261,9 @@ def regularisation_weights(
         weight_i = Q_REGULARISATION * lambda / (nx * max(rho_i, 1)^4)
         rho_i^2  = the maximum of lambda dx_i^2 / (dx' Q dx) over changes dx of the steady state
 
-    A large rho_i marks a state whose target moves much further than the states that Q weights. If
-    it is also slow, the regulator would otherwise drive it there at the references' expense.
+    A large rho_i means that the target of state i moves much further than the targets of the states
+    that Q weights. Such a state gets less weight: if it is also slow, the regulator would otherwise
+    hurry it to its target, at the expense of the controlled variables.
     """
     nx = len(Q)
     Q = Q * x_scale * x_scale[:, None]  # from here on, each variable is divided by its scale
@@ -268,7 +288,8 @@ def exact_penalty_weights(c: Batched, W: Array, ranges: Ranges) -> Array:
     nu = len(W) - len(ranges.scale)
     stage_cost = W.diagonal() @ join(ranges.scale, ranges.scale[-nu:]) ** 2
 
-    # The differences span a whole scale, since the gradient of c may vanish at the initial point.
+    # c is differenced over each variable's whole scale, rather than differentiated, because its
+    # gradient may vanish at the initial point.
     perturbations = np.multiply.outer([-1, 1], np.diag(ranges.scale / 2))
     changes = np.abs(c(ranges.clip(ranges.centre + perturbations)) - c(ranges.centre))
     c_scale = np.nan_to_num(changes, posinf=0).sum(axis=(0, 1))
@@ -276,7 +297,11 @@ def exact_penalty_weights(c: Batched, W: Array, ranges: Ranges) -> Array:
 
 
 def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
-    """Whether f has the same Jacobian at (x, u, d) and about 0.3 scales to either side of it."""
+    """Whether the dynamics f look linear: their Jacobian is the same at three points.
+
+    The points are `xud` = (x, u, d), and `xud` plus and minus about 0.3 times each variable's
+    scale.
+    """
     perturbation = np.random.default_rng(0).uniform(0.2, 0.4, xud.size) * ranges.scale
     points = ranges.clip(np.array([xud, xud + perturbation, xud - perturbation]))
     J = jacobian(partial(plants.next_state_and_output, model, model.p0), points, ranges)
@@ -287,18 +312,31 @@ def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
 
 # Automatic tuning ================================================================================
 #
-# The model is linearised at the initial point. A candidate is an unconstrained linear regulator
-# with a steady-state Kalman filter, and is set by a few `TuningParameters`. Its cost measures the
-# error after steps in the disturbances and the setpoint, on the nominal model and on faster and
-# slower plants. To that is added a penalty for exceeding any of these five limits.
+# The model is linearised at the initial point. Each candidate controller is an unconstrained linear
+# regulator with a steady-state Kalman filter, defined by a few `TuningParameters`. A candidate's
+# cost measures the tracking error after steps in the disturbances and the setpoint, on the nominal
+# model and on faster and slower plants. A penalty is added for exceeding any of the five limits
+# below.
 
-MAX_SENSITIVITY = 1.5  # the maximum sensitivity Ms, and complementary sensitivity, at the inputs
+# The limit on the peak sensitivity Ms and on the peak complementary sensitivity Mt, with the loop
+# broken at the plant's inputs.
+MAX_SENSITIVITY = 1.5
+
 MAX_MOVE_NOISE = 0.008  # the RMS input move that sensor noise may cause, as a fraction of u's range
-MAX_REFERENCE_NOISE = 0.2  # the RMS error that sensor noise may cause in a reference, in tolerances
-MAX_TARGET_NOISE = 1 / 3  # the limit on (RMS noise in the target u_s) / (its distance to a bound)
-MAX_JACOBIAN_CHANGE = 0.05  # the relative change in f's Jacobian that estimation error may cause
 
-TUNED_OUTLIER_THRESHOLD = 3  # the value of `wild`, in standard deviations of the sensor noise
+# The limit on the RMS error that sensor noise causes in a controlled variable, as a fraction of
+# that variable's tolerance.
+MAX_REFERENCE_NOISE = 0.2
+
+MAX_TARGET_NOISE = 1 / 3  # the limit on (RMS noise in the target u_s) / (its distance to a bound)
+
+# The limit on the relative change in the dynamics' Jacobian when the state estimate is off by one
+# standard deviation. A large change would bias the extended Kalman filter.
+MAX_JACOBIAN_CHANGE = 0.05
+
+# The tuned estimator's outlier threshold (its argument `wild`), in standard deviations of the
+# sensor noise.
+TUNED_OUTLIER_THRESHOLD = 3
 
 
 class SteadyFilter(NamedTuple):
@@ -309,14 +347,16 @@ class SteadyFilter(NamedTuple):
 
 
 class Planned(NamedTuple):
-    """One sample's solution by the nonlinear controller, for the simulation of setpoint changes."""
+    """The nonlinear controller's solution at one sample of a simulated setpoint change."""
 
     x: Array  # the predicted states
     u: Array  # the optimal input sequence
     u_s: Array  # the target input
     reachable: bool  # whether the target meets the setpoint
     constant_input: bool  # whether every planned input equals the previous input
-    violation: float  # the worst soft-constraint violation at stage 0, divided by its back-off
+    # The worst soft-constraint violation at stage 0, divided by that constraint's back-off (the
+    # margin by which the target is kept inside the constraint).
+    violation: float
 
 
 class Planner(Protocol):
@@ -411,12 +451,16 @@ class Choice(NamedTuple):
     model: Model
     controller: Settings
     estimator: EstimatorSettings
-    margins: str  # a comment that states the robustness margins
+    margins: str  # a printed comment that states the tuned loop's robustness margins
     additions: list[str]  # code and comments that state what was added to the user's model
 
 
 def tune(spec: Specification, paper: PaperEquations) -> Choice:
-    """Complete the model, search for the best linear loop, and simulate the setpoint changes."""
+    """Tune the controller and its estimator.
+
+    Add any missing RK4 substeps and disturbance model, search for the best linear closed loop, and
+    then simulate the user's setpoint changes to check for overshoot.
+    """
     point = _operating_point(spec)
     try:
         scaled = _Scaled(spec, point, paper)
@@ -468,12 +512,22 @@ MAX_TUNED_SUBSTEPS = 1000  # a model that needs more RK4 substeps for stability 
 RK4_REAL_AXIS_LIMIT = 2.7  # on a real pole, RK4 is stable while |pole| * step is below 2.785
 SUBSTEP_RTOL = 1e-2  # the RK4 error allowed in one sample, relative to the state's change in it
 SUBSTEP_ATOL = 1e-6  # the absolute RK4 error allowed in one sample, in scaled states
-DEFAULT_INPUT_RANGE = 50  # an unbounded input's range is the step that moves r by 50 tolerances
-MAX_INPUT_RANGE_RATIO = 1000  # for scaling, bounds over this many default ranges apart are ignored
+
+# An unbounded input's default range is the size of the input step that moves a controlled variable
+# by this many times its tolerance.
+DEFAULT_INPUT_RANGE = 50
+
+# If u_max - u_min is at least this many times an input's default range, the input is scaled as if
+# it were unbounded.
+MAX_INPUT_RANGE_RATIO = 1000
 
 
 class _OperatingPoint(NamedTuple):
-    """The completed model, the point at which to linearise it, and the additions to it, as code."""
+    """The point (x, u, d) at which `tuned` linearises, and the model that it linearises.
+
+    `model` includes any RK4 substeps and disturbances that `tuned` added. `additions` describes
+    those changes, as lines of code and comments to print.
+    """
 
     model: Model
     x: Array
@@ -512,10 +566,11 @@ def _operating_point(spec: Specification) -> _OperatingPoint:
 
 
 def _substeps(model: Model, x: Array, u: Array, d: Array, hints: ScaleHints) -> int:
-    """The number of RK4 substeps in a sample: first, enough for stability over the inputs' range.
+    """Choose the number of RK4 substeps per sample.
 
-    That number is then doubled, up to four times, until the error estimated by step doubling is
-    within SUBSTEP_RTOL and SUBSTEP_ATOL.
+    Start with enough substeps for RK4 to be stable over the range of the inputs. Then double the
+    number, up to four times, until the error estimated by step doubling is within SUBSTEP_RTOL and
+    SUBSTEP_ATOL.
     """
     dp = join(d, model.p0)
     ranges = model_ranges(model, x, u, d, hints)
@@ -573,12 +628,27 @@ def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Rang
 
 # The linearised model, scaled --------------------------------------------------------------------
 
-ASSUMED_SENSOR_NOISE = 1e-2  # the noise assumed of a noise-free sensor, in tolerances
-GRAMIAN_RTOL = 1e-14  # state i is uncontrollable if the Gramian has X_ii <= this * max(diag(X))
-UNCONTROLLABLE_SCALE = 1e-2  # tuning multiplies an uncontrollable state's usual scale by this
-MAX_GRAMIAN_RADIUS = 0.95  # Gramians cap A's spectral radius at this: a 20-sample time constant
-MIN_STATE_STD = 1e-9  # the floor on a scaled state's standard deviation, when it is a divisor
-MIN_COLUMN_NORM = 1e-3  # added to the norm of a Jacobian's column, so that it is a safe divisor
+# A sensor declared noise-free is assumed to have noise equivalent to this fraction of a controlled
+# variable's tolerance.
+ASSUMED_SENSOR_NOISE = 1e-2
+
+# A state counts as uncontrollable if its diagonal entry in the controllability Gramian is at most
+# this fraction of the largest diagonal entry.
+GRAMIAN_RTOL = 1e-14
+
+# An uncontrollable state gets no scale from the controllability Gramian, so tuning uses this
+# fraction of the state's default scale.
+UNCONTROLLABLE_SCALE = 1e-2
+
+# Before a Gramian is computed, A is scaled down to at most this spectral radius, so that the
+# Gramian is finite. The value corresponds to a time constant of 20 samples.
+MAX_GRAMIAN_RADIUS = 0.95
+
+# A state's standard deviation is floored at this fraction of the state's scale, to avoid division
+# by zero.
+MIN_STATE_STD = 1e-9
+
+MIN_COLUMN_NORM = 1e-3  # added to a Jacobian column's norm, to avoid division by zero
 
 
 class _Scaled:
@@ -606,7 +676,8 @@ class _Scaled:
             raise Failure(flaw.rstrip("."))
         self.d_dynamics = DisturbanceDynamics.of(model.nd, bool(spec.estimator.ramp), periods)
 
-        # Zone control has no references, so it is tuned as if every output were one.
+        # A zone controller (soft limits, but no setpoints) has no controlled variables r, so it is
+        # tuned as if r = y.
         H_y = linear.H_y if model.nr else np.eye(model.ny)
         H_u = linear.H_u if model.nr else np.zeros_like(linear.D)
         self.tolerance = spec.tolerance
@@ -631,15 +702,16 @@ class _Scaled:
         self.second_derivatives = self._second_derivatives(ranges)
 
     def reference(self, u: Array, y: Array) -> Array:
-        """The references in tolerances, from the scaled u and y."""
+        """The controlled variables divided by their tolerances, from the scaled u and y."""
         return self.H_u * self.u_scale @ u + self.H_y * self.y_scale @ y
 
     def curvature(self, deviations: Array) -> float:
         """The largest relative change in a column of [A - I, B_d] that estimation error causes.
 
-        `deviations` are the standard deviations of the estimate of (x, d). Each state is perturbed
-        by its own, and the changes are added in quadrature. An EKF linearises at its estimate, so a
-        large value means that noise biases it.
+        `deviations` are the standard deviations of the estimate of (x, d). Each state in turn is
+        perturbed by its standard deviation, and the resulting changes are added in quadrature. An
+        extended Kalman filter linearises at its estimate, so a large result means that noise would
+        bias the filter.
         """
         x_deviations = deviations[: self.model.nx]
         row_scale = np.maximum(x_deviations, MIN_STATE_STD * self.x_scale)[:, None]
@@ -674,7 +746,11 @@ class _Scaled:
         return scale * np.where(controllable, np.sqrt(variance), UNCONTROLLABLE_SCALE)
 
     def _assumed_noise(self) -> Array:
-        """For noise-free sensors: ASSUMED_SENSOR_NOISE times the change in y per tolerance of r."""
+        """The standard deviation of noise to assume for each sensor that is declared noise-free.
+
+        It is ASSUMED_SENSOR_NOISE times the typical change in that measurement when the controlled
+        variables move by one tolerance.
+        """
         xu_scale = join(self.x_scale, self.u_scale)
         r = np.linalg.norm(join(self.C_r, self.D_r) * xu_scale, axis=1).max()
         y = np.linalg.norm(join(self.linear.C, self.linear.D) * xu_scale, axis=1)
@@ -707,10 +783,21 @@ def _inverse_h2_norms(system: StateSpace) -> Array:
 # Candidate regulators and filters ----------------------------------------------------------------
 
 HORIZON_RANGE = (10, 30)  # the limits on the default horizon, in samples beyond the dead time
-FALLBACK_STATE_WEIGHT = 1e-6  # Q's weight on each scaled state, if no reference depends on x
-MAX_BASE_STATE_NOISE = 1e-2  # caps a scaled state's process noise (std) when log_state_noise = 0
-RAMP_VARIANCE_RATIO = 1e-2  # Qd of d's ramp rate over Qd of its constant part: a rate accumulates
-P0_INFLATION = 10  # multiplies the steady variance of d in P0: the mismatch is unknown at first
+
+# The weight in Q on each scaled state, used if no controlled variable depends on the state.
+FALLBACK_STATE_WEIGHT = 1e-6
+
+# The cap on the standard deviation of each scaled state's process noise, before the search
+# multiplies the variance by 10^log_state_noise.
+MAX_BASE_STATE_NOISE = 1e-2
+
+# For a ramp disturbance: (noise variance of the slope) / (noise variance of the constant part). It
+# is small because noise in the slope is integrated once more.
+RAMP_VARIANCE_RATIO = 1e-2
+
+# In the initial covariance P0, each disturbance's variance is this many times its steady-state
+# value, because the plant-model mismatch is unknown at the start.
+P0_INFLATION = 10
 
 
 class TuningParameters(NamedTuple):
@@ -737,12 +824,17 @@ class TuningParameters(NamedTuple):
 class OvershootDamping(NamedTuple):
     """Changes to the regulator that reduce overshoot, if a simulated setpoint change needs them."""
 
-    derivative_time: float = 0  # T_d, in samples: Q also penalises T_d times r's rate C_r (A - I) x
+    # Q also penalises this time (in samples) multiplied by the controlled variables' rate of
+    # change, C_r (A - I) x. The effect is like derivative action in a PID controller.
+    derivative_time: float = 0
     horizon: int = 0  # the minimum horizon, in samples beyond the dead time
 
 
 class _Regulator(NamedTuple):
-    """A regulator's horizon and weights, and its scaled unconstrained gain: u = -K (s, u_prev)."""
+    """A regulator's horizon and weights, and its unconstrained gain K.
+
+    In scaled variables, u = -K (s, u_prev), where s is the estimate of the state and disturbances.
+    """
 
     horizon: int
     Q: Array
@@ -750,7 +842,9 @@ class _Regulator(NamedTuple):
     S: Array
     Rs: Array
     K: Array
-    setpoint_duration: float  # sqrt(sum k^2 e^2 / sum e^2) for the error e after a setpoint step
+    # How long the error e(k) lasts after a setpoint step, in samples: sqrt(sum k^2 e(k)^2 / sum
+    # e(k)^2).
+    setpoint_duration: float
 
 
 class _Filter(NamedTuple):
@@ -778,7 +872,9 @@ class _Regulators:
         Q += np.diag(regularisation if Q.any() else FALLBACK_STATE_WEIGHT / scaled.x_scale**2)
         self.Q = _given_or(given.Q, Q, "Q", "nx")
 
-        # The SSTP allocates redundant inputs by their ranges, whatever R the search finds.
+        # With more inputs than setpoints, the target problem chooses among them by the weight Rs.
+        # Unless the user gave Rs or R, Rs is diag(1 / input range^2), and so does not depend on the
+        # tuned R.
         range_weights = _given_or(given.R, np.diag(scaled.u_scale**-2), "R", "nu")
         self.Rs = _given_or(given.Rs, range_weights, "Rs", "nu")
 
@@ -793,7 +889,7 @@ class _Regulators:
         xu_scale = join(scaled.x_scale, scaled.u_scale)
         self.target_gain = sensitivity(jacobians, xu_scale)
 
-        # The target's sensitivity to a step of one tolerance in each setpoint.
+        # The change in the target (x_s, u_s) when each setpoint in turn steps by its tolerance.
         steps = -np.diag(scaled.tolerance if model.nr else np.ones(model.ny))
         by_setpoint = TargetTerms(
             *[join(J[:, : xu_scale.size], np.zeros(len(steps))) for J in jacobians]
@@ -804,7 +900,12 @@ class _Regulators:
     def at(
         self, log_S: tuple[float, ...], log_R_over_S: float, damping: OvershootDamping
     ) -> _Regulator:
-        """The regulator for these parameters. Its default horizon is two LQR time constants."""
+        """The regulator for these tuning parameters.
+
+        The default horizon is the dead time plus twice the slowest time constant of the LQR closed
+        loop. The second term is clipped to HORIZON_RANGE, and then raised to at least
+        `damping.horizon`.
+        """
         scaled, given = self.scaled, self.given
         nx, nu = scaled.model.nx, scaled.model.nu
         rate = scaled.C_r @ scaled.linear.A_minus(1)
@@ -831,7 +932,8 @@ class _Regulators:
         K = regulator_gain(scaled.linear, W, P_f, N, self.target_gain, scaled.d_dynamics.A_d)
         K_z, K_m = np.split(K, [nx + nu], axis=1)
 
-        # After a setpoint step, z = (x, u_prev) starts at -target_per_step from its new target.
+        # Just after a setpoint step, the state z = (x, u_prev) is still at the old target, so its
+        # deviation from the new target is -target_per_step.
         r = join(scaled.C_r, np.zeros(nu)) - scaled.D_r @ K_z
         moment_0, _, moment_2 = _moments(A - B @ K_z, r, start=-self.target_per_step, count=3)
         duration = np.sqrt(moment_2 / (moment_0 + TINY)).max()
@@ -881,9 +983,10 @@ def regulator_gain(
 class _Filters:
     """Builds the Kalman filter for any tuning parameters. A covariance that the user gave is kept.
 
-    A parameter of 0 gives its noise source the base level, at which the H2 norm from that source to
-    the scaled y is 1, as it is for a sensor's own noise. The base level of a weakly observable
-    state would be huge, so MAX_BASE_STATE_NOISE caps it.
+    Each parameter is log10(variance / base variance) for one source of noise. At the base variance,
+    the H2 norm from that source to the scaled y is 1, as it is for a sensor's own noise. The base
+    variance of a weakly observable state would be huge, so MAX_BASE_STATE_NOISE caps its square
+    root.
     """
 
     def __init__(self, scaled: _Scaled, given: EstimatorSettings, paper: PaperEquations) -> None:
@@ -906,7 +1009,11 @@ class _Filters:
     def at(
         self, log_Qd: tuple[float, ...], log_input_noise: tuple[float, ...], log_state_noise: float
     ) -> _Filter:
-        """The filter for these parameters. P0 is diag(P) at steady state, inflated for d."""
+        """The Kalman filter for these tuning parameters.
+
+        Its initial covariance P0 is the diagonal of the steady-state covariance, with the
+        disturbances' entries multiplied by P0_INFLATION.
+        """
         scaled, nx, nd = self.scaled, self.scaled.model.nx, self.scaled.model.nd
         through_inputs = self.noise_gain * 10.0 ** np.array(log_input_noise) @ self.noise_gain.T
         on_states = np.diag(10**log_state_noise * self.state_noise_std**2)
@@ -947,10 +1054,21 @@ def _linear_controller(joint: StateSpace, K: Array, L: Array, current: bool) -> 
 # The cost of a closed loop: performance and robustness -------------------------------------------
 
 FREQUENCIES = np.geomspace(1e-4, 1, 80) * np.pi  # in radians per sample, up to Nyquist
-TIME_SCALE_FACTORS = (1, 1.1, 1 / 1.1)  # the test plants' speeds, relative to the nominal model
+
+# The search tests each controller on plants whose dynamics run this many times as fast as the
+# model's.
+TIME_SCALE_FACTORS = (1, 1.1, 1 / 1.1)
+
 DOUBLINGS = 11  # each step response is summed over 2^11 samples, by repeated doubling
-PENALTY_WEIGHT = 8  # 1% above a sensitivity or noise limit costs as much as 8% more squared error
-SOFTPLUS_SHARPNESS = 50  # for SLSQP, the penalty's kink is smoothed over about 1/50 of each limit
+
+# The weight on the penalty for exceeding a sensitivity or noise limit. Exceeding a limit by 1%
+# costs about as much as an 8% rise in the integral squared error.
+PENALTY_WEIGHT = 8
+
+# The penalty max(0, log(value / limit)) is smoothed by a softplus, for SLSQP. The smoothing extends
+# about 1 / SOFTPLUS_SHARPNESS (2%) to either side of the limit.
+SOFTPLUS_SHARPNESS = 50
+
 OVERFLOWED_SUM = 1e300  # replaces a sum of squared errors that has overflowed
 MAX_STABLE_ISE = 1e100  # a loop whose sum of squared errors exceeds this is taken to be unstable
 
@@ -962,7 +1080,7 @@ class _Robustness(NamedTuple):
     complementary: float  # Mt, the H-infinity norm of the complementary sensitivity
     loop_peaks: Array  # max(Ms, Mt) for each input, with the other loops closed
     move_noise: Array  # each input's RMS move under sensor noise, as a fraction of its range
-    reference_noise: Array  # each reference's RMS error under sensor noise, in tolerances
+    reference_noise: Array  # each controlled variable's (RMS error under noise) / tolerance
 
 
 class _FrequencyResponse:
@@ -973,7 +1091,10 @@ class _FrequencyResponse:
         self.plant = scaled.plant.response(frequencies)
 
     def robustness(self, controller: StateSpace) -> _Robustness:
-        """Evaluated from the input sensitivity (I - C G)^-1, for controller C and model G."""
+        """The loop's sensitivity peaks and its response to sensor noise.
+
+        All follow from the input sensitivity (I - C G)^-1, for controller C and model G.
+        """
         identity = np.eye(self.scaled.model.nu)
         feedback = controller.response(self.frequencies)
         sensitivity = np.linalg.inv(identity - feedback @ self.plant).astype(complex)
@@ -1035,7 +1156,8 @@ def _step_errors(scaled: _Scaled, plants: StateSpace, controller: StateSpace) ->
     loop, from_w = np.split(rows, [n], axis=2)
     r = scaled.reference(u, y)[:, :n]
 
-    # In deviations from the final steady state, the step response is an initial-condition response.
+    # Measured from its final steady state, the step response is the free response from the initial
+    # state (loop - I)^-1 from_w.
     return _moments(loop, r, start=np.linalg.solve(loop - np.eye(n), from_w), count=2)
 
 
@@ -1059,7 +1181,10 @@ def _moments(loop: Array, r: Array, start: Array, count: int) -> Array:
 
 
 def _target_noise(scaled: _Scaled, L: Array, u_s_gain: Array) -> Array:
-    """The RMS of the target u_s = `u_s_gain` d under sensor noise, with d from the filter."""
+    """The RMS noise that the sensors cause in the target input u_s = `u_s_gain` d.
+
+    Here d is the disturbance estimate from the Kalman filter with gain L.
+    """
     A, _, C, _ = scaled.joint
     d = np.eye(len(A))[scaled.model.nx :][: scaled.model.nd]  # selects d from s = (x, m)
     (variance,) = _moments((A - A @ L @ C).T, (A @ L).T, start=(u_s_gain @ d).T, count=1)
@@ -1072,9 +1197,10 @@ def _performance(errors: Array, setpoint_duration: float) -> float:
         J = mean(log(1 + ISE)) + 6 log(10 + duration)
         duration^2 = mean((1 + ITSE) / (1 + ISE))^2 + setpoint_duration^2
 
-    where the means are over the step disturbances. The factor 6 penalises slow tails, which add
-    little to the ISE. The result is a smooth maximum of J over the plants. Its excess over the
-    nominal J is compressed by arcsinh, so a plant that no candidate stabilises cannot dominate.
+    where the means are over the step disturbances. The second term of J penalises slow tails, which
+    add little to the ISE. The result is a smooth maximum of J over the plants. The amount by which
+    that maximum exceeds the nominal plant's J is compressed by arcsinh, so that a plant which no
+    candidate stabilises cannot dominate the cost.
     """
     ise, itse = 1 + errors  # adding 1 makes errors well below a tolerance negligible
     duration = np.hypot((itse / ise).mean(axis=1), setpoint_duration)
@@ -1095,8 +1221,9 @@ def _limit_penalty(
         """The softplus approximation of max(0, log(values / limit))."""
         return np.logaddexp(0, SOFTPLUS_SHARPNESS * np.log(values / limit)) / SOFTPLUS_SHARPNESS
 
-    # Each loop is penalised for its own sensitivity peak, and the multivariable peak only for what
-    # it adds to the worst loop's. Decoupled loops are thus tuned independently.
+    # Each input's loop is penalised for its own sensitivity peak. The multivariable peak is
+    # penalised only by the amount that its penalty exceeds the worst single loop's, so that
+    # decoupled loops are tuned independently.
     peak = 1 + (MAX_SENSITIVITY - 1) * speed
     per_loop = hinge(robustness.loop_peaks, peak)
     mimo = hinge(max(robustness.sensitivity, robustness.complementary), peak) - per_loop.max()
@@ -1106,8 +1233,9 @@ def _limit_penalty(
         + hinge(target_noise, MAX_TARGET_NOISE).sum()
     )
 
-    # Process covariances far above Rv can shrink together without changing the Kalman gain. The
-    # limit on the Jacobian's change is therefore cheap to meet, and a weight of 1 is enough.
+    # The penalty on the Jacobian's change needs only a weight of 1, because its limit is cheap to
+    # meet: process covariances far above Rv can all be scaled down, which shrinks the estimate's
+    # covariance and barely changes the Kalman gain.
     return float(
         PENALTY_WEIGHT / speed * (per_loop.mean() + mimo + noise)
         + hinge(curvature, MAX_JACOBIAN_CHANGE)
@@ -1118,8 +1246,15 @@ def _limit_penalty(
 
 SEARCH_EVALUATIONS = 200  # roughly how many cost evaluations SLSQP may spend after the grid search
 SEARCH_STEP = 1e-3  # SLSQP's finite-difference step in the parameters, and its cost tolerance
-TARGET_ON_BOUND_RTOL = 5e-3  # u_s is on a bound if nearer than this fraction of the input's range
-MIN_SMALL_R_SAVING = 2  # SLSQP starts from R near 0 if that saves this cost (40% in duration)
+
+# A target input counts as on a bound if it is within this fraction of the input's range from that
+# bound.
+TARGET_ON_BOUND_RTOL = 5e-3
+
+# SLSQP starts from an input weight R near 0 only if that lowers the tuning cost by more than this
+# amount, which is worth a factor of about 1.4 in the response's duration.
+MIN_SMALL_R_SAVING = 2
+
 UNSTABLE_COST = 1e3  # the cost assigned to tuning parameters that give no stable closed loop
 
 
@@ -1130,7 +1265,11 @@ class _Candidate(NamedTuple):
 
 
 class _Search:
-    """A grid search with the same parameters for all channels, then SLSQP on each channel's own."""
+    """The search for the tuning parameters of lowest cost.
+
+    First, a grid search gives all inputs the same parameters, and likewise all disturbances. Then
+    SLSQP adjusts the parameters of each input and each disturbance separately.
+    """
 
     def __init__(self, scaled: _Scaled, spec: Specification, paper: PaperEquations) -> None:
         self.scaled, self.spec = scaled, spec
@@ -1143,7 +1282,7 @@ class _Search:
         self.plants = _time_scaled_plants(scaled.plant)
 
     def best(self, damping: OvershootDamping) -> _Candidate:
-        """The candidate of lowest cost among all evaluated, which need not be SLSQP's last."""
+        """Run the search, and return the lowest-cost candidate that it evaluated at any stage."""
         costs: dict[TuningParameters, float] = {}
 
         def cost(parameters: TuningParameters) -> float:
@@ -1156,8 +1295,9 @@ class _Search:
             for log_S, log_Qd, log_ratio in product([2.25, 3.75, 5.25], [-4, -2, 0, 2], [0, 2])
         ]
         best_three = sorted(grid, key=cost)[:3]
-        # R drives u toward u_s, which is harmful if a slow mode puts u_s far from the input that is
-        # needed now. So a start with R near zero is also tried.
+        # The weight R pulls u towards its target u_s. That is harmful if the plant has a slow mode,
+        # since the input needed now can then be far from u_s. So a start with R near zero is also
+        # tried.
         small_R = min([parameters._replace(log_R_over_S=-5) for parameters in best_three], key=cost)
         start = best_three[0]
         if cost(start) > cost(small_R) + MIN_SMALL_R_SAVING:
@@ -1252,10 +1392,19 @@ def _target_slack(
 # simulated with the nonlinear, constrained regulator.
 
 MAX_OVERSHOOT = 0.1  # the overshoot allowed, as a fraction of the setpoint change
-MIN_SETPOINT_CHANGE = 2  # overshoot is ignored for setpoint changes of fewer tolerances than this
+
+# Overshoot is ignored in a controlled variable whose setpoint change is at most this many times its
+# tolerance.
+MIN_SETPOINT_CHANGE = 2
+
 MAX_SIMULATION_SOLVES = 400  # the most regulator solves in the simulation of one setpoint change
-SETTLING_HORIZONS = 1.5  # a response has settled after this many horizons within tolerance
-# Increasing overshoot damping, tried in order: (derivative time / rise time, minimum horizon).
+
+# A response has settled once its error has stayed within tolerance for this many horizon lengths.
+SETTLING_HORIZONS = 1.5
+
+# The settings tried, in order, until a simulated setpoint change is acceptable. Each damps
+# overshoot more than the last, and is the pair (derivative time as a fraction of the rise time,
+# minimum horizon in samples).
 DAMPING_SCHEDULE = [(1 / 6, 0), (1 / 3, 45), (2 / 3, 60)]
 
 
@@ -1266,12 +1415,17 @@ class _SetpointResponse(NamedTuple):
     reachable: bool
     settled: bool
     overshoot: float  # as a fraction of the setpoint change
-    violation: float  # the largest soft-constraint violation, in multiples of its back-off
+    # The largest soft-constraint violation, divided by that constraint's back-off (the margin by
+    # which the target is kept inside the constraint).
+    violation: float
     rise_time: int  # samples until the error first fell below 10% of its initial value
 
     @property
     def severity(self) -> float:
-        """At most 1 if acceptable. It is 0 for an unreachable setpoint, which no tuning can fix."""
+        """A score of the overshoot, constraint violation and settling: at most 1 is acceptable.
+
+        An unreachable setpoint scores 0, because no tuning can make it reachable.
+        """
         if not self.reachable:
             return 0.0
         return max(self.overshoot / MAX_OVERSHOOT, self.violation) + (0 if self.settled else 2)
@@ -1358,7 +1512,8 @@ def _simulate_setpoints(
             if not reachable:
                 break
 
-            # A plan with constant inputs, as in saturation, is applied for half a horizon at once.
+            # If the planned input is constant, as in saturation, apply half of the plan before
+            # solving again. That saves solves.
             N = len(plan.u)
             samples = max(N // 2, 1) if plan.constant_input else 1
             y = point.model.output(plan.x[:samples], plan.u[:samples], dp)
@@ -1383,7 +1538,11 @@ def _simulate_setpoints(
 def _setpoint_response(
     r_sp: Array, errors: Array, violations: list[float], *, reachable: bool, settled: bool
 ) -> _SetpointResponse:
-    """The metrics, from errors in tolerances. Any initial constraint violation is subtracted."""
+    """Measure the overshoot, rise time and constraint violation of one setpoint response.
+
+    `errors` holds (r - r_sp) / tolerance at each sample. A violation that was already present at
+    the first sample is subtracted from the largest violation.
+    """
     if not len(errors):
         return _SetpointResponse(r_sp, reachable, settled, overshoot=0, violation=0, rise_time=0)
     moved = np.abs(errors[0]) > MIN_SETPOINT_CHANGE
@@ -1401,16 +1560,20 @@ def _setpoint_response(
 
 # The tuning as code ==============================================================================
 
-MIN_REPORTED_MS = 1.01  # the floor on Ms that keeps the gain margin Ms / (Ms - 1) finite
+# The peak sensitivity Ms is floored at this value, so that the reported gain margin Ms / (Ms - 1)
+# is finite.
+MIN_REPORTED_MS = 1.01
+
 MIN_FOLDED_REPEATS = 4  # this many equal entries in a row, or more, are printed as *[entry] * count
 PRINTED_ENTRY_RTOL = 1e-6  # bounds the relative error of rounding an entry to 7 significant digits
 
 
 def _margins(scaled: _Scaled, controller: StateSpace) -> str:
-    """A comment that states the peak sensitivity, the gain margins and the input noise.
+    """Text, printed as a comment, that states the peak sensitivity, gain margins and input noise.
 
-    By the small-gain theorem, the loop is stable for plant gains from Ms / (Ms + 1) to
-    Ms / (Ms - 1) times the model's, and from 1 - 1 / Mt to 1 + 1 / Mt. The union is reported.
+    Let Ms and Mt be the peaks of the sensitivity and complementary sensitivity. By the small-gain
+    theorem, the loop is stable if (plant gain) / (model gain) is between Ms / (Ms + 1) and
+    Ms / (Ms - 1), or between 1 - 1 / Mt and 1 + 1 / Mt. The union of the two intervals is reported.
     """
     frequencies = np.geomspace(FREQUENCIES[0], np.pi, 600)
     measured = _FrequencyResponse(scaled, frequencies).robustness(controller)
@@ -1456,7 +1619,11 @@ def as_call(constructor: Callable[..., object], first: list[str], given: Argumen
 
 
 def as_code(value: object) -> str:
-    """Source code for a value. A diagonal matrix is printed as its diagonal; repeats are folded."""
+    """Python source code for a value.
+
+    A diagonal matrix is printed as its diagonal, and a long run of equal entries as
+    *[entry] * count.
+    """
     if isinstance(value, list | tuple) or hasattr(value, "__array__"):
         array: Any = np.array(value)
         value = (array.diagonal() if _is_diagonal(array) else array).tolist()
