@@ -27,6 +27,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.optimize import least_squares
 from scipy.sparse.linalg import splu
 
 import estimators
@@ -46,6 +47,7 @@ from _numerics import (
     is_singular,
     jacobian,
     join,
+    linearise,
     quietly,
     radius,
     raising,
@@ -817,12 +819,10 @@ class Unknowns(NamedTuple):
     d: Array  # (nd,)
 
 
-# Newton iterations for a matching steady state: enough for a double root, where each only halves
-# the error.
-MAX_MATCHING_ITERATIONS = 60
+MAX_MATCHING_EVALUATIONS = 200  # of the residuals, in one search for a matching steady state
 
-# The step lengths that the backtracking line search tries. Below 1e-4, a step gains too little.
-STEP_FRACTIONS = 0.5 ** np.arange(14)
+# The `gtol` of `least_squares`. It is tight because a slow plant's equations are ill-conditioned.
+MATCHING_GRADIENT_ATOL = 1e-13
 
 # A matching steady state is accepted if each residual is within this fraction of its equation's
 # scale. A larger residual at convergence means that the equations are inconsistent.
@@ -895,7 +895,7 @@ class Loop:
         """Solve for the matching steady state, from `guess` or else from the model's target."""
         v = join(*(self.start if guess is None else guess))
         try:
-            return self.split(self._newton(w, v))
+            return self.split(self._root(w, v))
         except Failure:
             raise NotApplicable(
                 "no steady state",
@@ -954,13 +954,13 @@ class Loop:
         beta = join(r_sp, d, self.p)
 
         terms = target_problem(self.design, xu, beta)
-        equalities = join(terms.steady_state_residual, terms.setpoint_error)
+        equalities = terms.equalities()
         if not self.has_redundant_inputs:
             return equalities
 
         def cost_and_equality_residuals(xu: Array) -> Array:
             nearby = target_problem(self.design, xu, beta)
-            return join(nearby.cost_residuals, nearby.steady_state_residual, nearby.setpoint_error)
+            return join(nearby.cost_residuals, nearby.equalities())
 
         # The columns and the rows are scaled, so that the projection does not depend on units.
         J = finite(jacobian(cost_and_equality_residuals, xu, ranges)) * ranges.scale
@@ -970,44 +970,37 @@ class Loop:
         gradient = terms.cost_residuals[..., None, :] @ E @ Z  # Z E' e, as a row
         return join(equalities, gradient[..., 0, :])
 
-    # A damped Newton method, in which every variable and every equation is scaled.
+    # Solving the equations, with every variable and every equation scaled.
 
-    def _newton(self, w: Array, v: Array) -> Array:
-        """A zero of `residuals`, by damped Newton steps from v. A `Failure` if none is found."""
-        rtol = _steady_state_rtol(self.ranges)
-        for _ in range(MAX_MATCHING_ITERATIONS):
-            scale = self.ranges.scale_at(v)
-            residuals = finite(self.residuals(w, v))
-            J = jacobian(partial(self.residuals, w), v, self.ranges)
-            step = self._newton_step(J, residuals, scale)
+    def _root(self, w: Array, guess: Array) -> Array:
+        """A zero of `residuals` near the guess, by `least_squares`. A `Failure` if none is found.
 
-            if np.linalg.norm(step / scale) < rtol:
-                # A least-squares step also vanishes where the equations contradict each other.
-                tolerance = max(MATCHING_RESIDUAL_RTOL, rtol) * self._equation_scales(J, scale)
-                if np.any(np.abs(residuals) > tolerance):
-                    raise Failure("the equations cannot all be met")
-                return v + step
-            v = self._line_search(w, v, step, J)
-        raise Failure("Newton's method did not converge")
-
-    def _line_search(self, w: Array, v: Array, step: Array, J: Array) -> Array:
-        """Backtrack along `step` until the next Newton step, with the same J, is shorter.
-
-        This natural monotonicity test compares steps and not residuals, so it does not depend on
-        the equations' units.
+        That routine stalls from a start near zero, so its scaled variables z start at 1.
         """
-        scale = self.ranges.scale_at(v)
-        for fraction in STEP_FRACTIONS:
-            trial = v + fraction * step
-            residuals = self.residuals(w, trial)
-            if np.isfinite(residuals).all():
-                next_step = self._newton_step(J, residuals, scale)
-                if np.linalg.norm(next_step / scale) < np.linalg.norm(step / scale):
-                    return trial
-        raise Failure("the line search found no better point")
+        residuals = partial(self.residuals, w)
+        scale = self.ranges.scale_at(guess)
+        at_guess, J = linearise(residuals, guess, self.ranges)
+        finite(at_guess)
+        row_scale = self._equation_scales(J, scale)
 
-    def _newton_step(self, J: Array, residuals: Array, scale: Array) -> Array:
-        return -self.solve(J, residuals[:, None], scale)[:, 0]
+        def point(z: Array) -> Array:
+            return guess + scale * (z - 1)
+
+        def scaled_jacobian(z: Array) -> Array:
+            return finite(jacobian(residuals, point(z), self.ranges)) * scale / row_scale[:, None]
+
+        rtol = _steady_state_rtol(self.ranges)
+        result = least_squares(
+            lambda z: residuals(point(z)) / row_scale,
+            x0=np.ones(guess.size),
+            jac=scaled_jacobian,
+            xtol=rtol,
+            gtol=MATCHING_GRADIENT_ATOL,
+            max_nfev=MAX_MATCHING_EVALUATIONS,
+        )
+        if np.abs(result.fun).max() > max(MATCHING_RESIDUAL_RTOL, rtol):
+            raise Failure("the equations cannot all be met")
+        return point(result.x)
 
     def solve(self, J: Array, rhs: Array, scale: Array) -> Array:
         """The least-squares solution X of J X = rhs, for variables of the given `scale`."""
