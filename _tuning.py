@@ -1233,9 +1233,9 @@ def _limit_penalty(
         + hinge(target_noise, MAX_TARGET_NOISE).sum()
     )
 
-    # The penalty on the Jacobian's change needs only a weight of 1, because its limit is cheap to
-    # meet: process covariances far above Rv can all be scaled down, which shrinks the estimate's
-    # covariance and barely changes the Kalman gain.
+    # `curvature` measures the EKF's linearisation error, which grows with the estimate's
+    # covariance. A penalty weight of 1 suffices for it: when Qw and Qd far exceed Rv, scaling both
+    # down shrinks that covariance, and barely changes the Kalman gain.
     return float(
         PENALTY_WEIGHT / speed * (per_loop.mean() + mimo + noise)
         + hinge(curvature, MAX_JACOBIAN_CHANGE)
