@@ -65,6 +65,12 @@ from stability import check, matching_steady_state, mismatch_margin, spectral_ra
 ROOT, PI, INF, NAN = Path(__file__).parent, np.pi, np.inf, np.nan
 may_flag = pytest.mark.filterwarnings(r"ignore:\d+ of \d+ samples are flagged")
 few_disturbances = pytest.mark.filterwarnings("ignore:The model has fewer disturbances")
+slow = pytest.mark.slow  # left out unless pytest is given -m slow, or -m "" for every test
+
+
+def sweep(cases, quick=1):
+    """The cases of a parameter, of which all but the first few are slow."""
+    return [pytest.param(case, marks=[slow] * (i >= quick)) for i, case in enumerate(cases)]
 
 
 def state(x, *others):
@@ -177,6 +183,7 @@ def first_move_of_a_car(origin):
 
 
 @pytest.mark.parametrize("origin", [200, 300, 1e4, 5572094])
+@slow
 def test_a_cars_first_move_does_not_depend_on_the_origin_of_its_position(origin):
     at_zero = first_move_of_a_car(0)
     assert first_move_of_a_car(origin) == pytest.approx(at_zero, 1e-2) and at_zero > 0
@@ -250,7 +257,7 @@ def moves_in_other_coordinates(seed, design, shift, stretch):
 
 @may_flag
 @pytest.mark.parametrize("design, tolerance", [("by hand", 1e-3), ("tuned", 2e-2)])
-@pytest.mark.parametrize("seed", range(int(os.getenv("OFMPC_RANDOM_PLANTS", 4))))
+@pytest.mark.parametrize("seed", sweep(range(int(os.getenv("OFMPC_RANDOM_PLANTS", 4)))))
 def test_the_moves_depend_on_no_origin_and_no_unit(seed, design, tolerance):
     """The inputs lie within +-1, so each tolerance is a fraction of half their range."""
     moves, status = moves_in_other_coordinates(seed, design, shift=0, stretch=1)
@@ -603,6 +610,7 @@ def test_a_heavy_unavoidable_penalty_leaves_an_independent_nonlinear_loop_optima
     assert both.ok and both.u[1] == pytest.approx(alone.u[0], abs=1e-3)
 
 
+@slow
 def test_a_barely_active_terminal_constraint_at_machine_precision_is_satisfied():
     """Without the constraint, the plan's terminal cost is already far below SLSQP's tolerance."""
     model, plant = cstr()
@@ -817,6 +825,7 @@ def two_lags_run(controller, steps=120, **scenario):
 
 @may_flag  # a step in the aircraft's wind may raise an alert; `holds` tests the end of the run
 @pytest.mark.parametrize("name", ["wood_berry", "aircraft", "ph", "glucose", "four_tanks"])
+@slow
 def test_tuned_controls_a_noisy_published_plant_without_adjustment(name):
     trial = getattr(first_try, name)()
     result = first_try.attempt(trial, trial.tuned(), noisy=True)
@@ -842,6 +851,7 @@ def test_a_covariance_needs_a_new_estimator_which_removes_the_printed_margins():
     assert "peak sensitivity" not in str(controller)
 
 
+@slow
 def test_the_printed_margins_are_those_of_the_simulated_loop():
     controller = tuned_two_lags()
     header = " ".join(str(controller).splitlines()[:2])
@@ -864,6 +874,7 @@ def test_the_printed_margins_are_those_of_the_simulated_loop():
     assert 100 * rms_move / 6 == pytest.approx(move_percent, 0.15) and move_percent < 1
 
 
+@slow
 def test_a_higher_speed_gives_smaller_errors_and_larger_moves():
     scenario = {"setpoint": 0, "disturbance": [1, 1], "noise": 0.01}
     runs = [two_lags_run(tuned_two_lags(speed=speed), **scenario) for speed in (0.5, 1, 2)]
@@ -888,6 +899,7 @@ def test_tuned_keeps_the_weights_and_limits_that_it_is_given():
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e5])
+@slow
 def test_the_tuning_does_not_depend_on_units(unit):
     def F(x, u, d):
         return two_lags([x[0] * unit, x[1] / unit], u / unit) * np.array([1 / unit, unit])
@@ -901,6 +913,7 @@ def test_the_tuning_does_not_depend_on_units(unit):
     assert_allclose(run.u / unit, two_lags_run(tuned_two_lags(), 30).u, atol=0.02)
 
 
+@slow
 def test_tuned_chooses_substeps_for_a_stiff_model_unless_they_were_given():
     def stiff(**options):
         options |= {"dt": 1, "nx": 2, "nu": 1}
@@ -932,6 +945,7 @@ def test_tuned_rejects_an_isolated_outlier_but_follows_a_real_step():
 
 
 @may_flag
+@slow
 def test_tuned_alerts_when_a_reference_stays_outside_its_tolerance():
     def alerts(deviation):  # under a white-noise load
         load = deviation * np.random.default_rng(0).normal(size=150)
@@ -1012,6 +1026,7 @@ SPECIAL_CASES = {  # the model, the plant, and further arguments of `tuned` and 
 
 
 @pytest.mark.parametrize("case", SPECIAL_CASES)
+@slow
 def test_tuned_is_offset_free_in_each_special_case(case):
     model, plant, spec, scenario = SPECIAL_CASES[case]
     scenario = {"x0": [0, 0], "setpoint": 1, "disturbance": [1.15, 0.2]} | scenario
@@ -1123,7 +1138,7 @@ def random_slow_plant(seed):
     return model, setpoint, tolerance
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", sweep(range(6)))
 def test_tuned_reaches_its_setpoint_whatever_the_spread_of_time_constants(seed):
     model, setpoint, tolerance = random_slow_plant(seed)
     controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=tolerance, noise=tolerance / 8)
@@ -1165,6 +1180,7 @@ def saturating_cart(**options):
 
 
 @may_flag
+@slow
 def test_giving_tuned_the_setpoints_damps_the_overshoot_that_saturation_causes():
     assert on_its_own_model(saturating_cart(), [0, 0], 25, 120).r.max() > 1.2 * 25
     run = on_its_own_model(saturating_cart(setpoints=[25]), [0, 0], 25, 250)
@@ -1205,6 +1221,7 @@ def test_the_default_weight_of_a_soft_limit_gives_it_priority_over_the_setpoint(
     assert fastest(weight=1e3 / unit) > 1
 
 
+@slow
 def test_repeated_entries_are_printed_compactly_as_code_that_rebuilds_the_controller():
     delayed = two_lags_model().with_delay(12)
     controller = OffsetFreeMPC.tuned(delayed, **SPEC)
@@ -1218,6 +1235,7 @@ def test_repeated_entries_are_printed_compactly_as_code_that_rebuilds_the_contro
 
 
 @may_flag
+@slow
 def test_memory_does_not_grow_with_the_run():
     controller, sizes = pendulum_design(), []
     for _ in range(2):
@@ -1336,6 +1354,7 @@ def test_an_error_that_wanders_outside_its_tolerance_raises_an_alert_and_white_n
 
 
 @pytest.mark.parametrize("noise", [0, 0.01, 0.3])
+@slow
 def test_a_healthy_loop_raises_no_alert(noise):
     """The run has steps in the setpoint and in the load, and the plant is mismatched."""
     rng, controller, x = np.random.default_rng(0), controller_of(lag_model(), S=3), 0
@@ -1395,6 +1414,7 @@ def alerts_of(moves):
     return [alert for move in moves for alert in move.alerts]
 
 
+@slow
 def test_a_frozen_sensor_is_named_long_before_the_heater_runs_away():
     x, _, moves = hotend_loop(200, 300, 200, lambda k, x: 199.95 if k > 20 else x[1])
     first_alert = [bool(move.alerts) for move in moves].index(True)
@@ -1404,10 +1424,12 @@ def test_a_frozen_sensor_is_named_long_before_the_heater_runs_away():
 
 
 @pytest.mark.parametrize("r_sp", [200, 200.3])
+@slow
 def test_a_quantised_sensor_at_steady_state_is_not_reported_as_frozen(r_sp):
     assert not alerts_of(hotend_loop(200, 250, r_sp, lambda k, x: round(x[1]))[2])
 
 
+@slow
 def test_a_warm_up_at_full_power_raises_no_alert():
     x, u, moves = hotend_loop(22, 300, 235, lambda k, x: x[1])
     assert np.all(u[5:150] > 0.999) and abs(x[-1, 1] - 235) < 1 and not alerts_of(moves)
@@ -1429,6 +1451,7 @@ def test_an_error_of_alternating_sign_raises_an_alert_although_p_is_noisy():
 
 
 @pytest.mark.parametrize("how", ["assigned", "retuned"])
+@slow
 def test_bounds_that_change_do_not_hide_a_limit_cycle(how):
     controller, x, moves = controller_of(lag_model(u_bounds=(-1, 1)), R=0.01, tolerance=0.05), 0, []
     for change in 1e-4 * np.arange(3):
@@ -1443,23 +1466,27 @@ def test_bounds_that_change_do_not_hide_a_limit_cycle(how):
 
 @may_flag
 @pytest.mark.parametrize("seed", [0, 5])  # with seed 5, the noise is small for a while
+@slow
 def test_noise_raises_no_alert_at_a_setpoint_that_is_known_to_be_unreachable(seed):
     controller = controller_of(lag_model(u_bounds=(-1, 1)))
     run = simulate(EXACT_LAG, controller, x0=0, steps=400, setpoint=1.2, noise=0.01, seed=seed)
     assert "unreachable" in run.status[-1] and not any(run.alerts)
 
 
+@slow
 def test_noise_beyond_the_tolerance_raises_no_alert():
     run = lag_run(tuned_lag(noise=0.15), steps=400, setpoint=0.3, noise=0.15)
     assert not any(run.alerts) and np.abs(run.y - 0.3).mean() > 0.1
 
 
+@slow
 def test_an_input_that_swings_to_cancel_a_periodic_load_raises_no_alert():
     load = 0.85 * np.sin(2 * PI * np.arange(300) / 12)
     _, u, moves = drive(tuned_lag(periods=[12]), lambda k, x, u: lag(x, u, load[k]), 0, 300, 0)
     assert np.ptp(u[-12:]) > 1.6 and not alerts_of(moves)
 
 
+@slow
 def test_a_load_step_on_a_slow_loop_raises_no_alert():
     model = Model.from_matrices([[1, 0.02], [0, 1]], [0, 0.02], [1, 0], u_bounds=(-5, 5))
     controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.02, noise=0.004, speed=0.3)
@@ -1488,6 +1515,7 @@ def test_a_diverging_error_raises_an_alert_even_if_the_plan_predicts_it():
 
 @may_flag
 @pytest.mark.parametrize("pole", [1.3, 14, -3, 1.05 * np.exp(2j)])
+@slow
 def test_an_exponentially_growing_error_is_not_mistaken_for_noise(pole):
     A = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])
     plant = Plant(lambda x, u, w: A @ x, lambda x, u, w: x[:1])
@@ -1513,6 +1541,7 @@ def test_a_cycle_of_a_few_samples_is_mistaken_neither_for_quantisation_nor_for_n
         *("wrong sign", "fast cycle, changing bounds", "slow cycle", "offset, noisy p"),
     ],
 )
+@slow
 def test_faulty_random_loops_raise_an_alert_and_healthy_ones_do_not(kind):
     """The other kinds of loop in benchmarks/alerts.py each have a test of their own."""
     result = alert_trials.first_that_counts(kind, seed=0)
@@ -1713,6 +1742,7 @@ def drone(x, u, mass=1.2):
     return np.array([x[1], x[2] / mass - 9.81 - 0.1 * x[1], (3e-5 * u[0] ** 2 - x[2]) / 0.1])
 
 
+@slow
 def test_a_drone_holds_its_height_after_a_false_reading():
     """The thrust is quadratic in u + d, so the MHE's cost has a symmetric local minimum in d.
 
@@ -2143,6 +2173,7 @@ def test_input_penalty_leaves_no_offset_and_there_is_no_dead_band(kind):
 
 @ESTIMATORS
 @pytest.mark.parametrize("a, b", [(1e5, 1e-4), (1e-5, 1e5), (1e-8, 1e-8)])
+@slow
 def test_units_do_not_change_the_physical_trajectory(kind, a, b):
     def run(a, b):
         model = lag_model(1, lambda x, u, d: a * lag(x / a, u / b, d / b), u_bounds=(-b, 1.1 * b))
@@ -2293,6 +2324,7 @@ def test_model_undefined_below_zero_is_controlled_from_just_above_zero(kind, sqr
 
 
 @ESTIMATORS
+@slow
 def test_current_measurement_acts_one_sample_sooner(kind):
     def first_reaction(current):
         controller = controller_of(lag_model(), 0, kind, current_measurement=current)
@@ -2367,7 +2399,7 @@ def random_linear_loop(seed):
 
 
 @may_flag
-@pytest.mark.parametrize("seed", range(int(os.environ.get("OFMPC_RANDOM_PLANTS", 12))))
+@pytest.mark.parametrize("seed", sweep(range(int(os.getenv("OFMPC_RANDOM_PLANTS", 12))), 3))
 def test_random_linear_plants_end_without_offset(seed):
     offset, within_bounds, run = random_linear_loop(seed)
     assert offset < 1e-6 and within_bounds and run.ok[-100:].all()
@@ -2512,6 +2544,7 @@ def test_an_iteration_limit_is_flagged(monkeypatch, module, limit, status):
 
 @ESTIMATORS
 @pytest.mark.parametrize("faulty", [range(0, 4), range(5, 25)], ids=["at the start", "prolonged"])
+@slow
 def test_with_no_plan_left_the_input_is_held(kind, faulty):
     moves = loop_with_a_fault(kind, lambda f, on: setattr(f, "fault", on and "nan"), faulty)
     assert not any(moves[k].ok for k in faulty)
@@ -2520,6 +2553,7 @@ def test_with_no_plan_left_the_input_is_held(kind, faulty):
 
 
 @ESTIMATORS
+@slow
 def test_after_a_fault_the_moves_are_a_healthy_controllers(kind):
     moves = loop_with_a_fault(kind, lambda f, on: setattr(f, "fault", on and "nan"))
     assert not any(move.ok for move in moves[5:9])
@@ -2622,6 +2656,7 @@ def quaternion(restoring=0):
 
 
 @few_disturbances
+@slow
 def test_a_quaternions_norm_is_reported_as_a_conserved_quantity_at_any_setpoint():
     controller = quaternion()
     for r_sp in [(0, 0.2, 0.3), *np.random.default_rng(0).uniform(-0.5, 0.5, (8, 3))]:
@@ -2658,6 +2693,7 @@ def test_a_conserved_quantity_is_named_and_the_guides_remedy_works():
 
 @may_flag
 @pytest.mark.parametrize("where", [None, "outputs", "inputs"])
+@slow
 def test_a_loop_that_starts_in_a_dead_zone_reaches_its_setpoint(where):
     def f(x, u, d):
         return x + 0.02 * (5 - x) + 0.8 * np.maximum(u - 0.2, 0)
@@ -2838,6 +2874,7 @@ def test_a_time_limit_gives_the_best_plan_so_far_and_says_so(monkeypatch):
 
 @ESTIMATORS
 @pytest.mark.parametrize("r_sp", [0.9, 2])
+@slow
 def test_a_lookup_table_is_never_evaluated_beyond_the_input_bounds(kind, r_sp):
     table, evaluated = interp1d([0, 100], [0, 0.1]), []
 
@@ -2882,6 +2919,7 @@ def test_unstable_rk4_is_refused_with_the_substeps_that_make_it_stable(lag_time,
 
 
 @ESTIMATORS
+@slow
 def test_a_model_in_float32_is_solved_with_about_as_many_calls(kind):
     def loop(precision):
         calls = []
@@ -2991,6 +3029,7 @@ def test_rows_that_do_not_change_give_the_papers_move_to_the_digit():
 
 @pytest.mark.parametrize("kind", [EKF, functools.partial(MHE, horizon=14), MHE_PRIOR])
 @pytest.mark.parametrize("S", [0, 2])
+@slow
 def test_ramps_and_sinusoids_at_the_input_leave_no_error_under_a_gain_error(kind, S):
     A, B = np.array([[0.8, 0.3], [0, 0.6]]), np.array([0, 1.0])
     model = Model.from_matrices(A, B, [1, 0]).with_disturbances(inputs=[0])
@@ -3179,7 +3218,9 @@ def faulty_nonlinear_loop(seed):
 
 
 # Seed 177 gives three outliers of 1e91 to an MHE with an arrival cost.
-@pytest.mark.parametrize("seed", sorted({*range(int(os.getenv("OFMPC_RANDOM_PLANTS", 12))), 177}))
+@pytest.mark.parametrize(
+    "seed", sweep(sorted({*range(int(os.getenv("OFMPC_RANDOM_PLANTS", 12))), 177}), 3)
+)
 def test_after_any_fault_a_nonlinear_loop_recovers_or_reports_that_it_has_not(seed):
     unstable = seed % 3 == 2  # a fault can push an unstable plant out of its stabilisable region
     acceptable = {"recovered", "reported"} if unstable else {"recovered"}
@@ -3490,6 +3531,7 @@ def test_simulate_names_a_bad_argument(options, message):
 
 
 @pytest.mark.parametrize("substeps, advised", [(1, True), (8, False)])
+@slow
 def test_a_flagged_run_advises_more_substeps_only_if_the_plants_rk4_is_unstable(substeps, advised):
     """A gain of the wrong sign flags the run. RK4 needs two substeps for the pole at -5."""
 
@@ -3676,6 +3718,7 @@ def decay_rate(errors, order=3):
 
 @pytest.mark.parametrize("current", [False, True])
 @pytest.mark.parametrize("kind", [EKF, functools.partial(MHE, horizon=5), MHE_PRIOR])
+@slow
 def test_radius_predicts_the_decay_of_the_pendulum_with_a_lagging_motor(kind, current):
     """The plant has a third state, which the model lacks."""
 
@@ -3763,6 +3806,7 @@ def moving(kind=EKF, **motion):
     ],
     ids=["ekf", "prior", "mhe"],
 )
+@slow
 def test_radius_predicts_the_decay_with_a_moving_disturbance(kind, options, motion):
     """The horizon is short, so that the radius depends on the terminal cost too."""
     controller = controller_of(lag_model(), 0, moving(kind, **motion), horizon=2, **options)
@@ -3948,6 +3992,7 @@ def test_analysis_takes_an_equivalent_model_in_the_estimator_and_no_other():
         spectral_radius(WRONG_LAG, on_a_different_model(), 1, [])
 
 
+@slow
 def test_radius_is_refused_unless_the_filter_converges_to_its_steady_state_gain():
     plant = Plant(lambda x, u, w: 1.05 * x + u, state)
 
@@ -4140,6 +4185,7 @@ def column():
 
 
 @pytest.mark.parametrize("system", [glucose, column])
+@slow
 def test_check_passes_the_automatic_terminal_level_with_q_on_the_outputs_alone(system):
     model, x0, u0, Q = system()
     controller = OffsetFreeMPC(model, EKF(model, x0=x0), horizon=10, Q=Q, u0=u0)
@@ -4212,6 +4258,7 @@ def test_assumption_6_is_tested_by_the_poles_of_the_steady_state_kalman_filter()
     assert "Assumption 5" not in lines["cost"].text  # Assumption 5 is stronger: it needs Q > 0
 
 
+@slow
 def test_a_velocity_at_rounding_level_does_not_make_rk4_look_unstable():
     def F(x, u, d):
         return [x[1], 40 * (u[0] + d[0]) - 4 * x[1] - 3 * np.sin(x[0])]
@@ -4258,7 +4305,7 @@ PENDULUM_REFERENCE = {
 }
 
 
-@pytest.mark.parametrize("case", PENDULUM_REFERENCE)
+@pytest.mark.parametrize("case", sweep(["mismatch", "nominal"]))
 def test_pendulum_experiment_equals_the_reference(case):
     outcome = examples.EXAMPLES[f"pendulum-{case}"](examples.Options())
     run, (k, y, u) = outcome.runs["ofmpc"], np.transpose(PENDULUM_REFERENCE[case])
@@ -4296,6 +4343,7 @@ def rms(errors):
 
 
 @may_flag
+@slow
 def test_a_periodic_disturbance_model_removes_the_oscillating_torque():
     torque = 1 - np.cos(2 * PI * np.arange(700) / 50)
     assert rms(pendulum_errors(360, torque[:360])[260:]) == pytest.approx(0.28, 0.1)
@@ -4303,6 +4351,7 @@ def test_a_periodic_disturbance_model_removes_the_oscillating_torque():
 
 
 @may_flag
+@slow
 def test_a_ramp_model_removes_the_growing_torque():
     torque = 0.01 * np.arange(361)
     assert pendulum_errors(361, torque)[-1] == pytest.approx(0.12, 0.1)
@@ -4311,6 +4360,7 @@ def test_a_ramp_model_removes_the_growing_torque():
 
 
 @pytest.mark.parametrize("preview, step, ramp", [(False, 0.327, 0.067), (True, 0.177, 0.0055)])
+@slow
 def test_preview_helps_the_pendulum_follow_a_step_and_a_ramp(preview, step, ramp):
     errors = pendulum_errors(120, setpoint=lambda k: PI - (k >= 40), preview=preview)
     assert rms(errors) == pytest.approx(step, 0.1)
@@ -4322,6 +4372,7 @@ def test_preview_helps_the_pendulum_follow_a_step_and_a_ramp(preview, step, ramp
     "preview, S, low, high",
     [(False, 1, 0.026, 0.032), (True, 1, 0, 0.011), (True, 0.01, 0, 0.0035)],
 )
+@slow
 def test_preview_helps_the_cstr_follow_its_oscillating_setpoint(preview, S, low, high):
     """IPOPT gives RMS errors of 0.029, 0.011 and 0.0032. Ours is over the last 90 samples."""
     run = examples.cstr_tracking(preview=preview, S=S, steps=135)
@@ -4345,6 +4396,7 @@ def command(*args):
     return subprocess.Popen(program, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
 
+@slow
 def test_the_command_writes_its_files_with_the_same_numbers_for_any_jobs(tmp_path):
     """The claims include the reactor's three disturbance models: offset, refusal, no offset."""
     names = ["cstr-steady-states", "reactor-disturbance-models", "pendulum-noise"]
@@ -4360,6 +4412,7 @@ def test_the_command_writes_its_files_with_the_same_numbers_for_any_jobs(tmp_pat
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="no SIGINT for a child process")
+@slow
 def test_ctrl_c_keeps_the_finished_files(tmp_path):
     process = command("cstr-steady-states", "cstr-noise", "--jobs", 1, "--out", tmp_path)
     assert any("cstr-steady-states" in line for line in process.stdout)
@@ -4370,6 +4423,7 @@ def test_ctrl_c_keeps_the_finished_files(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="no SIGTERM")
+@slow
 def test_workers_do_not_outlive_the_command(tmp_path):
     process = command("cstr-steady-states", "cstr-noise", "--jobs", 2, "--out", tmp_path)
     assert any("cstr-steady-states" in line for line in process.stdout)
