@@ -9,6 +9,7 @@ from __future__ import annotations
 import inspect
 import math
 import re
+import traceback
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
@@ -66,6 +67,9 @@ MAX_PERIODS = 100  # sinusoids in the disturbance model
 MAX_STEPS = 10_000_000  # samples in a simulation, or in a disturbance forecast
 
 
+DIFFERENCE_ARRAYS = 6  # the regulator's peak memory, in arrays of all its finite-difference points
+
+
 def require_few_states(user: str, states: int, most: int) -> None:
     if states > most:
         raise ValueError(
@@ -88,6 +92,17 @@ def as_horizon(value: object, nx: int, nu: int, soft_constraints: int) -> int:
             f"horizon^2 * inputs * states must be at most {MAX_SENSITIVITY_ENTRIES}, to fit in "
             f"memory; got {N}^2 * {nu} * {nx}. Shorten the horizon."
         )
+
+    # The regulator's finite differences take 2 n + 1 points of n variables at each stage.
+    n = nx + nu
+    entries = DIFFERENCE_ARRAYS * N * (2 * n + 1) * n
+    try:
+        np.empty(entries)  # this only reserves the memory, and releases it at once
+    except MemoryError:
+        raise ValueError(
+            f"horizon * states^2 must be small enough to fit in memory; got {N} * {nx}^2, which "
+            f"needs about {8e-9 * entries:.1f} GB. Shorten the horizon, or sample less often."
+        ) from None
     return N
 
 
@@ -191,6 +206,13 @@ def as_preview(name: str, value: object, n: int) -> Array:
     )
 
 
+def as_measurement(y: object, ny: int) -> Array:
+    """The measurement y, in which NaN marks a missing entry."""
+    if any(entry is None for entry in np.array(y, dtype=object).ravel()):
+        raise ValueError(f"y must be real numbers, with NaN for a missing measurement; got {y!r}.")
+    return as_vector("y", y, ny, allow=np.nan)
+
+
 def as_measured(p: object, p0: Array) -> Array:
     """Validate one sample's measured disturbances p. None is accepted if the model has none."""
     if p is not None:
@@ -273,15 +295,22 @@ def as_pair(name: str, value: Any, form: str) -> tuple[ArrayLike, ArrayLike]:
 
 
 def as_bounds(name: str, value: object, n: int) -> Box:
-    """Bounds on n variables, from (low, high). None as low, high or the pair means unbounded."""
+    """Bounds on n variables, from (low, high). None, for the pair or any part, means no limit."""
     first, second = (None, None) if value is None else as_pair(name, value, "(low, high)")
-    low = as_vector(f"{name}[0]", -np.inf if first is None else first, n, spread=True, allow=np.inf)
-    high = as_vector(
-        f"{name}[1]", np.inf if second is None else second, n, spread=True, allow=np.inf
-    )
+    low = as_vector(f"{name}[0]", _none_as(-np.inf, first), n, spread=True, allow=np.inf)
+    high = as_vector(f"{name}[1]", _none_as(np.inf, second), n, spread=True, allow=np.inf)
     if np.any((low > high) | (low == np.inf) | (high == -np.inf)):
         raise ValueError(f"{name} must have low <= high; got low = {low}, high = {high}.")
     return Box(low, high)
+
+
+def _none_as(number: float, value: object) -> object:
+    """The value, with this number in place of None, or in place of each entry that is None."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_none_as(number, entry) for entry in value]
+    return number if value is None else value
 
 
 def unbounded(n: int) -> Box:
@@ -416,12 +445,14 @@ def as_indices(name: str, value: Any, labels: list[str]) -> list[int]:
 
 # The user's functions ============================================================================
 
-# Matches the message of a ValueError that means "argument outside the function's domain", which is
-# treated as a NaN result. Such errors come from `math`, whose wording varies with Python's version,
-# and from SciPy's interpolators and root finders.
-DOMAIN_ERROR_PATTERN = re.compile(
+# A ValueError counts as a NaN result if it means "argument outside the function's domain". That is
+# assumed of any that is raised inside these SciPy packages: the interpolators and the root finders.
+DOMAIN_ERROR_PACKAGES = ("scipy.interpolate", "scipy.optimize._zeros_py")
+
+# The functions of `math` leave no frame in a traceback, so their domain errors are recognised by
+# the message, whose wording varies with Python's version.
+MATH_DOMAIN_ERROR = re.compile(
     r"math domain error|^expected (a (nonnegative|positive|finite|number|noninteger)|argument )"
-    r"|the interpolation range|out of bounds in dimension|must have different signs"
 )
 
 # Tolerances for the test that a user's `vectorized` function agrees with a loop of single calls.
@@ -455,6 +486,12 @@ def takes(function: Equations, arguments: str) -> bool:
     return True
 
 
+def _is_domain_error(error: ValueError) -> bool:
+    *_, (innermost, _) = traceback.walk_tb(error.__traceback__)
+    raised_in = innermost.f_globals.get("__name__", "")
+    return raised_in.startswith(DOMAIN_ERROR_PACKAGES) or bool(MATH_DOMAIN_ERROR.search(str(error)))
+
+
 def call(name: str, function: Equations, shape: tuple[int, ...] | None, *args: Array) -> Array:
     """Call a user's function on copies of `args`, and check that the result has this `shape`.
 
@@ -467,7 +504,7 @@ def call(name: str, function: Equations, shape: tuple[int, ...] | None, *args: A
     except (ArithmeticError, np.linalg.LinAlgError):
         return np.full(shape or (), np.nan)
     except ValueError as error:
-        if DOMAIN_ERROR_PATTERN.search(str(error)) or not np.isfinite(args[0]).all():
+        if _is_domain_error(error) or not np.isfinite(args[0]).all():
             return np.full(shape or (), np.nan)
         raise
 

@@ -49,6 +49,8 @@ def failing_in(part: str) -> Iterator[None]:
     except Failure as failure:
         failure.part = part
         raise
+    except np.linalg.LinAlgError:
+        raise Failure("singular linearisation", part) from None
 
 
 @contextmanager

@@ -22,7 +22,7 @@ import numpy as np
 
 from _checks import Box, as_positives
 from _numerics import Array, Failure, Mask, Ranges, held, join
-from _solvers import TargetSolution, Trajectory
+from _solvers import Budget, TargetSolution, Trajectory, regulator_budget
 from plants import Linearisation, Model, moved_inward
 
 # One sample ======================================================================================
@@ -75,7 +75,7 @@ class Sample:
     r_sp: Array
     d: Array
     d_before: Array | None = None
-    deadline: float = np.inf  # the value of `time.perf_counter` at which the regulator must stop
+    budget: Budget = field(default_factory=regulator_budget)
     notes: Notes = field(default_factory=Notes)
 
     @classmethod
@@ -89,7 +89,9 @@ class Sample:
         d = join(held(d_hat, stages), held(p, stages))
         d_before = join(held(estimate.d, stages), held(p, stages)) if d_varies else None
 
-        sample = cls(estimate.x, u_prev, held(r_sp, stages), d, d_before, deadline)
+        sample = cls(
+            estimate.x, u_prev, held(r_sp, stages), d, d_before, regulator_budget(deadline)
+        )
         sample.notes.add("estimator", estimate.status)
         return sample
 
@@ -361,6 +363,10 @@ MIN_UNPREDICTED_FRACTION = 0.2
 # an overshoot followed by a load step.
 MIN_UNPREDICTED_SPANS = 2
 
+# An error that is still growing may be the response to a load step. It counts as persistent once
+# the regulator has failed to predict it for more than this many times max(15, horizon / 2) samples.
+MIN_GROWING_SPANS = 6
+
 ALERT_NOISE_SIGMAS = 2  # an error within this many standard deviations of noise raises no alert
 
 # The alerts ignore changes below this fraction of a variable's scale (its typical range). This sets
@@ -597,7 +603,8 @@ class LoopMonitor:
             """The alert for variable i from its last `count` samples, or "" if there is none."""
             error = errors[-count:, i]
             long_unpredicted = self.unpredicted_for[i] > MIN_UNPREDICTED_SPANS * span
-            lasting = long_unpredicted and _persists(error, band[i])
+            may_grow = self.unpredicted_for[i] > MIN_GROWING_SPANS * span
+            lasting = long_unpredicted and _persists(error, band[i], may_grow=may_grow)
             if not _keeps_its_sign(error):  # a predicted oscillation is not a fault
                 lasting &= self.unpredicted[i] > MIN_UNPREDICTED_FRACTION * recent[i]
             if i >= nr:  # an input may stay saturated; only swinging between bounds is a fault
@@ -702,11 +709,12 @@ def _diverges(error: Array, earlier: Array, band: float) -> bool:
     )
 
 
-def _persists(error: Array, band: float) -> bool:
+def _persists(error: Array, band: float, *, may_grow: bool = False) -> bool:
     """Whether |error| > `band` for over half of the window, and neither dips nor decays.
 
     The response to a load step rises and then decays, so it does not count as persistent. Nor does
-    the response to two successive steps, between which the error dips or changes sign once.
+    the response to two successive steps, between which the error dips or changes sign once. With
+    `may_grow`, an error that is still rising does count.
     """
     beyond = error[np.abs(error) > band]
     if beyond.size <= np.sum(~np.isnan(error)) / 2:
@@ -715,7 +723,8 @@ def _persists(error: Array, band: float) -> bool:
     if rms.min() < MIN_DIP_RATIO * rms.max():
         return False
     if _keeps_its_sign(error):
-        return bool(min(rms[0], rms[-1]) > MIN_OFFSET_RATIO * rms.max())
+        near_peak = rms > MIN_OFFSET_RATIO * rms.max()
+        return bool(near_peak[-1] and (near_peak[0] or may_grow))
     crossings = np.count_nonzero(np.diff(np.sign(beyond)))
     first_half, second_half = np.hypot(rms[::2], rms[1::2])
     return bool(crossings >= 2 and second_half > MIN_OSCILLATION_RATIO * first_half)
@@ -783,6 +792,8 @@ def _mean(values: Array) -> Array:
 
 # Missing and frozen sensors ----------------------------------------------------------------------
 
+REMEMBERED_GAPS = 20  # a sensor's usual gap is the longest before this many latest readings
+
 # Once a sensor's reading has changed this many times, the smallest change so far is taken as the
 # sensor's resolution.
 MIN_CHANGES_FOR_RESOLUTION = 3
@@ -829,9 +840,9 @@ class Sensor:
     index: int
     last_reading: float = np.nan
     gap: int = 0  # samples since the last reading
-    # The number of samples missed just before the last reading. A slowly sampled sensor misses this
-    # many routinely, so a similar gap is not a fault.
-    last_gap: int = 0
+    # The gaps before the latest readings. A slowly or irregularly sampled sensor has such gaps
+    # routinely, so one that is not much longer is no fault.
+    recent_gaps: deque[int] = field(default_factory=lambda: deque([0], maxlen=REMEMBERED_GAPS))
     unchanged_for: int = 0  # samples since the reading last changed
     changes: int = 0
     resolution: float = np.inf  # the smallest change in the reading so far
@@ -842,7 +853,7 @@ class Sensor:
     frozen: bool = False
 
     def is_missing(self, span: int) -> bool:
-        return self.gap >= max(span, 2 * self.last_gap)
+        return self.gap >= max(span, 2 * max(self.recent_gaps))
 
     def record(self, model: Model, scales: AlertScales, observed: Observation) -> None:
         """Record one sample, and update the tests for a missing or a frozen reading."""
@@ -855,7 +866,8 @@ class Sensor:
                 self._note_change(abs(reading - self.last_reading))
             elif self.changes >= MIN_CHANGES_FOR_RESOLUTION:
                 self.quantised = True
-            self.last_reading, self.last_gap, self.gap = reading, self.gap, 0
+            self.recent_gaps.append(self.gap)
+            self.last_reading, self.gap = reading, 0
 
         half_step = self.resolution / 2 if self.quantised else 0
         self.noise = max(observed.noise[self.index], half_step)

@@ -22,6 +22,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import NamedTuple, Protocol
 
@@ -53,6 +54,24 @@ ARMIJO_FRACTION = 0.1
 
 def is_late(deadline: float) -> bool:
     return deadline < np.inf and time.perf_counter() > deadline
+
+
+@dataclass
+class Budget:
+    """The time and the SLSQP iterations that a solver has left.
+
+    Every loop tests its budget or its deadline only after an iteration, so it always takes a step.
+    """
+
+    deadline: float = np.inf  # a value of `time.perf_counter`
+    iterations: float = np.inf
+
+    def is_spent(self) -> bool:
+        return self.iterations <= 0 or is_late(self.deadline)
+
+    def failure_status(self) -> str:
+        """The status of a solve that has stopped without a solution."""
+        return "out of time" if is_late(self.deadline) else "not converged"
 
 
 # SLSQP ===========================================================================================
@@ -106,7 +125,7 @@ def slsqp(
     *,
     tolerance: float,
     iterations: int,
-    deadline: float = np.inf,
+    budget: Budget,
 ) -> tuple[Array, bool]:
     """Minimise a well-scaled nonlinear program. Returns a point, and whether it is a KKT point.
 
@@ -134,8 +153,10 @@ def slsqp(
         nonlocal iterate
         step = np.abs(v - iterate).max()
         iterate = v.copy()
-        if step < MIN_SLSQP_STEP or is_late(deadline):
-            raise _Stop
+        if step < np.inf:  # an iteration has just ended
+            budget.iterations -= 1
+            if step < MIN_SLSQP_STEP or budget.is_spent():
+                raise _Stop
         if _is_trivially_optimal(at(v), tolerance):
             raise _Stop  # SLSQP would stop too, but only after another quadratic program
         return at(v).derivatives().cost.copy()
@@ -156,7 +177,7 @@ def slsqp(
             ).x
         if at(finite(iterate)).is_finite():
             return iterate, _is_kkt_point(at(iterate), tolerance)
-    except Failure:  # a value or derivative is not finite, or the problem looks infeasible
+    except (Failure, np.linalg.LinAlgError):  # the problem overflows, or looks infeasible
         pass
     return start, False
 
@@ -286,7 +307,10 @@ class Infeasibility(NamedTuple):
 
 
 class TargetSolution(NamedTuple):
-    """A solution z of the SSTP or of its relaxation. `optimal` is false if SLSQP failed."""
+    """A solution z of the SSTP or of its relaxation. `optimal` is false if SLSQP failed.
+
+    The SSTP is known to be (locally) infeasible only if an infeasible solution is `optimal`.
+    """
 
     z: Array
     optimal: bool
@@ -297,11 +321,14 @@ class TargetSolution(NamedTuple):
         return not any(self.infeasibility)
 
 
-def solve_sstp(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, bool]:
+def solve_sstp(
+    problem: TargetProblem, z: Array, ranges: Ranges, deadline: float
+) -> tuple[Array, bool]:
     """Solve the SSTP by SLSQP from the guess z. Returns a point, and whether it is a solution.
 
     Each run of SLSQP is scaled at its starting point, so a run that moves far is followed by
-    another, with a new scaling. A run that ends at an infeasible point is discarded.
+    another, with a new scaling. A run that ends at an infeasible point is discarded, so the
+    `deadline` is tested only between runs.
     """
     if np.all(ranges.low == ranges.high):
         return z, _LinearisedSSTP(problem, z, ranges).is_feasible(z)
@@ -317,7 +344,7 @@ def solve_sstp(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array,
             break
         distance = np.abs((end - z) / linear.z_scale).max()
         z = end
-        if distance < (RESCALING_DISTANCE if optimal else MIN_PROGRESS):
+        if distance < (RESCALING_DISTANCE if optimal else MIN_PROGRESS) or is_late(deadline):
             return z, optimal
     return z, False
 
@@ -446,7 +473,11 @@ class _ScaledSSTP:
         )
         tolerance = self.linear.tolerance
         v, optimal = slsqp(
-            self.evaluate, start, tolerance=tolerance, iterations=MAX_SSTP_ITERATIONS
+            self.evaluate,
+            start,
+            tolerance=tolerance,
+            iterations=MAX_SSTP_ITERATIONS,
+            budget=Budget(),
         )
         return self.point(v), optimal
 
@@ -512,7 +543,7 @@ class RelaxationWeights(NamedTuple):
 
 
 def lexicographic_relaxation(
-    problem: TargetProblem, z: Array, ranges: Ranges, weights: RelaxationWeights
+    problem: TargetProblem, z: Array, ranges: Ranges, weights: RelaxationWeights, deadline: float
 ) -> TargetSolution:
     """Relax the constraints of an infeasible SSTP in order of priority.
 
@@ -525,8 +556,8 @@ def lexicographic_relaxation(
         4.  minimise |cost_residuals|^2                 keeping the results of 1, 2 and 3
 
     The first three norms use the `weights`. If all three reach zero, the fourth problem is the
-    original SSTP. `optimal` in the result refers to the fourth alone. Each search is local, and
-    cannot leave a point at which its gradient is zero, so the caller should try several guesses.
+    original SSTP. Each search is local, and cannot leave a point at which its gradient is zero, so
+    the caller should try several guesses.
     """
 
     # Minimising a squared violation determines the violation only to about sqrt(tolerance). Any
@@ -534,9 +565,11 @@ def lexicographic_relaxation(
     # exactly.
     at = _LinearisedSSTP(problem, z, ranges)
     rtol = np.sqrt(at.tolerance)
+    converged = []  # for each of the first three problems that had to be solved
 
     def solved(subproblem: TargetProblem) -> _LinearisedSSTP:
-        z, _ = solve_sstp(subproblem, at.z, ranges)
+        z, optimal = solve_sstp(subproblem, at.z, ranges, deadline)
+        converged.append(optimal)
         return _LinearisedSSTP(problem, z, ranges)
 
     def minimise_residual(z: Array) -> TargetTerms:
@@ -589,17 +622,19 @@ def lexicographic_relaxation(
     z, optimal = at.z, True
     # Minimise the cost only if there are more free variables than equality constraints.
     if np.sum(ranges.low < ranges.high) > best_residual.size + best_error.size:
-        z, optimal = solve_sstp(minimise_cost, z, ranges)
+        z, optimal = solve_sstp(minimise_cost, z, ranges, deadline)
     elif not join(best_residual, best_violation, best_error).any():
-        z, _ = solve_sstp(minimise_cost, z, ranges)
+        z, _ = solve_sstp(minimise_cost, z, ranges, deadline)
 
     violations = at.violations(problem(z), at.feasibility_rtol)
     _, *of_constraints = violations
     norms = [float(np.linalg.norm(e @ W)) for e, W in zip(of_constraints, weights, strict=True)]
+    if any(norms):
+        optimal = all(converged)
     return TargetSolution(z, optimal, Infeasibility(*norms))
 
 
-def newton(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, Mask]:
+def newton(problem: TargetProblem, z: Array, ranges: Ranges, deadline: float) -> tuple[Array, Mask]:
     """Newton's method on a batch of SSTPs, from z (count, n). Returns z, and which are solved.
 
     With as many equalities as free variables, nothing is left to minimise, and each Newton step
@@ -635,7 +670,7 @@ def newton(problem: TargetProblem, z: Array, ranges: Ranges) -> tuple[Array, Mas
         rounding = ranges.rounding * c_scale
         solved |= converged & np.all(value.constraint_violation <= rounding, axis=1)
         iterating &= ~converged
-        if not iterating.any():
+        if not iterating.any() or is_late(deadline):
             break
     return z, solved
 
@@ -662,9 +697,8 @@ def sensitivity(jacobian: TargetTerms, scale: Array) -> Array:
 
 # The regulator ===================================================================================
 
-# The most iterations in one regulator solve by `_descend`. Each iteration is one backward Riccati
-# recursion (a "sweep"), followed by either a Gauss-Newton step or a run of SLSQP.
-MAX_SWEEPS = 60
+# The regulator's budget of SLSQP iterations in one sample. A Gauss-Newton step counts as one.
+MAX_REGULATOR_ITERATIONS = 100
 
 # After this many SLSQP iterations, the regulator's problem is linearised and preconditioned again,
 # about the latest trajectory.
@@ -675,8 +709,8 @@ MAX_ITERATIONS_PER_SWEEP = 15
 REGULATOR_COST_RTOL = 1e-10
 
 # A Gauss-Newton step is taken only if it is predicted to lower the cost V_N by more than this
-# fraction. Otherwise SLSQP takes over.
-MIN_PREDICTED_DECREASE = 1e-3
+# fraction. Otherwise SLSQP takes over. A failed run of SLSQP is repeated only if it gained as much.
+MIN_COST_DECREASE = 1e-3
 
 STEP_QP_TOLERANCE = 1e-8  # SLSQP's tolerance on the quadratic program of a Gauss-Newton step
 
@@ -705,6 +739,10 @@ MAX_PENALTY_RATIO = 1e3
 # solve. It is first enlarged by this fraction, so that the first solve's trajectory is strictly
 # feasible with a zero slack.
 UNAVOIDABLE_PENALTY_RTOL = 1e-7
+
+
+def regulator_budget(deadline: float = np.inf) -> Budget:
+    return Budget(deadline, MAX_REGULATOR_ITERATIONS)
 
 
 class Trajectory(NamedTuple):
@@ -793,7 +831,7 @@ class RegulatorSolution(NamedTuple):
     status: str
 
 
-def shoot(problem: ControlProblem, last: Trajectory | None, deadline: float) -> RegulatorSolution:
+def shoot(problem: ControlProblem, last: Trajectory | None, budget: Budget) -> RegulatorSolution:
     """Minimise V_N without the terminal constraint.
 
     The warm start is the tail of the `last` plan, extended by the terminal control law, as in the
@@ -806,14 +844,14 @@ def shoot(problem: ControlProblem, last: Trajectory | None, deadline: float) -> 
     if last is not None:
         warm_start = _first_finite(problem, [_continued(last, steady)])
         if warm_start is not None:
-            solutions.append(_descend(problem, warm_start, deadline, warm=True))
-            if solutions[-1].status in ("ok", "out of time"):
+            solutions.append(_descend(problem, warm_start, budget, warm=True))
+            if solutions[-1].status == "ok" or budget.is_spent():
                 return solutions[-1]
 
     without_feedback = steady._replace(K=np.zeros_like(steady.K))
     cold_start = _first_finite(problem, [steady, without_feedback])
     if cold_start is not None:
-        solutions.append(_descend(problem, cold_start, deadline, warm=False))
+        solutions.append(_descend(problem, cold_start, budget, warm=False))
         if solutions[-1].status == "ok":
             return solutions[-1]
 
@@ -839,43 +877,37 @@ def _first_finite(problem: ControlProblem, nominals: list[Trajectory]) -> Trajec
 
 
 def _descend(
-    problem: ControlProblem, best: Trajectory, deadline: float, *, warm: bool
+    problem: ControlProblem, best: Trajectory, budget: Budget, *, warm: bool
 ) -> RegulatorSolution:
     """Minimise V_N from the trajectory `best`. An unconverged result is no worse than that start.
 
     Far from a solution, SLSQP's long steps can land in any local minimum. So unless the start is
     `warm`, Gauss-Newton steps with a backtracking line search come first. If SLSQP fails from a
-    warm start, that start is treated as a cold one.
+    warm start, that start is treated as a cold one. If it fails again and gains little, as on a
+    model with a kink, further runs would be wasted.
     """
-    for _ in range(MAX_SWEEPS):
-        if is_late(deadline):
-            return RegulatorSolution(best, "out of time")
+    while True:
         try:
             shooting = Shooting(problem, best)
             stepped = None if warm else shooting.gauss_newton_step()
-            if stepped is not None:
-                best = stepped
-                continue
-            path, optimal = shooting.solve(deadline)
+            path, optimal = shooting.solve(budget) if stepped is None else (stepped, False)
         except Failure as failure:
             return RegulatorSolution(best, str(failure))
         if optimal:
             return RegulatorSolution(path, "ok")
 
-        improved = Costs.of(problem, path).V_N < Costs.of(problem, best).V_N
-        if is_late(deadline):
-            return RegulatorSolution(path if improved else best, "out of time")
-        if warm:
-            warm = False
-        elif improved:
+        budget.iterations -= 1
+        gain = 1 - np.divide(Costs.of(problem, path).V_N, Costs.of(problem, best).V_N)
+        stalled = not warm and stepped is None and not gain > MIN_COST_DECREASE
+        if stalled or budget.is_spent():
+            return RegulatorSolution(path if gain > 0 else best, budget.failure_status())
+        if not warm:
             best = path
-        else:
-            break
-    return RegulatorSolution(best, "not converged")
+        warm = False
 
 
 def reach_terminal_set(
-    problem: ControlProblem, relaxed: Trajectory, deadline: float
+    problem: ControlProblem, relaxed: Trajectory, budget: Budget
 ) -> Trajectory | None:
     """Minimise V_N with the terminal constraint, given the optimum without it, `relaxed`.
 
@@ -900,21 +932,21 @@ def reach_terminal_set(
     # result solves the constrained problem if it ends in the terminal set and its true V_N is no
     # higher than that of `relaxed`.
     V_f = Costs.of(problem, relaxed).V_f
-    if radius > 0 and V_f < UNRESOLVED_V_F_FRACTION * V_N:
+    if radius > 0 and V_f < UNRESOLVED_V_F_FRACTION * V_N and not budget.is_spent():
         with suppress(Failure):
             factor = RESOLVED_V_F_FRACTION * V_N / V_f
-            path, _ = Shooting(problem, relaxed, V_f_factor=factor).solve(deadline)
+            path, _ = Shooting(problem, relaxed, V_f_factor=factor).solve(budget)
             no_worse = Costs.of(problem, path).V_N <= (1 + PLAN_COST_RTOL) * V_N
             if no_worse and _terminal_distance(problem, path)[0] <= accepted_radius:
                 return path
 
     path, multiplier = relaxed, 1.0
-    while radius > 0 and not is_late(deadline):
+    while radius > 0 and not budget.is_spent():
         # Estimate the terminal constraint's Lagrange multiplier. Weighting the terminal cost m
         # times more brings the final state z(N) about m times closer to the target.
         multiplier *= max(distance / radius, 1)
         try:
-            path, optimal = Shooting(problem, path, multiplier=multiplier).solve(deadline)
+            path, optimal = Shooting(problem, path, multiplier=multiplier).solve(budget)
         except Failure:
             break
         before = distance
@@ -1042,7 +1074,7 @@ class Shooting:
         slacks = np.maximum(self.at_base.penalties[self.kept_penalties], 0) / self.slack_scale
         self.start = join(np.zeros(N * nu), slacks)
 
-    def solve(self, deadline: float) -> tuple[Trajectory, bool]:
+    def solve(self, budget: Budget) -> tuple[Trajectory, bool]:
         """Run SLSQP. Returns a trajectory within the input limits, and whether it is optimal."""
         paths: dict[bytes, Trajectory] = {}
 
@@ -1055,7 +1087,7 @@ class Shooting:
             self.start,
             tolerance=self.tolerance,
             iterations=MAX_ITERATIONS_PER_SWEEP,
-            deadline=deadline,
+            budget=budget,
         )
         path = paths[end.tobytes()]
         terms = self._terms(path)
@@ -1069,6 +1101,8 @@ class Shooting:
         heavy = terms.penalties > terms.smooth
         penalty_dominates = self.scale > MAX_PENALTY_RATIO * (terms.smooth + self.problem.rounding)
         if penalty_dominates and np.any(terms.penalties > 0) and self.unavoidable is None:
+            if budget.is_spent():
+                return path, False
             unavoidable = np.where(heavy, (1 + UNAVOIDABLE_PENALTY_RTOL) * terms.penalties, 0)
             rest = Shooting(
                 self.problem,
@@ -1077,7 +1111,7 @@ class Shooting:
                 V_f_factor=self.V_f_factor,
                 unavoidable=unavoidable,
             )
-            return rest.solve(deadline)
+            return rest.solve(budget)
         return path, True
 
     def gauss_newton_step(self) -> Trajectory | None:
@@ -1096,16 +1130,22 @@ class Shooting:
         # One SLSQP iteration solves this quadratic program. Two are allowed, because older versions
         # of SciPy take no step if maxiter is 1.
         no_step = np.zeros_like(self.start)
-        step, _ = slsqp(quadratic_model, no_step, tolerance=STEP_QP_TOLERANCE, iterations=2)
+        step, _ = slsqp(
+            quadratic_model,
+            no_step,
+            tolerance=STEP_QP_TOLERANCE,
+            iterations=2,
+            budget=Budget(iterations=1),
+        )
         predicted = -derivatives.cost @ step * self.scale
         V_N = Costs.of(self.problem, self.base).V_N
-        if not predicted > MIN_PREDICTED_DECREASE * V_N:
-            return None
 
-        for alpha in 0.5 ** np.arange(20):
+        alpha = 1.0
+        while alpha * finite(predicted) > MIN_COST_DECREASE * self.scale:
             path = self.path(alpha * step, clip=True)
             if Costs.of(self.problem, path).V_N < V_N - ARMIJO_FRACTION * alpha * predicted:
                 return path
+            alpha /= 2
         return None
 
     def path(self, variables: Array, *, clip: bool = False) -> Trajectory:
@@ -1338,7 +1378,7 @@ class NormalEquations(NamedTuple):
     band: Array
 
 
-def gauss_newton(chain: ChainProblem, s: Array) -> tuple[Array, str]:
+def gauss_newton(chain: ChainProblem, s: Array, deadline: float) -> tuple[Array, str]:
     """Minimise `chain_cost` from the warm start s, by Gauss-Newton with Armijo backtracking.
 
     Returns the best states found, and a status that is "ok" if they have converged.
@@ -1366,6 +1406,8 @@ def gauss_newton(chain: ChainProblem, s: Array) -> tuple[Array, str]:
                     break
             else:
                 break
+            if is_late(deadline):
+                return s, "out of time"
     except Failure as failure:
         return s, str(failure)
     return s, "not converged"

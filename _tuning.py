@@ -113,7 +113,17 @@ class EstimatorSettings(Arguments):
 
 # Default covariances and weights =================================================================
 
+# The defaults are part of the interface, since users' loops depend on them. A test pins them.
 DEFAULT_NOISE_FRACTION = 1e-3  # a default standard deviation, as a fraction of the variable's scale
+DEFAULT_Q_SAMPLES = 10  # the default Q is 1 / (how far the inputs move x in this many samples)^2
+
+# If Q and R are both left out, Q is divided by this, so that the loop tolerates a gain error.
+DEFAULT_DETUNING = 9
+
+# If Qw and Qd are both left out, Qd is multiplied by this, so that the estimator attributes a
+# lasting error to d, and not to process noise.
+DEFAULT_QD_FACTOR = 49
+
 
 # The diagonal weights that make Q positive definite sum to at most this fraction of Q's largest
 # eigenvalue, with the states scaled.
@@ -173,18 +183,13 @@ def covariances(
     x_scale, m_scale = np.split(scales.s.scale, [nx])
     d_scale = m_scale[:nd] if nm else np.ones(nd)
 
-    def given_or_default(covariance: ArrayLike | None, scale: Array) -> ArrayLike:
-        return (DEFAULT_NOISE_FRACTION * scale) ** 2 if covariance is None else covariance
-
-    # A state's scale is its typical change over RESPONSE_SAMPLES samples. The process noise
-    # covariance Qw is per sample, so its default uses x_scale / RESPONSE_SAMPLES.
-    Qw = as_weight(
-        "Qw", given_or_default(given.Qw, x_scale / RESPONSE_SAMPLES), nx, "nx", definite=definite
-    )
-    Qd = _component_covariance(
-        "Qd", given_or_default(given.Qd, d_scale), 0, nd, nm, definite=definite
-    )
-    Rv = as_weight("Rv", given_or_default(given.Rv, scales.y.scale), model.ny, "ny")
+    Qw = (DEFAULT_NOISE_FRACTION * x_scale) ** 2 if given.Qw is None else given.Qw
+    Qd_factor = DEFAULT_QD_FACTOR if given.Qw is None else 1
+    Qd = Qd_factor * (DEFAULT_NOISE_FRACTION * d_scale) ** 2 if given.Qd is None else given.Qd
+    Rv = (DEFAULT_NOISE_FRACTION * scales.y.scale) ** 2 if given.Rv is None else given.Rv
+    Qw = as_weight("Qw", Qw, nx, "nx", definite=definite)
+    Qd = _component_covariance("Qd", Qd, 0, nd, nm, definite=definite)
+    Rv = as_weight("Rv", Rv, model.ny, "ny")
     to_s = block_diag(np.eye(nx), d_dynamics.from_components)
     Q = to_s @ block_diag(Qw, Qd) @ to_s.T
     P0 = None
@@ -244,6 +249,13 @@ def weight_hints(model: Model, given: Settings, N: int) -> ScaleHints:
     x = deviations("Q", given.Q, model.nx, "nx")
     u = deviations("R", given.R, model.nu, "nu")
     return ScaleHints(x, u, samples=min(N, RESPONSE_SAMPLES))
+
+
+def default_Q(model: Model, x: Array, u: Array, d: Array, given: Settings) -> Array:
+    """Bryson's rule, 1 / scale^2, with scales that do not depend on the horizon."""
+    ranges = model_ranges(model, x, u, d, weight_hints(model, given, DEFAULT_Q_SAMPLES))
+    detuning = DEFAULT_DETUNING if given.R is None else 1
+    return ranges.scale[: model.nx] ** -2 / detuning
 
 
 def _with_radius_capped(A: Array) -> Array:
@@ -357,6 +369,7 @@ class Planned(NamedTuple):
     # The worst soft-constraint violation at stage 0, divided by that constraint's back-off (the
     # margin by which the target is kept inside the constraint).
     violation: float
+    iterations: float  # of SLSQP, that the regulator took
 
 
 class Planner(Protocol):
@@ -608,7 +621,9 @@ def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Rang
     reason = "the model is not finite there"
     with suppress(Failure):
         at_start = Linearisation(model, x0, u0, d, ranges)
-        if at_start.stabilisability() >= MIN_RANK_MARGIN:
+        if at_start.has_free_integrator():
+            reason = plants.FREE_INTEGRATOR
+        elif at_start.stabilisability() >= MIN_RANK_MARGIN:
             reason = (
                 "steady inputs cannot move the references independently (M1 of Lemma 1 lacks full "
                 "row rank). Choose other references with g=, or another start"
@@ -719,6 +734,30 @@ class _Scaled:
         changes = self.second_derivatives * x_deviations[:, None, None] * deviations / row_scale
         change = np.linalg.norm(changes, axis=(0, 1))
         return float(np.max(change / (np.linalg.norm(J, axis=0) + MIN_COLUMN_NORM)))
+
+    def nonlinear_response(self) -> Array:
+        """How far the inputs move each state beyond what the linearisation predicts.
+
+        Heat that goes with a current squared has no first-order effect at zero current. The
+        temperature's scale is then tiny, and a weight of 1 / scale^2 would keep the current off.
+        This is the l2 norm of the linearisation error after a pulse of half the inputs' range.
+        """
+        model, linear = self.model, self.linear
+        x, u, d = np.split(self.xud, [model.nx, model.nx + model.nu])
+        dp = join(d, model.p0)
+        half_range = np.diag(self.u_scale / 2)
+        pulses = np.clip(np.vstack([u + half_range, u - half_range]), *model.u_bounds)
+
+        unforced = model.step(x, u, dp)
+        forced = model.step(np.tile(x, (len(pulses), 1)), pulses, dp)
+        predicted = (pulses - u) @ linear.B.T
+        energy = np.zeros_like(predicted)
+        for _ in range(model.nx + 1):  # a pulse may take nx samples to reach every state
+            energy += np.nan_to_num(forced - unforced - predicted, posinf=0, neginf=0) ** 2
+            unforced = model.step(unforced, u, dp)
+            forced = model.step(forced, u, dp)
+            predicted = predicted @ linear.A.T
+        return np.sqrt(energy.max(axis=0))
 
     def _input_ranges(self, scale: Array) -> Array:
         """Each input's range: u_max - u_min, or a default from its step response if unbounded."""
@@ -869,6 +908,8 @@ class _Regulators:
         # Q penalises the references, and is regularised so that every state has some weight.
         Q = scaled.C_r.T @ scaled.C_r
         regularisation = regularisation_weights(Q, scaled.linear, scaled.x_scale, scaled.u_scale)
+        # A state that the inputs move mainly through a nonlinearity is all but left out.
+        regularisation *= np.minimum(scaled.x_scale / scaled.nonlinear_response(), 1) ** 4
         Q += np.diag(regularisation if Q.any() else FALLBACK_STATE_WEIGHT / scaled.x_scale**2)
         self.Q = _given_or(given.Q, Q, "Q", "nx")
 
@@ -1397,7 +1438,10 @@ MAX_OVERSHOOT = 0.1  # the overshoot allowed, as a fraction of the setpoint chan
 # tolerance.
 MIN_SETPOINT_CHANGE = 2
 
-MAX_SIMULATION_SOLVES = 400  # the most regulator solves in the simulation of one setpoint change
+# The simulation of one setpoint change gives up after this many regulator solves, or after this
+# many SLSQP iterations in all of them together.
+MAX_SIMULATION_SOLVES = 400
+MAX_SIMULATION_ITERATIONS = 1500
 
 # A response has settled once its error has stayed within tolerance for this many horizon lengths.
 SETTLING_HORIZONS = 1.5
@@ -1419,6 +1463,7 @@ class _SetpointResponse(NamedTuple):
     # which the target is kept inside the constraint).
     violation: float
     rise_time: int  # samples until the error first fell below 10% of its initial value
+    samples: int  # the length of the simulation
 
     @property
     def severity(self) -> float:
@@ -1447,8 +1492,8 @@ class _SetpointResponse(NamedTuple):
             )
         if not self.settled:
             return (
-                f"{move} does not settle within its tolerance. Sample less often, or make a "
-                "smaller setpoint change"
+                f"{move} does not settle within its tolerance in {self.samples} samples, where the "
+                "simulation gave up. Sample less often, or make a smaller setpoint change"
             )
         return ""
 
@@ -1503,6 +1548,7 @@ def _simulate_setpoints(
         violations = []
         reachable = True
         settled = False
+        iterations = 0.0
         for _ in range(MAX_SIMULATION_SOLVES):
             try:
                 plan = planner.plan(x, u, r_sp)
@@ -1525,7 +1571,8 @@ def _simulate_setpoints(
 
             settling = int(SETTLING_HORIZONS * N)
             settled = len(errors) >= settling and bool(np.all(np.abs(errors[-settling:]) < 1))
-            if settled:
+            iterations += plan.iterations
+            if settled or iterations > MAX_SIMULATION_ITERATIONS:
                 break
         responses.append(
             _setpoint_response(
@@ -1544,7 +1591,9 @@ def _setpoint_response(
     the first sample is subtracted from the largest violation.
     """
     if not len(errors):
-        return _SetpointResponse(r_sp, reachable, settled, overshoot=0, violation=0, rise_time=0)
+        return _SetpointResponse(
+            r_sp, reachable, settled, overshoot=0, violation=0, rise_time=0, samples=0
+        )
     moved = np.abs(errors[0]) > MIN_SETPOINT_CHANGE
     remaining = errors[:, moved] / errors[0, moved]  # the error as a fraction of the initial error
     risen = (np.minimum.accumulate(remaining) < 0.1).all(axis=1)
@@ -1555,6 +1604,7 @@ def _setpoint_response(
         overshoot=float(np.max(-remaining, initial=0)),
         violation=max(violations) - max(violations[0], 0),
         rise_time=int(np.argmax(risen)) if risen.any() else len(errors),
+        samples=len(errors),
     )
 
 
@@ -1564,6 +1614,7 @@ def _setpoint_response(
 # is finite.
 MIN_REPORTED_MS = 1.01
 
+FRAGILE_SENSITIVITY = 3  # `tuned` warns if the peak sensitivity ends above this
 MIN_FOLDED_REPEATS = 4  # this many equal entries in a row, or more, are printed as *[entry] * count
 PRINTED_ENTRY_RTOL = 1e-6  # bounds the relative error of rounding an entry to 7 significant digits
 
@@ -1574,11 +1625,18 @@ def _margins(scaled: _Scaled, controller: StateSpace) -> str:
     Let Ms and Mt be the peaks of the sensitivity and complementary sensitivity. By the small-gain
     theorem, the loop is stable if (plant gain) / (model gain) is between Ms / (Ms + 1) and
     Ms / (Ms - 1), or between 1 - 1 / Mt and 1 + 1 / Mt. The union of the two intervals is reported.
+    A high peak also draws a warning.
     """
     frequencies = np.geomspace(FREQUENCIES[0], np.pi, 600)
     measured = _FrequencyResponse(scaled, frequencies).robustness(controller)
     peak = max(measured.sensitivity, MIN_REPORTED_MS)
     complementary = max(measured.complementary, 1)
+    if max(peak, complementary) > FRAGILE_SENSITIVITY:
+        checks.warn(
+            f"The tuned loop has a peak sensitivity of {max(peak, complementary):.1f}, so a small "
+            "model error can make it unstable. Sample more often, give current_measurement=True, "
+            "or leave more of the weights and covariances to tuned."
+        )
     low = min(peak / (peak + 1), 1 - 1 / complementary)
     high = max(peak / (peak - 1), 1 + 1 / complementary)
     return (

@@ -346,7 +346,8 @@ def _csv_columns(run: Run, name: str) -> dict[str, Sequence[object]]:
 
 
 def _escape_formula(cell: str) -> str:
-    """Prefix an apostrophe to text that a spreadsheet would evaluate, such as a name like +5V."""
+    """Keep the text on one line, and prefix an apostrophe if a spreadsheet would evaluate it."""
+    cell = " ".join(cell.splitlines())
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
@@ -651,7 +652,9 @@ def _summary(run: Run) -> str:
         lines.append(f"{name}: {_reference_summary(r[:, i], run.r_sp[:, i], tolerances[i])}")
 
     for i, violation in enumerate(run._limits.worst_violation):
-        amounts = ", ".join(f"{amount:.3g}" for amount in violation)
+        amounts = ", ".join(
+            "unknown" if np.isnan(amount) else f"{amount:.3g}" for amount in violation
+        )
         lines.append(f"soft limit {i + 1}: worst violation {amounts}")
 
     bounds = run._limits.u_bounds
@@ -996,7 +999,10 @@ def _find_limits(design: Design, u: Array, y: Array, y_clean: Array, p: Array) -
         return limits
 
     with suppress(Exception):  # return the run even if the user's constraint function raises
-        violations = [np.fmax.reduce(limit.c(u, y_clean, p), initial=0) for limit in design.soft]
+        # The worst violation is NaN only for a constraint whose output was never measured.
+        violations = [
+            np.fmax.reduce(np.maximum(limit.c(u, y_clean, p), 0)) for limit in design.soft
+        ]
         limits = limits._replace(worst_violation=violations)
 
         soft = _soft_limits(design, u, y, p)

@@ -232,15 +232,17 @@ class _MovingHorizon(NamedTuple):
             data = data.at(slice(1, None))
             warm_start = warm_start[1:]
 
-        states, status = self.solve(data, prior, warm_start)
+        states, status = self.solve(data, prior, warm_start, deadline=np.inf)
         return Past(states, data, prior), prior_failure or status
 
-    def correct(self, past: Past, new: Data) -> tuple[Array, str]:
+    def correct(self, past: Past, new: Data, deadline: float) -> tuple[Array, str]:
         """The filtered estimate s(k|k), which also uses the current measurement, and a status."""
-        states, status = self.solve(_appended(past.data, new), past.prior, past.states)
+        states, status = self.solve(_appended(past.data, new), past.prior, past.states, deadline)
         return states[-1], status
 
-    def solve(self, data: Data, prior: Prior | None, warm_start: Array) -> tuple[Array, str]:
+    def solve(
+        self, data: Data, prior: Prior | None, warm_start: Array, deadline: float
+    ) -> tuple[Array, str]:
         """Solve the MHE problem by Gauss-Newton. Returns the joint states and a status.
 
         SciPy's `least_squares` is not used because the normal equations are banded: on the CSTR's
@@ -251,7 +253,7 @@ class _MovingHorizon(NamedTuple):
                 window = Window(self.noisy, data, prior.s, inverse_root(prior.P))
             except Failure as failure:
                 return warm_start, str(failure)
-            return gauss_newton(window, warm_start)
+            return gauss_newton(window, warm_start, deadline)
 
         # Without a prior, a short window leaves s undetermined. Tikhonov regularisation selects the
         # s(0) nearest to the warm start. It causes no offset, as its centre follows the estimates.
@@ -259,8 +261,9 @@ class _MovingHorizon(NamedTuple):
         weight = UNDERDETERMINED_MHE_REGULARISATION if underdetermined else MHE_REGULARISATION
         P_inv_root = np.sqrt(weight) * self.noisy.Q_inv_root
         window = Window(self.noisy, data, warm_start[0], P_inv_root)
-        states, status = gauss_newton(window, warm_start)
-        return _escape_symmetric_minimum(window, warm_start, states, self.m0) or (states, status)
+        states, status = gauss_newton(window, warm_start, deadline)
+        escaped = _escape_symmetric_minimum(window, warm_start, states, self.m0, deadline)
+        return escaped or (states, status)
 
 
 def _appended(data: Data | None, new: Data) -> Data:
@@ -295,7 +298,33 @@ def kalman_correction(noisy: NoisyModel, prior: Prior, data: Data, about: Array)
 
     innovation = (data.y - y)[data.seen] - C @ (s - about)
     L = kalman_gain(P, C, Rv)
-    return Prior(finite(s + L @ innovation), finite(corrected_covariance(P, L, C, Rv)))
+    s = finite(s + L @ innovation)
+    P = finite(corrected_covariance(P, L, C, Rv))
+    return Prior(projected(s, P, noisy.ranges[: noisy.model.nx]), P)
+
+
+def projected(s: Array, P: Array, x_ranges: Ranges) -> Array:
+    """The mean s of covariance P, with x clipped to its bounds and d corrected to match.
+
+    A mean beyond a bound would be extrapolated with the Jacobian at the bound, which is huge for a
+    square root. But clipping x alone would hide the error in d that drove it there. So d is found
+    by estimate projection: each violated bound in turn is taken as a measurement without noise.
+    """
+    nx = x_ranges.scale.size
+    x = x_ranges.clip(s[:nx])
+    if np.array_equal(x, s[:nx]):
+        return s
+    for _ in range(nx):
+        innovations = x_ranges.clip(s[:nx]) - s[:nx]
+        variances = P.diagonal()[:nx]
+        violations = innovations**2 / np.where(variances > 0, variances, np.inf)
+        if not violations.any():
+            break
+        i = violations.argmax()
+        L = P[i] / P[i, i]
+        s = s + L * innovations[i]
+        P = P - np.outer(L, P[i])
+    return finite(join(x, s[nx:]))
 
 
 def kalman_prediction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
@@ -328,7 +357,7 @@ class _ExtendedKalman(NamedTuple):
             return past, str(failure)
         return Past(clip(predicted.s)[None], None, predicted), "ok"
 
-    def correct(self, past: Past, new: Data) -> tuple[Array, str]:
+    def correct(self, past: Past, new: Data, deadline: float) -> tuple[Array, str]:
         """The filtered estimate s(k|k), which also uses the current measurement, and a status."""
         try:
             return self.noisy.ranges.clip(self.corrected(past, new).s), "ok"
@@ -338,8 +367,7 @@ class _ExtendedKalman(NamedTuple):
     def corrected(self, past: Past, new: Data) -> Prior:
         """The measurement update, with d clipped to its bounds.
 
-        The filter's internal mean of x is not clipped, as that would hide an error in d from the
-        innovations. For anti-windup, the ramp and sinusoid states of a clipped d are not updated.
+        For anti-windup, the ramp and sinusoid states of a clipped d are not updated.
         """
         assert past.prior is not None
         model = self.noisy.model
@@ -518,7 +546,7 @@ class Estimator:
     def _screened(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None) -> tuple[Data, Screened]:
         """Check one sample's data, and treat outliers found by the innovation gate as missing."""
         u = checks.as_vector("u", u, self.model.nu)
-        y = checks.as_vector("y", y, self.model.ny, allow=np.nan)
+        y = checks.as_measurement(y, self.model.ny)
         known = join(self._fixed_d, checks.as_measured(p, self.model.p0))
         screened = self._gate.screen(y, self._noisy.measure(self._past.states[-1], u, known))
         return self._noisy.data(u, known, screened.y), screened
@@ -590,8 +618,8 @@ class MHE(Estimator):
         The initial disturbance estimate, within `d_bounds`. By default 0, clipped to them.
     Qw, Qd, Rv : scalar, (n,) diagonal or (n, n) array_like, optional
         The positive definite covariances of w, w_d and v, with n = nx, nd and ny. By default the
-        standard deviations of w_d and v are 0.1% of the scales (typical changes) of d and y, and
-        that of w is 0.005% of the scale of x. The scales are derived from the model and its bounds.
+        standard deviations are 0.1% of the scales (typical changes) of x, d and y. If `Qw` and
+        `Qd` are both left out, that of d is 0.7%.
     P0 : scalar, (nx + nd,) diagonal or (nx + nd, nx + nd) array_like, optional
         The positive definite covariance of (x0, d0), or of x0 alone if `state_only`. It adds an
         arrival cost, updated by the EKF recursion; on a linear model with no active bound, the MHE
@@ -759,7 +787,7 @@ MHE_COST_ATOL = 1e-6  # MHE costs this close are equal: a residual of 0.001 stan
 
 
 def _escape_symmetric_minimum(
-    window: Window, warm_start: Array, states: Array, m0: Array
+    window: Window, warm_start: Array, states: Array, m0: Array, deadline: float
 ) -> tuple[Array, str] | None:
     """If `states` is a symmetric local minimum, the original minimum and its status; or else None.
 
@@ -776,7 +804,7 @@ def _escape_symmetric_minimum(
     if not _input_gain_reverses(window, states[-1], with_initial_d[-1]):
         return None
 
-    other, status = gauss_newton(window, with_initial_d)
+    other, status = gauss_newton(window, with_initial_d, deadline)
     fits_as_well = (
         chain_cost(window, other) < (1 + MHE_COST_RTOL) * chain_cost(window, states) + MHE_COST_ATOL
     )
@@ -830,7 +858,7 @@ class CurrentMeasurement(NamedTuple):
 
 
 def estimate(
-    estimator: AnyEstimator, model: Model, N: int, now: CurrentMeasurement | None
+    estimator: AnyEstimator, model: Model, N: int, now: CurrentMeasurement | None, deadline: float
 ) -> Estimate:
     """The estimate of x, and the forecast of d over a horizon N. The estimator is not changed.
 
@@ -842,7 +870,7 @@ def estimate(
     s, status = estimator._past.states[-1], estimator.status
     if now is not None:
         data, _ = estimator._screened(now.u, now.y, now.p)
-        s, correction_status = estimator._recursion().correct(estimator._past, data)
+        s, correction_status = estimator._recursion().correct(estimator._past, data, deadline)
         if correction_status != "ok":
             status = correction_status
 

@@ -33,7 +33,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import block_diag
 
 import _checks as checks
@@ -77,6 +77,7 @@ from _running import (
     WarmStarts,
 )
 from _solvers import (
+    Budget,
     Costs,
     RegulatorSolution,
     StageJacobians,
@@ -103,9 +104,9 @@ class OffsetFreeMPC:
     estimator : MHE, EKF, or any object with `update(u, y)`, `x` and `d`
     horizon : int
         The regulator's N, in samples. N * (nu + soft constraints) may be at most 2000.
-    Q, R, S : scalar, diagonal or matrix, default 1 / scale**2 for Q and R, and 0 for S
-        Weights on x - x_s, u - u_s and u - u_prev. Q and S may be semidefinite. A variable's scale
-        is a typical change in it, such as the width of an input's bounds.
+    Q, R, S : scalar, diagonal or matrix, optional
+        Weights on x - x_s, u - u_s and u - u_prev. Q and S may be semidefinite. By default S = 0,
+        and Q and R follow from the variables' scales: see "Defaults" in docs/tuning.md.
     u0 : (nu,) array_like, default the input nearest to zero within its bounds
         The input applied before the first move.
     du_max : scalar or (nu,) array_like, default inf
@@ -122,7 +123,7 @@ class OffsetFreeMPC:
     tolerance : scalar or (nr,) array_like, optional
         A reference that stays farther than this from its setpoint raises an alert.
     time_limit : float, optional
-        The seconds after which `control` uses the best plan so far, with the status "out of time".
+        The seconds after which each solver in `control` stops, with the status "out of time".
 
     Attributes
     ----------
@@ -202,7 +203,7 @@ class OffsetFreeMPC:
             The measured disturbances. If the model has any, the estimator gets `update(u, y, p)`.
         """
         u = checks.as_vector("u", u, self.model.nu)
-        y = checks.as_vector("y", y, self.model.ny, allow=np.nan)
+        y = checks.as_measurement(y, self.model.ny)
         p = self._given_or_last(p)
         x_hat, d_hat = self._estimate()
         r = plants.measured_reference(self.model, u, y, x_hat, join(d_hat, p))
@@ -369,6 +370,7 @@ class OffsetFreeMPC:
         self.estimator = estimator
         self._start = _checked_start(model, estimator, u0)
         self._preamble = _Preamble(deepcopy(model.u_bounds))
+        self._original: _OriginalModel | None = None
         self._adopt(settings.copied())
         _check_disturbances(self._design, self._start, estimator)
 
@@ -480,6 +482,7 @@ class OffsetFreeMPC:
 
         new = copy(self)
         del new._memory  # `__setattr__` lets `model` be assigned only while there is no `_memory`
+        new._original = self._original or _OriginalModel(self.model, deepcopy(self.model.u_bounds))
         new.model = plants.with_own_bounds(self.model, changes.pop("u_bounds", self.model.u_bounds))
         new.estimator = _copy_of(self.estimator)
         new._preamble = self._preamble.without_margins()
@@ -538,6 +541,12 @@ class OffsetFreeMPC:
     ) -> Design:
         """The design, with any new `model.u_bounds`, and with these auxiliary setpoints."""
         _restore_state_bounds(self.model, self._design)
+        if self._original and self._original.has_new_bounds_unlike(self.model):
+            self._original = None
+            checks.warn(
+                "The original model's u_bounds have changed, but a controller from retuned() has "
+                "its own. To change those, assign controller.model.u_bounds."
+            )
         if not _same_bounds(self.model.u_bounds, self._design.u_bounds):
             self._adopt(self._settings)
             self._memory.warm = self._memory.warm.for_a_new_design()
@@ -565,7 +574,7 @@ class OffsetFreeMPC:
         p = checks.as_preview("p", p, model.p0.size)
 
         now = None if y is None else estimators.CurrentMeasurement(memory.u_prev, y, p[0])
-        estimate = estimators.estimate(self.estimator, model, design.N, now)
+        estimate = estimators.estimate(self.estimator, model, design.N, now, deadline)
         sample = Sample.of(estimate, memory.u_prev, r_sp, p, design.N, deadline)
         if not memory.validated:
             _validate(design, sample, self.estimator, copy(memory.warm))
@@ -707,31 +716,44 @@ class SoftConstraint:
             If no limit is finite, or high - low < 2 * backoff for some output.
         """
         checks.as_instance("model", model, Model)
-        low, high = checks.as_bounds("bounds", bounds, model.ny)
-        backoff = checks.as_vector("backoff", backoff, model.ny, spread=True)
+        return cls._on_box(model.ny, bounds, weight, backoff)
+
+    @classmethod
+    def _on_box(
+        cls, n: int, bounds: Bounds, weight: ArrayLike | None, backoff: ArrayLike
+    ) -> SoftConstraint:
+        """One constraint for each finite bound on n variables: the upper bounds, then the lower."""
+        low, high = checks.as_bounds("bounds", bounds, n)
+        backoff = checks.as_vector("backoff", backoff, n, spread=True)
         if np.any(high - low < 2 * backoff) or np.isinf([low, high]).all():
             raise ValueError(
                 "bounds must include a finite limit, and have high - low >= 2 * backoff; "
                 f"got low = {low}, high = {high}, backoff = {backoff}."
             )
-        G = np.vstack([np.eye(model.ny), -np.eye(model.ny)])
-        b = join(high, -low)
-        limits = _OutputLimits(G[np.isfinite(b)], b[np.isfinite(b)])
-        of_each_limit = np.abs(limits.G)
+        limits = _BoxLimits.of(low, high)
         if weight is not None:
-            weight = of_each_limit @ checks.as_vector("weight", weight, model.ny, spread=True)
-        return cls(limits, weight=weight, backoff=of_each_limit @ backoff)
+            weight = checks.as_vector("weight", weight, n, spread=True)[limits.index]
+        return cls(limits, weight=weight, backoff=backoff[limits.index])
 
 
 @dataclass(frozen=True)
-class _OutputLimits:
-    """c(u, y) = G y - b. It is always vectorized, whether or not the model is."""
+class _BoxLimits:
+    """c(u, v) = sign * (v[index] - bound). It is always vectorized, whether or not the model is."""
 
-    G: Array
-    b: Array
+    index: NDArray[np.int_]
+    sign: Array  # +1 for an upper bound, and -1 for a lower one
+    bound: Array
 
-    def __call__(self, u: Array, y: Array) -> Array:
-        return (y.T @ self.G.T - self.b).T
+    @classmethod
+    def of(cls, low: Array, high: Array) -> _BoxLimits:
+        index = np.tile(np.arange(low.size), 2)
+        sign = np.repeat([1.0, -1.0], low.size)
+        bound = join(high, low)
+        is_limit = np.isfinite(bound)
+        return cls(index[is_limit], sign[is_limit], bound[is_limit])
+
+    def __call__(self, u: Array, v: Array) -> Array:
+        return (self.sign * (v[self.index].T - self.bound)).T
 
 
 class SoftLimit(NamedTuple):
@@ -852,15 +874,19 @@ def target_problem(design: Design, xu: Array, beta: Array) -> TargetTerms:
     )
 
 
-def optimal_steady_state(design: Design, beta: Array, guesses: InitialGuesses) -> TargetSolution:
+def optimal_steady_state(
+    design: Design, beta: Array, guesses: InitialGuesses, deadline: float
+) -> TargetSolution:
     """Solve the SSTP for one beta, by SLSQP from each guess in turn. If all fail, relax it."""
     problem = partial(target_problem, design, beta=beta)
     for guess in starting_points(design, beta, guesses.first):
         with suppress(Failure):  # the model may be undefined at a guess
-            xu, solved = solvers.solve_sstp(problem, guess, design.ranges)
+            xu, solved = solvers.solve_sstp(problem, guess, design.ranges, deadline)
             if solved:
                 return TargetSolution(xu, optimal=True)
-    return nearest_steady_state(design, beta, guesses.if_unreachable)
+        if solvers.is_late(deadline):
+            break
+    return nearest_steady_state(design, beta, guesses.if_unreachable, deadline)
 
 
 def starting_points(design: Design, beta: Array, guesses: list[Array]) -> Iterator[Array]:
@@ -882,16 +908,17 @@ def solve_target(design: Design, sample: Sample, warm: WarmStarts) -> Targets:
     if np.all(beta == beta[0]):
         beta = beta[:1]
     guesses = warm.guesses(sample, len(beta), design.ranges)
+    deadline = sample.budget.deadline
     warm.targets = []  # if this solve fails, the next one has a cold start
 
     with failing_in("target"):
         if len(beta) == 1:
-            solutions = [optimal_steady_state(design, beta[0], guesses[0])]
+            solutions = [optimal_steady_state(design, beta[0], guesses[0], deadline)]
         else:
-            solutions = steady_state_of_each_stage(design, beta, guesses)
+            solutions = steady_state_of_each_stage(design, beta, guesses, deadline)
 
     warm.targets, warm.r_sp = solutions, sample.r_sp
-    sample.notes.add("target", target_status(solutions))
+    sample.notes.add("target", target_status(solutions, sample.budget))
     return Targets.of(design.model, beta, solutions)
 
 
@@ -1090,14 +1117,13 @@ def solve_regulator(
     # The terminal constraint is seldom active, so it is imposed only if the optimum without it
     # violates it.
     with failing_in("regulator"):
-        solution = solvers.shoot(problem, warm.plan, sample.deadline)
+        solution = solvers.shoot(problem, warm.plan, sample.budget)
         if solution.status == "ok":
-            path = solvers.reach_terminal_set(problem, solution.path, sample.deadline)
-            solution = (
-                outside_terminal_set(problem, sample, solution)
-                if path is None
-                else RegulatorSolution(path, "ok")
-            )
+            path = solvers.reach_terminal_set(problem, solution.path, sample.budget)
+            if path is None:
+                solution = outside_terminal_set(problem, sample, solution)
+            else:
+                solution = RegulatorSolution(path, "ok")
 
     warm.plan = solution.path
     sample.notes.add("regulator", solution.status)
@@ -1203,7 +1229,7 @@ def terminal_ingredients(
             return without_terminal_law(design, target)
     if design.fixed_level is not None:
         return terminal
-    return replace(terminal, c_f=automatic_level(design, target, terminal, warm))
+    return replace(terminal, c_f=automatic_level(design, target, terminal, warm, sample.budget))
 
 
 def terminal_law(design: Design, target: Target, warm: WarmStarts | None = None) -> Terminal:
@@ -1237,9 +1263,8 @@ def level_within_limits(
     slack = join(b - G @ join(x, u, u), -soft_penalties(design, x, u, d))
     dz_to_dz_and_du = np.vstack([np.eye(len(P_f)), -K])
     a = np.vstack([G, penalty_jacobian]) @ dz_to_dz_and_du
-    slack[
-        finite(slack) < ACTIVE_CONSTRAINT_RTOL * np.abs(a) @ design.ranges.scale_at(join(x, u))
-    ] = 0
+    slack_scale = np.abs(a) @ design.ranges.scale_at(join(x, u))
+    slack[finite(slack) < ACTIVE_CONSTRAINT_RTOL * slack_scale] = 0
 
     support = np.linalg.norm(a @ semi_axes(P_f), axis=1)
     levels = (slack[support > 0] / support[support > 0]) ** 2
@@ -1356,7 +1381,9 @@ WEIGHT_REGULARISATION = 1e-9  # for diag(Q, R), as Q may be semidefinite
 REFERENCE_REGULARISATION = 1e-12  # for H diag(Q, R)^-1 H', as references may be linearly dependent
 
 
-def nearest_steady_state(design: Design, beta: Array, guesses: list[Array]) -> TargetSolution:
+def nearest_steady_state(
+    design: Design, beta: Array, guesses: list[Array], deadline: float
+) -> TargetSolution:
     """Solve an infeasible SSTP by lexicographic relaxation.
 
     r = r_sp is relaxed first, then the soft constraints, and x = f(x, u, d) only as a last resort.
@@ -1373,10 +1400,12 @@ def nearest_steady_state(design: Design, beta: Array, guesses: list[Array]) -> T
                 constraint_violation=np.diag(design.soft_weight),
                 setpoint_error=root(_reference_weight(design, beta, guess)),
             )
-            found = solvers.lexicographic_relaxation(problem, guess, design.ranges, weights)
+            found = solvers.lexicographic_relaxation(
+                problem, guess, design.ranges, weights, deadline
+            )
             if best is None or found.infeasibility.is_less_than(best.infeasibility):
                 best = found
-            if best.feasible:
+            if best.feasible or solvers.is_late(deadline):
                 break
     if best is None:
         raise Failure("model not finite")
@@ -1398,22 +1427,22 @@ def _reference_weight(design: Design, beta: Array, xu: Array) -> Array:
     scale = design.ranges.scale_at(xu)
     typical = np.where(weights > 0, weights, weights @ scale**2 / scale**2)
     W_inv = finite(H @ inverse(QR + np.diag(WEIGHT_REGULARISATION * typical)) @ H.T)
-    return inverse(
-        W_inv
-        + np.diag(np.where(W_inv.diagonal() > 0, REFERENCE_REGULARISATION * W_inv.diagonal(), 1))
-    )
+    shift = np.where(W_inv.diagonal() > 0, REFERENCE_REGULARISATION * W_inv.diagonal(), 1)
+    return inverse(W_inv + np.diag(shift))
 
 
-def target_status(solutions: list[TargetSolution]) -> str:
+def target_status(solutions: list[TargetSolution], budget: Budget) -> str:
     """The status of the SSTP's solutions for all stages. The first is the present sample's."""
     now = solutions[0]
+    if not now.optimal:
+        return budget.failure_status()
     if now.infeasibility.steady_state_residual:
         return "setpoint unreachable, and no steady state, so taking the least drift"
     if not now.feasible:
         return "setpoint unreachable"
-    if not all(solution.feasible for solution in solutions):
+    if any(later.optimal and not later.feasible for later in solutions):
         return "setpoint unreachable later in the horizon"
-    return "ok" if all(solution.optimal for solution in solutions) else "not converged"
+    return "ok" if all(later.optimal for later in solutions) else budget.failure_status()
 
 
 def points_to_steer_to(design: Design, targets: Targets, x: Array) -> Array:
@@ -1451,15 +1480,17 @@ def points_to_steer_to(design: Design, targets: Targets, x: Array) -> Array:
 
 
 def steady_state_of_each_stage(
-    design: Design, beta: Array, guesses: list[InitialGuesses]
+    design: Design, beta: Array, guesses: list[InitialGuesses], deadline: float
 ) -> list[TargetSolution]:
     """Solve the SSTP for each stage's row of beta.
 
     Newton's method solves them as one batch, which is far faster than SLSQP on each. SLSQP solves
     those that Newton's method cannot, as when a constraint is active or there are spare inputs.
+    After the deadline, an unsolved stage keeps the target of the stage before it.
     """
     starts = design.ranges.clip(np.array([guess.first[0] for guess in guesses]))
-    xu, solved = solvers.newton(partial(target_problem, design, beta=beta), starts, design.ranges)
+    problem = partial(target_problem, design, beta=beta)
+    xu, solved = solvers.newton(problem, starts, design.ranges, deadline)
 
     solutions: list[TargetSolution] = []
     for stage in range(len(beta)):
@@ -1467,8 +1498,10 @@ def steady_state_of_each_stage(
             solutions.append(TargetSolution(xu[stage], optimal=True))
         elif stage > 0 and np.array_equal(beta[stage], beta[stage - 1]):
             solutions.append(solutions[-1])
+        elif stage > 0 and solvers.is_late(deadline):
+            solutions.append(solutions[-1]._replace(optimal=False))
         else:
-            solutions.append(optimal_steady_state(design, beta[stage], guesses[stage]))
+            solutions.append(optimal_steady_state(design, beta[stage], guesses[stage], deadline))
     return solutions
 
 
@@ -1489,12 +1522,30 @@ def steady_trajectory(
     u_prev_s = u_s
     weighs_u_prev = terminal.P_f[nx:].any()
     if sample.d_before is not None and len(xu) > 1 and weighs_u_prev:
-        beta_before = join(sample.r_sp, sample.d_before)
-        guesses = [InitialGuesses([point], [point]) for point in targets.xu]
         with failing_in("target"):
-            before = steady_state_of_each_stage(design, beta_before, guesses)
-        u_prev_s = np.array([solution.z[nx:] for solution in before])
+            u_prev_s = inputs_for_earlier_disturbance(design, sample, targets)
     return Trajectory(held(join(x_s, u_prev_s), N + 1), held(u_s, N), held(terminal.K[None], N))
+
+
+def inputs_for_earlier_disturbance(design: Design, sample: Sample, targets: Targets) -> Array:
+    """Each stage's u_s, had the disturbance been that of the sample before.
+
+    That is the previous stage's u_s, unless r_sp or p changes between the two. So the SSTP is
+    solved only for such stages and for the first. After the deadline, those keep their own u_s.
+    """
+    assert sample.d_before is not None
+    nx, deadline = design.model.nx, sample.budget.deadline
+    beta = join(sample.r_sp, sample.d_before)
+    repeats = 1 + np.flatnonzero(np.all(beta[1:] == targets.beta[:-1], axis=1))
+    others = np.setdiff1d(range(len(beta)), repeats)
+
+    xu = targets.xu.copy()
+    xu[repeats] = targets.xu[repeats - 1]
+    if not solvers.is_late(deadline):
+        guesses = [InitialGuesses([point], [point]) for point in xu[others]]
+        solutions = steady_state_of_each_stage(design, beta[others], guesses, deadline)
+        xu[others] = [solution.z for solution in solutions]
+    return xu[:, nx:]
 
 
 def terminal_while_targets_move(design: Design, targets: Targets, terminal: Terminal) -> Terminal:
@@ -1516,7 +1567,9 @@ RESAMPLING_COST_RTOL = 0.2  # c_f is resampled once V_f changes by this fraction
 RESAMPLING_CAP_RATIO = 2  # c_f is resampled once `level_within_limits` changes by this factor
 
 
-def automatic_level(design: Design, target: Target, terminal: Terminal, warm: WarmStarts) -> float:
+def automatic_level(
+    design: Design, target: Target, terminal: Terminal, warm: WarmStarts, budget: Budget
+) -> float:
     """c_f for terminal_level="auto": half of the level found on a small sample at this target.
 
     The paper has one c_f for all targets, computed offline. Ours follows the target, and is sampled
@@ -1526,7 +1579,7 @@ def automatic_level(design: Design, target: Target, terminal: Terminal, warm: Wa
     cap = terminal.c_f
     if cap == 0:
         return cap
-    if warm.sampled is None or _is_stale(warm.sampled, terminal):
+    if warm.sampled is None or (_is_stale(warm.sampled, terminal) and not budget.is_spent()):
         points = max(AUTO_LEVEL_POINTS_PER_STATE * len(terminal.P_f), MIN_AUTO_LEVEL_POINTS)
         level = largest_level(design, target, terminal, points)
         warm.sampled = SampledLevel(terminal.P_f, cap, level)
@@ -1586,7 +1639,7 @@ def outside_terminal_set(
     """
     if problem.terminal.c_f == 0:
         return RegulatorSolution(relaxed.path, "no terminal set at this target")
-    if solvers.is_late(sample.deadline):
+    if solvers.is_late(sample.budget.deadline):
         return RegulatorSolution(relaxed.path, "out of time")
     return RegulatorSolution(relaxed.path, "terminal set not reached")
 
@@ -1662,6 +1715,17 @@ class _Preamble(NamedTuple):
         return self._replace(margins="")
 
 
+class _OriginalModel(NamedTuple):
+    """The model that `retuned` copied, and its input bounds at that time."""
+
+    model: Model
+    u_bounds: Box
+
+    def has_new_bounds_unlike(self, copied: Model) -> bool:
+        now = self.model.u_bounds
+        return not (_same_bounds(now, self.u_bounds) or _same_bounds(now, copied.u_bounds))
+
+
 def checked_design(model: Model, start: Start, settings: Settings) -> Design:
     """Check the settings and build the design. Scales and defaults are computed at `start`."""
     nx, nu, ny = model.nx, model.nu, model.ny
@@ -1673,7 +1737,8 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
 
     ranges = plants.model_ranges(model, x, u, d, tuning.weight_hints(model, settings, N))
     x_scale, u_scale, _ = np.split(ranges.scale, [nx, nx + nu])
-    Q = checks.as_weight("Q", _or(settings.Q, x_scale**-2), nx, "nx", definite=False)
+    Q = tuning.default_Q(model, x, u, d, settings) if settings.Q is None else settings.Q
+    Q = checks.as_weight("Q", Q, nx, "nx", definite=False)
     R = checks.as_weight("R", _or(settings.R, u_scale**-2), nu, "nu")
     S = checks.as_weight("S", settings.S, nu, "nu", definite=False)
     if not Q.any():
@@ -1744,7 +1809,7 @@ def _checked_soft_limit(constraint: object, model: Model) -> SoftLimit:
     bounds = [model.u_bounds, checks.unbounded(model.ny)]
     if takes_p:
         bounds.append(checks.bounds_around(model.p0))
-    vectorized = plants.declared_vectorized(model) or isinstance(constraint._c, _OutputLimits)
+    vectorized = plants.declared_vectorized(model) or isinstance(constraint._c, _BoxLimits)
     c = checks.validated_function("c", constraint._c, bounds, vectorized=vectorized)
     weight = np.full(c.size, np.nan)
     if constraint._weight is not None:
@@ -1811,8 +1876,9 @@ def _validate(design: Design, sample: Sample, estimator: AnyEstimator, warm: War
         return
     x, u = sample.x, sample.u_prev
     reachable = False
+    first_stage = replace(sample, r_sp=sample.r_sp[:1], d=sample.d[:1], notes=Notes())
     with suppress(Failure):
-        target = solve_target(design, replace(sample, notes=Notes()), warm).first
+        target = solve_target(design, first_stage, warm).first
         x, u, reachable = target.x, target.u, target.reachable
     if reachable or plants.rk4_remedy(model, sample.x, sample.u_prev, d, ranges):
         plants.require_stable_rk4(model, x, u, d, ranges)
@@ -1822,11 +1888,10 @@ def _validate(design: Design, sample: Sample, estimator: AnyEstimator, warm: War
         return
     described = estimators.describe(estimator)
     periods = described.periods if described else ()
-    if all(
-        plants.detectability_failure(linear, design.stage_cost.Q, periods) for linear in linears
-    ):
-        flaw = plants.detectability_failure(linears[0], design.stage_cost.Q, periods)
-        raise ValueError(f"At x = {x}, u = {u}, {flaw}")
+    failures = [plants.detectability_failure(at, design.stage_cost.Q, periods) for at in linears]
+    if all(failures):
+        reason = f"{plants.FREE_INTEGRATOR}." if linears[0].has_free_integrator() else failures[0]
+        raise ValueError(f"At x = {x}, u = {u}, {reason}")
     if described and described.window:
         T = described.window
         if all(plants.short_window(linear, T, described.noisy.A_d) for linear in linears):
@@ -1884,13 +1949,15 @@ class _Planner:
         terminal = terminal_ingredients(design, sample, targets.last, warm)
         plan = solve_regulator(design, sample, targets, terminal, warm)
 
-        is_steady = np.all(
-            np.abs(plan.u - u_prev) < STEADY_INPUT_RTOL * design.ranges.scale[x.size :]
-        )
+        u_scale = design.ranges.scale[x.size :]
+        is_steady = np.all(np.abs(plan.u - u_prev) < STEADY_INPUT_RTOL * u_scale)
         violation = design.c(x, plan.u[0], self.d) / design.backoff
         worst = np.max(violation, where=design.backoff > 0, initial=0)
         target = targets.first
-        return tuning.Planned(plan.x, plan.u, target.u, target.reachable, bool(is_steady), worst)
+        work = solvers.MAX_REGULATOR_ITERATIONS - sample.budget.iterations
+        return tuning.Planned(
+            plan.x, plan.u, target.u, target.reachable, bool(is_steady), worst, work
+        )
 
     def shift(self, samples: int) -> None:
         self.warm.shift(samples)

@@ -96,11 +96,6 @@ class Model:
     ----------
     nx, nu, nd, ny, nr : int
         The numbers of states, inputs, integrating disturbances, outputs and references.
-    step, output : callable
-        ``step(x, u, d)`` is f and ``output(x, u, d)`` is h, on NumPy arrays: one sample, or a batch
-        with one row for each sample. If the model has measured disturbances, append p to d.
-    reference : callable
-        ``reference(u, y)`` is g, on one sample or on a batch with one row for each sample.
     u_bounds, x_bounds, d_bounds : (low, high)
         Pairs of (nu,), (nx,) and (nd,) arrays, with -inf or inf where there is no bound. Only
         `u_bounds` may be changed once a controller uses the model.
@@ -185,13 +180,55 @@ class Model:
             "g", g, uy, vectorized=self._declared_vectorized or g is _all_outputs
         )
 
-        self.step: Batched = self._step
-        self.output: Batched = output
-        self.reference: Batched = reference
+        self._batched_f: Batched = self._step
+        self._batched_h: Batched = output
+        self._batched_g: Batched = reference
         self.ny = output.size
         self.nr = reference.size
         self.vectorized = batched and reference.vectorized
         self.names = _checked_names(self, {} if names is None else names)
+
+    def step(self, x: ArrayLike, u: ArrayLike, d: ArrayLike) -> Array:
+        """The next state, f(x, u, d).
+
+        Parameters
+        ----------
+        x, u, d : (..., nx), (..., nu) and (..., nd + n_p) array_like
+            One sample, or a batch with a row for each. Append any measured disturbances p to d.
+
+        Returns
+        -------
+        (..., nx) ndarray
+        """
+        return self._batched_f(np.asarray(x), np.asarray(u), np.asarray(d))
+
+    def output(self, x: ArrayLike, u: ArrayLike, d: ArrayLike) -> Array:
+        """The output, h(x, u, d).
+
+        Parameters
+        ----------
+        x, u, d : (..., nx), (..., nu) and (..., nd + n_p) array_like
+            One sample, or a batch with a row for each. Append any measured disturbances p to d.
+
+        Returns
+        -------
+        (..., ny) ndarray
+        """
+        return self._batched_h(np.asarray(x), np.asarray(u), np.asarray(d))
+
+    def reference(self, u: ArrayLike, y: ArrayLike) -> Array:
+        """The references (controlled variables), g(u, y).
+
+        Parameters
+        ----------
+        u, y : (..., nu) and (..., ny) array_like
+            One sample, or a batch with a row for each.
+
+        Returns
+        -------
+        (..., nr) ndarray
+        """
+        return self._batched_g(np.asarray(u), np.asarray(y))
 
     @property
     def u_bounds(self) -> Box:
@@ -436,8 +473,8 @@ class Model:
     def _wrapped(self, wrapper: Wrapper) -> Model:
         model = copy(self)
         model._wrappers = (*self._wrappers, wrapper)
-        model.step = partial(wrapper.step, self.step)
-        model.output = partial(wrapper.output, self.output)
+        model._batched_f = partial(wrapper.step, self._batched_f)
+        model._batched_h = partial(wrapper.output, self._batched_h)
         model.names = {key: list(labels) for key, labels in self.names.items()}
         return model
 
@@ -690,6 +727,17 @@ class Linearisation:
         """Hautus (PBH) test: [A - pole I; C] has full column rank at each unstable pole."""
         tests = [np.vstack([self.A_minus(pole), C]) for pole in self.unstable_poles()]
         return min(map(rank_margin, tests), default=1.0)
+
+    def has_free_integrator(self) -> bool:
+        """Whether M1 lacks rank, and r does not depend on some integrating state.
+
+        With a position and a speed, the only steady states have zero speed. So a setpoint on the
+        speed alone cannot be met, although nothing prevents the plant from following it.
+        """
+        C_r = self.r_jacobian[:, : len(self.A)]
+        unobservable = rank_margin(np.vstack([self.A_minus(1), C_r])) < MIN_RANK_MARGIN
+        singular = rank_margin(self.M1.T) < MIN_RANK_MARGIN <= self.stabilisability()
+        return unobservable and singular
 
     def unstable_poles(self) -> list[complex]:
         """The eigenvalues of A on or outside the unit circle, and exactly 1 if any is near it."""
@@ -1149,7 +1197,7 @@ def with_substeps(model: Model, substeps: int) -> Model:
     assert isinstance(model._f, SampledODE)
     changed = copy(model)
     changed._f = replace(model._f, substeps=substeps)
-    changed.step = model._step_from(changed._f)
+    changed._batched_f = model._step_from(changed._f)
     return changed
 
 
@@ -1309,6 +1357,12 @@ NEARBY_FRACTION = 1e-2  # nearby test points lie within this fraction of each va
 CONSERVED_QUANTITY_REMEDY = (
     "no input changes some combination of the states, as with a conserved quantity such as the "
     "length of a unit vector q. Add a term that restores it, such as (1 - |q|^2) q, or drop a state"
+)
+
+
+FREE_INTEGRATOR = (
+    "an integrating state has no steady state at the setpoint, like a position when only the speed "
+    "has a setpoint. Leave it out of the model"
 )
 
 

@@ -46,6 +46,7 @@ from _numerics import (
     finite,
     is_singular,
     jacobian,
+    jacobian_noise,
     join,
     linearise,
     quietly,
@@ -54,7 +55,7 @@ from _numerics import (
     rank_margin,
     typical_ranges,
 )
-from _solvers import unit_ellipsoid_samples
+from _solvers import linearise_sstp, unit_ellipsoid_samples
 from _tuning import regulator_gain
 from closed_loop import Run
 from ofmpc import (
@@ -180,7 +181,10 @@ def check(
         if findings:
             conditions[key] = _summarise(criterion, findings)
 
-    return Report(conditions, len(points), _notes(conditions, design, estimator))
+    notes = _notes(conditions, design, estimator)
+    if any("saturated" in result for result in results):
+        notes += (SATURATED_INPUT_NOTE,)
+    return Report(conditions, len(points), notes)
 
 
 def _notes(
@@ -193,6 +197,14 @@ def _notes(
             "There is no terminal constraint, so the theorems are not proved. Theorem 4's decrease "
             f"still holds for a plan that ends with V_f <= {conditions['terminal'].number:.3g}."
         )
+    beyond_the_paper = {
+        'terminal_level="auto"': design.fixed_level is None,
+        "du_max": np.isfinite(design.du_max).any(),
+        "a singular Q": is_singular(design.stage_cost.Q),
+    }
+    used = [feature for feature, is_used in beyond_the_paper.items() if is_used]
+    if used:
+        notes.append(f"Theorems 4 to 6 do not cover this design, as it has {' and '.join(used)}.")
     if "stable" in conditions and 0 < conditions["stable"].number < 1:
         samples = np.log(0.5) / np.log(conditions["stable"].number)
         time = f" ({samples * design.model.dt:.3g} in the units of dt)" if design.model.dt else ""
@@ -225,6 +237,8 @@ class Report:
 
         Where they apply:
 
+        - "unique", with spare inputs: the SSTP's cost is positive definite on the steady states
+          that meet the setpoint.
         - "rk4", for a model of an ODE: its integration is stable.
         - "model", for an MHE or an EKF: the estimator has the controller's model.
         - "estimator", if that estimates d: its error converges locally (Assumption 6).
@@ -331,6 +345,10 @@ CONDITIONS = {
         "M1 has full row rank (Lemma 1)",
         remedy="choose references that steady inputs can move independently",
     ),
+    "unique": Criterion(
+        "The target is unique (Lemmas 1f and 2d)",
+        remedy="weigh the spare inputs in Rs, or give y_sp",
+    ),
     "M2": Criterion(
         "M2 is invertible (Lemma 2)",
         remedy="put the disturbances elsewhere; see Model.with_disturbances(at=)",
@@ -382,6 +400,11 @@ WITHOUT_TERMINAL_SET = Criterion(
 DISTURBANCE_DYNAMICS_NOTE = (
     "Theorems 4 to 6 do not apply: they hold d constant over the horizon, and with ramp= or "
     "periods= it varies. The spectral radius does apply."
+)
+SATURATED_INPUT_NOTE = (
+    "The target holds a spare input on its bound, so the conditions are tested with that input "
+    "locked. The loop's spectral radius is the worse of two: with the input locked, and with the "
+    "regulator free to move it. Switching between those two is not tested."
 )
 ZONE_REMEDY = (
     "zone control rests on a limit, where the loop is not linear; to study the loop there, "
@@ -471,6 +494,11 @@ def _check_design(
     if target is None:
         findings["target"] = Finding(1, False, "keep r_sp and d to where the model is finite")
     else:
+        # With a terminal constraint, a saturated input is a real fault: it leaves no terminal set.
+        locked = _with_saturated_inputs_locked(controller, target)
+        if locked is not None and design.fixed_level == np.inf:
+            findings["saturated"] = Finding(0, True)
+            controller = locked
         findings |= _check_target(controller, target, dp)
     return _all_untested(estimator, "the model is not finite near the target") | findings
 
@@ -554,10 +582,11 @@ def _check_ranks(
             return Finding(margin, None, "the model's rounding hides the rank; use float64")
         return Finding(margin, margin > MIN_RANK_MARGIN, remedy)
 
+    M1_remedy = plants.FREE_INTEGRATOR if linear.has_free_integrator() else ""
     M2_margin = rank_margin(linear.M2)
     detectability = linear.detectability(linear.C)
     findings = {
-        "M1": judge(rank_margin(linear.M1.T)),
+        "M1": judge(rank_margin(linear.M1.T), M1_remedy),
         "M2": judge(M2_margin),
         "stabilisable": judge(linear.stabilisability()),
         "detectable": judge(detectability),
@@ -567,6 +596,8 @@ def _check_ranks(
         findings["M2"] = judge(0, "estimate d: drop state_only")
     elif design.model.nd < design.model.ny:
         findings["M2"] = judge(0, "estimate one disturbance for each measurement")
+    if _has_spare_inputs(design):
+        findings["unique"] = judge(_target_uniqueness(design, target))
     if estimator is None:
         return findings
 
@@ -589,6 +620,19 @@ def _check_ranks(
             remedy = plants.short_window(linear, T, A_d)
         findings["window"] = judge(linear.observability(T, A_d), remedy)
     return findings
+
+
+def _target_uniqueness(design: Design, target: Target) -> float:
+    """The rank margin of the SSTP's equalities and cost residuals together, in the free variables.
+
+    With full column rank, every change of steady state that keeps r = r_sp changes the cost.
+    """
+    problem = partial(target_problem, design, beta=join(target.r, target.d))
+    xu = join(target.x, target.u)
+    _, J = linearise_sstp(problem, xu, design.ranges)
+    both = np.vstack([J.equalities(axis=-2), J.cost_residuals])
+    both[np.abs(both) < jacobian_noise(both, design.ranges.scale, design.ranges.precision)] = 0
+    return rank_margin(both[:, design.ranges.low < design.ranges.high])
 
 
 def _check_terminal(
@@ -643,8 +687,7 @@ def _check_plant(
 ) -> dict[str, Finding]:
     """Test the matching steady state and the closed loop's local stability, at one setpoint."""
     try:
-        loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
-        solution = loop.match(w)
+        loop, solution = _match_with_saturation(plant, controller, r_sp, w, x0=x0, p=p)
     except NotApplicable as error:
         return {
             "matching": Finding(-np.inf, False, error.detail),
@@ -653,30 +696,35 @@ def _check_plant(
 
     slack = loop.slack(solution)
     if not slack.active:
-        stable = _check_stability(loop, solution, w)
-        return {"matching": Finding(slack.least, True), "stable": stable}
+        findings = {"matching": Finding(slack.least, True)}
+        regulators = [loop.design]
+        design = describe(controller).design
+        if loop.design is not design:
+            findings["saturated"] = Finding(0, True)
+            regulators.append(design)
+        return findings | {"stable": _check_stability(loop, solution, w, regulators)}
 
     matching = Finding(slack.least, False, f"{slack.active.remedy}, or correct the model")
     slack_without_backoff = loop.slack(solution, backed_off=False)
     on_boundary = slack.least > -_steady_state_rtol(loop.design.ranges)
     if slack.active == SOFT_CONSTRAINT and on_boundary and not slack_without_backoff.active:
         matching = Finding(slack_without_backoff.least, True)
-    elif slack.active == SOFT_CONSTRAINT and loop.has_redundant_inputs:
+    elif slack.active == SOFT_CONSTRAINT and loop.has_spare_inputs:
         matching = _untested(
             "a soft constraint is active at the target, which `matching_steady_state` ignores"
         )
     return {"matching": matching, "stable": _untested(f"a limit is active ({slack.active.name})")}
 
 
-def _check_stability(loop: Loop, solution: Unknowns, w: Array) -> Finding:
-    """The spectral radius at a matching steady state where no constraint is active."""
+def _check_stability(loop: Loop, solution: Unknowns, w: Array, regulators: list[Design]) -> Finding:
+    """The largest spectral radius at a matching steady state, under each of the `regulators`."""
     estimator = loop.estimator
     if estimator is None or estimator.fixed_d.size:
         return _untested("it takes an MHE or an EKF that estimates d")
 
     steady = loop.steady_state(solution, w)
     try:
-        rho = radius(loop_matrix(loop, steady, w))
+        rho = max(radius(loop_matrix(loop, design, steady, w)) for design in regulators)
     except (Failure, np.linalg.LinAlgError) as failure:
         return _untested(str(failure))
 
@@ -747,7 +795,8 @@ def matching_steady_state(
     Raises
     ------
     ValueError
-        If no steady state is found, or if a constraint is active or violated there.
+        If no steady state is found, or if a constraint is active or violated there. A spare input
+        may rest on its bound, as long as the others can meet the setpoint.
 
     Examples
     --------
@@ -766,8 +815,61 @@ def matching_steady_state(
     [0.8] [0.2]
     """
     w = as_vector("w", w)
+    loop, solution = _match_with_saturation(plant, controller, r_sp, w, x0=x0, p=p)
+    return loop.steady_state(solution, w)
+
+
+def _match_with_saturation(
+    plant: Plant,
+    controller: OffsetFreeMPC,
+    r_sp: ArrayLike,
+    w: Array,
+    *,
+    x0: ArrayLike | None,
+    p: ArrayLike | None,
+) -> tuple[Loop, Unknowns]:
+    """The matching steady state, where spare inputs may rest on their bounds, and its `Loop`.
+
+    This is an active-set method. The inputs that the SSTP saturates at the latest d are locked, and
+    the equations are solved again, until their solution is the SSTP's own. If that fails, the
+    result is the solution that ignores the bounds.
+    """
     loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
-    return loop.steady_state(loop.match(w), w)
+    unconstrained = solution = loop.match(w)
+    if not loop.has_spare_inputs:
+        return loop, unconstrained
+
+    tolerance = SAME_TARGET_RTOL * loop.design.ranges.scale[controller.model.nx :]
+    locked_loop = loop
+    with suppress(RuntimeError, NotApplicable):
+        for _ in range(2 * controller.model.nu):
+            target = controller.solve_target(r_sp, solution.d, p=p)
+            if np.all(np.abs(target.u - solution.u) <= tolerance):
+                return locked_loop, solution
+            locked = _with_saturated_inputs_locked(controller, target)
+            if locked is None:
+                break
+            locked_loop = Loop(plant, locked, r_sp, w, x0=solution.x_P, p=p)
+            solution = locked_loop.match(w, solution._replace(x=target.x, u=target.u))
+    return loop, unconstrained
+
+
+def _with_saturated_inputs_locked(
+    controller: OffsetFreeMPC, target: Target
+) -> OffsetFreeMPC | None:
+    """A copy of the controller, with equal bounds on each input that the target holds on a bound.
+
+    None if there is no such input, or if too few would remain to meet the setpoint.
+    """
+    design = describe(controller).design
+    low, high = design.u_bounds
+    tolerance = _steady_state_rtol(design.ranges) * design.ranges.scale[design.model.nx :]
+    on_bound = np.minimum(target.u - low, high - target.u) <= tolerance
+    saturated = on_bound & _free_inputs(design)
+    if not (target.reachable and saturated.any() and np.sum(~on_bound) >= max(design.model.nr, 1)):
+        return None
+    u_bounds = np.where(saturated, target.u, [low, high])
+    return controller.retuned(u_bounds=u_bounds, Q=design.stage_cost.Q, R=design.stage_cost.R)
 
 
 @dataclass(frozen=True)
@@ -832,6 +934,8 @@ MATCHING_RESIDUAL_RTOL = 1e-6
 # since they are within the error of a central difference.
 MATCHING_RANK_RTOL = 1e-11
 
+SAME_TARGET_RTOL = 1e-5  # two target inputs are equal if they differ by less than this * u's scale
+
 # The plant's state dimension is found by trial, below nx plus this. A larger plant needs `x0`.
 MAX_EXTRA_STATES = 50
 
@@ -874,7 +978,7 @@ class Loop:
         self.estimator = described.estimator
         model = self.design.model
         self.r_sp = as_vector("r_sp", r_sp, model.nr)
-        self.has_redundant_inputs = _free_inputs(self.design).sum() > model.nr
+        self.has_spare_inputs = _has_spare_inputs(self.design)
 
         # The initial guess is the model's target for d = 0, with d clipped to its bounds.
         d = np.clip(0, *model.d_bounds)
@@ -955,7 +1059,7 @@ class Loop:
 
         terms = target_problem(self.design, xu, beta)
         equalities = terms.equalities()
-        if not self.has_redundant_inputs:
+        if not self.has_spare_inputs:
             return equalities
 
         def cost_and_equality_residuals(xu: Array) -> Array:
@@ -1013,7 +1117,7 @@ class Loop:
     def _equation_scales(self, J: Array, scale: Array) -> Array:
         """The scale of each equation: |J| scale, its change if each variable moves by its scale."""
         row_scale = np.abs(finite(J)) @ scale
-        if self.has_redundant_inputs:
+        if self.has_spare_inputs:
             # The rows of the projected gradient Z E' e get one common scale. Some are only rounding
             # error, which scaling row by row would magnify.
             count = self.design.model.nx + self.design.model.nu
@@ -1136,6 +1240,10 @@ def _free_inputs(design: Design) -> Mask:
     return low < high
 
 
+def _has_spare_inputs(design: Design) -> bool:
+    return bool(_free_inputs(design).sum() > design.model.nr)
+
+
 def _steady_state_rtol(ranges: Ranges) -> float:
     """The relative accuracy of a computed steady state: about 1e-8, or 1e-4 in float32."""
     return ranges.precision**0.5
@@ -1218,12 +1326,12 @@ def _require_known_estimator(controller: OffsetFreeMPC) -> None:
 def _radius_at(loop: Loop, solution: Unknowns, w: Array) -> float:
     steady = loop.steady_state(solution, w)
     try:
-        return radius(loop_matrix(loop, steady, w))
+        return radius(loop_matrix(loop, loop.design, steady, w))
     except (Failure, np.linalg.LinAlgError) as failure:
         raise NotApplicable("singular design", f"{failure}; see `check`") from None
 
 
-def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
+def loop_matrix(loop: Loop, design: Design, steady: SteadyState, w: Array) -> Array:
     """The state transition matrix of the linearised closed loop, on (x_P, u_prev, memory).
 
     Every signal here is a deviation from the matching steady state. There the residuals of the
@@ -1243,8 +1351,9 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     (A_e, B_e, C_e, D_e) is the state-space model from `linear_estimator`, of order n_e.
 
     Substituting each line into those below it gives a square matrix of order n_P + nu + n_e.
+    `design` is the regulator's. It is `loop.design`, or the same with no inputs locked.
     """
-    design, model, estimator = loop.design, loop.design.model, loop.estimator
+    model, estimator = design.model, loop.estimator
     assert estimator is not None
     nx, nu, n_P = model.nx, model.nu, loop.n_P
     dp = join(steady.d, loop.p)
@@ -1264,7 +1373,7 @@ def loop_matrix(loop: Loop, steady: SteadyState, w: Array) -> Array:
     )
 
     # The target's sensitivity to d, by the implicit function theorem: J_xu (x_s, u_s) + J_d d = 0.
-    J = jacobian(loop.target_residuals, xud, design.all_ranges)
+    J = jacobian(loop.target_residuals, xud, loop.design.all_ranges)
     J_xu, J_d = np.split(J, [nx + nu], axis=1)
     target_gain = -loop.solve(J_xu, J_d, design.ranges.scale)  # (nx + nu, nd)
 

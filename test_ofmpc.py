@@ -39,7 +39,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal as systems
 from scipy.integrate import solve_ivp
-from scipy.interpolate import interp1d
+from scipy.interpolate import InterpolatedUnivariateSpline, interp1d, splev, splrep
 from scipy.linalg import block_diag, expm, solve_discrete_are
 from scipy.optimize import brentq, least_squares, linprog, lsq_linear, minimize
 
@@ -512,6 +512,72 @@ def test_a_system_with_an_unspecified_time_base_is_refused():
     unspecified = types.SimpleNamespace(A=0.5, B=1, C=1, D=0, dt=None)
     with pytest.raises(ValueError, match="continuous or discrete.*Which is meant"):
         Model.from_state_space(unspecified, dt=0.1)
+
+
+def test_none_is_no_limit_for_single_entries_of_bounds():
+    model = lag_model(2, u_bounds=([0, None], [1, None]))
+    assert_array_equal(model.u_bounds, [[0, -INF], [1, INF]])
+    soft = SoftConstraint.on_outputs(model, ([0, None], [None, 3]), backoff=0.5)
+    assert_allclose(controller_of(model, soft=soft).solve_target([-4, 4]).y, [0.5, 2.5], 1e-6)
+
+
+def test_a_models_functions_take_lists():
+    bare = Model.from_matrices(0.5, 2, 3)
+    assert bare.step([1.0], [0.5], []) == 1.5 and bare.reference([0], [4]) == 4
+    wrapped = bare.with_delay(1).with_disturbances(outputs=[0])
+    assert_array_equal(wrapped.step([1, 2], [5], [7]), [4.5, 5])
+    assert wrapped.output([1, 2], [5], [7]) == 10
+
+
+@pytest.mark.parametrize("y", [None, [1, None]])
+def test_none_as_a_measurement_is_refused_with_the_advice_to_give_nan(y):
+    with pytest.raises(ValueError, match="NaN for a missing measurement; got.*None"):
+        controller_of(lag_model(2)).observe([0, 0], y)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs a limit on the address space")
+def test_a_design_whose_finite_differences_do_not_fit_in_memory_is_refused_at_once():
+    program = """
+        import resource
+        from estimators import EKF
+        from ofmpc import OffsetFreeMPC
+        from plants import Model
+
+        model = Model.from_matrices(0.9, 0.1, 1).with_delay(350).with_disturbances(outputs=[0])
+        estimator = EKF(model, x0=0)
+        resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
+        OffsetFreeMPC(model, estimator, horizon=380)
+    """
+    command = [sys.executable, "-c", textwrap.dedent(program)]
+    errors = subprocess.run(command, cwd=ROOT, text=True, capture_output=True).stderr
+    assert "ValueError: horizon * states^2 must be small enough to fit in memory" in errors
+
+
+GRID = np.linspace(0, 1, 6)
+
+
+@pytest.mark.parametrize(
+    "spline",
+    [
+        InterpolatedUnivariateSpline(GRID, GRID, ext="raise"),
+        functools.partial(splev, tck=splrep(GRID, GRID), ext=2),
+    ],
+    ids=["spline", "splev"],
+)
+def test_an_error_from_inside_a_scipy_interpolator_is_a_status_whatever_its_wording(spline):
+    model = lag_model(1, lambda x, u, d: 0.9 * x + 0.1 * spline(u + d), u_bounds=(0, 1))
+    controller = OffsetFreeMPC(model, FixedEstimator(0.5, 0), horizon=3, u0=0.5)
+    controller.estimator.d[0] = 5
+    move = controller.control(0.5)
+    assert move.u == 0.5 and "model not finite" in move.status
+
+
+def test_the_users_own_value_error_is_a_bug_even_inside_a_scipy_root_finder():
+    def residual(q):
+        raise ValueError("out of bounds in dimension 1 of my own array")
+
+    with pytest.raises(ValueError, match="my own array"):
+        lag_model(1, lambda x, u, d: [brentq(residual, 0, 1)])
 
 
 # _solvers ========================================================================================
@@ -1046,7 +1112,7 @@ def test_tuned_zone_control_keeps_the_output_in_its_zone():
     "A, B, C, spec, reason",
     [
         ([1.1, 0.5], [0, 1], [1, 1], {}, "no input reaches an unstable or integrating state"),
-        ([1.0, 0.5], [1, 1], [0, 1], {}, "integrator that no output shows|cannot move the refer"),
+        ([1.0, 0.5], [1, 1], [0, 1], {}, "integrating state has no steady state"),
         ([0.5, 0.75], [2, -1], [1, 1], {}, "steady inputs cannot move the references"),
         ([0.5, 0.6], [1, 1], [1, 1], {"tolerance": 0}, "tolerance must be positive.*got"),
         ([0.5, 0.6], [1, 1], [1, 1], {"noise": [1, 1]}, "noise must.*got"),
@@ -1194,8 +1260,132 @@ def test_tuned_warns_if_its_nominal_simulation_overshoots_or_cannot_reach_a_setp
 
     # With the weights and the horizon given, `tuned` has no parameter left to damp the overshoot.
     fixed = {"Q": [1e4, 0], "R": 1, "S": 1, "horizon": 5, "Qw": 1e-6, "Qd": 1e-4}
-    with pytest.warns(UserWarning, match=r"the move to r_sp = \[1.\] overshoots by \d+%"):
+    with pytest.warns(UserWarning) as caught:
         saturating_cart(setpoints=[1], **fixed)
+    overshoot, sensitivity = [str(warning.message) for warning in caught]
+    assert re.search(r"the move to r_sp = \[1.\] overshoots by \d+%", overshoot)
+    assert "peak sensitivity of 3.3" in sensitivity
+
+
+def test_tuned_says_that_it_gave_up_a_simulation_that_took_too_many_iterations(monkeypatch):
+    monkeypatch.setattr(_tuning, "MAX_SIMULATION_ITERATIONS", 2, raising=False)
+    monkeypatch.setattr(_tuning, "DAMPING_SCHEDULE", [])
+    with pytest.warns(UserWarning, match=r"in [1-3] samples, where the simulation gave up"):
+        tuned_two_lags(setpoints=[1])
+
+
+def battery(x, u, w):
+    """dx/dt of (charge, polarisation voltage, temperature). The heat is quadratic in u."""
+    _, v, T = x
+    heat = 0.01 * u[0] ** 2 + u[0] * v
+    return [u[0] / 8280, (0.015 * u[0] - v) / 35, (heat - (T - 25) / 12) / 67]
+
+
+def charge_and_temperature(x, u, w):
+    return x[[0, 2]]
+
+
+def tuned_battery(**options):
+    model = Model.from_ode(
+        battery,
+        charge_and_temperature,
+        g=lambda u, y: y[:1],
+        dt=10,
+        nx=3,
+        nu=1,
+        u_bounds=(0, 10),
+        vectorized=True,
+    )
+    soft = SoftConstraint.on_outputs(model, (-INF, [INF, 35]), backoff=0.5)
+    spec = {"x0": [0.2, 0, 25], "u0": 0, "tolerance": 0.01, "noise": [0.002, 0.1]}
+    return OffsetFreeMPC.tuned(model, soft=soft, **spec | options)
+
+
+def test_tuned_charges_a_battery_at_full_current_although_the_linearisation_has_no_heat():
+    assert tuned_battery().control(0.8).u == pytest.approx(10)
+
+
+@slow
+def test_tuned_simulates_the_batterys_charge_to_its_end_and_rides_the_temperature_limit():
+    plant = Plant.from_ode(battery, charge_and_temperature, dt=10)
+    run = simulate(plant, tuned_battery(setpoints=[0.8]), x0=[0.2, 0, 25], steps=70, setpoint=0.8)
+    assert run.x[:, 2].max() == pytest.approx(35, abs=1e-3) and abs(run.r[-1] - 0.8) < 0.01
+
+
+def test_the_default_weights_and_covariances_are_pinned():
+    """Users' loops depend on these numbers. For x+ = x + u / 8 with |u| <= 1, the input's range of
+    2 moves x by 2.5 in 10 samples, and by 5 in 20. An input disturbance has the input's scale."""
+    model = linear_model(1, 1 / 8, 1, u_bounds=(-1, 1)).with_disturbances(inputs=[0])
+
+    def weights(**given):
+        cost = ofmpc.describe(OffsetFreeMPC(model, EKF(model, x0=7), **given)).design.stage_cost
+        return [cost.Q.item(), cost.R.item(), cost.S.item()]
+
+    def deviations(**given):
+        noisy = estimators.describe(EKF(model, x0=7, **given)).noisy
+        return np.sqrt(np.r_[noisy.Q.diagonal(), noisy.Rv.item()])
+
+    for horizon in (2, 40):
+        assert_allclose(weights(horizon=horizon), [(3 * 2.5) ** -2, 2**-2, 0], 1e-6)
+        assert_allclose(weights(horizon=horizon, R=3), [2.5**-2, 3, 0], 1e-6)
+    assert_allclose(deviations(), [5e-3, 7 * 2e-3, 5e-3], 1e-6)
+    assert_allclose(deviations(Qw=1), [1, 2e-3, 5e-3], 1e-6)
+
+
+def test_default_weights_keep_a_pendulum_with_a_short_horizon_stable():
+    model, plant = pendulum()
+    estimator = EKF(model, x0=0, Qw=[1e-3, 1e-6], Qd=1, Rv=1e-2)
+    controller = OffsetFreeMPC(model, estimator, horizon=5, S=1)
+    assert spectral_radius(plant, controller, 0.3, [0, 2.5, 1, 0]) < 0.99
+
+
+@pytest.mark.parametrize("horizon", [5, 15])
+def test_default_covariances_keep_a_reactor_with_half_as_much_gain_again_stable(horizon):
+    def F(x, u):
+        return [u[0] * (10 - x[0]) - 0.8 * x[0], 0.8 * x[0] - (u[0] + 0.1) * x[1]]
+
+    sampling = {"dt": 0.1, "substeps": 2}
+    model = Model.from_ode(
+        lambda x, u, d: F(x, u + d), last_state, nx=2, nu=1, nd=1, u_bounds=(0.4, 3), **sampling
+    )
+    plant = Plant.from_ode(lambda x, u, w: F(x, 1.2 + 1.5 * (u - 1.2)), last_state, **sampling)
+    estimator = MHE(model, x0=[6, 4.8 / 1.3], horizon=8)
+    design = {"Q": [0, 1], "R": 10 / 2.6**2, "u0": 1.2, "terminal_level": None}
+    controller = OffsetFreeMPC(model, estimator, horizon=horizon, **design)
+    assert spectral_radius(plant, controller, 4.8 / 1.3, []) < 0.99
+
+
+def bioreactor(x, u, errors=()):
+    """dx/dt of (biomass, substrate). `errors` multiply the growth rate, Monod's constant and the
+    substrate's use."""
+    rate, monod, use = errors if len(errors) else (1, 1, 1)
+    biomass, substrate = x
+    mu = 0.4 * rate * substrate / (0.5 * monod + substrate)
+    return [(mu - u[0]) * biomass, u[0] * (10 - substrate) - 2 * use * mu * biomass]
+
+
+@slow
+@pytest.mark.parametrize("fault", ["outlier", "held input"])
+@pytest.mark.parametrize("seed", range(int(os.getenv("OFMPC_RANDOM_PLANTS", 2))))
+def test_a_bioreactor_with_default_weights_and_covariances_settles_after_a_fault(seed, fault):
+    x, u = np.array([4.75, 0.5]), np.array([0.2])
+    bounds = {"u_bounds": (0.01, 0.38), "x_bounds": (0, 20)}
+    bare = Model.from_ode(
+        bioreactor, last_state, dt=0.2, substeps=2, nx=2, nu=1, vectorized=True, **bounds
+    )
+    model = bare.with_disturbances(at=(x, u))
+    controller = OffsetFreeMPC(model, MHE(model, x0=x, horizon=8), horizon=15, u0=u)
+    errors = np.random.default_rng(seed).uniform(0.9, 1.1, 3)
+
+    substrate = []
+    for k in range(160):
+        move = controller.control(0.8)
+        if not (fault == "held input" and 40 <= k < 43):
+            u = move.u
+        controller.observe(u, x[1] + 0.15 * (fault == "outlier" and k == 40))
+        x = plants.rk4(lambda *args: np.array(bioreactor(*args)), 0.2, 2, x, u, errors)
+        substrate.append(x[1])
+    assert_allclose(substrate[-20:], 0.8, atol=0.01)
 
 
 @pytest.mark.parametrize("setpoints", [[[1, 2]], [NAN], "high"])
@@ -1558,6 +1748,46 @@ def test_the_innovation_gate_of_a_slow_sensor_rejects_an_outlier_and_passes_a_st
     assert len(alerts_of(moves)) == 1 and "wild" in alerts_of(moves)[0]
 
 
+def test_a_sensor_with_irregular_gaps_is_not_missing_until_a_gap_is_much_longer():
+    gaps = np.r_[30, np.random.default_rng(0).integers(5, 31, 30)]
+    readings = np.full(gaps.sum() + 70, NAN)
+    readings[np.cumsum(gaps)] = 0
+
+    controller = OffsetFreeMPC(lag_model(), FixedEstimator(0, 0), horizon=1, terminal_level=None)
+    _, _, moves = drive(
+        controller, lambda k, x, u: x, 0, len(readings), 0, lambda k, x: readings[k]
+    )
+    assert not alerts_of(moves[31 : gaps.sum()])
+    assert "long been missing" in moves[-1].alerts[0]
+
+
+@slow
+def test_an_error_that_grows_steadily_while_each_plan_predicts_a_recovery_raises_an_alert():
+    """A drone's motor sticks at k = 110, a little below hover, and the setpoint then rises."""
+    model = Model.from_ode(
+        lambda x, u, d: drone(x, u),
+        lambda x, u, d: x[:1],
+        dt=0.05,
+        nx=3,
+        nu=1,
+        u_bounds=(200, 1000),
+        vectorized=True,
+    )
+    x0 = [2, 0, 11.77]
+    controller = OffsetFreeMPC.tuned(model, x0=x0, u0=626, tolerance=0.05, noise=0.005)
+
+    def f(x, u, stuck):
+        return plants.rk4(drone, 0.05, 1, x, [623.5] if stuck else u)
+
+    k = np.arange(240)
+    signals = {"setpoint": np.where(k < 120, 2.5, 3), "disturbance": 1 * (k >= 110)}
+    with pytest.warns(UserWarning, match="have alerts"):
+        run = simulate(
+            Plant(f, lambda x, u, w: x[:1]), controller, x0=x0, steps=240, noise=0.005, **signals
+        )
+    assert not any(run.alerts[:120]) and all(run.alerts[230:])
+
+
 # estimators ======================================================================================
 
 
@@ -1802,6 +2032,36 @@ def test_a_failed_update_is_flagged_although_the_current_measurement_is_used():
     with pytest.raises(ValueError, match="h must not depend on u"):
         model = Model(lag, lambda x, u, d: x * (1 + u), nx=1, nu=1, nd=1)
         controller_of(model, current_measurement=True)
+
+
+@pytest.mark.parametrize("kind", [EKF, functools.partial(MHE, horizon=1)], ids=["ekf", "mhe"])
+def test_a_state_on_its_bound_is_not_extrapolated_with_the_slope_of_a_square_root(kind):
+    """The upper tank is empty, and the estimator starts by believing that it is not."""
+
+    def F(x, u, d):
+        upper, lower = 0.15 * np.sqrt(np.maximum(x, 0))
+        return [0.1 * u[0] - upper, upper - 0.1 * lower]
+
+    model = Model.from_ode(F, last_state, dt=2, nx=2, nu=1, x_bounds=(0, 30))
+    estimator = kind(model, x0=[1, 20], Qw=[1e-2, 1e-5], Rv=1e-3, P0=[1, 1e-3])
+    levels = (np.sqrt(20) - 0.015 * np.arange(30)) ** 2
+    errors = []
+    for now, after in itertools.pairwise(levels):
+        estimator.update(0, now)
+        errors.append(estimator.x[1] - after)
+    assert np.abs(errors).max() < 0.3 and np.abs(errors[2:]).max() < 0.02
+    assert kind is not EKF or abs(errors[1]) < 0.02
+
+
+def test_the_projected_disturbance_is_the_most_likely_one_given_the_bounds():
+    rng = np.random.default_rng(0)
+    factor = rng.normal(size=(3, 3))
+    P, s = factor @ factor.T, np.array([3.0, 0.2, 0.5])
+    x_ranges = _numerics.Ranges(np.ones(2), np.zeros(2), np.full(2, -INF), np.array([1, INF]))
+
+    whiten = np.linalg.inv(factor)
+    best = lsq_linear(whiten, whiten @ s, (-INF, [1, INF, INF]), method="bvls").x
+    assert_allclose(estimators.projected(s, P, x_ranges), [1, 0.2, best[2]])
 
 
 # ofmpc: the SSTP =================================================================================
@@ -2528,8 +2788,7 @@ def test_a_failed_factorisation_is_flagged(monkeypatch, module, routine, part):
     "module, limit, status",
     [
         (_solvers, "MAX_MHE_ITERATIONS", "estimator: not converged"),
-        (_solvers, "MAX_SSTP_RUNS", "target: setpoint unreachable"),
-        (_solvers, "MAX_SWEEPS", "regulator: not converged"),
+        (_solvers, "MAX_SSTP_RUNS", "target: not converged"),
     ],
 )
 def test_an_iteration_limit_is_flagged(monkeypatch, module, limit, status):
@@ -2579,6 +2838,45 @@ def test_a_bug_in_the_model_surfaces_with_its_own_traceback():
         with pytest.raises(IndexError) as caught:
             call()
         assert caught.traceback[-1].name == "<lambda>"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_readings_of_1e200_leave_a_finite_move_with_a_spare_input_and_a_soft_limit(seed):
+    rng = np.random.default_rng(seed)
+    A, B = np.diag(rng.uniform(0.5, 0.95, 2)), rng.normal(size=(2, 2))
+    bare = Model.from_matrices(A, B, np.eye(2), g=lambda u, y: y[:1], u_bounds=(-1, 1))
+    model = bare.with_disturbances(outputs=[0, 1])
+    soft = SoftConstraint.on_outputs(model, (-1, 1), backoff=0.1)
+    controller = controller_of(model, soft=soft, current_measurement=True, horizon=4)
+
+    moves = []
+    for y in [0, 0, 1e200, 1e200, 1e200, 0]:
+        moves.append(controller.control(0.1, y=[y, y]))
+        controller.observe(moves[-1].u, [y, y])
+    assert all(np.all(np.abs(move.u) <= 1) for move in moves) and not moves[3].ok
+
+
+def test_an_error_of_the_linear_algebra_in_a_solve_is_a_status(monkeypatch):
+    def fails(*arguments, **options):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    controller = controller_of(lag_model(u_bounds=(-1, 1)), 50)
+    monkeypatch.setattr(_solvers, "lsq_linear", fails)
+    move = controller.control(5)
+    assert abs(move.u) <= 1 and not move.ok
+
+
+def test_a_setpoint_on_a_speed_alone_is_refused_with_the_advice_to_drop_the_position():
+    A, B = [[1, 0.1], [0, 0.9]], [0, 0.1]
+    model = Model.from_matrices(A, B, np.eye(2), g=lambda u, y: y[1:], u_bounds=(-5, 5))
+    advice = "no steady state.*position.*Leave it out of the model"
+    with pytest.raises(ValueError, match=advice):
+        OffsetFreeMPC.tuned(model, **SPEC)
+
+    by_hand = controller_of(model.with_disturbances(outputs=[1], inputs=[0]), Q=[0, 1])
+    assert re.search(advice, check(by_hand, [1]).conditions["M1"].remedy)
+    with pytest.raises(ValueError, match=advice):
+        by_hand.control(1)
 
 
 # ofmpc: where we depart from the paper ===========================================================
@@ -2863,10 +3161,149 @@ def test_a_time_limit_gives_the_best_plan_so_far_and_says_so(monkeypatch):
     ticks = iter(range(10**6))
     monkeypatch.setattr(_solvers.time, "perf_counter", lambda: next(ticks))
     base = controller_of(pendulum()[0], [PI, 0], horizon=20, R=1e-2, S=1e2, terminal_level=None)
-    moves = [base.retuned(time_limit=limit).control(0) for limit in (0.5, 2.5, 1e4)]
+    moves = [base.retuned(time_limit=limit).control(0) for limit in (0.5, 1.5, 1e4)]
     assert [move.status for move in moves] == ["regulator: out of time"] * 2 + ["ok"]
     assert moves[0].plan.cost > moves[1].plan.cost > moves[2].plan.cost
     assert all(np.abs(move.plan.u).max() <= 1 for move in moves)
+
+
+def test_new_bounds_on_the_original_model_draw_one_warning_from_a_retuned_controller():
+    model = lag_model(u_bounds=(-3, 3))
+    controller = controller_of(model).retuned(R=0.1)
+    model.u_bounds = (-0.1, 0.1)
+    with pytest.warns(UserWarning, match=r"assign controller\.model\.u_bounds"):
+        assert controller.control(5).u == pytest.approx(3)
+    controller.control(5)  # a second warning would be an error
+
+
+# ofmpc: deadlines, and the work of one sample ====================================================
+
+
+class CallClock:
+    """Two tanks whose model counts its calls. That count serves as the time."""
+
+    def __init__(self, monkeypatch):
+        self.now = 0
+        monkeypatch.setattr(_solvers.time, "perf_counter", lambda: self.now)
+        self.model = Model.from_ode(
+            self.F,
+            state,
+            g=lambda u, y: y[1:],
+            dt=10,
+            nx=2,
+            nu=1,
+            u_bounds=(0, 10),
+            x_bounds=(0, 30),
+            vectorized=True,
+        )
+
+    def F(self, x, u, d):
+        self.now += 1
+        upper, lower = 0.15 * np.sqrt(np.maximum(x, 0))
+        return [0.1 * u[0] - upper, upper - lower]
+
+    def tuned(self, limits, **options):
+        soft = SoftConstraint.on_outputs(self.model, limits, backoff=0.5)
+        spec = {"x0": [9, 9], "u0": 4.5, "tolerance": 0.3, "noise": 0.03}
+        return OffsetFreeMPC.tuned(self.model, soft=soft, **spec | options)
+
+    def loop(self, controller, steps, r_sp, read=lambda x: x):
+        """Returns the moves, and the time of each. The plant's pump is 10% stronger."""
+        x, moves, times = np.array([9.0, 9]), [], []
+        for _ in range(steps):
+            started = self.now
+            moves.append(controller.control(r_sp))
+            times.append(self.now - started)
+            controller.observe(moves[-1].u, read(x))
+            x = self.model.step(x, 1.1 * moves[-1].u, np.zeros(0))
+        return moves, times
+
+
+def stuck_at_30(x):
+    return [30, x[1]]
+
+
+def count_calls(monkeypatch, owner, name):
+    """Returns a list that gains the arguments of each call."""
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(a) or function(*a, **k))
+    return calls
+
+
+def test_a_time_limit_holds_with_a_ramp_model_and_an_unreachable_setpoint(monkeypatch):
+    clock = CallClock(monkeypatch)
+    controller = clock.tuned((-INF, [16, INF]), ramp=True, horizon=30)
+    _, ordinary = clock.loop(controller.retuned(), 8, 9)
+    limit = 5 * np.median(ordinary)
+
+    steps = count_calls(monkeypatch, _solvers, "Shooting")
+    moves, times = clock.loop(controller.retuned(time_limit=limit), 12, 17)
+    assert max(times) < 2 * limit and len(steps) >= len(moves)
+    assert "unreachable" in moves[-1].status and 15 < moves[-1].x_hat[0] < 16.1
+
+
+def test_each_stage_of_a_ramp_relaxes_its_sstp_only_once(monkeypatch):
+    clock = CallClock(monkeypatch)
+    controller = clock.tuned((-INF, [16, INF]), ramp=True, horizon=10)
+    clock.loop(controller, 4, 17)
+    relaxations = count_calls(monkeypatch, _solvers, "lexicographic_relaxation")
+    controller.control(17)
+    assert 10 < len(relaxations) <= 12  # stages 0 to 10, and the sample before
+
+
+@slow
+def test_a_stuck_sensor_costs_a_few_runs_of_slsqp_and_keeps_a_time_limit(monkeypatch):
+    clock = CallClock(monkeypatch)
+    controller = clock.tuned((2, 16), du_max=1.5, horizon=30)
+    _, ordinary = clock.loop(controller, 8, 9)
+
+    limit = 5 * np.median(ordinary)
+    _, times = clock.loop(controller.retuned(time_limit=limit), 6, 12, stuck_at_30)
+    assert max(times) < 2 * limit
+
+    runs = count_calls(monkeypatch, _solvers.Shooting, "solve")
+    moves, times = clock.loop(controller, 3, 12, stuck_at_30)
+    assert len(runs) < 8 and max(times) < 100 * np.median(ordinary)
+    assert "regulator: not converged" in moves[-1].status
+
+
+@pytest.mark.parametrize("warm", [False, True])
+def test_past_its_deadline_the_regulator_takes_exactly_one_step(monkeypatch, warm):
+    """SLSQP linearises the problem once at its start and once after each iteration."""
+    model = lag_model(4, Faulty(), u_bounds=(-1, 1), vectorized=True)
+    soft = SoftConstraint.on_outputs(model, (-1, 1), backoff=0.1)
+    controller = controller_of(model, horizon=8, soft=soft, terminal_level=None, time_limit=0.5)
+    controller.estimator = FixedEstimator([0] * 4, [0] * 4)
+    if warm:
+        controller.observe(controller.control([0] * 4).u, [0] * 4)
+    controller.estimator.x[:] = [5, -5, 3, 2]
+
+    monkeypatch.setattr(_solvers.time, "perf_counter", itertools.count().__next__)
+    linearisations = count_calls(monkeypatch, ofmpc.Regulator, "linearise")
+    move = controller.control([0] * 4)
+    assert move.status == "regulator: out of time" and len(linearisations) <= 2
+    assert np.abs(move.plan.u).max() > 0.5
+
+
+def test_the_regulators_iterations_in_one_sample_are_bounded_and_the_status_says_so(monkeypatch):
+    monkeypatch.setattr(_solvers, "MAX_REGULATOR_ITERATIONS", 1, raising=False)
+    controller = controller_of(pendulum()[0], [PI, 0], horizon=20, R=1e-2, S=1e2)
+    assert controller.control(0).status == "regulator: not converged"
+
+
+def test_the_deadline_reaches_the_mhes_correction_by_the_current_measurement(monkeypatch):
+    model = pendulum()[0]
+    options = {"current_measurement": True, "time_limit": 0.5}
+    controller = controller_of(model, estimator=MHE_PRIOR, **options)
+    controller.observe(0, 0)
+    monkeypatch.setattr(_solvers.time, "perf_counter", itertools.count().__next__)
+    assert controller.control(0, y=2).status.startswith("estimator: out of time")
+
+
+def test_the_remedy_for_running_out_of_time_and_the_upgrade_notes_name_vectorized():
+    (row,) = [line for line in PAGES["running.md"].splitlines() if "out of time`" in line]
+    _, upgrading = PAGES["interface.md"].split("## Upgrading")
+    assert "`vectorized=True`" in row and "`vectorized=True`" in upgrading
 
 
 # ofmpc: lookup tables, stiff ODEs, float32 and the host program ==================================
@@ -3677,6 +4114,23 @@ def test_only_plotting_imports_matplotlib():
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
 
 
+def test_a_soft_limit_on_an_output_that_was_never_measured_has_an_unknown_violation():
+    model = lag_model(2, g=lambda u, y: y[:1])
+    soft = SoftConstraint.on_outputs(model, (-INF, [1.5, 100]), backoff=0.1)
+    plant = Plant(lambda x, u, w: lag(x, u, 0), lambda x, u, w: [x[0], NAN])
+    run = lag_run(controller_of(model, soft=soft), plant, x0=[2, 117])
+    assert "soft limit 1: worst violation 0.5, unknown\n" in str(run)
+
+
+@pytest.mark.parametrize("name", ["a\r=1+1", "a\n=1+1", "\r\n=1+1"])
+def test_a_line_break_in_a_name_does_not_split_a_row_of_the_csv(name, tmp_path):
+    run = dataclasses.replace(lag_run(), alerts=((), (f"{name}: missing",), ()))
+    run.to_csv(tmp_path / "run.csv", extra=["alerts"])
+    header, *rows = csv.reader((tmp_path / "run.csv").read_text().splitlines())
+    assert [len(row) for row in rows] == [len(header)] * 3
+    assert rows[1][-1].endswith("=1+1: missing") and rows[1][-1][0] in "a'"
+
+
 # stability =======================================================================================
 
 
@@ -3838,7 +4292,12 @@ def test_check_says_that_the_theorems_do_not_cover_a_moving_disturbance():
 def test_the_papers_designs_pass_the_check():
     report = check(pendulum_design(), [0, PI / 2], [0, 3], plant=pendulum()[1], w=[1, 2, 3, 0])
     assert report.ok
-    assert set(stability.CONDITIONS) - set(report.conditions) == {"rk4", "periods", "noise"}
+    assert set(stability.CONDITIONS) - set(report.conditions) == {
+        "rk4",
+        "periods",
+        "noise",
+        "unique",
+    }
     assert "Sampled, not proved" in str(report) and "Assumption 6" in str(report)
     assert check(cstr_design(), [0.6, 0.7], [-0.1, 0.1], plant=cstr()[1], w=[0] * 4).ok
 
@@ -3887,6 +4346,7 @@ FAILING = {
     "target": lambda: check(controller_of(lag_model(u_bounds=(0, 1))), [0.5, 2]),
     "room": lambda: check(controller_of(lag_model(u_bounds=(0, 1))), [0.5, 1]),
     "M1": lambda: check(two_modes(C=(0.5, 0.1)), [0]),  # a zero at 1
+    "unique": lambda: check(controller_of(two_inputs(), Rs=0), [1]),
     "M2": lambda: check(controller_of(linear_model(1, 1, 1).with_disturbances(outputs=[0])), [0]),
     "stabilisable": lambda: check(two_modes(B=(1, 0)), [0]),
     "detectable": lambda: check(two_modes(C=(1, 0)), [0]),
@@ -4268,6 +4728,41 @@ def test_a_velocity_at_rounding_level_does_not_make_rk4_look_unstable():
     poles = plants.ode_poles(model, *np.split(ranges.centre, [2, 3]), ranges)
     assert_allclose(np.sort(poles / 0.05), np.sort(np.roots([1, 4, 3 * np.cos(1)])), 0.05)
     assert check(controller_of(model), [1], np.linspace(0.005, 0.015, 9)).conditions["rk4"].holds
+
+
+def test_a_target_cost_is_definite_if_it_weighs_the_direction_that_the_setpoint_leaves_free():
+    """The steady states that meet the setpoint have u1 + 2 u2 constant."""
+
+    def is_unique(**weights):
+        return check(controller_of(two_inputs(), **weights), [1]).conditions["unique"].holds
+
+    assert is_unique(Rs=[1, 0]) and is_unique()
+    assert not is_unique(Rs=np.outer([1, 2], [1, 2])) and not is_unique(Rs=0, y_sp=0)
+
+
+def test_check_notes_each_feature_that_the_theorems_do_not_cover():
+    model = pendulum()[0]
+    report = check(controller_of(model, Q=[1, 0], du_max=0.5), [0])
+    (note,) = report.notes
+    assert all(word in note for word in ["do not cover", "auto", "du_max", "singular Q"])
+    assert not check(pendulum_design(), [0]).notes
+
+
+@may_flag
+@pytest.mark.parametrize("curvature", [0, 0.1])
+def test_the_matching_steady_state_has_a_spare_input_on_its_bound_as_the_loop_does(curvature):
+    """Two valves, and a heater that the SSTP would like to run backwards."""
+    B = np.array([[1, 0.2, -0.5], [0.3, 1, -0.4]])
+    bare = linear_model(0.5 * np.eye(2), 0.5 * B, np.eye(2), u_bounds=([-5, -5, 0], 5))
+    controller = controller_of(bare.with_disturbances(outputs=[0, 1]), terminal_level=None)
+    plant = Plant(lambda x, u, w: 0.5 * x + 0.55 * B @ (u + curvature * np.sin(u)) + 0.1, state)
+
+    report = check(controller, [[1, 2]], plant=plant)
+    steady = matching_steady_state(plant, controller, [1, 2], [])
+    run = simulate(plant, controller, x0=[0, 0], steps=50, setpoint=[1, 2])
+    assert_allclose(steady.u, run.u[-1], atol=1e-6)
+    assert steady.u[2] == pytest.approx(0, abs=1e-9)
+    assert report.ok and "holds a spare input on its bound" in str(report)
 
 
 # run_examples ====================================================================================

@@ -1,12 +1,13 @@
 """Time and memory per sample. Run by hand, on an idle machine, with ofmpc installed:
 
-    python benchmarks/step_time.py [samples] [special] [scaling] [design]
+    python benchmarks/step_time.py [samples] [special] [worst] [scaling] [design]
 
 `samples` times the mismatch experiments and the textbook reactor. If do-mpc is installed, its
 regulator solves each sample's problem too, right after ours, so both see the same machine load.
 `special` compares samples with an unreachable setpoint, or with preview, with ordinary ones.
-`scaling` multiplies one dimension at a time by ten. `design` times the automatic terminal level,
-the mismatch margins and `tuned`.
+`worst` finds the slowest sample of a loop in trouble, with and without a time limit. `scaling`
+multiplies one dimension at a time by ten. `design` times the automatic terminal level, the mismatch
+margins and `tuned`.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ import plants
 import run_examples as examples
 from closed_loop import simulate
 from estimators import MHE
-from ofmpc import Move, OffsetFreeMPC
+from ofmpc import Move, OffsetFreeMPC, SoftConstraint
 from plants import Model, Plant
 from stability import mismatch_margin
 
@@ -229,6 +230,75 @@ def special() -> None:
         compare(name, "preview", *(run.seconds for run in runs))
 
 
+# The worst samples -------------------------------------------------------------------------------
+
+TIME_LIMIT_IN_SAMPLES = 5  # the time limit, as a multiple of the median time of a healthy loop
+
+
+def two_tanks(limits: Any, **options: Any) -> OffsetFreeMPC:
+    """The guide's two tanks, tuned with soft `limits` on the levels."""
+
+    def F(x: Any, u: Any, d: Any) -> Any:
+        upper, lower = 0.15 * np.sqrt(np.maximum(x, 0))
+        return [0.1 * u[0] - upper, upper - lower]
+
+    bounds: dict[str, Any] = {"u_bounds": (0, 10), "x_bounds": (0, 30)}
+    model = Model.from_ode(
+        F, lambda x, u, d: x, g=lambda u, y: y[1:], dt=10, nx=2, nu=1, vectorized=True, **bounds
+    )
+    soft = SoftConstraint.on_outputs(model, limits, backoff=0.5)
+    return OffsetFreeMPC.tuned(
+        model, x0=[9, 9], u0=4.5, tolerance=0.3, noise=0.03, soft=soft, horizon=30, **options
+    )
+
+
+def four_lags() -> OffsetFreeMPC:
+    """A large problem: four coupled inputs and outputs, with soft limits on both sides."""
+    B = 0.1 * np.eye(4) + 0.02
+    model = Model.from_matrices(np.diag([0.8, 0.85, 0.9, 0.92]), B, np.eye(4), u_bounds=(-2, 2))
+    soft = SoftConstraint.on_outputs(model, (-1, 1), backoff=0.05)
+    return OffsetFreeMPC.tuned(
+        model, x0=0, u0=0, tolerance=0.05, noise=0.005, soft=soft, horizon=60
+    )
+
+
+def control_times(controller: OffsetFreeMPC, r_sp: Any, steps: int, stuck: Any = None) -> Any:
+    """Milliseconds in `control`, on a plant whose inputs are 10% stronger than the model's.
+
+    From the third sample on, the first sensor reads `stuck`, if that is given. The first sample
+    also checks the design, so it is left out.
+    """
+    model, x = controller.model, controller.estimator.x
+    no_disturbance = np.zeros(model.nd)
+    times: Times = defaultdict(list)
+    for k in range(steps):
+        u = timed(times, "control", controller.control)(r_sp).u
+        y = x.copy()
+        if stuck is not None and k >= 2:
+            y[0] = stuck
+        controller.observe(u, y)
+        x = model.step(x, 1.1 * u, no_disturbance)
+    return times["control"][1:]
+
+
+def worst() -> None:
+    print("\nMilliseconds in `control`: the median of a healthy loop, and the worst in trouble\n")
+    row("case", "ordinary", "worst", "`time_limit`", "worst with it", header=True)
+    ramp = two_tanks((None, [16, None]), ramp=True)
+    limited = two_tanks((2, 16), du_max=1.5)
+    cases = [
+        ("two tanks, `ramp=True`, unreachable setpoint", ramp, 12, 17, None),
+        ("two tanks, stuck sensor", limited, 12, 12, 30),
+        ("4 inputs, `horizon=60`, stuck sensor", four_lags(), 0.5, 0.5, 3),
+    ]
+    for name, controller, healthy_r_sp, r_sp, stuck in cases:
+        ordinary = np.median(control_times(controller.retuned(), healthy_r_sp, 30))
+        limit = TIME_LIMIT_IN_SAMPLES * ordinary
+        without = max(control_times(controller.retuned(), r_sp, 15, stuck))
+        within = max(control_times(controller.retuned(time_limit=limit / 1e3), r_sp, 15, stuck))
+        row(name, *(f"{ms:.0f}" for ms in (ordinary, without, limit, within)))
+
+
 # Scaling with the problem's dimensions -----------------------------------------------------------
 
 
@@ -324,7 +394,7 @@ def row(*cells: str, header: bool = False) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # do-mpc's, about its optional parts
-    sections = {"samples": samples, "special": special, "scaling": scaling, "design": design}
+    sections = {run.__name__: run for run in (samples, special, worst, scaling, design)}
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(f"error: expected any of {list(sections)}; got {sys.argv[1:]}")
     packages = ["numpy", "scipy", *["do-mpc", "casadi"] * bool(importlib.util.find_spec("do_mpc"))]
