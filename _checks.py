@@ -296,12 +296,20 @@ def as_pair(name: str, value: Any, form: str) -> tuple[ArrayLike, ArrayLike]:
 
 def as_bounds(name: str, value: object, n: int) -> Box:
     """Bounds on n variables, from (low, high). None, for the pair or any part, means no limit."""
-    first, second = (None, None) if value is None else as_pair(name, value, "(low, high)")
-    low = as_vector(f"{name}[0]", _none_as(-np.inf, first), n, spread=True, allow=np.inf)
-    high = as_vector(f"{name}[1]", _none_as(np.inf, second), n, spread=True, allow=np.inf)
+    low, high = as_sides(name, value)
+    low = as_vector(f"{name}[0]", low, n, spread=True, allow=np.inf)
+    high = as_vector(f"{name}[1]", high, n, spread=True, allow=np.inf)
     if np.any((low > high) | (low == np.inf) | (high == -np.inf)):
         raise ValueError(f"{name} must have low <= high; got low = {low}, high = {high}.")
     return Box(low, high)
+
+
+def as_sides(name: str, value: object) -> tuple[Array, Array]:
+    """The two sides of (low, high) as arrays of any shape, with -inf and inf in place of None."""
+    first, second = (None, None) if value is None else as_pair(name, value, "(low, high)")
+    low = as_floats(f"{name}[0]", _none_as(-np.inf, first))
+    high = as_floats(f"{name}[1]", _none_as(np.inf, second))
+    return low, high
 
 
 def _none_as(number: float, value: object) -> object:

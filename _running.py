@@ -293,8 +293,10 @@ class InnovationGate(NamedTuple):
         scale = np.minimum(self.ranges.scale_at(y), self.ranges.scale_at(predicted))
         gross = innovation > GROSS_ERROR_SCALES * scale
         # If a reading is close to the previous one, a large innovation is the prediction's fault.
-        steady = np.abs(y - self.last_reading) < limit / 2
-        reject = (gross | (innovation > limit) & ~steady) & ~was_rejected
+        # A first reading has no previous one, so it is doubted only beyond the output's scale.
+        is_first = np.isnan(self.last_reading)
+        jumped = np.where(is_first, innovation > scale, np.abs(y - self.last_reading) >= limit / 2)
+        reject = (gross | (innovation > limit) & jumped) & ~was_rejected
 
         # A rejected reading is reported as an outlier if its innovation was far beyond the noise,
         # and the next reading's innovation is less than half as large.

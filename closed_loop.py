@@ -18,9 +18,9 @@ import os
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -29,7 +29,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from _checks import MAX_STEPS, as_count, as_floats, as_instance, as_positives, as_vector, warn
 from _numerics import Array, Mask, Result, join
-from ofmpc import Design, Move, OffsetFreeMPC, describe
+from ofmpc import Design, Move, OffsetFreeMPC, SoftLimit, describe
 from plants import Model, Plant, measured_reference, needs_more_substeps, plant_functions
 
 if TYPE_CHECKING:
@@ -417,14 +417,11 @@ def _as_run(
         """A (count, width) array. The width is explicit because a run may have no samples."""
         return np.array(rows, dtype=float).reshape(count, width)
 
-    u = as_array([sample.u for sample in samples], model.nu)
-    y = as_array([sample.y for sample in samples], model.ny)
-    y_clean = as_array([sample.y_clean for sample in samples], model.ny)
-    return Run(
+    run = Run(
         r_sp=r_sp[:count],
         r=as_array([sample.r for sample in samples], model.nr),
-        y=y,
-        u=u,
+        y=as_array([sample.y for sample in samples], model.ny),
+        u=as_array([sample.u for sample in samples], model.nu),
         x=as_array([sample.x for sample in samples], nx),
         x_hat=as_array([sample.x_hat for sample in samples], model.nx),
         d_hat=as_array([sample.d_hat for sample in samples], model.nd),
@@ -436,11 +433,11 @@ def _as_run(
         names={group: list(names) for group, names in model.names.items()},
         alerts=tuple(sample.alerts for sample in samples),
         r_clean=as_array([sample.r_clean for sample in samples], model.nr),
-        y_clean=y_clean,
+        y_clean=as_array([sample.y_clean for sample in samples], model.ny),
         seconds=np.array([sample.seconds for sample in samples], dtype=float),
         dt=dt,
-        _limits=_find_limits(design, u, y, y_clean, p[:count]),
     )
+    return replace(run, _limits=_find_limits(design, run))
 
 
 class _Stopwatch:
@@ -652,10 +649,11 @@ def _summary(run: Run) -> str:
         lines.append(f"{name}: {_reference_summary(r[:, i], run.r_sp[:, i], tolerances[i])}")
 
     for i, violation in enumerate(run._limits.worst_violation):
-        amounts = ", ".join(
-            "unknown" if np.isnan(amount) else f"{amount:.3g}" for amount in violation
-        )
-        lines.append(f"soft limit {i + 1}: worst violation {amounts}")
+        line = f"soft limit {i + 1}: worst violation {_amounts(violation)}"
+        if i in run._limits.violation_by_estimate:
+            by_estimate = _amounts(run._limits.violation_by_estimate[i])
+            line += f" by the plant's state, and {by_estimate} by its estimate"
+        lines.append(line)
 
     bounds = run._limits.u_bounds
     for i, name in enumerate(run.names["u"]):
@@ -665,6 +663,10 @@ def _summary(run: Run) -> str:
     lines += _message_counts("flags", [flag for status in run.status for flag in _flags(status)])
     lines += _message_counts("alerts", [alert for alerts in run.alerts for alert in alerts])
     return "\n".join(lines)
+
+
+def _amounts(violation: Array) -> str:
+    return ", ".join("unknown" if np.isnan(amount) else f"{amount:.3g}" for amount in violation)
 
 
 def _reference_summary(r: Array, r_sp: Array, tolerance: float) -> str:
@@ -753,9 +755,9 @@ def _default_panels(run: Run) -> Panels:
     """Every variable, except a y that repeats r or x, and all but a few of a large y, x or d."""
     groups = [group for group in GROUPS if run.names[group]]
 
-    # The panels of x show no soft limits, so they replace those of y only if there are none.
+    # The panels of x show no limits on y, so they replace those of y only if there are none.
     shown_as_r = np.array_equal(run.y, run.r, equal_nan=True)
-    shown_as_x = np.array_equal(run.y, run.x) and run._limits.soft_y is None
+    shown_as_x = np.array_equal(run.y, run.x) and not _limited(run, "y")
     if shown_as_r or shown_as_x:
         groups.remove("y")
 
@@ -764,10 +766,18 @@ def _default_panels(run: Run) -> Panels:
         count = len(run.names[group])
         if count > MAX_PANELS and group not in ("r", "u"):
             evenly_spaced = np.linspace(0, count - 1, PANELS_OF_A_LARGE_GROUP)
-            shown[group] = evenly_spaced.round().astype(int).tolist()
+            shown[group] = sorted({*map(round, evenly_spaced), *_limited(run, group)})
         else:
             shown[group] = list(range(count))
     return shown
+
+
+def _limited(run: Run, group: str) -> list[int]:
+    """The indices of the variables in a group that have a soft limit."""
+    band = _bands(run, group).get("soft limit")
+    if band is None:
+        return []
+    return np.flatnonzero(np.isfinite(band).any(axis=(0, 1))).tolist()
 
 
 def _requested_panels(run: Run, panels: Sequence[str]) -> Panels:
@@ -896,6 +906,8 @@ def _bands(run: Run, group: str) -> dict[str, _Band | None]:
         return {"bound": run._limits.u_bounds, "soft limit": run._limits.soft_u}
     if group == "y" or (group == "r" and np.array_equal(run.y, run.r, equal_nan=True)):
         return {"soft limit": run._limits.soft_y}
+    if group == "x":
+        return {"soft limit": run._limits.soft_x}
     return {}
 
 
@@ -987,49 +999,60 @@ class _Limits(NamedTuple):
     soft_y: _Band | None = None
     worst_violation: Sequence[Array] = ()  # for each soft constraint, max(c, 0) over the run
     tolerance: ArrayLike = np.inf
+    soft_x: _Band | None = None
+    violation_by_estimate: Mapping[int, Array] = {}  # likewise, for each constraint on the states
 
 
-def _find_limits(design: Design, u: Array, y: Array, y_clean: Array, p: Array) -> _Limits:
+def _find_limits(design: Design, run: Run) -> _Limits:
     """The input bounds and soft limits at each sample, and the worst constraint violations."""
-    count, nu = u.shape
+    count, nu = run.u.shape
     u_low, u_high = design.u_bounds
     u_bounds = _Band(np.tile(u_low, (count, 1)), np.tile(u_high, (count, 1)))
     limits = _Limits(u_bounds, tolerance=design.tolerance)
     if not design.soft:
         return limits
 
-    with suppress(Exception):  # return the run even if the user's constraint function raises
-        # The worst violation is NaN only for a constraint whose output was never measured.
-        violations = [
-            np.fmax.reduce(np.maximum(limit.c(u, y_clean, p), 0)) for limit in design.soft
-        ]
-        limits = limits._replace(worst_violation=violations)
+    def worst_violation(limit: SoftLimit, x: Array) -> Array:
+        """The largest max(c, 0). It is NaN if the constrained variable was never known."""
+        return np.fmax.reduce(np.maximum(limit.c(x, run.u, run.y_clean, run.p), 0))
 
-        soft = _soft_limits(design, u, y, p)
-        soft_u = _Band(soft.low[:, :nu], soft.high[:, :nu])
-        soft_y = _Band(soft.low[:, nu:], soft.high[:, nu:])
-        limits = limits._replace(soft_u=soft_u, soft_y=soft_y)
+    same_states = run.x.shape == run.x_hat.shape
+    x_plant = run.x if same_states else np.full_like(run.x_hat, np.nan)
+    with suppress(Exception):  # return the run even if the user's constraint function raises
+        by_plant = [worst_violation(limit, x_plant) for limit in design.soft]
+        by_estimate = {
+            i: worst_violation(limit, run.x_hat)
+            for i, limit in enumerate(design.soft)
+            if limit.on_states
+        }
+        limits = limits._replace(worst_violation=by_plant, violation_by_estimate=by_estimate)
+
+        soft = _soft_limits(design, join(run.u, run.y, run.x_hat), run.p)
+        splits = [nu, nu + design.model.ny]
+        lows = np.split(soft.low, splits, axis=1)
+        highs = np.split(soft.high, splits, axis=1)
+        soft_u, soft_y, soft_x = map(_Band, lows, highs)
+        limits = limits._replace(soft_u=soft_u, soft_y=soft_y, soft_x=soft_x)
     return limits
 
 
-def _soft_limits(design: Design, u: Array, y: Array, p: Array) -> _Band:
-    """The soft limits of each variable in (u, y), at each sample.
+def _soft_limits(design: Design, uyx: Array, p: Array) -> _Band:
+    """The soft limits of each variable in the record uyx = (u, y, x), at each sample.
 
     A soft constraint c_i(u, y, p) <= 0 is an arbitrary function, with no explicit limit. If it
     depends on a single variable, its root in that variable is a limit: an upper one if c_i is
     increasing there, and a lower one if it is decreasing. The root is sought from below and from
     above the run's values, since a constraint such as y^2 - 4 <= 0 has a limit on each side.
     """
-    nu = u.shape[1]
+    nu, ny = design.model.nu, design.model.ny
     distinct_p, p_of_sample = np.unique(p, axis=0, return_inverse=True)  # limits vary only with p
 
-    def c(uy: Array) -> Array:
-        u, y = np.split(uy, [nu], axis=-1)
-        return join(*[limit.c(design.within_bounds(u), y, distinct_p) for limit in design.soft])
+    def c(uyx: Array) -> Array:
+        u, y, x = np.split(uyx, [nu, nu + ny], axis=-1)
+        return join(*[limit.c(x, design.within_bounds(u), y, distinct_p) for limit in design.soft])
 
     # Start below and above each variable's values, once for each p.
-    uy = join(u, y)
-    extremes = np.nan_to_num([np.fmin.reduce(uy), np.fmax.reduce(uy)])  # fmin and fmax skip NaN
+    extremes = np.nan_to_num([np.fmin.reduce(uyx), np.fmax.reduce(uyx)])  # fmin and fmax skip NaN
     scale = np.abs(extremes).max(axis=0, initial=MIN_SEARCH_SCALE)
     sides = extremes + np.outer([-SEARCH_START_DISTANCE, SEARCH_START_DISTANCE], scale)
     sides[:, :nu] = design.within_bounds(sides[:, :nu])

@@ -352,10 +352,11 @@ class _ExtendedKalman(NamedTuple):
         clip = self.noisy.ranges.clip
         try:
             corrected = self.corrected(past, new)
-            predicted = kalman_prediction(self.noisy, corrected, new, about=clip(corrected.s))
+            s, P = kalman_prediction(self.noisy, corrected, new, about=clip(corrected.s))
+            s = clip(projected(s, P, self.noisy.ranges[: self.noisy.model.nx]))
         except Failure as failure:
             return past, str(failure)
-        return Past(clip(predicted.s)[None], None, predicted), "ok"
+        return Past(s[None], None, Prior(s, P)), "ok"
 
     def correct(self, past: Past, new: Data, deadline: float) -> tuple[Array, str]:
         """The filtered estimate s(k|k), which also uses the current measurement, and a status."""
@@ -729,6 +730,9 @@ class EKF(Estimator):
     ----------
     x, d : (nx,) and (nd,) ndarray
         The estimates for sample k + 1, once `update` has taken in sample k.
+    P : (nx + nd, nx + nd) ndarray
+        A copy of their covariance. A new filter with ``x0=x, d0=d, P0=P`` continues from this one,
+        except that any slopes and sinusoids start again from zero.
     status : str
         "ok", or what failed in the last `update` and how the estimator recovered.
     model : Model
@@ -772,6 +776,14 @@ class EKF(Estimator):
     ) -> None:
         settings = EstimatorSettings(x0, d0, Qw, Qd, Rv, P0, ramp, periods, wild)
         super().__init__(model, settings, definite=False)
+
+    @property
+    def P(self) -> Array:
+        """The covariance of the estimate (`x`, `d`), (nx + nd, nx + nd), in the form of `P0`."""
+        assert self._past.prior is not None
+        n = self.model.nx + self.model.nd
+        P = self._past.prior.P[:n, :n]
+        return (P + P.T) / 2
 
     def _recursion(self) -> _ExtendedKalman:
         return _ExtendedKalman(self._noisy)

@@ -506,6 +506,8 @@ class OffsetFreeMPC:
         if not _same_bounds(first_bounds, Box(low, high)):
             lines.append(f"model.u_bounds = ({tuning.as_code(low)}, {tuning.as_code(high)})")
             settings = replace(settings, u0=np.clip(self._start.u, low, high))
+        if self.model.nu > self.model.nr:  # so that a restart with another u0 keeps its target
+            settings = replace(settings, u_sp=self._design.u_sp)
         call = tuning.as_call(OffsetFreeMPC, ["model", "estimator"], settings)
         return "\n".join([*lines, f"controller = {call}"])
 
@@ -687,6 +689,7 @@ class SoftConstraint:
             checks.as_positives("weight", weight, None)
         checks.as_positives("backoff", backoff, None, zero=True)
         self._c = c
+        self._on_states = False  # if true, c takes (u, x)
         self._weight = None if weight is None else checks.as_floats("weight", weight)
         self._backoff = checks.as_floats("backoff", backoff)
 
@@ -717,6 +720,60 @@ class SoftConstraint:
         """
         checks.as_instance("model", model, Model)
         return cls._on_box(model.ny, bounds, weight, backoff)
+
+    @classmethod
+    def on_states(
+        cls, model: Model, bounds: Bounds, *, weight: ArrayLike | None = None, backoff: ArrayLike
+    ) -> SoftConstraint:
+        """Build the soft constraints low <= x <= high on a model's states, measured or not.
+
+        They hold for the estimate of x, so a wrong model can make the plant violate them unseen.
+        They go beyond the paper, whose constraints involve only u and y.
+
+        Parameters
+        ----------
+        model : Model
+        bounds : (low, high)
+            Each is a scalar or (n,) array_like, with inf or None for no limit. Here n = nx, but the
+            delayed inputs that `Model.with_delay` appends to x may be left out. A scalar does not
+            apply to them.
+        weight : scalar or (n,) array_like, optional
+            The cost per unit of violation of each state's limits, as in `SoftConstraint`.
+        backoff : scalar or (n,) array_like
+            The margin that the target keeps from each state's limits, in that state's units.
+
+        Returns
+        -------
+        SoftConstraint
+
+        Raises
+        ------
+        ValueError
+            If no limit is finite, or high - low < 2 * backoff for some state.
+
+        Examples
+        --------
+        An element x1 heats a room x2. Only the room has a sensor.
+
+        >>> from ofmpc import OffsetFreeMPC, SoftConstraint
+        >>> from plants import Model
+        >>> model = Model.from_matrices(A=[[0.5, 0], [0.1, 0.8]], B=[1, 0], C=[0, 1])
+        >>> element = SoftConstraint.on_states(model, (None, [3, None]), backoff=0.2)
+        >>> controller = OffsetFreeMPC.tuned(
+        ...     model, x0=0, u0=0, tolerance=0.05, noise=0.01, soft=element
+        ... )
+        >>> target = controller.solve_target(r_sp=2)
+        >>> print(target.x.round(3), target.reachable)
+        [2.8 1.4] False
+        """
+        checks.as_instance("model", model, Model)
+        low, high = checks.as_sides("bounds", bounds)
+        lists_every_state = model.nx in (low.size, high.size)
+        n = model.nx if lists_every_state else model.nx - len(plants.delayed_inputs(model))
+
+        constraint = cls._on_box(n, bounds, weight, backoff)
+        constraint._on_states = True
+        return constraint
 
     @classmethod
     def _on_box(
@@ -761,10 +818,13 @@ class SoftLimit(NamedTuple):
 
     function: Function
     takes_p: bool
+    on_states: bool
     weight: Array  # if the user gave none, NaN until `_with_default_weight` chooses it
     backoff: Array
 
-    def c(self, u: Array, y: Array, p: Array) -> Array:
+    def c(self, x: Array, u: Array, y: Array, p: Array) -> Array:
+        if self.on_states:
+            return self.function(u, x)
         return self.function(u, y, p) if self.takes_p else self.function(u, y)
 
 
@@ -793,13 +853,13 @@ class Design:
     fixed_bounds: tuple[Box, Box]  # the model's x_bounds and d_bounds, which must not change
 
     def c(self, x: Array, u: Array, d: Array) -> Array:
-        """All the soft constraints c(u, h(x, u, d))."""
+        """All the soft constraints: the paper's c(u, h(x, u, d)), and any limits on x."""
         if not self.soft:
             return x[..., :0]
         u = self.within_bounds(u)
         y = self.model.output(x, u, d)
         p = d[..., self.model.nd :]
-        return join(*[limit.c(u, y, p) for limit in self.soft])
+        return join(*[limit.c(x, u, y, p) for limit in self.soft])
 
     @cached_property
     def soft_weight(self) -> Array:
@@ -1806,7 +1866,14 @@ def _checked_soft_limit(constraint: object, model: Model) -> SoftLimit:
     if takes_p and not model.p0.size:
         raise ValueError("c may take (u, y, p) only if the model has p0=; this one has none.")
 
-    bounds = [model.u_bounds, checks.unbounded(model.ny)]
+    n = model.nx if constraint._on_states else model.ny
+    if isinstance(constraint._c, _BoxLimits) and constraint._c.index.max() >= n:
+        raise ValueError(
+            f"soft must be built on the controller's model, which has {n} such variables; got a "
+            f"limit on number {constraint._c.index.max() + 1}."
+        )
+
+    bounds = [model.u_bounds, checks.unbounded(n)]
     if takes_p:
         bounds.append(checks.bounds_around(model.p0))
     vectorized = plants.declared_vectorized(model) or isinstance(constraint._c, _BoxLimits)
@@ -1815,7 +1882,7 @@ def _checked_soft_limit(constraint: object, model: Model) -> SoftLimit:
     if constraint._weight is not None:
         weight = checks.as_vector("weight", constraint._weight, c.size, spread=True)
     backoff = checks.as_vector("backoff", constraint._backoff, c.size, spread=True)
-    return SoftLimit(c, takes_p, weight, backoff)
+    return SoftLimit(c, takes_p, constraint._on_states, weight, backoff)
 
 
 def _checked_start(model: Model, estimator: AnyEstimator, u0: ArrayLike | None) -> Start:

@@ -79,7 +79,7 @@ class Model:
     x_bounds, d_bounds : (low, high), optional
         Physical bounds on x and d, in the same form. They constrain the estimates, and `x_bounds`
         also the steady-state target problem (SSTP), but not the regulator's predictions. Operating
-        limits belong in an `ofmpc.SoftConstraint`.
+        limits belong in `ofmpc.SoftConstraint.on_states`.
     p0 : (n_p,) array_like, optional
         Nominal values of the measured disturbances p. If given, f and h take (x, u, d, p).
     vectorized : bool, optional
@@ -536,6 +536,42 @@ class Plant:
         self._h = checks.as_function("h", h, "x, u, w")
         self.dt = f.dt if isinstance(f, SampledODE) else None
 
+    def step(self, x: ArrayLike, u: ArrayLike, w: ArrayLike) -> Array:
+        """The plant's next state, f(x, u, w).
+
+        Parameters
+        ----------
+        x, u, w : 1-D array_like
+            One sample's state, input and disturbance. Give ``w=[]`` if the plant has none.
+
+        Returns
+        -------
+        ndarray of the shape of x
+
+        Examples
+        --------
+        >>> from plants import Plant
+        >>> plant = Plant(lambda x, u, w: 0.5 * x + u, lambda x, u, w: 10 * x)
+        >>> x = plant.step([2], [0.5], [])
+        >>> print(x, plant.output(x, [0.5], []))
+        [1.5] [15.]
+        """
+        return _next_state(self._f, *_one_sample(x, u, w))
+
+    def output(self, x: ArrayLike, u: ArrayLike, w: ArrayLike) -> Array:
+        """The plant's measured outputs, h(x, u, w).
+
+        Parameters
+        ----------
+        x, u, w : 1-D array_like
+            As for `step`.
+
+        Returns
+        -------
+        (ny,) ndarray
+        """
+        return np.atleast_1d(checks.call("the plant's h", self._h, None, *_one_sample(x, u, w)))
+
     @classmethod
     def from_ode(cls, F: Equations, h: Equations, *, dt: float, substeps: int = 1) -> Plant:
         """Discretise dx/dt = F(x, u, w) by the classical Runge-Kutta method (RK4).
@@ -588,6 +624,15 @@ class Plant:
         plant = Plant(partial(dead_time.step, f), partial(dead_time.output, self._h))
         plant.dt = self.dt
         return plant
+
+
+def _one_sample(x: ArrayLike, u: ArrayLike, w: ArrayLike) -> tuple[Array, Array, Array]:
+    """A plant's arguments as vectors. NaN in x or w is allowed, as it may model a fault."""
+    return (
+        checks.as_vector("x", x, allow=np.nan),
+        checks.as_vector("u", u),
+        checks.as_vector("w", w, allow=np.nan),
+    )
 
 
 def plant_functions(plant: Plant, nx: int, ny: int) -> tuple[Batched, Batched]:

@@ -201,6 +201,7 @@ def _notes(
         'terminal_level="auto"': design.fixed_level is None,
         "du_max": np.isfinite(design.du_max).any(),
         "a singular Q": is_singular(design.stage_cost.Q),
+        "a limit on a state": any(limit.on_states for limit in design.soft),
     }
     used = [feature for feature, is_used in beyond_the_paper.items() if is_used]
     if used:

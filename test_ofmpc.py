@@ -796,6 +796,22 @@ def test_the_papers_plants_obey_their_printed_equations():
         assert plant._h(x, u, w) == pytest.approx(y + 0.01)
 
 
+def test_a_plant_steps_from_lists_as_it_does_in_a_simulation():
+    plant = Plant.from_ode(lambda x, u, w: u + w - x, lambda x, u, w: 2 * x[0], dt=0.1).with_delay(
+        1
+    )
+    controller = controller_of(lag_model())
+    run = simulate(plant, controller, x0=[1, 0], steps=4, setpoint=1, disturbance=0.5)
+    x = [1, 0]
+    for u, y in zip(run.u.tolist(), run.y, strict=True):
+        assert_array_equal(plant.output(x, u, [0.5]), y, strict=True)
+        x = plant.step(x, u, 0.5).tolist()
+    assert plant.step([1, 3], [7], [0]) == pytest.approx([3 - 2 * np.exp(-0.1), 7])
+
+    with pytest.raises(ValueError, match="u must be real numbers"):
+        plant.step(x, None, [0.5])
+
+
 def test_an_input_disturbance_feeds_through_as_the_input_does():
     model = Model.from_matrices(0.5, 1, 1, 2).with_disturbances(inputs=[0])
     assert model.output(np.array([1.0]), np.array([3.0]), np.array([4.0])) == 1 + 2 * (3 + 4)
@@ -2294,8 +2310,9 @@ def random_soft_limited_problem(seed, weight):
     return A, B, x0, model, soft
 
 
+@pytest.mark.parametrize("on_states", [False, True])
 @pytest.mark.parametrize("seed", range(8))
-def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
+def test_constrained_regulator_equals_a_direct_quadratic_program(seed, on_states):
     """SLSQP solves the same problem in the inputs and the slacks, with bounds and rate limits.
 
     The plant is stable, so plain single shooting is well conditioned.
@@ -2303,6 +2320,10 @@ def test_constrained_regulator_equals_a_direct_quadratic_program(seed):
     N, S, du_max = 6, 0.5, 0.6
     weight = 10.0 ** (seed % 4 - 1)
     A, B, x0, model, soft = random_soft_limited_problem(seed, weight)
+    if on_states:  # the same limits, with outputs that are no longer the states
+        C = [[2, 1], [0, -1]]
+        model = linear_model(A, B, C, u_bounds=(-1, 1)).with_disturbances(inputs=[0, 1])
+        soft = SoftConstraint.on_states(model, (-0.3, 0.3), weight=weight, backoff=0.1)
     options = {"horizon": N, "S": S, "du_max": du_max, "soft": soft, "terminal_level": None}
     controller = controller_of(model, x0, **options)
     move = controller.control([0, 0])
@@ -3160,8 +3181,8 @@ def test_a_time_limit_gives_the_best_plan_so_far_and_says_so(monkeypatch):
     """The clock is replaced by a counter that advances one second each time that it is read."""
     ticks = iter(range(10**6))
     monkeypatch.setattr(_solvers.time, "perf_counter", lambda: next(ticks))
-    base = controller_of(pendulum()[0], [PI, 0], horizon=20, R=1e-2, S=1e2, terminal_level=None)
-    moves = [base.retuned(time_limit=limit).control(0) for limit in (0.5, 1.5, 1e4)]
+    base = controller_of(pendulum()[0], [PI, 0], horizon=20, R=1e-2, S=1e3, terminal_level=None)
+    moves = [base.retuned(time_limit=limit).control(0) for limit in (0.5, 3.5, 1e4)]
     assert [move.status for move in moves] == ["regulator: out of time"] * 2 + ["ok"]
     assert moves[0].plan.cost > moves[1].plan.cost > moves[2].plan.cost
     assert all(np.abs(move.plan.u).max() <= 1 for move in moves)
@@ -3174,6 +3195,194 @@ def test_new_bounds_on_the_original_model_draw_one_warning_from_a_retuned_contro
     with pytest.warns(UserWarning, match=r"assign controller\.model\.u_bounds"):
         assert controller.control(5).u == pytest.approx(3)
     controller.control(5)  # a second warning would be an error
+
+
+# ofmpc: limits on states =========================================================================
+
+
+def element_and_room(x, u, coupling):
+    """An element x1 heats a room x2. With a coupling of 1, a steady state has x1 = 2 x2 = u."""
+    return [0.7 * x[0] + 0.3 * u[0], 0.05 * coupling[0] * x[0] + 0.9 * x[1]]
+
+
+def room_sensor(x, *others):
+    return x[1:2]
+
+
+def heated_room(delay=0, **options):
+    """Returns a tuned controller that keeps the unmeasured element below 3, and the plant."""
+    model = Model(
+        lambda x, u, d: element_and_room(x, u, [1]), room_sensor, nx=2, nu=1, u_bounds=(0, 10)
+    ).with_delay(delay)
+    soft = SoftConstraint.on_states(model, (None, [3, None]), backoff=0.2)
+    spec = {"x0": [0, 0], "u0": 0, "tolerance": 0.01, "noise": 0.001, "soft": soft}
+    controller = OffsetFreeMPC.tuned(model, **spec | options)
+    return controller, Plant(element_and_room, room_sensor).with_delay(delay)
+
+
+def room_run(controller, plant, setpoint, coupling=1, steps=70):
+    x0 = np.zeros(controller.model.nx)
+    return simulate(plant, controller, x0=x0, steps=steps, setpoint=setpoint, disturbance=coupling)
+
+
+@may_flag
+@pytest.mark.parametrize("delay", [0, 3])
+def test_an_unmeasured_state_keeps_its_limit_which_outranks_the_setpoint(delay):
+    controller, plant = heated_room(delay, setpoints=[1.2])
+    unlimited = room_run(controller.retuned(soft=()), plant, 1.2, steps=15)
+    assert unlimited.x[:, 0].max() > 3.2
+
+    run = room_run(controller, plant, lambda k: 1.2 if k < 40 else 2, steps=110)
+    assert run.x[:, 0].max() == pytest.approx(3, abs=1e-6)
+    assert run.r[39] == pytest.approx(1.2, abs=1e-3) and set(run.status[:40]) == {"ok"}
+    assert run.x[-1, :2] == pytest.approx([2.8, 1.4], abs=0.01) and "unreachable" in run.status[-1]
+
+
+def test_a_wrong_model_breaks_a_state_limit_and_the_summary_and_the_plot_show_that():
+    controller, plant = heated_room()
+    run = room_run(controller.retuned(), plant, 1.2, coupling=0.7, steps=20)
+    by_plant = run.x[:, 0].max() - 3
+    by_estimate = max(run.x_hat[:, 0].max() - 3, 0)
+    assert by_plant > 0.3 > by_estimate
+    expected = f"{by_plant:.3g} by the plant's state, and {by_estimate:.3g} by its estimate"
+    assert expected in str(run)
+
+    element, room = run.plot(panels=["x"]).axes
+    assert [line.get_ydata()[0] for line in element.lines][2:] == [pytest.approx(3)]
+    assert len(room.lines) == 2
+
+    slower = plant.with_delay(1)
+    run = simulate(slower, controller, x0=[0, 0, 0], steps=3, setpoint=1, disturbance=1)
+    assert "unknown by the plant's state" in str(run)
+
+
+def test_the_plot_of_many_states_includes_the_one_with_a_limit():
+    model = Model.from_matrices(0.5 * np.eye(12), np.ones(12), np.ones(12))
+    model = model.with_disturbances(inputs=[0])
+    soft = SoftConstraint.on_states(model, (None, [None, 1, *[None] * 10]), backoff=0.1)
+    plant = Plant(lambda x, u, w: 0.5 * x + u, lambda x, u, w: [x.sum()])
+    run = simulate(plant, controller_of(model, soft=soft), x0=np.zeros(12), steps=3, setpoint=1)
+    assert "x2" in [axes.get_ylabel() for axes in run.plot().axes]
+
+
+def test_a_state_limit_gives_the_terminal_level_and_the_check_of_the_same_limit_on_an_output():
+    model = Model.from_matrices(0.9, 0.1, 2).with_disturbances(inputs=[0])
+    on_x = SoftConstraint.on_states(model, (-5, 1), backoff=0.1)
+    on_y = SoftConstraint.on_outputs(model, (-10, 2), backoff=0.2)
+    ours, twin = (controller_of(model, soft=soft) for soft in (on_x, on_y))
+    level, twins_level = (c.terminal_ingredients(c.solve_target(1.5)).c_f for c in (ours, twin))
+    assert level == pytest.approx(twins_level) and level < INF
+
+    assert check(ours, setpoints=[1.5]).ok and not check(ours, setpoints=[1.9]).ok
+    assert "a limit on a state" in str(check(ours, setpoints=[1.5]))
+
+
+def test_limits_on_a_delayed_models_states_may_list_the_delayed_inputs_or_leave_them_out():
+    bare = Model.from_matrices(0.9, 0.5, 1)  # at a steady state, x = 5 u
+    model = bare.with_delay(2).with_disturbances(outputs=[0])
+
+    def highest_steady_state(built_on, high):
+        soft = SoftConstraint.on_states(built_on, (None, high), backoff=0.1)
+        return controller_of(model, soft=soft).solve_target(9).x
+
+    for built_on, high in [(bare, 1), (model, 1), (model, [1]), (model, [1, None, None])]:
+        assert_allclose(highest_steady_state(built_on, high), [0.9, 0.18, 0.18])
+    assert_allclose(highest_steady_state(model, [None, 1, None]), [4.5, 0.9, 0.9])
+
+    floor = SoftConstraint.on_states(model, (1, None), backoff=0.1)  # not a floor for u
+    assert controller_of(model, soft=floor).solve_target(2).reachable
+
+
+@pytest.mark.parametrize(
+    "bounds, backoff",
+    [
+        ((2, 1), 0),
+        ((0, 1), 0.6),
+        (None, 0),
+        ((0, [1, 2, 3]), 0),
+        ((0, NAN), 0),
+        (3, 0),
+        ((0, 1), -1),
+    ],
+)
+def test_bad_limits_on_states_get_the_errors_of_limits_on_outputs(bounds, backoff):
+    messages = []
+    for build in (SoftConstraint.on_outputs, SoftConstraint.on_states):
+        with pytest.raises(ValueError, match="bounds|backoff") as caught:
+            build(lag_model(2), bounds, backoff=backoff)
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+
+
+@pytest.mark.parametrize("build", [SoftConstraint.on_outputs, SoftConstraint.on_states])
+def test_a_limit_built_on_a_larger_model_is_refused(build):
+    with pytest.raises(ValueError, match="soft must be built on the controller's model"):
+        controller_of(lag_model(2), soft=build(lag_model(3), (0, 1), backoff=0.1))
+
+
+# ofmpc: restarting from saved numbers ============================================================
+
+
+def restarted(controller, bare, u):
+    """The controller's printed form, run with the saved estimate and the last input `u`."""
+    ekf = controller.estimator
+    saved = {"x0": ekf.x.tolist(), "d0": ekf.d.tolist(), "P0": ekf.P.tolist()}
+    names = {
+        "model": bare,
+        "EKF": lambda *args, **options: EKF(*args, **options | saved),
+        "OffsetFreeMPC": lambda *args, **options: OffsetFreeMPC(*args, **options | {"u0": u}),
+    }
+    exec(str(controller), names)
+    return names["controller"]
+
+
+def assert_restarts_at_each_sample(controller, bare, f, x, r_sp, read):
+    for _ in range(6):
+        (_, x), (u,), _ = drive(controller, f, x, 1, r_sp, read)
+        twins = [controller.retuned(), restarted(controller, bare, u)]
+        ours, theirs = (drive(twin, f, x, 12, r_sp, read)[1] for twin in twins)
+        assert_allclose(theirs, ours, atol=1e-4)
+
+
+def test_a_restart_keeps_the_spare_inputs_target_and_the_readings_of_a_very_wrong_model():
+    bare = Model.from_matrices(0.9, [[0.1, 0.05]], 1, u_bounds=(-4, 4)).with_delay([0, 2])
+    controller = OffsetFreeMPC.tuned(bare, x0=0, u0=0, tolerance=0.01, noise=1e-4, du_max=1)
+
+    def f(k, x, u):
+        return bare.step(x, [1.4, 1] * u, [])
+
+    def read(k, x):
+        return x[:1]
+
+    # The first large innovation is rejected as an outlier. By the fourth, they are expected.
+    states, _, _ = drive(controller, f, np.zeros(3), 3, 2, read)
+    assert_restarts_at_each_sample(controller, bare, f, states[-1], 2, read)
+
+
+def test_a_restart_is_exact_while_the_estimate_is_on_its_bound():
+    bare = Model.from_matrices(1, 0.1, 1, u_bounds=(-1, 1), x_bounds=(0, 5))
+    model = bare.with_disturbances(inputs=[0])
+    controller = controller_of(model, 0.1, u0=-1, du_max=0.2)
+
+    def f(k, x, u):  # a tank that runs empty before its pump can be reversed
+        return np.maximum(x + 0.1 * u, 0)
+
+    assert_restarts_at_each_sample(controller, model, f, 0.1, 0.2, lambda k, x: x)
+
+
+def test_the_ekfs_covariance_is_a_copy_and_converges_to_that_of_the_dare():
+    A, C = np.array([[0.9, 0.1], [0, 1]]), np.array([[1.0, 0]])
+    ekf = EKF(lag_model(), x0=0, Qw=1, Qd=2, Rv=3, P0=[[4, 1], [1, 5]])
+    ekf.P[:] = 0
+    assert_array_equal(ekf.P, [[4, 1], [1, 5]])
+    for _ in range(200):
+        ekf.update(0, 0)
+    assert_allclose(ekf.P, solve_discrete_are(A.T, C.T, np.diag([1, 2]), 3), 1e-6)
+
+
+def test_the_covariance_of_a_filter_with_a_sinusoid_is_that_of_x_and_the_whole_d():
+    ekf = EKF(lag_model(), x0=0, P0=[1, 2, 3, 4], periods=[20])  # d = constant + sinusoid
+    assert_allclose(ekf.P, np.diag([1, 2 + 3]))
 
 
 # ofmpc: deadlines, and the work of one sample ====================================================
@@ -4978,6 +5187,155 @@ def test_the_code_in_the_manual_runs_and_is_offset_free(page, error, tmp_path, m
     names = {}
     exec("\n".join(BLOCKS[page]), names)
     assert np.all(np.abs(names["run"].r_clean - names["run"].r_sp)[-10:] < error)
+
+
+def guide_block(containing):
+    (block,) = (block for block in BLOCKS["guide.md"] if containing in block)
+    return block
+
+
+@functools.cache
+def guides_first_loop():
+    names = {}
+    exec(guide_block("def tanks").split("print(run)")[0], names)
+    return names
+
+
+def run_guide(*blocks, **changes):
+    """Run these blocks after the guide's first, on a copy of its controller. Returns the names."""
+    names = guides_first_loop() | changes
+    names["controller"] = names["controller"].retuned()
+    exec("\n".join(blocks), names)
+    return names
+
+
+def test_the_guides_restart_gives_the_same_inputs_in_a_new_process(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_guide(guide_block("plant.step"), guide_block("json.dumps"))
+    assert 9.5 < names["x"][1] < 11.5  # on the way from 9 to 12
+
+    model_and_plant = re.sub(r"controller = .*\n|run = (?s:.*)", "", guide_block("def tanks"))
+    go_on = f"""
+run = simulate(plant, controller, x0={names["x"].tolist()}, steps=20, setpoint=12, noise=0.03,
+               disturbance=[1.1, 0])
+np.save("inputs.npy", run.u)
+"""
+    program = model_and_plant + guide_block("json.loads") + go_on
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    subprocess.run([sys.executable, "-c", program], check=True, env=environment)
+    after_restart = np.load("inputs.npy")
+
+    exec(go_on, names)
+    assert_allclose(after_restart, names["run"].u, atol=1e-5)
+
+
+def test_the_guides_range_check_keeps_a_broken_wire_from_driving_the_pump_to_its_bound():
+    tanks = guides_first_loop()["plant"]
+    readings = itertools.count()
+
+    def output(x, u, w):
+        wire_is_broken = next(readings) % 50 >= 30
+        return tanks.output(x, u, w) * [1, not wire_is_broken]
+
+    plant = types.SimpleNamespace(step=tanks.step, output=output)
+    loop = guide_block("plant.step").replace("range(4)", "range(50)")
+    checked = run_guide(loop, plant=plant)
+    unchecked = run_guide(re.sub(r".*np.where.*", "", loop), plant=plant)
+    assert checked["x"][1] == pytest.approx(12, abs=0.3)
+    assert "missing" in checked["move"].alerts[0]
+    assert unchecked["u"] == pytest.approx(10) and unchecked["x"][1] > 20
+
+
+def test_the_guides_ekf_finds_the_pumps_gain_as_a_disturbance():
+    assert_allclose(run_guide(guide_block("fitter"))["fitter"].d, [1.1, 0], atol=0.003)
+
+
+def overshoot_of(plant, x0, controller, step=1, ramp_samples=1):
+    setpoint = step * np.minimum(np.arange(1, 61) / ramp_samples, 1)
+    run = simulate(plant, controller.retuned(), x0=x0, steps=60, setpoint=setpoint)
+    return run.r.max() / step - 1
+
+
+@slow
+@may_flag
+@pytest.mark.filterwarnings("ignore:.*alert")
+def test_overshoot_from_a_wrong_gain_and_delay_scales_with_the_step_and_wants_a_slower_loop():
+    model = Model.from_matrices(0.95, 0.05, 1, u_bounds=(-5, 5)).with_delay(3)
+    plant = Plant(lambda x, u, w: 0.95 * x + 0.0625 * u, state).with_delay(5)
+    slower, usual, faster = (
+        OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.05, noise=0.01, speed=speed)
+        for speed in (0.5, 1, 2)
+    )
+    overshoot = functools.partial(overshoot_of, plant, np.zeros(6))
+    at_first = overshoot(usual)
+    assert overshoot(usual, ramp_samples=30) < 0.05 < 0.3 < at_first
+    assert overshoot(usual, step=0.5) == pytest.approx(at_first, 0.05)
+    assert 2 * overshoot(slower) < at_first < overshoot(faster)
+
+
+@slow
+def test_overshoot_from_a_load_does_not_scale_with_the_step_and_a_faster_loop_lessens_it():
+    model = Model.from_matrices(1, 0.2, 1, u_bounds=(-2, 2))
+    plant = Plant(lambda x, u, w: x + 0.2 * (u + 0.4), state)
+    usual, faster = (
+        OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.1, noise=0.03, speed=speed)
+        for speed in (1, 2)
+    )
+    overshoot = functools.partial(overshoot_of, plant, 0)
+    at_first = overshoot(usual)
+    assert overshoot(usual, ramp_samples=30) < 0.05 < 0.2 < at_first
+    assert overshoot(usual, step=0.5) > 1.5 * at_first
+    assert overshoot(faster) < at_first / 2
+
+
+@slow
+@may_flag
+def test_a_bound_on_d_keeps_a_charged_battery_from_being_flagged():
+    bare = Model.from_matrices(1, 0.01, 1, u_bounds=(0, 2))
+    plant = Plant(lambda x, u, w: x + 0.011 * u, state)
+
+    def flagged_samples(d_bounds):
+        model = bare.with_disturbances(inputs=[0], d_bounds=d_bounds)
+        controller = OffsetFreeMPC.tuned(model, x0=0.2, u0=0, tolerance=0.01, noise=0.002)
+        run = simulate(plant, controller, x0=0.2, steps=120, setpoint=0.8, noise=0.002)
+        assert run.x[-1] == pytest.approx(0.8, abs=0.02)
+        return sum(status != "ok" for status in run.status)
+
+    assert flagged_samples(None) > 60 and flagged_samples((None, 0)) == 0
+
+
+@slow
+def test_riding_a_limit_needs_a_margin_for_noise_and_a_ramped_setpoint_calms_the_input():
+    A, B, noise = np.array([[1, 1], [0, 0.9]]), np.array([0, 0.1]), [0.05, 0.02]
+    model = Model.from_matrices(A, B, np.eye(2), g=lambda u, y: y[:1], u_bounds=(-3, 3))
+    plant = Plant(lambda x, u, w: A @ x + B * u, state)
+    tuned = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.5, noise=noise)
+
+    def cruise(limit=1, backoff=0.1, setpoint=200):
+        """The top speed, and the RMS move as a fraction of the input's range."""
+        soft = SoftConstraint.on_outputs(model, (None, [None, limit]), backoff=backoff)
+        controller = tuned.retuned(soft=soft)
+        run = simulate(plant, controller, x0=[0, 0], steps=100, setpoint=setpoint, noise=noise)
+        return run.x[30:, 1].max(), np.diff(run.u[30:, 0]).std() / 6
+
+    speed, move = cruise()
+    assert speed > 1.03 and move > 5 * 0.008  # `tuned` aims at moves of 0.8%
+    assert cruise(backoff=0.3) == pytest.approx((speed, move))
+    assert cruise(limit=1 - 3 * noise[1])[0] < 1
+
+    speed, move = cruise(setpoint=lambda k: 0.9 * k)
+    assert speed < 1 and move < 0.01
+
+
+def test_a_previewed_ramp_is_followed_with_a_lead_unless_the_horizon_is_long():
+    def lead_in_samples(horizon):
+        options = {"horizon": horizon, "R": 1e-4, "S": 1, "terminal_level": None}
+        controller = controller_of(lag_model(), **options)
+        ramp = {"setpoint": lambda k: 0.02 * k, "preview": True}
+        run = simulate(EXACT_LAG, controller, x0=0, steps=50, **ramp)
+        return (run.r - run.r_sp)[-1, 0] / 0.02
+
+    assert lead_in_samples(10) > 0.3 and abs(lead_in_samples(30)) < 0.01
 
 
 def imports_of(source):

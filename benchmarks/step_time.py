@@ -289,7 +289,7 @@ def worst() -> None:
     cases = [
         ("two tanks, `ramp=True`, unreachable setpoint", ramp, 12, 17, None),
         ("two tanks, stuck sensor", limited, 12, 12, 30),
-        ("4 inputs, `horizon=60`, stuck sensor", four_lags(), 0.5, 0.5, 3),
+        ("4 inputs, `horizon=60`, stuck sensor", four_lags(), [0.5] * 4, [0.5] * 4, 3),
     ]
     for name, controller, healthy_r_sp, r_sp, stuck in cases:
         ordinary = np.median(control_times(controller.retuned(), healthy_r_sp, 30))
