@@ -607,7 +607,8 @@ class LoopMonitor:
             long_unpredicted = self.unpredicted_for[i] > MIN_UNPREDICTED_SPANS * span
             may_grow = self.unpredicted_for[i] > MIN_GROWING_SPANS * span
             lasting = long_unpredicted and _persists(error, band[i], may_grow=may_grow)
-            if not _keeps_its_sign(error):  # a predicted oscillation is not a fault
+            # An oscillating error is a fault only if enough of it was unpredicted.
+            if not _keeps_its_sign(error):
                 lasting &= self.unpredicted[i] > MIN_UNPREDICTED_FRACTION * recent[i]
             if i >= nr:  # an input may stay saturated; only swinging between bounds is a fault
                 return INPUT_SWING_ALERT if lasting and not _keeps_its_sign(error) else ""

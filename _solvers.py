@@ -735,9 +735,8 @@ SLACK_WEIGHT = 4
 # `Shooting.solve` then subtracts the penalties that no input can avoid, and solves again.
 MAX_PENALTY_RATIO = 1e3
 
-# A soft-constraint penalty that no input can avoid is subtracted from the cost before a second
-# solve. It is first enlarged by this fraction, so that the first solve's trajectory is strictly
-# feasible with a zero slack.
+# That second solve requires slack >= penalty - (unavoidable penalty). The unavoidable penalty is
+# enlarged by this fraction, so that the first solution satisfies that strictly, with a zero slack.
 UNAVOIDABLE_PENALTY_RTOL = 1e-7
 
 
