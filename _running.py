@@ -533,13 +533,15 @@ class LoopMonitor:
             self._review(model, scales)
 
     def _update_unpredicted(self, model: Model, scales: AlertScales) -> None:
-        """Update the part of each error that the regulator did not predict.
+        """Update the unpredicted part of the tracking error of each r, and of each u - u_s.
 
-        That part is a cumulative sum (CUSUM). It rises by the RMS prediction error over the latest
-        samples, less allowances for noise and for model error. It falls when a move toward the
-        setpoint goes as predicted, and when the setpoint changes. It also falls when the prediction
-        error is within the noise, so that chance errors do not accumulate. It is clipped to lie
-        between 0 and the largest recent |error|.
+        That part is a cumulative sum (CUSUM) of the residual, which is (actual - predicted):
+
+        - It rises by the RMS of the latest residuals, less allowances for noise and mismatch.
+        - It falls when a move toward the setpoint goes as predicted, or the setpoint changes.
+        - It falls when the residual is within the noise, so that noise does not accumulate.
+
+        It is clipped to lie between 0 and the largest recent |tracking error|.
         """
         predicted = _predicted(model, self.block)
         actual = np.array([join(observed.r, observed.u) for observed in self.block])

@@ -565,7 +565,7 @@ def lexicographic_relaxation(
     # exactly.
     at = _LinearisedSSTP(problem, z, ranges)
     rtol = np.sqrt(at.tolerance)
-    converged = []  # for each of the first three problems that had to be solved
+    converged = []  # whether each call of `solved` has found an optimum
 
     def solved(subproblem: TargetProblem) -> _LinearisedSSTP:
         z, optimal = solve_sstp(subproblem, at.z, ranges, deadline)
