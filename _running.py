@@ -533,8 +533,9 @@ class LoopMonitor:
             self._review(model, scales)
 
     def _update_unpredicted(self, model: Model, scales: AlertScales) -> None:
-        """Update the unpredicted part of the tracking error of each r, and of each u - u_s.
+        """Update the unpredicted part of each tracking error.
 
+        An input counts as tracking too: its error is its distance from the middle of its range.
         That part is a cumulative sum (CUSUM) of the residual, which is (actual - predicted):
 
         - It rises by the RMS of the latest residuals, less allowances for noise and mismatch.

@@ -534,6 +534,11 @@ def _looks_infeasible(
     return bool(np.abs(violation).max() > tolerance)
 
 
+# SLSQP often stalls about 1e-8 outside an active inequality. That is close enough to show that a
+# setpoint is unreachable, so the relaxation's KKT test has this looser tolerance.
+RELAXATION_KKT_TOLERANCE = 1e-9
+
+
 class RelaxationWeights(NamedTuple):
     """A matrix W for each kind of SSTP constraint. When relaxed, a violation e costs |e W|^2."""
 
@@ -569,7 +574,7 @@ def lexicographic_relaxation(
 
     def solved(subproblem: TargetProblem) -> _LinearisedSSTP:
         z, optimal = solve_sstp(subproblem, at.z, ranges, deadline)
-        converged.append(optimal)
+        converged.append(optimal or _is_nearly_optimal(subproblem, z, ranges))
         return _LinearisedSSTP(problem, z, ranges)
 
     def minimise_residual(z: Array) -> TargetTerms:
@@ -632,6 +637,16 @@ def lexicographic_relaxation(
     if any(norms):
         optimal = all(converged)
     return TargetSolution(z, optimal, Infeasibility(*norms))
+
+
+def _is_nearly_optimal(problem: TargetProblem, z: Array, ranges: Ranges) -> bool:
+    """Whether z passes the KKT test at the looser `RELAXATION_KKT_TOLERANCE`."""
+    try:
+        scaled = _ScaledSSTP(_LinearisedSSTP(problem, z, ranges))
+        at_z = scaled.evaluate(np.zeros(scaled.to_z.shape[1]))
+        return _is_kkt_point(at_z, RELAXATION_KKT_TOLERANCE)
+    except (Failure, np.linalg.LinAlgError):
+        return False
 
 
 def newton(problem: TargetProblem, z: Array, ranges: Ranges, deadline: float) -> tuple[Array, Mask]:

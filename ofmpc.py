@@ -727,8 +727,8 @@ class SoftConstraint:
     ) -> SoftConstraint:
         """Build the soft constraints low <= x <= high on a model's states, measured or not.
 
-        They hold for the estimate of x, so a wrong model can make the plant violate them unseen.
-        They go beyond the paper, whose constraints involve only u and y.
+        They hold for the plan that starts from the estimate of x, so a wrong model can make the
+        plant violate them unseen. They go beyond the paper, whose constraints see only u and y.
 
         Parameters
         ----------

@@ -3256,6 +3256,28 @@ def test_a_wrong_model_breaks_a_state_limit_and_the_summary_and_the_plot_show_th
     assert "unknown by the plant's state" in str(run)
 
 
+def test_a_setpoint_beyond_a_curved_limit_is_unreachable_in_every_sample():
+    """SLSQP can stall just outside such a limit, which must not count as "not converged"."""
+
+    def motor(x, u, d):  # the speed, and the winding's temperature
+        return [
+            x[0] + 0.1 * (u[0] + d[0] - x[0] ** 2),
+            0.9 * x[1] + 0.1 * u[0] ** 2 * (1 + x[1] / 9),
+        ]
+
+    model = Model(
+        motor, lambda x, u, d: x[:1], nx=2, nu=1, nd=1, u_bounds=(0, 2.5), vectorized=True
+    )
+    soft = SoftConstraint.on_states(model, (None, [None, 3]), backoff=0.1)
+    estimator = FixedEstimator([1, 1], 0)
+    controller = OffsetFreeMPC(model, estimator, horizon=2, u0=1, soft=soft, terminal_level=None)
+    for d in np.random.default_rng(0).normal(0, 1e-3, 40):
+        estimator.d[0] = d
+        move = controller.control(2)
+        assert move.status == "target: setpoint unreachable"
+        assert move.target.u == pytest.approx(np.sqrt(2.9 / (1 + 2.9 / 9)))
+
+
 def test_the_plot_of_many_states_includes_the_one_with_a_limit():
     model = Model.from_matrices(0.5 * np.eye(12), np.ones(12), np.ones(12))
     model = model.with_disturbances(inputs=[0])
