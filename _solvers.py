@@ -896,9 +896,9 @@ def _descend(
     """Minimise V_N from the trajectory `best`. An unconverged result is no worse than that start.
 
     Far from a solution, SLSQP's long steps can land in any local minimum. So unless the start is
-    `warm`, Gauss-Newton steps with a backtracking line search come first. If SLSQP fails from a
-    warm start, that start is treated as a cold one. If it fails again and gains little, as on a
-    model with a kink, further runs would be wasted.
+    `warm`, Gauss-Newton steps with a backtracking line search come first. They also follow any
+    failed run of SLSQP. If it then fails again and gains little, as on a model with a kink, further
+    runs would be wasted.
     """
     while True:
         try:
@@ -912,11 +912,11 @@ def _descend(
 
         budget.iterations -= 1
         gain = 1 - np.divide(Costs.of(problem, path).V_N, Costs.of(problem, best).V_N)
+        if gain > 0:
+            best = path
         stalled = not warm and stepped is None and not gain > MIN_COST_DECREASE
         if stalled or budget.is_spent():
-            return RegulatorSolution(path if gain > 0 else best, budget.failure_status())
-        if not warm:
-            best = path
+            return RegulatorSolution(best, budget.failure_status())
         warm = False
 
 
