@@ -530,7 +530,7 @@ def _looks_infeasible(
         along = along @ null_space(derivatives.zero)
     w_and_s = join(-along, np.eye(positive.size))
     lower = join(np.full(along.shape[1], -np.inf), np.zeros(positive.size))
-    violation = lsq_linear(w_and_s, after_step, (lower, np.inf), method="bvls").fun
+    violation = lsq_linear(finite(w_and_s), finite(after_step), (lower, np.inf), method="bvls").fun
     return bool(np.abs(violation).max() > tolerance)
 
 
@@ -1529,10 +1529,10 @@ def fit(residuals: Batched, z: Array, ranges: Ranges) -> Array:
     """
     for _ in range(MAX_NEWTON_STEPS):
         e, J = linearise(residuals, z, ranges)
-        if not (e.size and np.isfinite(e).all() and np.isfinite(J).all()):
-            break
         J = J * ranges.scale
         e_scale = np.linalg.norm(J, axis=1) + TINY
+        if not (e.size and np.isfinite(e / e_scale).all() and np.isfinite(J).all()):
+            break
         step = ranges.scale * np.linalg.lstsq(J / e_scale[:, None], -e / e_scale, FIT_RANK_RTOL)[0]
         if np.abs(step / ranges.scale).max() < MIN_PROGRESS:
             break

@@ -115,15 +115,14 @@ class EstimatorSettings(Arguments):
 
 # The defaults are part of the interface, since users' loops depend on them. A test pins them.
 DEFAULT_NOISE_FRACTION = 1e-3  # a default standard deviation, as a fraction of the variable's scale
-DEFAULT_Q_SAMPLES = 10  # the default Q is 1 / (how far the inputs move x in this many samples)^2
 
-# If Q and R are both left out, Q is divided by this, so that the loop tolerates a gain error.
-DEFAULT_DETUNING = 9
+# The default weight of a state without a sensor is divided by this. A wrong model biases that
+# state's estimate, and the regulator should not chase the bias.
+DEFAULT_UNMEASURED_DETUNING = 25
 
 # If Qw and Qd are both left out, Qd is multiplied by this, so that the estimator attributes a
 # lasting error to d, and not to process noise.
-DEFAULT_QD_FACTOR = 49
-
+DEFAULT_QD_FACTOR = 36
 
 # The diagonal weights that make Q positive definite sum to at most this fraction of Q's largest
 # eigenvalue, with the states scaled.
@@ -253,9 +252,13 @@ def weight_hints(model: Model, given: Settings, N: int) -> ScaleHints:
 
 def default_Q(model: Model, x: Array, u: Array, d: Array, given: Settings) -> Array:
     """Bryson's rule, 1 / scale^2, with scales that do not depend on the horizon."""
-    ranges = model_ranges(model, x, u, d, weight_hints(model, given, DEFAULT_Q_SAMPLES))
-    detuning = DEFAULT_DETUNING if given.R is None else 1
-    return ranges.scale[: model.nx] ** -2 / detuning
+    ranges = model_ranges(model, x, u, d, weight_hints(model, given, RESPONSE_SAMPLES))
+    x_ranges = ranges[: model.nx]
+    Q = x_ranges.scale**-2
+
+    C = jacobian(lambda x: model.output(x, u, join(d, model.p0)), x, x_ranges)
+    Q[~C.any(axis=0)] /= DEFAULT_UNMEASURED_DETUNING
+    return Q
 
 
 def _with_radius_capped(A: Array) -> Array:

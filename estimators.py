@@ -620,7 +620,7 @@ class MHE(Estimator):
     Qw, Qd, Rv : scalar, (n,) diagonal or (n, n) array_like, optional
         The positive definite covariances of w, w_d and v, with n = nx, nd and ny. By default the
         standard deviations are 0.1% of the scales (typical changes) of x, d and y. If `Qw` and
-        `Qd` are both left out, that of d is 0.7%.
+        `Qd` are both left out, that of d is 0.6%.
     P0 : scalar, (nx + nd,) diagonal or (nx + nd, nx + nd) array_like, optional
         The positive definite covariance of (x0, d0), or of x0 alone if `state_only`. It adds an
         arrival cost, updated by the EKF recursion; on a linear model with no active bound, the MHE

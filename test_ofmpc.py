@@ -1330,7 +1330,7 @@ def test_tuned_simulates_the_batterys_charge_to_its_end_and_rides_the_temperatur
 
 def test_the_default_weights_and_covariances_are_pinned():
     """Users' loops depend on these numbers. For x+ = x + u / 8 with |u| <= 1, the input's range of
-    2 moves x by 2.5 in 10 samples, and by 5 in 20. An input disturbance has the input's scale."""
+    2 moves x by 5 in 20 samples. An input disturbance has the input's scale."""
     model = linear_model(1, 1 / 8, 1, u_bounds=(-1, 1)).with_disturbances(inputs=[0])
 
     def weights(**given):
@@ -1342,10 +1342,18 @@ def test_the_default_weights_and_covariances_are_pinned():
         return np.sqrt(np.r_[noisy.Q.diagonal(), noisy.Rv.item()])
 
     for horizon in (2, 40):
-        assert_allclose(weights(horizon=horizon), [(3 * 2.5) ** -2, 2**-2, 0], 1e-6)
-        assert_allclose(weights(horizon=horizon, R=3), [2.5**-2, 3, 0], 1e-6)
-    assert_allclose(deviations(), [5e-3, 7 * 2e-3, 5e-3], 1e-6)
+        assert_allclose(weights(horizon=horizon), [5**-2, 2**-2, 0], 1e-6)
+        assert_allclose(weights(horizon=horizon, R=3), [5**-2, 3, 0], 1e-6)
+    assert_allclose(deviations(), [5e-3, 6 * 2e-3, 5e-3], 1e-6)
     assert_allclose(deviations(Qw=1), [1, 2e-3, 5e-3], 1e-6)
+
+
+def test_the_default_weight_of_a_state_without_a_sensor_is_25_times_lower():
+    """The two states are the same integrator as above, but only the first is measured."""
+    model = linear_model(np.eye(2), [[1 / 8], [1 / 8]], [[1, 0]], u_bounds=(-1, 1))
+    settings = _tuning.Settings(R=3)
+    Q = _tuning.default_Q(model, np.full(2, 7.0), np.zeros(1), np.zeros(0), settings)
+    assert_allclose(Q, [5**-2, 5**-2 / 25], 1e-6)
 
 
 def test_default_weights_keep_a_pendulum_with_a_short_horizon_stable():
@@ -1381,9 +1389,13 @@ def bioreactor(x, u, errors=()):
 
 
 @slow
-@pytest.mark.parametrize("fault", ["outlier", "held input"])
-@pytest.mark.parametrize("seed", range(int(os.getenv("OFMPC_RANDOM_PLANTS", 2))))
-def test_a_bioreactor_with_default_weights_and_covariances_settles_after_a_fault(seed, fault):
+@pytest.mark.parametrize(
+    ("seed", "fault", "onset"),
+    [(5, "outlier", 8), (135, "outlier", 18), (103, "outlier", 19), (3, "held input", 40)],
+)
+def test_a_bioreactor_with_default_weights_settles_after_a_fault(seed, fault, onset):
+    """These draws wash out if the unmeasured biomass has the same default weight as the substrate,
+    or if the whole loop is detuned instead."""
     x, u = np.array([4.75, 0.5]), np.array([0.2])
     bounds = {"u_bounds": (0.01, 0.38), "x_bounds": (0, 20)}
     bare = Model.from_ode(
@@ -1396,9 +1408,9 @@ def test_a_bioreactor_with_default_weights_and_covariances_settles_after_a_fault
     substrate = []
     for k in range(160):
         move = controller.control(0.8)
-        if not (fault == "held input" and 40 <= k < 43):
+        if not (fault == "held input" and onset <= k < onset + 3):
             u = move.u
-        controller.observe(u, x[1] + 0.15 * (fault == "outlier" and k == 40))
+        controller.observe(u, x[1] + 0.15 * (fault == "outlier" and k == onset))
         x = plants.rk4(lambda *args: np.array(bioreactor(*args)), 0.2, 2, x, u, errors)
         substrate.append(x[1])
     assert_allclose(substrate[-20:], 0.8, atol=0.01)
@@ -2861,19 +2873,22 @@ def test_a_bug_in_the_model_surfaces_with_its_own_traceback():
         assert caught.traceback[-1].name == "<lambda>"
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(6))
 def test_readings_of_1e200_leave_a_finite_move_with_a_spare_input_and_a_soft_limit(seed):
     rng = np.random.default_rng(seed)
-    A, B = np.diag(rng.uniform(0.5, 0.95, 2)), rng.normal(size=(2, 2))
-    bare = Model.from_matrices(A, B, np.eye(2), g=lambda u, y: y[:1], u_bounds=(-1, 1))
-    model = bare.with_disturbances(outputs=[0, 1])
+    A = np.diag(rng.uniform(0.5, 0.95, 2)) + [[0, 0], [0.1, 0]]
+    B = rng.normal(size=(2, 3))
+    C = rng.normal(size=(1, 2))
+    model = Model.from_matrices(A, B, C, u_bounds=(-1, 1)).with_disturbances(inputs=[0])
     soft = SoftConstraint.on_outputs(model, (-1, 1), backoff=0.1)
-    controller = controller_of(model, soft=soft, current_measurement=True, horizon=4)
+    controller = OffsetFreeMPC(
+        model, EKF(model, x0=0), soft=soft, current_measurement=True, horizon=3
+    )
 
     moves = []
-    for y in [0, 0, 1e200, 1e200, 1e200, 0]:
-        moves.append(controller.control(0.1, y=[y, y]))
-        controller.observe(moves[-1].u, [y, y])
+    for y in [0, 1e200, 1e200, 1e200, 0]:
+        moves.append(controller.control(0.1, y=y))
+        controller.observe(moves[-1].u, y)
     assert all(np.all(np.abs(move.u) <= 1) for move in moves) and not moves[3].ok
 
 
@@ -3498,6 +3513,30 @@ def test_a_stuck_sensor_costs_a_few_runs_of_slsqp_and_keeps_a_time_limit(monkeyp
     assert "regulator: not converged" in moves[-1].status
 
 
+def test_a_deadline_within_a_gauss_newton_step_is_overrun_by_one_iteration_at_most(monkeypatch):
+    """SLSQP begins an iteration with each gradient that it receives, and the clock counts those.
+    So the deadline passes as the regulator's first iteration begins."""
+    model = lag_model(4, u_bounds=(-1, 1))
+    soft = SoftConstraint.on_outputs(model, (-1, 1), backoff=0.1)
+    controller = controller_of(model, horizon=8, soft=soft, terminal_level=None, time_limit=0.5)
+    controller.estimator = FixedEstimator([5, -5, 3, 2], [0] * 4)
+    gradients = []
+
+    def counting_minimize(cost, start, jac, **options):
+        def gradient(v):
+            value = jac(v)
+            if len(v) >= 8 * 4:  # the SSTP has fewer variables
+                gradients.append(value)
+            return value
+
+        return minimize(cost, start, jac=gradient, **options)
+
+    monkeypatch.setattr(_solvers, "minimize", counting_minimize)
+    monkeypatch.setattr(_solvers.time, "perf_counter", lambda: len(gradients))
+    assert controller.control([0] * 4).status == "regulator: out of time"
+    assert len(gradients) == 1
+
+
 @pytest.mark.parametrize("warm", [False, True])
 def test_past_its_deadline_the_regulator_takes_exactly_one_step(monkeypatch, warm):
     """SLSQP linearises the problem once at its start and once after each iteration."""
@@ -3512,7 +3551,7 @@ def test_past_its_deadline_the_regulator_takes_exactly_one_step(monkeypatch, war
     monkeypatch.setattr(_solvers.time, "perf_counter", itertools.count().__next__)
     linearisations = count_calls(monkeypatch, ofmpc.Regulator, "linearise")
     move = controller.control([0] * 4)
-    assert move.status == "regulator: out of time" and len(linearisations) <= 2
+    assert move.status == "regulator: out of time" and 1 <= len(linearisations) <= 2
     assert np.abs(move.plan.u).max() > 0.5
 
 
