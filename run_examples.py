@@ -515,7 +515,7 @@ def draw_robust(angles: Array, figure: Figure) -> None:
 
     axes.axvspan(0, NOISE_ENDS, color="0.92", label="while the noise lasts")
     for scale, angle, style in zip(NOISE_AMPLITUDES, angles, ["C0-", "C1--", "C2-."], strict=True):
-        axes.plot(angle, style, label=f"noise amplitude {scale:g}")
+        axes.plot(angle, style, label=f"amplitude {scale:g}")
     axes.set(xlabel="sample $k$", ylabel="absolute error $|x_1|$", yscale="log", ylim=(1e-10, 1))
     legend_below(figure, axes, ncols=4)
 
