@@ -116,6 +116,10 @@ class EstimatorSettings(Arguments):
 # The defaults are part of the interface, since users' loops depend on them. A test pins them.
 DEFAULT_NOISE_FRACTION = 1e-3  # a default standard deviation, as a fraction of the variable's scale
 
+# The default Q is 1 / (how far the inputs move x in this many samples)^2. With fewer samples the
+# loop tolerates less gain error, and with more it settles more slowly.
+DEFAULT_Q_SAMPLES = 15
+
 # The default weight of a state without a sensor is divided by this. A wrong model biases that
 # state's estimate, and the regulator should not chase the bias.
 DEFAULT_UNMEASURED_DETUNING = 25
@@ -252,7 +256,7 @@ def weight_hints(model: Model, given: Settings, N: int) -> ScaleHints:
 
 def default_Q(model: Model, x: Array, u: Array, d: Array, given: Settings) -> Array:
     """Bryson's rule, 1 / scale^2, with scales that do not depend on the horizon."""
-    ranges = model_ranges(model, x, u, d, weight_hints(model, given, RESPONSE_SAMPLES))
+    ranges = model_ranges(model, x, u, d, weight_hints(model, given, DEFAULT_Q_SAMPLES))
     x_ranges = ranges[: model.nx]
     Q = x_ranges.scale**-2
 

@@ -1330,7 +1330,7 @@ def test_tuned_simulates_the_batterys_charge_to_its_end_and_rides_the_temperatur
 
 def test_the_default_weights_and_covariances_are_pinned():
     """Users' loops depend on these numbers. For x+ = x + u / 8 with |u| <= 1, the input's range of
-    2 moves x by 5 in 20 samples. An input disturbance has the input's scale."""
+    2 moves x by 3.75 in 15 samples, and by 5 in 20. An input disturbance has the input's scale."""
     model = linear_model(1, 1 / 8, 1, u_bounds=(-1, 1)).with_disturbances(inputs=[0])
 
     def weights(**given):
@@ -1342,8 +1342,8 @@ def test_the_default_weights_and_covariances_are_pinned():
         return np.sqrt(np.r_[noisy.Q.diagonal(), noisy.Rv.item()])
 
     for horizon in (2, 40):
-        assert_allclose(weights(horizon=horizon), [5**-2, 2**-2, 0], 1e-6)
-        assert_allclose(weights(horizon=horizon, R=3), [5**-2, 3, 0], 1e-6)
+        assert_allclose(weights(horizon=horizon), [3.75**-2, 2**-2, 0], 1e-6)
+        assert_allclose(weights(horizon=horizon, R=3), [3.75**-2, 3, 0], 1e-6)
     assert_allclose(deviations(), [5e-3, 6 * 2e-3, 5e-3], 1e-6)
     assert_allclose(deviations(Qw=1), [1, 2e-3, 5e-3], 1e-6)
 
@@ -1353,7 +1353,7 @@ def test_the_default_weight_of_a_state_without_a_sensor_is_25_times_lower():
     model = linear_model(np.eye(2), [[1 / 8], [1 / 8]], [[1, 0]], u_bounds=(-1, 1))
     settings = _tuning.Settings(R=3)
     Q = _tuning.default_Q(model, np.full(2, 7.0), np.zeros(1), np.zeros(0), settings)
-    assert_allclose(Q, [5**-2, 5**-2 / 25], 1e-6)
+    assert_allclose(Q, [3.75**-2, 3.75**-2 / 25], 1e-6)
 
 
 def test_default_weights_keep_a_pendulum_with_a_short_horizon_stable():
