@@ -535,6 +535,7 @@ def test_none_as_a_measurement_is_refused_with_the_advice_to_give_nan(y):
         controller_of(lag_model(2)).observe([0, 0], y)
 
 
+@slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs a limit on the address space")
 def test_a_design_whose_finite_differences_do_not_fit_in_memory_is_refused_at_once():
     program = """
@@ -1766,6 +1767,7 @@ def test_faulty_random_loops_raise_an_alert_and_healthy_ones_do_not(kind):
     assert result.counts and bool(result.first_alert) == (kind in alert_trials.SICK)
 
 
+@slow
 @pytest.mark.parametrize("every", [2, 5])
 def test_the_innovation_gate_of_a_slow_sensor_rejects_an_outlier_and_passes_a_step(every):
     def read(k, x):
@@ -1974,6 +1976,7 @@ def tank(x, u, outlet=1.0, loss=0.0):
     return [(inflow - 1e-3 * outlet * np.sqrt(level)) / 0.2, gain / (4.2e6 * 0.2 * level)]
 
 
+@slow
 @pytest.mark.parametrize("P0", [None, [1e-4, 1e-2, 1e-10, 1e4]], ids=["mhe", "prior"])
 def test_the_loop_recovers_from_one_false_reading_of_an_empty_tank(P0):
     x0, u0 = [1, 300], [1e-3, 5e4]
@@ -2026,6 +2029,7 @@ def test_a_drone_holds_its_height_after_a_false_reading():
     assert moves[-1].ok and moves[-1].u + moves[-1].d_hat > 0
 
 
+@slow
 @pytest.mark.parametrize("reading", [65535, 500, -1e300])
 def test_d_recovers_after_an_outlier_that_drives_x_to_its_bound(reading):
     def f(x, u, d):
@@ -2040,6 +2044,7 @@ def test_d_recovers_after_an_outlier_that_drives_x_to_its_bound(reading):
     assert moves[-1].ok and abs(x[-1] - 21) < 0.01 and abs(moves[-1].d_hat) < 0.01
 
 
+@slow
 @ESTIMATORS
 def test_an_unstable_model_is_estimated_again_after_a_long_outage(kind):
     model = pendulum()[0]
@@ -2383,6 +2388,7 @@ def test_v_n_is_the_sum_of_the_stage_costs_and_v_f():
     assert V_N == pytest.approx(2 + 3 * 2**2 + 5 * 3**2 + 7 * 1.1**2 + 11 * 2**2)
 
 
+@slow
 @pytest.mark.parametrize("weight", [1e2, 1e5, 1e8])
 @pytest.mark.parametrize("seed", range(3, 8))
 def test_no_linear_program_improves_on_a_plan_far_outside_heavy_soft_limits(seed, weight):
@@ -2455,6 +2461,7 @@ def test_target_on_a_bound_has_no_terminal_set_and_says_so():
 # ofmpc: the controller, on cases from practice ===================================================
 
 
+@slow
 @ESTIMATORS
 def test_input_penalty_leaves_no_offset_and_there_is_no_dead_band(kind):
     controller = controller_of(lag_model(), estimator=kind, R=10)
@@ -2600,6 +2607,7 @@ def test_measured_disturbance_is_rejected_in_the_same_sample(kind):
         controller.control(1)
 
 
+@slow
 @may_flag
 @pytest.mark.parametrize("sqrt", [np.sqrt, math.sqrt])
 @ESTIMATORS
@@ -2769,6 +2777,7 @@ def fault_within(monkeypatch, module, name, fault):
     return inject
 
 
+@slow
 @pytest.mark.parametrize("fault", ["nan", "inf", "overflow"])
 @pytest.mark.parametrize(
     "part, name",
@@ -2786,6 +2795,7 @@ def test_a_failed_solve_follows_the_last_plan(monkeypatch, part, name, fault):
     assert_allclose([move.u for move in moves[5:9]], moves[4].plan.u[1:5])
 
 
+@slow
 @pytest.mark.parametrize("fault", ["nan", "overflow"])
 @pytest.mark.parametrize("kind, name", [(EKF, "kalman_prediction"), (MHE_3, "gauss_newton")])
 def test_a_failed_estimate_is_flagged(monkeypatch, kind, name, fault):
@@ -2801,6 +2811,7 @@ def test_without_a_stabilising_law_the_loop_goes_on_and_says_so(monkeypatch):
     assert all(np.isfinite(move.plan.cost) for move in moves)
 
 
+@slow
 @pytest.mark.parametrize(
     "module, routine, part",
     [(_solvers.lapack, "dpbsv", "estimator"), (np.linalg, "cholesky", "regulator")],
@@ -3136,6 +3147,7 @@ def test_every_ok_sample_of_an_exact_loop_obeys_theorem_4(case):
 # ofmpc: retuning a running controller ============================================================
 
 
+@slow
 @ESTIMATORS
 def test_retuned_is_bumpless_and_leaves_the_old_controller_unchanged(kind):
     old = controller_of(lag_model(), estimator=kind, S=1)
@@ -3381,6 +3393,7 @@ def assert_restarts_at_each_sample(controller, bare, f, x, r_sp, read):
         assert_allclose(theirs, ours, atol=1e-4)
 
 
+@slow
 def test_a_restart_keeps_the_spare_inputs_target_and_the_readings_of_a_very_wrong_model():
     bare = Model.from_matrices(0.9, [[0.1, 0.05]], 1, u_bounds=(-4, 4)).with_delay([0, 2])
     controller = OffsetFreeMPC.tuned(bare, x0=0, u0=0, tolerance=0.01, noise=1e-4, du_max=1)
@@ -3476,6 +3489,7 @@ def count_calls(monkeypatch, owner, name):
     return calls
 
 
+@slow
 def test_a_time_limit_holds_with_a_ramp_model_and_an_unreachable_setpoint(monkeypatch):
     clock = CallClock(monkeypatch)
     controller = clock.tuned((-INF, [16, INF]), ramp=True, horizon=30)
@@ -5197,6 +5211,7 @@ def test_workers_do_not_outlive_the_command(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["cstr-steady-states.png"]
 
 
+@slow
 def test_a_dead_worker_fails_only_its_own_example(monkeypatch, tmp_path, capsys):
     """From a thread, and so from any script: a worker imports nothing of its caller."""
     real_run = subprocess.run
