@@ -99,9 +99,10 @@ def as_horizon(value: object, nx: int, nu: int, soft_constraints: int) -> int:
     try:
         np.empty(entries)  # this only reserves the memory, and releases it at once
     except MemoryError:
+        gigabytes = entries * np.dtype(float).itemsize / 10**9
         raise ValueError(
             f"horizon * states^2 must be small enough to fit in memory; got {N} * {nx}^2, which "
-            f"needs about {8e-9 * entries:.1f} GB. Shorten the horizon, or sample less often."
+            f"needs about {gigabytes:.1f} GB. Shorten the horizon, or sample less often."
         ) from None
     return N
 

@@ -475,6 +475,7 @@ class LoopMonitor:
         self._reset(model)
 
     def _reset(self, model: Model) -> None:
+        """Forget the history of the tracking errors, and the alerts that rest on it."""
         self.count = 0
         self.errors: deque[Array] = deque()
         self.setpoints: deque[Array] = deque()

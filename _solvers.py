@@ -897,8 +897,8 @@ def _descend(
 
     Far from a solution, SLSQP's long steps can land in any local minimum. So unless the start is
     `warm`, Gauss-Newton steps with a backtracking line search come first. They also follow any
-    failed run of SLSQP. If it then fails again and gains little, as on a model with a kink, further
-    runs would be wasted.
+    failed run of SLSQP. If SLSQP fails after them and gains little, as on a model with a kink,
+    further runs would be wasted.
     """
     while True:
         try:
@@ -1531,14 +1531,15 @@ def fit(residuals: Batched, z: Array, ranges: Ranges) -> Array:
         e, J = linearise(residuals, z, ranges)
         J = J * ranges.scale
         e_scale = np.linalg.norm(J, axis=1) + TINY
-        if not (e.size and np.isfinite(e / e_scale).all() and np.isfinite(J).all()):
+        scaled_e = e / e_scale
+        if not (e.size and np.isfinite(scaled_e).all() and np.isfinite(J).all()):
             break
-        step = ranges.scale * np.linalg.lstsq(J / e_scale[:, None], -e / e_scale, FIT_RANK_RTOL)[0]
+        step = ranges.scale * np.linalg.lstsq(J / e_scale[:, None], -scaled_e, FIT_RANK_RTOL)[0]
         if np.abs(step / ranges.scale).max() < MIN_PROGRESS:
             break
 
         trials = ranges.clip(z + 0.5 ** np.arange(12)[:, None] * step)
-        better = np.abs(residuals(trials) / e_scale).max(axis=1) < np.abs(e / e_scale).max()
+        better = np.abs(residuals(trials) / e_scale).max(axis=1) < np.abs(scaled_e).max()
         if not better.any():
             break
         z = trials[better][0]

@@ -255,13 +255,17 @@ def weight_hints(model: Model, given: Settings, N: int) -> ScaleHints:
 
 
 def default_Q(model: Model, x: Array, u: Array, d: Array, given: Settings) -> Array:
-    """Bryson's rule, 1 / scale^2, with scales that do not depend on the horizon."""
+    """The diagonal of Q by Bryson's rule, 1 / scale^2, lowered for the states without a sensor.
+
+    The scales do not depend on the horizon.
+    """
     ranges = model_ranges(model, x, u, d, weight_hints(model, given, DEFAULT_Q_SAMPLES))
     x_ranges = ranges[: model.nx]
     Q = x_ranges.scale**-2
 
     C = jacobian(lambda x: model.output(x, u, join(d, model.p0)), x, x_ranges)
-    Q[~C.any(axis=0)] /= DEFAULT_UNMEASURED_DETUNING
+    measured = C.any(axis=0)
+    Q[~measured] /= DEFAULT_UNMEASURED_DETUNING
     return Q
 
 

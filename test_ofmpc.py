@@ -2886,6 +2886,7 @@ def test_a_bug_in_the_model_surfaces_with_its_own_traceback():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_readings_of_1e200_leave_a_finite_move_with_a_spare_input_and_a_soft_limit(seed):
+    """The states must be coupled: with a diagonal A, these draws do not reach the overflow."""
     rng = np.random.default_rng(seed)
     A = np.diag(rng.uniform(0.5, 0.95, 2)) + [[0, 0], [0.1, 0]]
     B = rng.normal(size=(2, 3))
