@@ -19,7 +19,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from _numerics import Array, CaughtErrors, StateSpace, broadcast_to_batch, quietly
+from _numerics import IS_EXPLORING, Array, CaughtErrors, StateSpace, broadcast_to_batch, quietly
 
 Equations = Callable[..., Any]  # a user's function, which may return anything
 Bounds = tuple[ArrayLike, ArrayLike]  # (low, high) as the user gives them, before validation
@@ -530,13 +530,13 @@ def call(name: str, function: Equations, shape: tuple[int, ...] | None, *args: A
 
     If `shape` is None, any vector is accepted. The result is NaN if the function raises an
     arithmetic, linear-algebra or domain error, or raises any ValueError when its first argument is
-    not finite. Any other exception is taken to be a bug, and propagates.
+    not finite or a search is `exploring`. Any other exception is taken to be a bug, and propagates.
     """
     try:
         result = function(*map(np.ndarray.copy, args))
     except (ArithmeticError, ValueError, np.linalg.LinAlgError) as error:
         if np.isfinite(args[0]).all():  # otherwise the error only follows from an earlier one
-            if not _is_domain_error(error):
+            if not (_is_domain_error(error) or IS_EXPLORING.get()):
                 raise
             CaughtErrors.report(error)
         return np.full(shape or (), np.nan)

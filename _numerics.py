@@ -95,6 +95,27 @@ class CaughtErrors:
             listener.error = error
 
 
+IS_EXPLORING: ContextVar[bool] = ContextVar("IS_EXPLORING", default=False)
+
+
+def exploring(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """A decorator for a search that evaluates the model at points which the plant may never reach.
+
+    The model need not be defined there. So during the search any ValueError from a user's function,
+    as from a table of properties, counts as NaN. Elsewhere it is taken for a bug.
+    """
+
+    @wraps(function)
+    def explore(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        token = IS_EXPLORING.set(True)
+        try:
+            return function(*args, **options)
+        finally:
+            IS_EXPLORING.reset(token)
+
+    return explore
+
+
 @contextmanager
 def raising() -> Iterator[None]:
     """Turn a `Failure` into a RuntimeError, for calls that have no status in which to report it."""

@@ -124,13 +124,14 @@ def slsqp(
     tolerance: float,
     iterations: int,
     budget: Budget,
+    allowance: float = 0,
 ) -> tuple[Array, bool]:
     """Minimise a well-scaled nonlinear program. Returns a point, and whether it is a KKT point.
 
     SLSQP's tolerance is absolute, and its BFGS Hessian starts as the identity, so the caller must
     scale the problem to suit. SLSQP can report a false success or a false failure, so
     `_is_kkt_point` judges the last iterate instead. If the problem cannot be evaluated there, the
-    point returned is `start`.
+    point returned is `start`. An `allowance` lets a KKT point violate its constraints by more.
     """
     iterate = start + np.inf  # the latest iterate; infinite until SLSQP has one
 
@@ -174,7 +175,7 @@ def slsqp(
                 cost, start, jac=gradient, method="SLSQP", constraints=constraints, options=options
             ).x
         if at(finite(iterate)).is_finite():
-            return iterate, _is_kkt_point(at(iterate), tolerance)
+            return iterate, _is_kkt_point(at(iterate), tolerance, allowance)
     except (Failure, np.linalg.LinAlgError):  # the problem overflows, or looks infeasible
         pass
     return start, False
@@ -188,7 +189,7 @@ def _is_trivially_optimal(point: Evaluation, tolerance: float) -> bool:
     return point.zero.size == gradient.size or bool(gradient @ gradient < tolerance)
 
 
-def _is_kkt_point(point: Evaluation, tolerance: float) -> bool:
+def _is_kkt_point(point: Evaluation, tolerance: float, allowance: float = 0) -> bool:
     """Whether the point satisfies the Karush-Kuhn-Tucker (KKT) conditions.
 
     It must be feasible. And in the null space of the equalities, the cost's gradient must be a
@@ -196,7 +197,7 @@ def _is_kkt_point(point: Evaluation, tolerance: float) -> bool:
     in the cost, which is locally quadratic, so the point's accuracy is about sqrt(tolerance).
     """
     violation = join(np.abs(point.zero), -point.positive).max(initial=0)
-    if violation > KKT_FEASIBILITY_FACTOR * tolerance:
+    if violation > KKT_FEASIBILITY_FACTOR * tolerance + allowance:
         return False
     if _is_trivially_optimal(point, tolerance):
         return True
@@ -210,7 +211,11 @@ def _is_kkt_point(point: Evaluation, tolerance: float) -> bool:
         _, _, directions = np.linalg.svd(finite(derivatives.zero))
         null_basis = directions[point.zero.size :].T
         gradient = gradient @ null_basis
+        # An inequality that depends on the equalities leaves only noise in the null space, as a
+        # limit does that coincides with the setpoint. Noise must not cancel the gradient.
+        noise = GRADIENT_RTOL * np.linalg.norm(normals, axis=1)
         normals = normals @ null_basis
+        normals = normals[np.linalg.norm(normals, axis=1) > noise]
 
     kkt_residual = gradient
     if normals.size and np.linalg.norm(gradient) > allowed:
@@ -273,6 +278,15 @@ class TargetTerms(NamedTuple):
         """Both kinds of equality constraint in one array. For Jacobians, `axis` is -2."""
         return np.concatenate([self.steady_state_residual, self.setpoint_error], axis=axis)
 
+    def constraints(self) -> list[Array]:
+        """The three kinds of constraint, in order of priority."""
+        return [self.steady_state_residual, self.constraint_violation, self.setpoint_error]
+
+    def violations(self) -> list[Array]:
+        """The `constraints`, with 0 for each inequality that is satisfied."""
+        excess = np.maximum(self.constraint_violation, 0)
+        return [self.steady_state_residual, excess, self.setpoint_error]
+
 
 TargetProblem = Callable[[Array], TargetTerms]  # evaluates an SSTP at one point z, or at a batch
 
@@ -312,19 +326,19 @@ class TargetSolution(NamedTuple):
 
 
 def solve_sstp(
-    problem: TargetProblem, z: Array, ranges: Ranges, deadline: float
+    problem: TargetProblem, z: Array, ranges: Ranges, deadline: float, margin: float = 0
 ) -> tuple[Array, bool]:
     """Solve the SSTP by SLSQP from the guess z. Returns a point, and whether it is a solution.
 
     Each run of SLSQP is scaled at its starting point, so a run that moves far is followed by
     another, with a new scaling. A run that ends at an infeasible point is discarded, so the
-    `deadline` is tested only between runs.
+    `deadline` is tested only between runs. Each inequality is widened by `margin` times its scale.
     """
     if np.all(ranges.low == ranges.high):
         return z, _LinearisedSSTP(problem, z, ranges).is_feasible(z)
     for _ in range(MAX_SSTP_RUNS):
         linear = _LinearisedSSTP(problem, z, ranges)
-        scaled = _ScaledSSTP(linear)
+        scaled = _ScaledSSTP(linear, margin)
         try:
             end, optimal = scaled.solve()
         except Failure:
@@ -359,11 +373,10 @@ class _LinearisedSSTP:
         scales.steady_state_residual[:] += MIN_STEADY_STATE_SCALE * x_scale
         self.scales = TargetTerms(*[np.where(scale > 0, scale, 1) for scale in scales])
 
-    def violations(self, value: TargetTerms, rtol: float) -> TargetTerms:
+    def violations(self, value: TargetTerms, rtol: float) -> list[Array]:
         """The violations in `value`. Any violation up to `rtol` times its scale is set to 0."""
-        signed = value._replace(constraint_violation=np.maximum(value.constraint_violation, 0))
-        pairs = zip(signed, self.scales, strict=True)
-        return TargetTerms(*[np.where(np.abs(e) <= rtol * scale, 0, e) for e, scale in pairs])
+        pairs = zip(value.violations(), self.scales.constraints(), strict=True)
+        return [np.where(np.abs(e) <= rtol * scale, 0, e) for e, scale in pairs]
 
     @property
     def feasibility_rtol(self) -> float:
@@ -379,9 +392,9 @@ class _LinearisedSSTP:
 
     def is_feasible(self, z: Array) -> bool:
         """Whether every constraint is satisfied at z, and the cost is finite there."""
-        violations = self.violations(self.problem(z), self.feasibility_rtol)
-        violated = violations.equalities().any() or violations.constraint_violation.any()
-        return bool(np.isfinite(violations.cost_residuals).all() and not violated)
+        value = self.problem(z)
+        violated = join(*self.violations(value, self.feasibility_rtol)).any()
+        return bool(np.isfinite(value.cost_residuals).all() and not violated)
 
 
 def linearise_sstp(
@@ -420,8 +433,8 @@ class _ScaledSSTP:
     does not keep the other inputs from converging.
     """
 
-    def __init__(self, linear: _LinearisedSSTP) -> None:
-        self.linear = linear
+    def __init__(self, linear: _LinearisedSSTP, margin: float = 0) -> None:
+        self.linear, self.margin = linear, margin
         z0, ranges, jacobian = linear.z, linear.ranges, linear.jacobian
         self.equality_scale = linear.scales.equalities()
         scaling = np.diag(linear.z_scale)[:, ranges.low < ranges.high]  # omits fixed variables
@@ -449,9 +462,9 @@ class _ScaledSSTP:
 
         # The bounds are widened by the tolerance, and `point` clips the result. Otherwise rounding
         # could block every step while the equalities hold a state exactly on its bound.
-        margin = np.where(ranges.low < ranges.high, linear.tolerance, 0)
-        below = (ranges.low - z0) / linear.z_scale - margin
-        above = (ranges.high - z0) / linear.z_scale + margin
+        rounding = np.where(ranges.low < ranges.high, linear.tolerance, 0)
+        below = (ranges.low - z0) / linear.z_scale - rounding
+        above = (ranges.high - z0) / linear.z_scale + rounding
         self.bounds = Inequalities.between(below, self.to_z / linear.z_scale[:, None], above)
 
     def solve(self) -> tuple[Array, bool]:
@@ -479,6 +492,7 @@ class _ScaledSSTP:
         cost = float((e - e0) @ (e + e0) / (2 * self.cost_scale))
         zero = self.independent @ (value.equalities() / self.equality_scale)
         positive = join(-value.constraint_violation / linear.scales.constraint_violation, b - G @ v)
+        positive += self.margin
 
         def derivatives() -> Derivatives:
             """The derivatives in v of `cost`, `zero` and `positive`."""
@@ -522,6 +536,15 @@ def _looks_infeasible(
 # setpoint is unreachable, so the relaxation's KKT test has this looser tolerance.
 RELAXATION_KKT_TOLERANCE = 1e-9
 
+# A violation is least where a bound or a limit stops it. So to keep it at that value leaves those
+# inequalities no interior, and noise in the Jacobians could then block every step. They are
+# therefore widened, by this fraction of the violation that still counts as feasible.
+RELAXATION_MARGIN = 0.1
+
+# The longest step, in scales, that may remove a tiny violation. A longer one has followed noise in
+# the Jacobians, as along an integrator's state.
+MAX_CORRECTION = 1e-2
+
 
 class RelaxationWeights(NamedTuple):
     """A matrix W for each kind of SSTP constraint. When relaxed, a violation e costs |e W|^2."""
@@ -545,82 +568,70 @@ def lexicographic_relaxation(
         4.  minimise |cost_residuals|^2                 keeping the results of 1, 2 and 3
 
     The first three norms use the `weights`. If all three reach zero, the fourth problem is the
-    original SSTP. Each search is local, and cannot leave a point at which its gradient is zero, so
+    original SSTP. The values that are kept were all attained, so each problem starts from a
+    feasible point. Each search is local, and cannot leave a point at which its gradient is zero, so
     the caller should try several guesses.
     """
-
-    # Minimising a squared violation determines the violation only to about sqrt(tolerance). Any
-    # smaller violation is taken to be zero, so the later subproblems impose that constraint
-    # exactly.
     at = _LinearisedSSTP(problem, z, ranges)
-    rtol = np.sqrt(at.tolerance)
-    converged = []  # whether each call of `solved` has found an optimum
+    accuracy = np.sqrt(at.tolerance)  # of a violation that is found by minimising its square
+    margin = RELAXATION_MARGIN * at.feasibility_rtol
+    solve = partial(solve_sstp, ranges=ranges, deadline=deadline, margin=margin)
+    kept: list[Array] = []
+    converged = True
 
-    def solved(subproblem: TargetProblem) -> _LinearisedSSTP:
-        z, optimal = solve_sstp(subproblem, at.z, ranges, deadline)
-        converged.append(optimal or _is_nearly_optimal(subproblem, z, ranges))
-        return _LinearisedSSTP(problem, z, ranges)
+    for kind, W in enumerate(weights):
+        if at.violations(at.value, accuracy)[kind].any():
+            least_violation = _subproblem(problem, partial(_weighted_violation, kind, W), kept)
+            z, optimal = solve(least_violation, z)
+            converged &= optimal or _is_nearly_optimal(least_violation, z, ranges)
+            at = _LinearisedSSTP(problem, z, ranges)
 
-    def minimise_residual(z: Array) -> TargetTerms:
-        none = z[..., :0]
-        return TargetTerms(
-            problem(z).steady_state_residual @ weights.steady_state_residual, none, none, none
-        )
+        # What is left below that accuracy may be an error, or may be real. It is an error if a
+        # small correction to z removes it.
+        rounded = at.violations(at.value, accuracy)[kind]
+        if np.any(rounded != at.violations(at.value, at.tolerance)[kind]):
+            corrected, _ = solve(_subproblem(problem, _no_cost, [*kept, rounded]), z)
+            if np.all(np.abs(corrected - z) < MAX_CORRECTION * at.z_scale):
+                z = corrected
+                at = _LinearisedSSTP(problem, z, ranges)
+        kept = at.violations(at.value, at.tolerance)[: kind + 1]
 
-    if at.violations(at.value, rtol).steady_state_residual.any():
-        at = solved(minimise_residual)
-    best_residual = at.violations(at.value, rtol).steady_state_residual
-
-    def minimise_violation(z: Array) -> TargetTerms:
-        value = problem(z)
-        none = z[..., :0]
-        return TargetTerms(
-            np.maximum(value.constraint_violation, 0) @ weights.constraint_violation,
-            value.steady_state_residual - best_residual,
-            none,
-            none,
-        )
-
-    if at.violations(at.value, rtol).constraint_violation.any():
-        at = solved(minimise_violation)
-    best_violation = at.violations(at.value, rtol).constraint_violation
-
-    def minimise_setpoint_error(z: Array) -> TargetTerms:
-        value = problem(z)
-        residuals = value.setpoint_error @ weights.setpoint_error
-        return TargetTerms(
-            residuals,
-            value.steady_state_residual - best_residual,
-            value.constraint_violation - best_violation,
-            z[..., :0],
-        )
-
-    if at.violations(at.value, rtol).setpoint_error.any():
-        at = solved(minimise_setpoint_error)
-    best_error = at.violations(at.value, rtol).setpoint_error
-
-    def minimise_cost(z: Array) -> TargetTerms:
-        value = problem(z)
-        return TargetTerms(
-            value.cost_residuals,
-            value.steady_state_residual - best_residual,
-            value.constraint_violation - best_violation,
-            value.setpoint_error - best_error,
-        )
-
-    z, optimal = at.z, True
+    optimal = True
     # Minimise the cost only if there are more free variables than equality constraints.
-    if np.sum(ranges.low < ranges.high) > best_residual.size + best_error.size:
-        z, optimal = solve_sstp(minimise_cost, z, ranges, deadline)
-    elif not join(best_residual, best_violation, best_error).any():
-        z, _ = solve_sstp(minimise_cost, z, ranges, deadline)
+    if np.sum(ranges.low < ranges.high) > at.value.equalities().size:
+        z, optimal = solve(_subproblem(problem, lambda value: value.cost_residuals, kept), z)
 
-    violations = at.violations(problem(z), at.feasibility_rtol)
-    _, *of_constraints = violations
-    norms = [float(np.linalg.norm(e @ W)) for e, W in zip(of_constraints, weights, strict=True)]
-    if any(norms):
-        optimal = all(converged)
-    return TargetSolution(z, optimal, Infeasibility(*norms))
+    # An integrator at rest on an input bound drifts by any error in the estimate of d, however
+    # small. So a drift counts only from `accuracy` on.
+    value = problem(z)
+    drift, _, _ = at.violations(value, accuracy)
+    _, excess, error = at.violations(value, at.feasibility_rtol)
+    pairs = zip([drift, excess, error], weights, strict=True)
+    infeasibility = Infeasibility(*[float(np.linalg.norm(e @ W)) for e, W in pairs])
+    return TargetSolution(z, converged if any(infeasibility) else optimal, infeasibility)
+
+
+def _subproblem(
+    problem: TargetProblem, cost: Callable[[TargetTerms], Array], kept: list[Array]
+) -> TargetProblem:
+    """Minimise |cost|^2, subject only to the first kinds of constraint, at their `kept` values."""
+
+    def terms(z: Array) -> TargetTerms:
+        value = problem(z)
+        constraints = [z[..., :0]] * len(value.constraints())
+        for kind, best in enumerate(kept):
+            constraints[kind] = value.constraints()[kind] - best
+        return TargetTerms(cost(value), *constraints)
+
+    return terms
+
+
+def _weighted_violation(kind: int, W: Array, value: TargetTerms) -> Array:
+    return value.violations()[kind] @ W
+
+
+def _no_cost(value: TargetTerms) -> Array:
+    return value.cost_residuals[..., :0]
 
 
 def _is_nearly_optimal(problem: TargetProblem, z: Array, ranges: Ranges) -> bool:
@@ -1118,12 +1129,16 @@ class Shooting:
             path = paths[variables.tobytes()] = self.path(variables)
             return self.evaluate(variables, path)
 
+        # SLSQP often stalls just outside the terminal set, whose edge is curved. Within the
+        # accuracy of v, that is a solution. `reach_terminal_set` then judges what is left.
+        allowance = np.sqrt(self.tolerance) if self.multiplier else 0
         end, optimal = slsqp(
             evaluate,
             self.start,
             tolerance=self.tolerance,
             iterations=MAX_ITERATIONS_PER_SWEEP,
             budget=budget,
+            allowance=allowance,
         )
         path = paths[end.tobytes()]
         terms = self._terms(path)

@@ -42,6 +42,7 @@ from _numerics import (
     Ranges,
     ScaleHints,
     StateSpace,
+    exploring,
     jacobian,
     join,
     linearise,
@@ -306,6 +307,7 @@ def regularisation_weights(
     return Q_REGULARISATION * lambda_max / nx / np.maximum(rho_squared, 1) ** 2 / x_scale**2
 
 
+@exploring
 def exact_penalty_weights(c: Batched, W: Array, ranges: Ranges) -> Array:
     """Exact l1 penalty weights for soft constraints c(x, u) <= 0, given W on (x, u_prev, u).
 
@@ -324,6 +326,7 @@ def exact_penalty_weights(c: Batched, W: Array, ranges: Ranges) -> Array:
     return EXACT_PENALTY_FACTOR * stage_cost / np.where(c_scale > 0, c_scale, 1)
 
 
+@exploring
 def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
     """Whether the dynamics f look linear: their Jacobian is the same at three points.
 
@@ -607,6 +610,7 @@ def _operating_point(spec: Specification) -> _OperatingPoint:
     return _OperatingPoint(model, x, u, d, hints, additions, inputs)
 
 
+@exploring
 def _substeps(model: Model, x: Array, u: Array, d: Array, hints: ScaleHints) -> int:
     """Choose the number of RK4 substeps per sample.
 
@@ -763,6 +767,7 @@ class _Scaled:
         change = np.linalg.norm(changes, axis=(0, 1))
         return float(np.max(change / (np.linalg.norm(J, axis=0) + MIN_COLUMN_NORM)))
 
+    @exploring
     def nonlinear_response(self) -> Array:
         """How far the inputs move each state beyond what the linearisation predicts.
 

@@ -48,6 +48,7 @@ from _numerics import (
     Inequalities,
     Ranges,
     Result,
+    exploring,
     failing_in,
     finite,
     held,
@@ -1431,6 +1432,7 @@ def assumption_4_holds(design: Design, target: Target, terminal: Terminal, dz: A
     return bool(np.all(decreases) and np.all(keeps_limits))
 
 
+@exploring
 def largest_level(
     design: Design, target: Target, terminal: Terminal, points: int = VERIFICATION_POINTS
 ) -> float:
@@ -1515,6 +1517,7 @@ WEIGHT_REGULARISATION = 1e-9  # for diag(Q, R), as Q may be semidefinite
 REFERENCE_REGULARISATION = 1e-12  # for H diag(Q, R)^-1 H', as references may be linearly dependent
 
 
+@exploring
 def nearest_steady_state(
     design: Design, beta: Array, guesses: list[Array], deadline: float
 ) -> TargetSolution:

@@ -41,6 +41,7 @@ from _numerics import (
     Ranges,
     ScaleHints,
     broadcast_to_batch,
+    exploring,
     finite,
     jacobian,
     jacobian_noise,
@@ -910,6 +911,7 @@ def next_state_and_output(model: Model, p: Array, xud: Array) -> Array:
     return join(model.step(x, u, d), model.output(x, u, d))
 
 
+@exploring
 def model_ranges(
     model: Model, x: Array, u: Array, d: Array, hints: ScaleHints | None = None
 ) -> Ranges:
@@ -1344,6 +1346,7 @@ def moved_inward(u: Array, u_ranges: Ranges) -> Array:
     return u_ranges.clip(u + INWARD_MOVE_FRACTION * u_ranges.scale * u_ranges.inward(u))
 
 
+@exploring
 def responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Ranges) -> Array | None:
     """A point (x, u), as one vector, whose linearisation captures the inputs' effect; or None.
 
@@ -1417,6 +1420,7 @@ def _deviation_growth(model: Model, states: Array, u: Array, d: Array, ranges: R
     return growth
 
 
+@exploring
 def driven_states(model: Model, x: Array, u: Array, d: Array, ranges: Ranges, j: int) -> Mask:
     """Which states respond to a step in input j, however nonlinearly."""
     stepped = u.copy()
@@ -1490,6 +1494,7 @@ def require_no_feedthrough(model: Model, x: Array, u: Array, d: Array) -> None:
             raise ValueError("With current_measurement=True, h must not depend on u; this h does.")
 
 
+@exploring
 def disagreement(model: Model, other: Model, xud: Array, ranges: Ranges) -> float:
     """The largest difference in two models' (x+, y) near `xud`, relative to its variation there."""
     if model is other:
@@ -1504,6 +1509,7 @@ def disagreement(model: Model, other: Model, xud: Array, ranges: Ranges) -> floa
     return float(differences[~np.isnan(differences)].max(initial=0))
 
 
+@exploring
 def has_conserved_quantity(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> bool:
     """Whether the inputs act, but some combination of the states is conserved whatever they do.
 
@@ -1523,6 +1529,7 @@ def has_conserved_quantity(model: Model, x: Array, u: Array, d: Array, ranges: R
     return bool(every_input_acts) and max(margins) < MIN_RANK_MARGIN
 
 
+@exploring
 def linearisations_around(
     model: Model, x: Array, u: Array, d: Array, ranges: Ranges
 ) -> list[Linearisation]:
