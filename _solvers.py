@@ -769,7 +769,7 @@ STEP_QP_TOLERANCE = 1e-8  # SLSQP's tolerance on the quadratic program of a Gaus
 
 # The terminal constraint V_f <= c_f is accepted up to V_f = (1 + this tolerance) c_f, because SLSQP
 # does not satisfy constraints exactly.
-TERMINAL_CONSTRAINT_RTOL = 1e-4
+TERMINAL_CONSTRAINT_RTOL = 1e-3
 
 UNRESOLVED_V_F_FRACTION = 1e-8  # SLSQP cannot resolve a terminal cost below this fraction of V_N
 

@@ -274,10 +274,6 @@ def _appended(data: Data | None, new: Data) -> Data:
 
 # The Kalman filter ===============================================================================
 
-# While measurements are missing, the dynamics may raise a state's standard deviation only up to
-# this * its scale. The process noise still adds to it.
-MAX_UNMEASURED_STD = 100
-
 # P may be singular, so `projected` raises its correlation matrix's eigenvalues to at least this.
 MIN_CORRELATION_EIGENVALUE = 1e-10
 
@@ -333,23 +329,9 @@ def projected(s: Array, P: Array, ranges: Ranges) -> Array:
 def kalman_prediction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
     """The EKF's time update of the prior by one sample, with f linearised at the state `about`."""
     s_next, A = linearise(lambda s: noisy.advance(s, data.u, data.known), about, noisy.ranges)
-    if not data.seen.all():
-        A = _with_growth_capped(A, prior.P, noisy.ranges.scale)
     s = finite(s_next + A @ (prior.s - about))
     P = finite(A @ prior.P @ A.T + noisy.Q)
     return Prior(s, P)
-
-
-def _with_growth_capped(A: Array, P: Array, scale: Array) -> Array:
-    """A, with any row scaled down that would take a standard deviation beyond its cap.
-
-    Without measurements, an unstable mode's variance would grow until P is ill-conditioned. The
-    cap acts on A, and not on P, so that the predicted mean stays consistent with its covariance.
-    """
-    variance = (A @ P @ A.T).diagonal()
-    max_variance = np.maximum(P.diagonal(), (MAX_UNMEASURED_STD * scale) ** 2)
-    shrink = np.sqrt(max_variance / np.maximum(variance, max_variance))
-    return shrink[:, None] * A
 
 
 class _ExtendedKalman(NamedTuple):

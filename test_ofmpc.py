@@ -11,6 +11,7 @@ not "ok". Sections, assumptions, lemmas and theorems are those of Kuntz and Rawl
 import ast
 import csv
 import dataclasses
+import decimal
 import doctest
 import functools
 import inspect
@@ -443,6 +444,69 @@ def test_a_full_information_mhe_equals_least_squares_within_the_bounds(seed):
     assert_allclose(np.r_[mhe.x, mhe.d], case.best_states(measured=5, transitions=5)[-1], atol=1e-6)
 
 
+def exact_kalman(A, B, C, s, Q, Rv, P, inputs, readings):
+    """The predictions s(k+1|k) of a plain Kalman filter, and their standard deviations.
+
+    It works to 300 digits, since an outage makes P ill-conditioned. Q and Rv are diagonals.
+    """
+    exact = np.frompyfunc(lambda number: decimal.Decimal(float(number)), 1, 1)
+    A, B, C, s, Q, Rv, P = map(exact, (A, B, C, s, np.diag(Q), Rv, np.diag(P)))
+    found = []
+    with decimal.localcontext() as context:
+        context.prec = 300
+        for u, y in zip(inputs, readings, strict=True):
+            for i in np.flatnonzero(~np.isnan(y)):  # independent sensors may be taken in turn
+                L = P @ C[i] / (C[i] @ P @ C[i] + Rv[i])
+                s = s + L * (exact(y[i]) - C[i] @ s)
+                P = P - np.outer(L, C[i] @ P)
+            s = A @ s + B @ exact(u)
+            P = A @ P @ A.T + Q
+            found.append([s, np.sqrt(P.diagonal())])
+    return np.array(found, float).swapaxes(0, 1)
+
+
+@draws(60, quick=6)
+def test_after_any_outage_an_estimate_is_the_kalman_filters_or_was_restarted(seed):
+    """The plant rests at the origin, where its input cancels a load that is known only roughly.
+
+    The outage multiplies the uncertainty by up to 1e13. Once that spoils the precision of floats,
+    an estimate need only lie within the filter's own uncertainty.
+    """
+    rng = np.random.default_rng(seed)
+    nx, ny = rng.integers(2, 4), rng.integers(1, 3)
+    slowest = [0.95, 1, 1.02, 1.1, 1.3][seed % 5]
+    poles = np.r_[slowest, rng.choice([slowest, 1, 0.7]), 0.5][:nx]
+    V = np.linalg.qr(rng.normal(size=(nx, nx)))[0]
+    A = V @ (np.diag(poles) + 0.1 * np.eye(nx, k=1)) @ V.T
+    B, C = 0.1 * rng.normal(size=(nx, 1)), rng.normal(size=(ny, nx))
+    model = Model.from_matrices(A, B, C, u_bounds=(-1, 1)).with_disturbances(inputs=[0])
+
+    longest = 600 if slowest < 1.05 else 30 / np.log(slowest)
+    outage = int(rng.uniform(0.05, 1) * longest)
+    readings = rng.normal(0, 1e-3, (5 + outage + 15, ny))
+    readings[5 : 5 + outage, : rng.integers(1, ny + 1)] = NAN
+    load = rng.choice([0, 0.3])
+    if not load:  # the mean then stays at the origin, and only the covariance grows
+        readings[:5] = 0
+    inputs = np.full((len(readings), 1), -load)
+
+    Q, Rv, P0 = 10 ** rng.uniform(-8, -4, nx + 1), np.full(ny, 1e-6), np.full(nx + 1, 1e-2)
+    joint = np.block([[A, B], [np.eye(1, nx + 1, nx)]]), np.r_[B, [[0]]], np.c_[C, np.zeros(ny)]
+    expected, deviations = exact_kalman(*joint, np.zeros(nx + 1), Q, Rv, P0, inputs, readings)
+    allowed = deviations * (0.01 if deviations.max() < 10 else 5)
+    allowed[5 + outage] = INF  # a first reading that is far off is skipped, as a likely outlier
+
+    kind = [EKF, functools.partial(MHE, horizon=rng.integers(1, 8))][seed % 2]
+    estimator = kind(model, x0=0, Qw=Q[:nx], Qd=Q[nx:], Rv=Rv, P0=P0)
+    for k, (u, y) in enumerate(zip(inputs, readings, strict=True)):
+        estimator.update(u, y)
+        if "restarted" in estimator.status:
+            assert deviations.max() > 10
+            return
+        error = np.r_[estimator.x, estimator.d] - expected[k]
+        assert estimator.status != "ok" or np.all(np.abs(error) < allowed[k])
+
+
 def batch_reactor(rates=(0.5, 0.05, 0.2, 0.01), x_bounds=(0, INF)):
     """A <-> B + C and 2B <-> C, with the total pressure measured (Haseltine and Rawlings, 2005)."""
 
@@ -607,6 +671,85 @@ def test_a_setpoint_that_an_input_can_hold_is_never_called_unreachable(seed):
         move = controller.control(unit * (valve(u) + p), p=p)
         assert "unreachable" not in move.status and "no stabilising law" not in move.status
         assert valve(move.target.u[0]) == pytest.approx(valve(u), abs=1e-5)
+
+
+class Edge(NamedTuple):
+    """One to three inputs in [0, high] supply a flow, sum(gain * (u + bend * u^2)) + d.
+
+    It fills a tank, or feeds two lags of unit gain. The SSTP is infeasible by `e` if e > 0.
+    """
+
+    kind: str
+    gain: np.ndarray
+    high: np.ndarray
+    bend: float
+    unit: float
+
+    KINDS = ("steady state", "limit", "setpoint beyond a bound", "setpoint beyond a limit")
+    LIMIT = 0.4  # on the output, after its back-off
+
+    @classmethod
+    def random(cls, seed):
+        rng = np.random.default_rng(seed)
+        gain, high = rng.uniform(0.7, 2, (2, rng.integers(1, 4)))
+        return cls(cls.KINDS[seed % 4], gain, high, rng.choice([0, 0.2]), 10 ** rng.uniform(-3, 3))
+
+    def flow(self, u):
+        return self.gain @ (u + self.bend * u**2)
+
+    def controller(self):
+        def f(x, u, d):
+            inflow = self.unit * (self.flow(u) + d[0])
+            second = x[1] + 0.1 * x[0] if self.kind == "steady state" else 0.8 * x[1] + 0.2 * x[0]
+            return [0.5 * x[0] + 0.5 * inflow, second]
+
+        options = {"nx": 2, "nu": self.gain.size, "nd": 1, "vectorized": True}
+        model = Model(f, last_state, u_bounds=(0, self.high), **options)
+        soft = ()
+        if "limit" in self.kind:
+            most = (self.LIMIT + 0.1) * self.unit
+            soft = SoftConstraint.on_outputs(model, (None, most), backoff=0.1 * self.unit)
+        estimator = FixedEstimator([0, 0.2 * self.unit], 0)
+        weights = {"Q": self.unit**-2, "R": 1, "terminal_level": None}
+        return OffsetFreeMPC(model, estimator, horizon=1, soft=soft, **weights)
+
+    def case(self, e):
+        """(d, r_sp), and the right target's (y, flow). Outputs are in the plant's own unit."""
+        most = self.flow(self.high)
+        return {
+            "steady state": (e, 0.8, 0.8, max(-e, 0)),
+            "limit": (self.LIMIT + e, 0.8, self.LIMIT + max(e, 0), max(-e, 0)),
+            "setpoint beyond a bound": (0, most + e, most + min(e, 0), most + min(e, 0)),
+            "setpoint beyond a limit": (0, self.LIMIT + e, *[self.LIMIT + min(e, 0)] * 2),
+        }[self.kind]
+
+    def least_inputs(self, flow):
+        """The u of least norm that gives this flow, from its Lagrange multiplier m."""
+
+        def u(m):
+            curvature = np.maximum(1 - 2 * self.bend * m * self.gain, 1e-9)
+            return np.minimum(m * self.gain / curvature, self.high)
+
+        return u(brentq(lambda m: self.flow(u(m)) - flow, 0, 100, xtol=1e-14))
+
+
+@draws(48, quick=4)
+def test_the_target_moves_continuously_across_the_edge_of_feasibility(seed):
+    edge = Edge.random(seed)
+    controller = edge.controller()
+    decades = 10 ** (np.arange(-13, -1, 0.5) + np.random.default_rng(seed).uniform(0, 0.5, 24))
+    upward = np.r_[-decades[::-1], decades]
+    for e in np.r_[upward, upward[::-1]]:
+        d, r_sp, y, flow = edge.case(e)
+        controller.estimator.d[0] = d
+        move = controller.control(r_sp * edge.unit)
+        assert "not converged" not in move.status
+        assert move.target.y / edge.unit == pytest.approx(y, abs=1e-4)
+        assert_allclose(move.target.u, edge.least_inputs(flow), atol=1e-3)
+        if e > 1e-4:
+            assert "unreachable" in move.status
+        if e < 0 and edge.kind != "limit":
+            assert move.ok
 
 
 # _numerics =======================================================================================
@@ -1724,6 +1867,15 @@ def test_tuned_simulates_the_batterys_charge_to_its_end_and_rides_the_temperatur
     assert run.x[:, 2].max() == pytest.approx(35, abs=1e-3) and abs(run.r[-1] - 0.8) < 0.01
 
 
+@pytest.mark.parametrize("substeps", sweep([4, 1]))
+def test_a_tuned_battery_charges_on_its_exact_model_without_a_flag(substeps):
+    """At the end, the steady current rests on its bound of 0."""
+    plant = Plant.from_ode(battery, charge_and_temperature, dt=10, substeps=substeps)
+    run = simulate(plant, tuned_battery(), x0=[0.2, 0, 25], steps=90, setpoint=0.8)
+    assert run.ok.all() and np.abs(run.r[62:] - 0.8).max() < 0.01
+    assert run.x[:, 2].max() < 35.01 and run.u[75:].max() < 0.1
+
+
 def test_the_default_weights_and_covariances_are_pinned():
     """Users' loops depend on these numbers. For x+ = x + u / 8 with |u| <= 1, the input's range of
     2 moves x by 3.75 in 15 samples, and by 5 in 20. An input disturbance has the input's scale."""
@@ -2641,6 +2793,18 @@ def test_d_recovers_after_an_outlier_that_drives_x_to_its_bound(reading):
     assert moves[-1].ok and abs(x[-1] - 21) < 0.01 and abs(moves[-1].d_hat) < 0.01
 
 
+@pytest.mark.parametrize("kind", [EKF, MHE_3], ids=["ekf", "mhe"])
+def test_an_upright_pendulum_whose_sensor_returns_gets_the_load_of_a_plain_kalman_filter(kind):
+    bare = Model.from_matrices(
+        [[0, 1], [30, 0]], [0, 1], [1, 0], continuous=True, dt=0.02, u_bounds=(-10, 10)
+    )
+    covariances = {"Qw": [1e-8, 1e-5], "Qd": 1e-3, "Rv": 1e-6, "P0": [1e-6, 1e-3, 0.02]}
+    estimator = kind(bare.with_disturbances(inputs=[0]), x0=0, d0=0.3, **covariances)
+    for u, y in [(0, NAN)] * 100 + [(-0.3, 0)] * 10:
+        estimator.update(u, y)
+    assert estimator.status == "ok" and estimator.d == pytest.approx(0.125, abs=1e-3)
+
+
 @slow
 @ESTIMATORS
 def test_an_unstable_model_is_estimated_again_after_a_long_outage(kind):
@@ -2811,6 +2975,42 @@ def test_target_weighs_outputs_by_qs_against_inputs_by_rs():
     model = lag_model(2, g=lambda u, y: y[0])
     controller = controller_of(model, y_sp=[0, 3], Qs=4, u_sp=[0, -1], Rs=9)
     assert_allclose(controller.solve_target(1).u, [1, (4 * 3 - 9) / 13], 1e-6)
+
+
+@pytest.mark.parametrize("d", [1e-10, 3e-7, 1e-6, 1e-5, 1e-2])
+def test_a_charger_runs_at_full_current_however_small_the_drift_that_it_cannot_cancel(d):
+    model = Model(lambda x, u, d: x + 0.01 * (u + d), state, nx=1, nu=1, nd=1, u_bounds=(0, 10))
+    estimator = FixedEstimator(0.2, d)
+    move = OffsetFreeMPC(model, estimator, horizon=5, Q=1e4, R=1e-2).control(0.8)
+    assert move.target.x == pytest.approx(0.8) and move.u == pytest.approx(10)
+    assert "not converged" not in move.status
+
+
+def test_a_stable_plant_that_is_overloaded_is_never_said_to_have_no_steady_state():
+    A = np.diag([0.8, 0.85])
+    B, B_plant = (np.eye(2) - A) @ np.array([[[1, 0.6], [0.4, 1]], [[1.1, 0.45], [0.5, 0.9]]])
+    model = linear_model(A, B, np.eye(2), u_bounds=(-1, 1))
+    controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.02, noise=0.002)
+    _, _, moves = drive(controller, lambda k, x, u: A @ x + B_plant @ u, [0, 0], 80, [1.5, 0])
+    assert {move.status for move in moves} == {"target: setpoint unreachable"}
+
+
+@pytest.mark.parametrize("hottest", [150, 75])
+def test_a_model_may_raise_at_a_point_that_only_our_own_searches_visit(hottest):
+    """Two heaters, of which the second is locked. The plant stays near 60 degrees."""
+
+    def F(x, u, d):
+        if x.max() > hottest:
+            raise ValueError("The table of properties ends here.")
+        return (20 - x + 2 * u + 0.3 * (x[::-1] - x)) / 50
+
+    model = Model.from_ode(F, state, dt=2, nx=2, nu=2, u_bounds=([0, 20], [100, 20]))
+    controller = controller_of(model.with_disturbances(outputs=[0, 1]), 60, horizon=8, u0=20)
+    assert controller.control([62, 65]).status.startswith("target: setpoint unreachable")
+
+    controller.resume(x=[200, 60], d=[0, 0], u=[20, 20])  # the plant itself has left the table
+    with pytest.raises(ValueError, match="table of properties"):
+        controller.control([62, 65])
 
 
 # ofmpc: the terminal ingredients =================================================================
@@ -5927,6 +6127,22 @@ def test_ctrl_c_keeps_the_finished_files(tmp_path):
     output, errors = process.communicate()
     assert process.returncode == 130 and "Interrupted" in output and "Traceback" not in errors
     assert [path.name for path in tmp_path.iterdir()] == ["cstr-steady-states.png"]
+
+
+@may_flag
+@pytest.mark.parametrize("parts_in_1e15", sweep(range(1, 9), quick=0))
+def test_rounding_in_the_plant_does_not_flag_the_rooms_terminal_set(parts_in_1e15, monkeypatch):
+    """SLSQP can stall 1e-6 outside the terminal constraint, which is close enough."""
+    equations = examples.room_equations
+
+    def with_rounding(x, u, gain, p, loss=None):
+        if loss is None:  # only the plant gives its own
+            return equations(x, u, gain, p)
+        return equations(x, u, gain, p, loss * (1 + parts_in_1e15 * 1e-15))
+
+    monkeypatch.setattr(examples, "room_equations", with_rounding)
+    run = examples.room_loop(preview=False)
+    assert not any("terminal set not reached" in status for status in run.status)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="no SIGTERM")
