@@ -380,8 +380,6 @@ NEGLIGIBLE_ERROR_RTOL = 1e-4
 # For the alerts, an input is near a bound if |u - (low + high) / 2| > this * (high - low).
 INPUT_SWING_FRACTION = 0.4
 
-ESTIMATE_ON_BOUND_RTOL = 1e-3  # an estimate within this fraction of its scale of a bound is on it
-
 DETUNE = "Detune (raise R or S, lower Qd)"
 MISSING_ALERT = "the measurement has long been missing. Check the sensor"
 FROZEN_ALERT = (
@@ -424,6 +422,7 @@ class Observation(NamedTuple):
     p: Array
     x_hat: Array  # the state estimate for the next sample
     d_hat: Array
+    pushed: Mask  # which entries of (x_hat, d_hat) the measurement pushed against a bound
     noise: Array  # each sensor's noise standard deviation, or 0 if the user gave none
 
 
@@ -474,8 +473,9 @@ class LoopMonitor:
 
     def __init__(self, model: Model) -> None:
         self.sensors = [Sensor(i) for i in range(model.ny)]
-        # The number of consecutive samples for which each of (x_hat, d_hat) has been on a bound.
-        self.on_bound = np.zeros(model.nx + model.nd, dtype=int)
+        # How many measurements in a row have pushed each of (x_hat, d_hat) against a bound. An
+        # estimate that only rests there, as an empty tank's level does, is not stuck.
+        self.pushed_for = np.zeros(model.nx + model.nd, dtype=int)
         self._reset(model)
 
     def _reset(self, model: Model) -> None:
@@ -504,7 +504,7 @@ class LoopMonitor:
             elif sensor.frozen:
                 found.append(f"{name}: {FROZEN_ALERT}")
 
-        x_is_stuck, d_is_stuck = np.split(self.on_bound >= scales.span, [model.nx])
+        x_is_stuck, d_is_stuck = np.split(self.pushed_for >= scales.span, [model.nx])
         if self.has_offset:
             found += [f"{name}: {D_ON_BOUND_ALERT}" for name in compress(names["d"], d_is_stuck)]
 
@@ -522,10 +522,9 @@ class LoopMonitor:
         for sensor in self.sensors:
             sensor.record(model, scales, observed)
         low, high = np.hstack([model.x_bounds, model.d_bounds])
-        estimate = join(observed.x_hat, observed.d_hat)
-        scale = join(scales.ranges.scale[: model.nx], scales.ranges.scale[model.nx + model.nu :])
-        near = np.minimum(estimate - low, high - estimate) <= ESTIMATE_ON_BOUND_RTOL * scale
-        self.on_bound = np.where(near & (low < high), self.on_bound + 1, 0)
+        self.pushed_for += observed.pushed & (low < high)
+        if not np.isnan(observed.y).any():  # a missing reading may be the one that would push
+            self.pushed_for[~observed.pushed] = 0
         if observed.decision is None:
             self._reset(model)
             return

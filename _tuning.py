@@ -513,8 +513,9 @@ def tune(spec: Specification, paper: PaperEquations) -> Choice:
 
     _warn_of_oversampling(best.regulator)
     _warn_of_unseen_limits(scaled, point.disturbed_inputs, paper.limited_states(spec.controller))
-    relative_gain = _largest_relative_gain(scaled)
-    if relative_gain > MAX_RELATIVE_GAIN:
+    relative_gain = _largest_relative_gain(scaled, STEADY_FREQUENCY)
+    at_bandwidth = _largest_relative_gain(scaled, 1 / max(best.regulator.response_time, 1))
+    if min(relative_gain, at_bandwidth) > MAX_RELATIVE_GAIN:
         checks.warn(INTERACTION_WARNING.format(relative_gain))
         margins += "\n# But unequal errors in the inputs' gains can cause a huge overshoot."
     return Choice(point.model, controller, estimator, scaled.y_scale, margins, point.additions)
@@ -917,8 +918,7 @@ class _Regulator(NamedTuple):
     # How long the error e(k) lasts after a setpoint step, in samples: sqrt(sum k^2 e(k)^2 / sum
     # e(k)^2).
     setpoint_duration: float
-    # The sum of e(k)^2 after a unit step: about the number of samples before half of it is made.
-    response_time: float
+    response_time: float  # about the number of samples before half of a setpoint step is made
 
 
 class _Filter(NamedTuple):
@@ -1013,11 +1013,14 @@ class _Regulators:
         # deviation from the new target is -target_per_step.
         r = join(scaled.C_r, np.zeros(nu)) - scaled.D_r @ K_z
         moment_0, _, moment_2 = _moments(A - B @ K_z, r, start=-self.target_per_step, count=3)
-        duration = np.sqrt(moment_2 / (moment_0 + TINY)).max()
+        durations = np.sqrt(moment_2 / (moment_0 + TINY))
+        # An error of 1 that lasts T samples has moment_0 = T and a duration of T / sqrt(3). An
+        # inverse response inflates the first, and a slow tail the second, so the lesser T is taken.
+        response_time = np.minimum(moment_0, np.sqrt(3) * durations).max()
 
         K = join(join(K_z[:, :nx], K_m) * scaled.s_scale, K_z[:, nx:] * scaled.u_scale)
         return _Regulator(
-            N, Q, R, S, self.Rs, K / scaled.u_scale[:, None], duration, moment_0.max()
+            N, Q, R, S, self.Rs, K / scaled.u_scale[:, None], durations.max(), response_time
         )
 
 
@@ -1662,9 +1665,9 @@ MAX_RELATIVE_GAIN = 10  # the textbooks' limit, above which a plant is hard to c
 STEADY_FREQUENCY = 1e-6  # in radians per sample; not 0, where an integrator's gain is infinite
 INTERACTION_WARNING = (
     "The steady-state gain's relative gain array has an entry of {:.0f}, so the inputs nearly "
-    "cancel each other. Errors of 10% or 20% in their gains can then cause an overshoot of several "
-    "times the step. Ramp each setpoint over 30 samples or more, or give a far larger S; speed= "
-    "does not help."
+    "cancel each other. Errors of 20% in their gains can then cause an overshoot, or an error in "
+    "another reference, as large as the step or larger. Ramp each setpoint over 30 samples or "
+    "more, or give a far larger S; speed= does not help."
 )
 
 
@@ -1702,15 +1705,17 @@ def _warn_of_unseen_limits(scaled: _Scaled, inputs: list[int], limited: list[int
             )
 
 
-def _largest_relative_gain(scaled: _Scaled) -> float:
+def _largest_relative_gain(scaled: _Scaled, frequency: float) -> float:
     """The largest entry of Bristol's relative gain array, G * (G^-1)' entry by entry.
 
-    G is the steady-state gain from the free inputs to the references. No unit affects the result.
+    G is the gain from the free inputs to the references at this frequency. No unit affects the
+    result. Interaction does harm only if it lasts up to the loop's bandwidth: two joined tanks have
+    a huge relative gain at steady state, and yet each pump first moves its own tank.
     """
     model = scaled.model
     if model.nr < 2:
         return 1.0
-    (to_y,) = scaled.plant.response(np.array([STEADY_FREQUENCY]))
+    (to_y,) = scaled.plant.response(np.array([frequency]))
     G = scaled.reference(np.eye(model.nu), to_y)[:, np.less(*model.u_bounds)]
     return float(np.abs(G * np.linalg.pinv(G).T).max(initial=1))
 

@@ -15,6 +15,7 @@ A controller also accepts a custom estimator: see `AnyEstimator`.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -45,7 +46,7 @@ from _numerics import (
     radius,
 )
 from _running import Estimate, InnovationGate, Screened
-from _solvers import chain_cost, fit, gauss_newton, least_norm
+from _solvers import chain_cost, fit, gauss_newton, least_norm, normal_equations
 from _tuning import EstimatorSettings, SteadyFilter
 from plants import DisturbanceDynamics, Model, delayed_inputs
 
@@ -150,6 +151,7 @@ class Past(NamedTuple):
     states: Array  # the estimates of s over the window, the current one last; one row for the EKF
     data: Data | None  # the samples in the MHE's window; None at the start, and for the EKF
     prior: Prior | None  # the prior on the first row of `states`; None for an MHE without P0
+    pushed: Mask  # which entries of s the last measurement pushed against a bound
 
 
 # The moving horizon estimator (Section 8) ========================================================
@@ -225,6 +227,7 @@ class _MovingHorizon(NamedTuple):
             if prior is not None:  # update the arrival cost by an EKF step on the oldest sample
                 try:
                     prior = kalman_correction(self.noisy, prior, data.at(0), about=warm_start[0])
+                    prior = projected(prior, self.noisy.ranges)
                     prior = kalman_prediction(self.noisy, prior, data.at(0), about=warm_start[0])
                 except Failure as failure:
                     prior = Prior(warm_start[1], prior.P + self.noisy.Q)
@@ -233,7 +236,8 @@ class _MovingHorizon(NamedTuple):
             warm_start = warm_start[1:]
 
         states, status = self.solve(data, prior, warm_start, deadline=np.inf)
-        return Past(states, data, prior), prior_failure or status
+        pushed = _pushed_in_window(self.noisy, data, prior, states)
+        return Past(states, data, prior, pushed), prior_failure or status
 
     def correct(self, past: Past, new: Data, deadline: float) -> tuple[Array, str]:
         """The filtered estimate s(k|k), which also uses the current measurement, and a status."""
@@ -300,18 +304,19 @@ def kalman_correction(noisy: NoisyModel, prior: Prior, data: Data, about: Array)
     L = kalman_gain(P, C, Rv)
     s = finite(s + L @ innovation)
     P = finite(corrected_covariance(P, L, C, Rv))
-    return Prior(projected(s, P, noisy.ranges), P)
+    return Prior(s, P)
 
 
-def projected(s: Array, P: Array, ranges: Ranges) -> Array:
+def projected(estimate: Prior, ranges: Ranges) -> Prior:
     """Estimate projection (Simon, 2010): the most likely joint state within the bounds,
 
         minimise   |z - s|^2_{P^-1}    subject to   low <= z <= high
 
     Every state that is correlated with a violated bound moves too, which clipping would not do.
     """
+    s, P = estimate
     if np.array_equal(ranges.clip(s), s):
-        return s
+        return estimate
 
     # With z = s + deviation * step, the weight on the step is the inverse correlation matrix.
     deviation = np.where(P.diagonal() > 0, np.sqrt(P.diagonal()), ranges.scale)
@@ -323,7 +328,7 @@ def projected(s: Array, P: Array, ranges: Ranges) -> Array:
     low = (ranges.low - s) / deviation
     high = (ranges.high - s) / deviation
     step = least_norm(whitening, low, high)
-    return ranges.clip(finite(s + deviation * step))
+    return Prior(ranges.clip(finite(s + deviation * step)), P)
 
 
 def kalman_prediction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
@@ -340,24 +345,25 @@ class _ExtendedKalman(NamedTuple):
     noisy: NoisyModel
 
     def advance(self, past: Past, new: Data) -> tuple[Past, str]:
+        assert past.prior is not None
+        noisy = self.noisy
         try:
-            corrected = self.corrected(past, new)
-            s, P = kalman_prediction(self.noisy, corrected, new, about=corrected.s)
-            s = projected(s, P, self.noisy.ranges)
+            unbounded = kalman_correction(noisy, past.prior, new, about=past.prior.s)
+            corrected = projected(unbounded, noisy.ranges)
+            predicted = kalman_prediction(noisy, corrected, new, about=corrected.s)
+            predicted = projected(predicted, noisy.ranges)
         except Failure as failure:
             return past, str(failure)
-        return Past(s[None], None, Prior(s, P)), "ok"
+        return Past(predicted.s[None], None, predicted, _beyond(unbounded.s, noisy.ranges)), "ok"
 
     def correct(self, past: Past, new: Data, deadline: float) -> tuple[Array, str]:
         """The filtered estimate s(k|k), which also uses the current measurement, and a status."""
+        assert past.prior is not None
         try:
-            return self.corrected(past, new).s, "ok"
+            unbounded = kalman_correction(self.noisy, past.prior, new, about=past.prior.s)
+            return projected(unbounded, self.noisy.ranges).s, "ok"
         except Failure as failure:
             return past.states[-1], str(failure)
-
-    def corrected(self, past: Past, new: Data) -> Prior:
-        assert past.prior is not None
-        return kalman_correction(self.noisy, past.prior, new, about=past.prior.s)
 
 
 # The filter's covariance P has converged once a Riccati step changes it by at most this * |P|.
@@ -520,7 +526,8 @@ class Estimator:
         return replace(y_ranges, scale=y_ranges.scale + np.sqrt(self._noisy.Rv.diagonal()))
 
     def _initial_past(self, s: Array) -> Past:
-        return Past(s[None], None, None if self._P0 is None else Prior(s, self._P0))
+        prior = None if self._P0 is None else Prior(s, self._P0)
+        return Past(s[None], None, prior, pushed=np.zeros(s.size, dtype=bool))
 
     def _screened(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None) -> tuple[Data, Screened]:
         """Check one sample's data, and treat outliers found by the innovation gate as missing."""
@@ -767,6 +774,30 @@ class EKF(Estimator):
         return _ExtendedKalman(self._noisy)
 
 
+# Whether the data push an estimate against its bound, for the alerts =============================
+
+MIN_PUSH = 1e-9  # as a fraction of the variable's scale; a smaller push may be rounding error
+
+
+def _beyond(s: Array, ranges: Ranges) -> Mask:
+    return np.abs(s - ranges.clip(s)) > MIN_PUSH * ranges.scale
+
+
+def _pushed_in_window(noisy: NoisyModel, data: Data, prior: Prior | None, states: Array) -> Mask:
+    """Which entries of the MHE's last measured state would cross a bound, if each were set free."""
+    s, ranges = states[-2], noisy.ranges
+    on_bound = (s == ranges.low) | (s == ranges.high)
+    with suppress(Failure):
+        if on_bound.any():
+            window = Window(noisy, data, states[0], P_inv_root=np.zeros((s.size, s.size)))
+            if prior is not None:
+                window = Window(noisy, data, prior.s, inverse_root(prior.P))
+            _, gradient, band = normal_equations(window, states)
+            step = (-gradient / band[0]).reshape(states.shape)  # Newton's, in each entry alone
+            return _beyond(s + step[-2], ranges)
+    return on_bound
+
+
 # Symmetric local minima of the MHE ===============================================================
 
 # If d changes by more than this fraction of its scale in one sample, the MHE may have jumped to a
@@ -955,6 +986,18 @@ def guessed_noise(estimator: AnyEstimator, ny: int) -> Array:
     Rv is not used, since it is often only a tuning weight.
     """
     return estimator._gate.noise if isinstance(estimator, Estimator) else np.zeros(ny)
+
+
+def pushed_against_bounds(estimator: AnyEstimator, model: Model, xd: Array) -> Mask:
+    """Which entries of the estimate `xd` = (x, d) the last measurement pushed against a bound.
+
+    A custom estimator does not say, so each entry that lies on its bound counts.
+    """
+    if isinstance(estimator, Estimator):
+        held = np.zeros(estimator._fixed_d.size, dtype=bool)
+        return np.append(estimator._past.pushed, held)[: xd.size]
+    low, high = np.hstack([model.x_bounds, model.d_bounds])
+    return (xd <= low) | (xd >= high)
 
 
 def sensor_alerts(estimator: AnyEstimator) -> list[str]:

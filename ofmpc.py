@@ -43,6 +43,7 @@ import estimators
 import plants
 from _checks import Bounds, Box, Equations, Function, TerminalLevel
 from _numerics import (
+    MIN_RANK_MARGIN,
     Array,
     Failure,
     Inequalities,
@@ -55,9 +56,11 @@ from _numerics import (
     inverse,
     is_singular,
     jacobian,
+    jacobian_noise,
     join,
     quietly,
     raising,
+    rank_margin,
     riccati,
     riccati_steps,
     root,
@@ -216,7 +219,8 @@ class OffsetFreeMPC:
         noise = self._sensor_noise
         if noise is None:
             noise = estimators.guessed_noise(self.estimator, y.size)
-        seen = Observation(self._memory.decision, u, y, r, p, x_hat, d_hat, noise)
+        pushed = estimators.pushed_against_bounds(self.estimator, self.model, join(x_hat, d_hat))
+        seen = Observation(self._memory.decision, u, y, r, p, x_hat, d_hat, pushed, noise)
         self._monitor.record(self.model, self._scales, seen)
         self._memory.end_sample(u, p)
 
@@ -461,6 +465,7 @@ class OffsetFreeMPC:
         controller._preamble = _Preamble(deepcopy(model.u_bounds), choice.margins, choice.additions)
         controller._sensor_noise = choice.noise
         controller._memory.validated = True  # `tuning.tune` has validated the design
+        _warn_of_free_target(controller._design, controller._start, job.setpoints)
         return controller
 
     @quietly
@@ -1039,6 +1044,19 @@ def solve_target(design: Design, sample: Sample, warm: WarmStarts) -> Targets:
     warm.targets, warm.r_sp = solutions, sample.r_sp
     sample.notes.add("target", target_status(solutions, sample.budget))
     return Targets.of(design.model, beta, solutions)
+
+
+def target_uniqueness(design: Design, target: Target) -> float:
+    """The rank margin of the SSTP's equalities and cost residuals together, in the free variables.
+
+    With full column rank, every change of steady state that keeps r = r_sp changes the cost.
+    """
+    problem = partial(target_problem, design, beta=join(target.r, target.d))
+    xu = join(target.x, target.u)
+    _, J = solvers.linearise_sstp(problem, xu, design.ranges)
+    both = np.vstack([J.equalities(axis=-2), J.cost_residuals])
+    both[np.abs(both) < jacobian_noise(both, design.ranges.scale, design.ranges.precision)] = 0
+    return rank_margin(both[:, design.ranges.low < design.ranges.high])
 
 
 @dataclass(frozen=True)
@@ -2016,6 +2034,24 @@ def _check_disturbances(design: Design, start: Start, estimator: AnyEstimator) -
             f"The model has fewer disturbances ({model.nd}) than measurements ({model.ny}), so the "
             "loop can settle with offset. Add some with Model.with_disturbances."
         )
+
+
+@exploring
+def _warn_of_free_target(design: Design, start: Start, setpoints: Array) -> None:
+    """Warn if the SSTP leaves a state free, at the first setpoint or else at the present r."""
+    model = design.model
+    d = join(start.d, model.p0)
+    xu = _first_warm_starts(design, start).start
+    x, u = np.split(xu, [model.nx])
+    r_sp = setpoints[0] if len(setpoints) else model.reference(u, model.output(x, u, d))
+    with suppress(Failure):
+        target = solve_target(design, Sample(x, u, r_sp[None], d[None]), WarmStarts(xu)).first
+        if target.reachable and target_uniqueness(design, target) < MIN_RANK_MARGIN:
+            checks.warn(
+                "The target is not unique: many steady states meet the setpoints at the same "
+                "cost, as when an integrating level has only limits. The target can then jump "
+                "between them, and the inputs with it. Give y_sp, to say which you prefer."
+            )
 
 
 def _first_warm_starts(design: Design, start: Start) -> WarmStarts:

@@ -48,7 +48,6 @@ from _numerics import (
     finite,
     is_singular,
     jacobian,
-    jacobian_noise,
     join,
     linearise,
     quietly,
@@ -57,7 +56,7 @@ from _numerics import (
     rank_margin,
     typical_ranges,
 )
-from _solvers import linearise_sstp, unit_ellipsoid_samples
+from _solvers import unit_ellipsoid_samples
 from _tuning import linear_filter, regulator_gain
 from closed_loop import Run
 from ofmpc import (
@@ -73,6 +72,7 @@ from ofmpc import (
     reachable_targets,
     stage_jacobians,
     target_problem,
+    target_uniqueness,
     terminal_law,
 )
 from plants import Linearisation, Plant, plant_functions
@@ -602,7 +602,7 @@ def _check_ranks(
     elif design.model.nd < design.model.ny:
         findings["M2"] = judge(0, "estimate one disturbance for each measurement")
     if _has_spare_inputs(design):
-        findings["unique"] = judge(_target_uniqueness(design, target))
+        findings["unique"] = judge(target_uniqueness(design, target))
     if estimator is None:
         return findings
 
@@ -625,19 +625,6 @@ def _check_ranks(
             remedy = plants.short_window(linear, T, A_d)
         findings["window"] = judge(linear.observability(T, A_d), remedy)
     return findings
-
-
-def _target_uniqueness(design: Design, target: Target) -> float:
-    """The rank margin of the SSTP's equalities and cost residuals together, in the free variables.
-
-    With full column rank, every change of steady state that keeps r = r_sp changes the cost.
-    """
-    problem = partial(target_problem, design, beta=join(target.r, target.d))
-    xu = join(target.x, target.u)
-    _, J = linearise_sstp(problem, xu, design.ranges)
-    both = np.vstack([J.equalities(axis=-2), J.cost_residuals])
-    both[np.abs(both) < jacobian_noise(both, design.ranges.scale, design.ranges.precision)] = 0
-    return rank_margin(both[:, design.ranges.low < design.ranges.high])
 
 
 def _check_terminal(
@@ -757,8 +744,12 @@ def _sweep(
     processes = None if workers == -1 else as_count("workers", workers)
     try:
         with ProcessPoolExecutor(processes) as pool:
-            return list(pool.map(function, items))
-    except (BrokenProcessPool, ConnectionError, EOFError) as error:
+            try:
+                answers = pool.map(function, items)  # this starts the workers
+            except (ConnectionError, EOFError) as error:
+                raise BrokenProcessPool from error
+            return list(answers)  # this raises the function's own errors
+    except BrokenProcessPool as error:
         raise RuntimeError(
             "A worker process died. Each one may import your script, so put the script's work "
             'under `if __name__ == "__main__":`, or leave out workers=.'

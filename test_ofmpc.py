@@ -2087,6 +2087,149 @@ def test_the_warning_of_a_large_relative_gain_depends_on_no_unit_and_spares_wood
     assert "overshoot" not in str(tuned_column([[12.8, -18.9], [6.6, -19.4]], **units))
 
 
+def tuned_with_warnings(model, **spec):
+    """The controller, and the text of all its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, **spec)
+    return controller, " ".join(str(warning.message) for warning in caught)
+
+
+def small_step_response(controller, model, samples, gains=1):
+    """y after a step in the first setpoint that meets no bound, as a fraction of that step."""
+    step = 1e-4
+
+    def f(k, x, u):
+        return model.step(x, gains * u, [])
+
+    def read(k, x):
+        return model.output(x, np.zeros(model.nu), [])
+
+    r_sp = step * np.eye(model.nr)[0]
+    states, _, _ = drive(controller.retuned(), f, np.zeros(model.nx), samples, r_sp, read)
+    return read(None, states) / step
+
+
+def coupled_plant(seed):
+    """Two inputs and two outputs, with a relative gain of 5 or more at steady state."""
+    rng = np.random.default_rng(seed)
+    relative_gain, rate = 10 ** rng.uniform(0.7, 2.3), 10 ** -rng.uniform(1, 2.3)
+    fast, leak = rate * 10 ** rng.uniform(0.3, 1.2), rng.choice([0, 0.01])
+    c, one = np.sqrt(1 - 1 / relative_gain), np.eye(2)
+    G, mix, weak = np.array([[1, c], [c, 1]]), np.array([[1, 1], [1, -1]]), 0.25 / relative_gain
+    plants = {
+        "joined tanks": (rate * (one[::-1] - one - leak * one), 0.1 * one, one),
+        "one lag": (-rate * one, rate * G, one),
+        "integrators": (0 * one, rate * G, one),
+        "slow and fast": (
+            -np.diag([rate, fast]),
+            mix * [[rate], [fast]],
+            mix * [1, weak],
+        ),
+        "inverse responses": (
+            -rate * np.diag([1, 1, 4, 4]),
+            rate * np.r_[G, 4 * G],
+            np.c_[2 * one, -rng.uniform(0.6, 1.2) * one],
+        ),
+    }
+    A, B, C = list(plants.values())[seed % 5]
+    return Model.from_matrices(A, B, C, continuous=True, dt=1, u_bounds=(-3, 3))
+
+
+@draws(30, quick=2)
+def test_interaction_is_warned_of_only_where_wrong_gains_cause_half_the_harm_that_it_predicts(seed):
+    model = coupled_plant(seed)
+    controller, said = tuned_with_warnings(model, tolerance=0.05, noise=0.005)
+    errors = ([1.2, 0.8], [0.8, 1.2])
+    y = np.vstack([small_step_response(controller, model, 120, np.array(e)) for e in errors])
+    harm = max(y[:, 0].max() - 1, np.abs(y[:, 1]).max())
+    assert harm > 0.5 if "relative gain array" in said else harm < 2
+
+
+def test_two_joined_tanks_draw_no_warning_and_barely_overshoot():
+    A = [[-0.02, 0.02], [0.02, -0.02]]
+    model = Model.from_matrices(A, 0.1 * np.eye(2), np.eye(2), continuous=True, dt=1)
+    controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.05, noise=0.005)
+    assert small_step_response(controller, model, 40, np.array([1.2, 0.8])).max() < 1.1
+
+
+def inverse_response(slow_lag, fast_lag, undershoot):
+    """3 / (slow_lag s + 1) - undershoot / (fast_lag s + 1)."""
+    rates = 1 / np.array([slow_lag, fast_lag])
+    options = {"continuous": True, "dt": 1, "u_bounds": (-1, 1)}
+    return Model.from_matrices(-np.diag(rates), rates, [3, -undershoot], **options)
+
+
+def test_an_inverse_response_is_not_taken_for_a_plant_that_is_sampled_too_often():
+    model = inverse_response(20, 5, 2.7)
+    controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.02, noise=0.002)
+    y = small_step_response(controller, model, 180)
+    assert y.min() < -2 and np.abs(y[150:] - 1).max() < 0.02
+
+
+@draws(18, quick=0)
+def test_oversampling_is_warned_of_only_where_the_loop_is_at_least_half_as_slow_as_it_says(seed):
+    rng = np.random.default_rng(seed)
+    lag = 10 ** rng.uniform(1.2, 2.2)
+    model = [
+        inverse_response(lag, lag / rng.uniform(2, 6), rng.uniform(2, 2.8)),
+        chain_of_lags(rng.integers(3, 9), 1 - 1 / lag),
+        Model.from_matrices(  # an integrator with an inverse response, as a boiler's level has
+            np.diag([1, 1 - 1 / lag]), [1 / lag] * 2, [1, -rng.uniform(1.5, 4)], u_bounds=(-1, 1)
+        ),
+    ][seed % 3]
+    controller, said = tuned_with_warnings(model, tolerance=0.02, noise=0.002)
+    claim = re.search(r"needs some (\d+) samples", said)
+    samples = int(claim[1]) // 2 if claim else 2 * 180
+    error = np.abs(small_step_response(controller, model, samples)[-1, 0] - 1)
+    assert error > 0.5 if claim else error < 0.5
+
+
+def lying_drum(outflow=lambda level: 0.5, g=lambda u, y: y[:0]):
+    """A level in a drum of diameter 2, whose area is greatest at a level of 1."""
+
+    def F(x, u, d):
+        return (u - outflow(x)) / (20 * np.sqrt(np.maximum(x * (2 - x), 0.01)))
+
+    model = Model.from_ode(F, state, g=g, dt=1, nx=1, nu=1, u_bounds=(0, 1), vectorized=True)
+    band = SoftConstraint.on_outputs(model, (0.5, 1.5), backoff=0.05)
+    return model, {"x0": 0.9, "tolerance": 0.05, "noise": 0.005, "soft": band}
+
+
+@pytest.mark.parametrize("u0", [0.5, 0.3])
+def test_tuned_warns_that_a_level_with_only_limits_has_no_unique_target(u0):
+    model, spec = lying_drum()
+    with pytest.warns(UserWarning, match="target is not unique.*y_sp"):
+        OffsetFreeMPC.tuned(model, u0=u0, **spec)
+
+
+def test_y_sp_holds_the_drums_target_still():
+    model, spec = lying_drum()
+    controller = OffsetFreeMPC.tuned(model, u0=0.5, y_sp=1, **spec)
+    rng = np.random.default_rng(0)
+
+    def f(k, x, u):
+        return model.step(x, u, [])
+
+    _, _, moves = drive(controller, f, 0.9, 30, [], lambda k, x: x + rng.normal(0, 0.005))
+    assert_allclose([move.target.x for move in moves], 1, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "healthy",
+    [
+        {"g": lambda u, y: y},
+        {"outflow": lambda level: 0.5 * np.sqrt(np.maximum(level, 0))},
+        {"outflow": lambda level: 0.5 + 1e-3 * level},
+    ],
+    ids=["a setpoint", "a free outflow", "a slight leak"],
+)
+def test_a_drum_whose_target_is_unique_draws_no_warning(healthy):
+    model, spec = lying_drum(**healthy)
+    controller = OffsetFreeMPC.tuned(model, u0=0.5, **spec)
+    assert controller.solve_target([1] * model.nr).reachable
+
+
 @slow
 @may_flag
 @pytest.mark.filterwarnings("ignore:.*relative gain array")
@@ -2225,6 +2368,50 @@ def test_the_remedy_names_x_bounds_while_the_estimate_is_stuck_on_one():
 def test_a_gain_of_the_wrong_sign_raises_an_alert_that_the_error_grows():
     _, _, moves = drive(controller_of(lag_model()), lambda k, x, u: lag(x, -u, 0), 0, 100, 1)
     assert all("y1: the error grows" in move.alerts[0] for move in moves[65:])
+
+
+@ESTIMATORS
+@pytest.mark.parametrize("noise", sweep([0.01, 0]))
+def test_the_remedy_does_not_name_the_bound_on_which_an_empty_tank_only_rests(kind, noise):
+    """The first tank's pump is too weak for a load. The second tank is spare, and empty."""
+    options = {"g": lambda u, y: y[:1], "u_bounds": (0, 1), "x_bounds": ([-INF, 0], INF)}
+    bare = linear_model(np.diag([1, 0.9]), [[0.1], [0]], np.eye(2), **options)
+    model = bare.with_disturbances(inputs=[0], outputs=[1])
+    controller = controller_of(model, [5, 0], kind, horizon=3)
+    rng = np.random.default_rng(0)
+
+    def f(k, x, u):
+        return [x[0] + 0.1 * (u[0] - 1.3), 0]
+
+    _, _, moves = drive(controller, f, [5, 0], 100, 5, lambda k, x: x + rng.normal(0, noise, 2))
+    assert moves[-1].alerts and not any("x_bounds" in alert for alert in alerts_of(moves))
+
+
+@ESTIMATORS
+@pytest.mark.parametrize("load", sweep([5, 0]))
+def test_a_disturbance_that_the_data_do_not_push_is_not_stuck_however_near_its_bound(kind, load):
+    """Zone control, in which 5 is a two-thousandth of the input's range."""
+    model = lag_model(g=lambda u, y: y[:0], u_bounds=(-5e3, 5e3), d_bounds=(0, INF))
+    band = SoftConstraint.on_outputs(model, (-50, 50), backoff=1)
+    controller = controller_of(model, load, kind, soft=band)
+    _, _, moves = drive(controller, lambda k, x, u: lag(x, u, load), load, 30, [])
+    assert not alerts_of(moves)
+
+
+@pytest.mark.parametrize("estimator", sweep(["ramp", "mhe", "mhe with a prior", "slow sensor"], 2))
+def test_a_disturbance_that_the_data_push_against_its_bound_is_stuck(estimator):
+    model = lag_model(d_bounds=(-0.5, 0.5), u_bounds=(-3, 3))
+    spec = {"x0": 0, "u0": 0, "tolerance": 0.02, "noise": 0.002}
+    controller = OffsetFreeMPC.tuned(model, ramp=estimator == "ramp", **spec)
+    if "mhe" in estimator:
+        P0 = 1 if "prior" in estimator else None
+        controller.estimator = MHE(model, x0=0, horizon=5, Qw=1e-4, Qd=1e-2, Rv=1e-4, P0=P0)
+
+    def read(k, x):
+        return [NAN] if estimator == "slow sensor" and k % 3 else x
+
+    _, _, moves = drive(controller, lambda k, x, u: lag(x, u, 1), 0, 70, 1, read)
+    assert any("stuck on its bound" in alert for alert in moves[-1].alerts)
 
 
 def test_a_long_sensor_outage_raises_an_alert_that_names_it_until_it_ends():
@@ -5426,6 +5613,17 @@ def test_sweeps_give_the_same_results_for_any_workers():
 def test_check_takes_any_iterable_of_setpoints():
     controller = controller_of(lag_model())
     assert check(controller, (r for r in [0, 1]), {0.5}) == check(controller, [0, 1], [0.5])
+
+
+def plant_whose_file_has_ended(x, u, w):
+    raise EOFError("The log of the plant ends here.")
+
+
+def test_a_plants_own_error_in_a_worker_is_not_taken_for_that_workers_death():
+    plant = Plant(plant_whose_file_has_ended, state)
+    controller = controller_of(lag_model())
+    with pytest.raises(EOFError, match="log of the plant"):
+        stability.radius_map(plant, controller, 0, [[0], [1]], workers=2)
 
 
 @slow
