@@ -1548,6 +1548,20 @@ def bounded_step(band: Array, gradient: Array, low: Array, high: Array) -> Array
     return step
 
 
+def pull_of_last_measurement(chain: ChainProblem, s: Array) -> Array:
+    """The step in the last measured state that its residual alone calls for, ignoring bounds.
+
+    It corresponds to a Kalman filter's gain times the innovation.
+    """
+    last = chain.measured - 1
+    e_v, J_v = linearise(chain.measurement_residuals, s[: chain.measured], chain.ranges)
+    gradient = np.zeros_like(s)
+    gradient[last] = e_v[last] @ J_v[last]
+    band = normal_equations(chain, s).band
+    step = _solve_free(band, -gradient.ravel(), free=np.ones(s.size, dtype=bool))
+    return step.reshape(s.shape)[last]
+
+
 def _solve_free(band: Array, right: Array, free: Mask) -> Array:
     """Solve the banded system by Cholesky for the `free` variables, with the others at zero."""
     reduced = band.copy()

@@ -46,7 +46,7 @@ from _numerics import (
     radius,
 )
 from _running import Estimate, InnovationGate, Screened
-from _solvers import chain_cost, fit, gauss_newton, least_norm, normal_equations
+from _solvers import chain_cost, fit, gauss_newton, least_norm, pull_of_last_measurement
 from _tuning import EstimatorSettings, SteadyFilter
 from plants import DisturbanceDynamics, Model, delayed_inputs
 
@@ -784,7 +784,7 @@ def _beyond(s: Array, ranges: Ranges) -> Mask:
 
 
 def _pushed_in_window(noisy: NoisyModel, data: Data, prior: Prior | None, states: Array) -> Mask:
-    """Which entries of the MHE's last measured state would cross a bound, if each were set free."""
+    """Which entries of the MHE's last measured state would cross a bound to fit its measurement."""
     s, ranges = states[-2], noisy.ranges
     on_bound = (s == ranges.low) | (s == ranges.high)
     with suppress(Failure):
@@ -792,9 +792,7 @@ def _pushed_in_window(noisy: NoisyModel, data: Data, prior: Prior | None, states
             window = Window(noisy, data, states[0], P_inv_root=np.zeros((s.size, s.size)))
             if prior is not None:
                 window = Window(noisy, data, prior.s, inverse_root(prior.P))
-            _, gradient, band = normal_equations(window, states)
-            step = (-gradient / band[0]).reshape(states.shape)  # Newton's, in each entry alone
-            return _beyond(s + step[-2], ranges)
+            return on_bound & _beyond(s + pull_of_last_measurement(window, states), ranges)
     return on_bound
 
 

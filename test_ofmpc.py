@@ -6515,6 +6515,74 @@ def test_the_guide_resumes_from_a_file_that_has_no_time(tmp_path, monkeypatch):
     assert names["controller"].control(12).u == pytest.approx(FORMAT_1_NEXT_INPUT, abs=1e-5)
 
 
+def test_the_guides_restart_holds_the_last_measured_disturbance(tmp_path, monkeypatch):
+    """The plant rests at 1, where the input cancels a measured load of 1. p0 is 0."""
+    monkeypatch.chdir(tmp_path)
+    bare = Model.from_matrices(0.9, [[0.1, 0.1]], [[1], [1]], p0=[0], g=lambda u, y: y[:1])
+    model = bare.with_disturbances(inputs=[0], outputs=[1])
+    names = {"controller": controller_of(model, 1), "u": np.zeros(1), "np": np}
+    exec(guide_block("json.dumps").replace("p = None", "p = [1]"), names)
+
+    eleven_samples_later = json.loads(Path("state.json").read_text())["time"] + 11
+    names |= {"controller": controller_of(model), "bare": types.SimpleNamespace(dt=1)}
+    names["time"] = types.SimpleNamespace(time=lambda: eleven_samples_later)
+    exec(guide_block("json.loads"), names)
+    assert names["controller"].estimator.x == pytest.approx(1)
+    assert names["missed"] == 9
+
+
+@may_flag
+def test_a_servo_settles_once_its_dead_band_is_smoothed_as_the_guide_says():
+    def servo(torque):
+        return lambda x, u, d: [x[1], torque(u[0]) - 2 * x[1]]
+
+    def position(x, u, d):
+        return x[:1]
+
+    (smoothed,) = re.findall(r"write `(u - .*?)`", PAGES["guide.md"])
+    F = servo(lambda u: eval(smoothed, {"u": u, "tanh": np.tanh}))
+    model = Model.from_ode(F, position, dt=0.1, nx=2, nu=1, u_bounds=(-10, 10), vectorized=True)
+    controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.01, noise=0.001)
+    plant = Plant.from_ode(servo(lambda u: u - np.clip(u, -1, 1)), position, dt=0.1)
+    run = simulate(plant, controller, x0=[0, 0], steps=80, setpoint=1)
+    assert run.ok.all() and np.abs(run.y[-20:] - 1).max() < 0.01
+
+
+@slow
+@may_flag
+def test_the_upgrade_step_for_qd_keeps_a_loaded_pendulum_up():
+    def F(x, u, d):
+        return [x[1], 4 * np.sin(x[0]) - 0.1 * x[1] + u[0] + d[0]]
+
+    def angle(x, u, d):
+        return x[:1]
+
+    model = Model.from_ode(F, angle, dt=0.1, nx=2, nu=1, nd=1, u_bounds=(-5, 5), vectorized=True)
+    plant = Plant.from_ode(F, angle, dt=0.1)
+
+    def peak(**covariances):
+        controller = OffsetFreeMPC(model, EKF(model, x0=0, **covariances), horizon=15)
+        return simulate(plant, controller, x0=[0, 0], steps=40, setpoint=0, disturbance=1.8).y.max()
+
+    assert "`Qd=(0.006 * span)**2`" in PAGES["interface.md"]
+    assert peak(Qd=(0.006 * 10) ** 2) == pytest.approx(0.64, abs=0.01)  # as under release f863233
+    assert peak() > PI / 2
+
+
+def test_the_upgrade_step_for_q_speeds_up_a_heater_that_starts_cold():
+    def f(x, u, d):
+        return 0.9 * x + 0.1 * (u**2 + d)
+
+    model = lag_model(f=f, u_bounds=(0, 2), vectorized=True)
+
+    def settling_time(**weight):
+        controller = OffsetFreeMPC(model, EKF(model, x0=0), horizon=10, R=1, S=10, **weight)
+        x, _, _ = drive(controller, lambda k, x, u: f(x, u, 0), 0, 35, 2)
+        return np.flatnonzero(np.abs(x - 2) > 0.04).max() + 1
+
+    assert settling_time(Q=1 / 0.2**2) < 10 < 25 < settling_time()
+
+
 def peltier(x, u, w):
     """dx/dt of a cold plate. Its cooling peaks at a current of 4, and w scales the Joule heat."""
     joule = w[0] if len(w) else 1
