@@ -3055,7 +3055,8 @@ def test_projection_takes_a_singular_covariance_and_equal_bounds():
     P = block_diag([[1, 2], [2, 4 - 1e-8]], 0, 1)  # rounding has left it a little indefinite
     low, high = np.array([[-INF, -INF, 0, 5], [1, INF, 1, 5]])
     ranges = _numerics.Ranges(np.ones(4), np.zeros(4), low, high)
-    assert_allclose(estimators.projected(np.array([3.0, 0, 2, 0]), P, ranges), [1, -4, 1, 5], 1e-6)
+    beyond = estimators.Prior(np.array([3.0, 0, 2, 0]), P)
+    assert_allclose(estimators.projected(beyond, ranges).s, [1, -4, 1, 5], 1e-6)
 
 
 @slow
