@@ -326,21 +326,27 @@ class TargetSolution(NamedTuple):
 
 
 def solve_sstp(
-    problem: TargetProblem, z: Array, ranges: Ranges, deadline: float, margin: float = 0
+    problem: TargetProblem, z: Array, ranges: Ranges, deadline: float, *, relaxed: bool = False
 ) -> tuple[Array, bool]:
     """Solve the SSTP by SLSQP from the guess z. Returns a point, and whether it is a solution.
 
     Each run of SLSQP is scaled at its starting point, so a run that moves far is followed by
     another, with a new scaling. A run that ends at an infeasible point is discarded, so the
-    `deadline` is tested only between runs. Each inequality is widened by `margin` times its scale.
+    `deadline` is tested only between runs. `relaxed` marks a step of `lexicographic_relaxation`.
     """
     if np.all(ranges.low == ranges.high):
         return z, _LinearisedSSTP(problem, z, ranges).is_feasible(z)
     for _ in range(MAX_SSTP_RUNS):
         linear = _LinearisedSSTP(problem, z, ranges)
+        margin = RELAXATION_MARGIN * linear.feasibility_rtol if relaxed else 0
         scaled = _ScaledSSTP(linear, margin)
         try:
             end, optimal = scaled.solve()
+            if relaxed and not (optimal or linear.is_feasible(end)):
+                # SLSQP can stall just off a curved constraint (the Maratos effect). A second-order
+                # correction returns to that constraint, and the next run goes on from there.
+                no_cost = _LinearisedSSTP(partial(_without_cost, problem), end, ranges)
+                end, _ = _ScaledSSTP(no_cost, margin).solve()
         except Failure:
             break
         verified = optimal and scaled.has_full_rank
@@ -574,8 +580,7 @@ def lexicographic_relaxation(
     """
     at = _LinearisedSSTP(problem, z, ranges)
     accuracy = np.sqrt(at.tolerance)  # of a violation that is found by minimising its square
-    margin = RELAXATION_MARGIN * at.feasibility_rtol
-    solve = partial(solve_sstp, ranges=ranges, deadline=deadline, margin=margin)
+    solve = partial(solve_sstp, ranges=ranges, deadline=deadline, relaxed=True)
     kept: list[Array] = []
     converged = True
 
@@ -590,7 +595,8 @@ def lexicographic_relaxation(
         # small correction to z removes it.
         rounded = at.violations(at.value, accuracy)[kind]
         if np.any(rounded != at.violations(at.value, at.tolerance)[kind]):
-            corrected, _ = solve(_subproblem(problem, _no_cost, [*kept, rounded]), z)
+            imposed = _subproblem(problem, _cost, [*kept, rounded])
+            corrected, _ = solve(partial(_without_cost, imposed), z)
             if np.all(np.abs(corrected - z) < MAX_CORRECTION * at.z_scale):
                 z = corrected
                 at = _LinearisedSSTP(problem, z, ranges)
@@ -599,7 +605,7 @@ def lexicographic_relaxation(
     optimal = True
     # Minimise the cost only if there are more free variables than equality constraints.
     if np.sum(ranges.low < ranges.high) > at.value.equalities().size:
-        z, optimal = solve(_subproblem(problem, lambda value: value.cost_residuals, kept), z)
+        z, optimal = solve(_subproblem(problem, _cost, kept), z)
 
     # An integrator at rest on an input bound drifts by any error in the estimate of d, however
     # small. So a drift counts only from `accuracy` on.
@@ -630,8 +636,12 @@ def _weighted_violation(kind: int, W: Array, value: TargetTerms) -> Array:
     return value.violations()[kind] @ W
 
 
-def _no_cost(value: TargetTerms) -> Array:
-    return value.cost_residuals[..., :0]
+def _cost(value: TargetTerms) -> Array:
+    return value.cost_residuals
+
+
+def _without_cost(problem: TargetProblem, z: Array) -> TargetTerms:
+    return problem(z)._replace(cost_residuals=z[..., :0])
 
 
 def _is_nearly_optimal(problem: TargetProblem, z: Array, ranges: Ranges) -> bool:

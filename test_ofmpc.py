@@ -3183,6 +3183,23 @@ def test_a_stable_plant_that_is_overloaded_is_never_said_to_have_no_steady_state
     assert {move.status for move in moves} == {"target: setpoint unreachable"}
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_unreachable_target_on_a_curve_follows_a_drifting_disturbance_along_its_bound(seed):
+    """Each small step along the curve leaves SLSQP just off it. The target is x2 = 3 + d."""
+
+    def F(x, u, d):
+        return [0.3 * (u[0] + d[0] - x[0] ** 2), 0.2 * (x[0] ** 2 - x[1])]
+
+    bounds = {"u_bounds": (0, 3), "x_bounds": (0, INF)}
+    model = Model.from_ode(F, last_state, dt=1, nx=2, nu=1, nd=1, vectorized=True, **bounds)
+    controller = OffsetFreeMPC(model, FixedEstimator([1, 1], 0), horizon=1, terminal_level=None)
+    for change in np.random.default_rng(seed).normal(0, 5e-3, 40):
+        controller.estimator.d += change
+        move = controller.control(20)
+        assert move.status == "target: setpoint unreachable"
+        assert move.target.y == pytest.approx(3 + controller.estimator.d)
+
+
 @pytest.mark.parametrize("hottest", [150, 75])
 def test_a_model_may_raise_at_a_point_that_only_our_own_searches_visit(hottest):
     """Two heaters, of which the second is locked. The plant stays near 60 degrees."""
