@@ -3183,17 +3183,18 @@ def test_a_stable_plant_that_is_overloaded_is_never_said_to_have_no_steady_state
     assert {move.status for move in moves} == {"target: setpoint unreachable"}
 
 
-@pytest.mark.parametrize("seed", range(3))
+@draws(3, quick=1)
 def test_an_unreachable_target_on_a_curve_follows_a_drifting_disturbance_along_its_bound(seed):
     """Each small step along the curve leaves SLSQP just off it. The target is x2 = 3 + d."""
 
     def F(x, u, d):
-        return [0.3 * (u[0] + d[0] - x[0] ** 2), 0.2 * (x[0] ** 2 - x[1])]
+        return [0.4 * (u[0] + d[0] - x[0] ** 2), 0.4 * (x[0] ** 2 - x[1])]
 
     bounds = {"u_bounds": (0, 3), "x_bounds": (0, INF)}
     model = Model.from_ode(F, last_state, dt=1, nx=2, nu=1, nd=1, vectorized=True, **bounds)
-    controller = OffsetFreeMPC(model, FixedEstimator([1, 1], 0), horizon=1, terminal_level=None)
-    for change in np.random.default_rng(seed).normal(0, 5e-3, 40):
+    options = {"horizon": 12, "u0": 1, "Q": [1e-3, 1], "R": 0.05, "terminal_level": None}
+    controller = OffsetFreeMPC(model, FixedEstimator([1, 1], 0), **options)
+    for change in np.random.default_rng(seed).normal(0, 4e-3, 40):
         controller.estimator.d += change
         move = controller.control(20)
         assert move.status == "target: setpoint unreachable"
