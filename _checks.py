@@ -34,7 +34,7 @@ class Box(NamedTuple):
 
 
 LIBRARY_MODULES = {
-    *("_checks", "_numerics", "_running", "_tuning"),
+    *("_checks", "_design", "_numerics", "_running", "_tuning"),
     *("plants", "estimators", "ofmpc", "closed_loop"),
 }
 

@@ -22,9 +22,10 @@ from typing import NamedTuple
 import numpy as np
 
 from _checks import Box, as_positives
+from _design import moved_inward
 from _numerics import Array, Failure, Mask, Ranges, held, join
 from _solvers import Budget, TargetSolution, Trajectory, regulator_budget
-from plants import Linearisation, Model, moved_inward
+from plants import Linearisation, Model
 
 # One sample ======================================================================================
 
@@ -95,6 +96,11 @@ class Sample:
         )
         sample.notes.add("estimator", estimate.status)
         return sample
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether r_sp and d are the same at every stage, as in the paper."""
+        return bool(np.all(self.r_sp == self.r_sp[0]) and np.all(self.d == self.d[0]))
 
     def require_finite(self) -> None:
         """Raise `Failure` if the estimate has a NaN or inf. A user's own estimator may give one."""

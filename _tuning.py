@@ -1,8 +1,7 @@
-"""Default weights and covariances, and the automatic tuning behind `OffsetFreeMPC.tuned`.
+"""The automatic tuning behind `OffsetFreeMPC.tuned`. It calls the paper's equations directly.
 
-In order: records of the constructors' arguments; defaults for the weights and covariances; the
-search over linear closed loops by which `tuned` chooses weights and covariances; a simulation of
-setpoint changes on the nominal model; warnings about the design; and the tuned controller as code.
+In order: the search over linear closed loops by which `tuned` chooses weights and covariances; a
+simulation of setpoint changes on the nominal model; warnings about the design; and its margins.
 
 Throughout, d is the integrating disturbance, and m is the state of the disturbance model. So m = d,
 unless that model also has a ramp or sinusoids. The references r are the controlled variables. A
@@ -11,31 +10,30 @@ variable's scale is the size of a typical change in that variable.
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from copy import copy, deepcopy
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from functools import cache, partial
-from itertools import groupby, product
+from itertools import product
 from math import comb
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag, null_space, solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_lyapunov
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 import _checks as checks
+import _design
+import ofmpc
 import plants
 from _checks import as_weight
+from _design import EstimatorSettings, Settings, as_code
 from _numerics import (
     MIN_RANK_MARGIN,
-    RESPONSE_SAMPLES,
     TINY,
     Array,
-    Batched,
     CaughtErrors,
     Failure,
     Mask,
@@ -45,301 +43,15 @@ from _numerics import (
     exploring,
     jacobian,
     join,
-    linearise,
     overshoot,
     radius,
     riccati,
     riccati_steps,
-    squared,
 )
-from _solvers import TargetTerms, sensitivity
+from _running import Sample, Start, WarmStarts
+from _solvers import MAX_REGULATOR_ITERATIONS, TargetTerms, linearise_sstp, sensitivity
+from estimators import Estimator, steady_kalman
 from plants import DisturbanceDynamics, Linearisation, Model, model_ranges
-
-# The arguments, as the user gave them ============================================================
-
-
-@dataclass(frozen=True)
-class Arguments:
-    """A constructor's keyword arguments, not yet validated. None selects the default."""
-
-    @classmethod
-    def names(cls) -> list[str]:
-        return [field.name for field in fields(cls)]
-
-    def keywords(self, constructor: Callable[..., object]) -> dict[str, Any]:
-        """The arguments that `constructor` accepts, in the order of its signature."""
-        names = inspect.signature(constructor).parameters
-        return {name: getattr(self, name) for name in names if name in self.names()}
-
-
-@dataclass(frozen=True)
-class Settings(Arguments):
-    """The keyword arguments of `OffsetFreeMPC`."""
-
-    horizon: int | None = None
-    Q: ArrayLike | None = None
-    R: ArrayLike | None = None
-    S: ArrayLike | None = None
-    u0: ArrayLike | None = None
-    du_max: ArrayLike = np.inf
-    soft: object = ()
-    u_sp: ArrayLike | None = None
-    y_sp: ArrayLike | None = None
-    Rs: ArrayLike | None = None
-    Qs: ArrayLike = 1
-    terminal_level: str | float | None = None
-    current_measurement: bool = False
-    tolerance: ArrayLike | None = None
-    time_limit: float | None = None
-
-    def copied(self) -> Settings:
-        """A deep copy, safe from later changes to the user's arrays. `soft` is copied shallowly."""
-        return replace(deepcopy(replace(self, soft=())), soft=copy(self.soft))
-
-
-@dataclass(frozen=True)
-class EstimatorSettings(Arguments):
-    """The keyword arguments of `MHE` and `EKF`. Only `MHE` takes `horizon` and `state_only`."""
-
-    x0: ArrayLike
-    d0: ArrayLike | None = None
-    Qw: ArrayLike | None = None
-    Qd: ArrayLike | None = None
-    Rv: ArrayLike | None = None
-    P0: ArrayLike | None = None
-    ramp: bool = False
-    periods: ArrayLike = ()
-    wild: ArrayLike | None = None
-    horizon: int | None = None
-    state_only: bool = False
-
-
-# Default covariances and weights =================================================================
-
-# The defaults are part of the interface, since users' loops depend on them. A test pins them.
-DEFAULT_NOISE_FRACTION = 1e-3  # a default standard deviation, as a fraction of the variable's scale
-
-# The default Q is 1 / (how far the inputs move x in this many samples)^2. With fewer samples the
-# loop tolerates less gain error, and with more it settles more slowly.
-DEFAULT_Q_SAMPLES = 15
-
-# The default weight of a state without a sensor is divided by this. A wrong model biases that
-# state's estimate, and the regulator should not chase the bias.
-DEFAULT_UNMEASURED_DETUNING = 25
-
-# If Qw and Qd are both left out, Qd is multiplied by this, so that the estimator attributes a
-# lasting error to d, and not to process noise. The MHE's window is short, so it needs more.
-DEFAULT_EKF_QD_FACTOR = 4
-DEFAULT_MHE_QD_FACTOR = 36
-
-# The diagonal weights that make Q positive definite sum to at most this fraction of Q's largest
-# eigenvalue, with the states scaled.
-Q_REGULARISATION = 1e-3
-
-STEADY_STATE_RANK_RTOL = 1e-9  # singular values below this fraction of the largest count as zero
-
-# A soft constraint's default weight makes a typical violation cost this many times a typical stage
-# cost.
-EXACT_PENALTY_FACTOR = 1e3
-
-LINEAR_MODEL_RTOL = 1e-7  # f counts as linear if its scaled Jacobian is constant to this tolerance
-
-
-class EstimatorScales(NamedTuple):
-    """The scales and bounds of an estimator's state s, input u and output y.
-
-    The state s is the model's state followed by the disturbance states. `hints` holds the typical
-    magnitudes from which the scales were derived.
-    """
-
-    s: Ranges
-    u: Ranges
-    y: Ranges
-    hints: ScaleHints
-
-
-class Covariances(NamedTuple):
-    """An estimator's covariances, and the scales from which their defaults were derived."""
-
-    Q: Array
-    Rv: Array
-    P0: Array | None
-    scales: EstimatorScales
-
-
-def covariances(
-    model: Model,
-    x: Array,
-    d: Array,
-    d_dynamics: DisturbanceDynamics,
-    given: EstimatorSettings,
-    *,
-    definite: bool,
-) -> Covariances:
-    """The covariances that were `given`, validated, with defaults for the others."""
-    nx, nd, nm = model.nx, model.nd, d_dynamics.A_d.shape[0]
-    checks.require_few_states("An estimator", nx + nm, checks.MAX_STATES)
-    # The estimator is not given u0, so the scales are computed at the middle of the input bounds.
-    middle = np.mean(model.u_bounds, axis=0)
-    u = np.where(np.isfinite(middle), middle, np.clip(0, *model.u_bounds))
-    hints = ScaleHints()
-    if given.Rv is not None:
-        deviations = np.sqrt(as_weight("Rv", given.Rv, model.ny, "ny").diagonal())
-        hints = ScaleHints(y=deviations / DEFAULT_NOISE_FRACTION)
-    scales = estimator_scales(model, x, u, d, nm, hints)
-    x_scale, m_scale = np.split(scales.s.scale, [nx])
-    d_scale = m_scale[:nd] if nm else np.ones(nd)
-
-    Qw = (DEFAULT_NOISE_FRACTION * x_scale) ** 2 if given.Qw is None else given.Qw
-    Qd_factor = 1
-    if given.Qw is None:
-        Qd_factor = DEFAULT_EKF_QD_FACTOR if given.horizon is None else DEFAULT_MHE_QD_FACTOR
-    Qd = Qd_factor * (DEFAULT_NOISE_FRACTION * d_scale) ** 2 if given.Qd is None else given.Qd
-    Rv = (DEFAULT_NOISE_FRACTION * scales.y.scale) ** 2 if given.Rv is None else given.Rv
-    Qw = as_weight("Qw", Qw, nx, "nx", definite=definite)
-    Qd = _component_covariance("Qd", Qd, 0, nd, nm, definite=definite)
-    Rv = as_weight("Rv", Rv, model.ny, "ny")
-    to_s = block_diag(np.eye(nx), d_dynamics.from_components)
-    Q = to_s @ block_diag(Qw, Qd) @ to_s.T
-    P0 = None
-    if given.P0 is not None:
-        by_component = _component_covariance("P0", given.P0, nx, min(nd, nm), nm, definite=definite)
-        P0 = to_s @ by_component @ to_s.T
-    return Covariances(Q, Rv, P0, scales)
-
-
-def estimator_scales(
-    model: Model, x: Array, u: Array, d: Array, nm: int, hints: ScaleHints
-) -> EstimatorScales:
-    """An estimator's scales and bounds near the point (x, u, d).
-
-    The states of a ramp or sinusoidal disturbance take the same scales as d, but have no bounds.
-    """
-    nx, nu = model.nx, model.nu
-    dp = np.concatenate([d, model.p0])
-    ranges = model_ranges(model, x, u, d, hints)
-    d_ranges = ranges[nx + nu :][:nm]
-    others = np.resize(d_ranges.scale, nm - len(d_ranges.scale))
-    s = ranges[:nx].followed_by(d_ranges).followed_by(Ranges.unbounded(others, 0 * others))
-
-    y, C = linearise(lambda x: model.output(x, u, dp), x, ranges[:nx])
-    y_scale = np.nan_to_num(np.abs(C), posinf=0) @ ranges.scale[:nx]
-    y_ranges = Ranges.unbounded(np.where(y_scale > 0, y_scale, 1), np.nan_to_num(y))
-    return EstimatorScales(s, ranges[nx : nx + nu], y_ranges, hints)
-
-
-def _component_covariance(
-    name: str, value: ArrayLike, nx: int, nd: int, nm: int, *, definite: bool
-) -> Array:
-    """The covariance of nx model states and nm disturbance states (nm = 0 if d is not estimated).
-
-    `value` is either the whole covariance, or that of the model states and d alone. In the second
-    case, its last nd x nd block is repeated for each component of the disturbance: the constant,
-    the ramp's slope and the sinusoids' states.
-    """
-    count = "nd" if not nx else "nx + nd" if nm else "nx"
-    if nm > nd and np.shape(value)[:1] == (nx + nm,):
-        return as_weight(name, value, nx + nm, count, definite=definite)
-    W = as_weight(name, value, nx + nd, count, definite=definite)
-    if nm <= nd:
-        return W[: nx + nm, : nx + nm]
-    return block_diag(W, np.kron(np.eye(nm // nd - 1), W[nx:, nx:]))
-
-
-def weight_hints(model: Model, given: Settings, N: int) -> ScaleHints:
-    """Scales of x and u from the diagonals of Q and R, by Bryson's rule: 1 / sqrt(weight)."""
-
-    def deviations(name: str, weight: ArrayLike | None, n: int, count: str) -> Array | float:
-        if weight is None:
-            return 0
-        diagonal = as_weight(name, weight, n, count, definite=name == "R").diagonal()
-        return np.where(diagonal > 0, diagonal**-0.5, 0)
-
-    x = deviations("Q", given.Q, model.nx, "nx")
-    u = deviations("R", given.R, model.nu, "nu")
-    return ScaleHints(x, u, samples=min(N, RESPONSE_SAMPLES))
-
-
-def default_Q(model: Model, x: Array, u: Array, d: Array, given: Settings) -> Array:
-    """The diagonal of Q by Bryson's rule, 1 / scale^2, lowered for the states without a sensor.
-
-    The scales do not depend on the horizon.
-    """
-    ranges = model_ranges(model, x, u, d, weight_hints(model, given, DEFAULT_Q_SAMPLES))
-    x_ranges = ranges[: model.nx]
-    Q = x_ranges.scale**-2
-
-    C = jacobian(lambda x: model.output(x, u, join(d, model.p0)), x, x_ranges)
-    measured = C.any(axis=0)
-    Q[~measured] /= DEFAULT_UNMEASURED_DETUNING
-    return Q
-
-
-def _with_radius_capped(A: Array) -> Array:
-    """A, divided by its spectral radius if that exceeds 1."""
-    return A / max(radius(A), 1)
-
-
-def regularisation_weights(
-    Q: Array, linear: Linearisation, x_scale: Array, u_scale: Array
-) -> Array:
-    """Small diagonal weights that make Q positive definite without competing with it.
-
-    With the states scaled, and lambda the largest eigenvalue of Q,
-
-        weight_i = Q_REGULARISATION * lambda / (nx * max(rho_i, 1)^4)
-        rho_i^2  = the maximum of lambda dx_i^2 / (dx' Q dx) over changes dx of the steady state
-
-    A large rho_i means that the target of state i moves much further than the targets of the states
-    that Q weights. Such a state gets less weight: if it is also slow, the regulator would otherwise
-    hurry it to its target, at the expense of the controlled variables.
-    """
-    nx = len(Q)
-    Q = Q * x_scale * x_scale[:, None]  # from here on, each variable is divided by its scale
-    lambda_max = np.linalg.eigvalsh(Q).max()
-
-    steady_state = join(linear.A_minus(1) * x_scale, linear.B * u_scale)
-    steady_state /= np.linalg.norm(steady_state, axis=1, keepdims=True) + TINY
-    # The columns of dx span the changes in x from one steady state to another.
-    dx = null_space(steady_state, STEADY_STATE_RANK_RTOL)[:nx]
-    inverse_cost = np.linalg.pinv(dx.T @ Q @ dx, STEADY_STATE_RANK_RTOL**2, hermitian=True)
-    rho_squared = lambda_max * squared(dx, inverse_cost)
-    return Q_REGULARISATION * lambda_max / nx / np.maximum(rho_squared, 1) ** 2 / x_scale**2
-
-
-@exploring
-def exact_penalty_weights(c: Batched, W: Array, ranges: Ranges) -> Array:
-    """Exact l1 penalty weights for soft constraints c(x, u) <= 0, given W on (x, u_prev, u).
-
-    The penalty is exact if its weight exceeds the constraint's Lagrange multiplier. That is not
-    known, so weight = EXACT_PENALTY_FACTOR * stage_cost / c_scale. Here stage_cost is the sum of
-    W_ii scale_i^2, and c_scale is the change in c when each variable changes by its scale.
-    """
-    nu = len(W) - len(ranges.scale)
-    stage_cost = W.diagonal() @ join(ranges.scale, ranges.scale[-nu:]) ** 2
-
-    # c is differenced over each variable's whole scale, rather than differentiated, because its
-    # gradient may vanish at the initial point.
-    perturbations = np.multiply.outer([-1, 1], np.diag(ranges.scale / 2))
-    changes = np.abs(c(ranges.clip(ranges.centre + perturbations)) - c(ranges.centre))
-    c_scale = np.nan_to_num(changes, posinf=0).sum(axis=(0, 1))
-    return EXACT_PENALTY_FACTOR * stage_cost / np.where(c_scale > 0, c_scale, 1)
-
-
-@exploring
-def is_linear(model: Model, xud: Array, ranges: Ranges) -> bool:
-    """Whether the dynamics f look linear: their Jacobian is the same at three points.
-
-    The points are `xud` = (x, u, d), and `xud` plus and minus about 0.3 times each variable's
-    scale.
-    """
-    perturbation = np.random.default_rng(0).uniform(0.2, 0.4, xud.size) * ranges.scale
-    points = ranges.clip(np.array([xud, xud + perturbation, xud - perturbation]))
-    J = jacobian(partial(plants.next_state_and_output, model, model.p0), points, ranges)
-    terms = J[:, : model.nx] * ranges.scale
-    allowed = LINEAR_MODEL_RTOL * np.abs(terms[0]).sum(axis=1, keepdims=True)
-    return bool(np.all(np.abs(terms - terms[0]) <= allowed))
-
 
 # Automatic tuning ================================================================================
 #
@@ -368,50 +80,6 @@ MAX_JACOBIAN_CHANGE = 0.05
 # The tuned estimator's outlier threshold (its argument `wild`), in standard deviations of the
 # sensor noise.
 TUNED_OUTLIER_THRESHOLD = 3
-
-
-class SteadyFilter(NamedTuple):
-    """A steady-state Kalman filter: the covariance P of its prediction, and its filter gain L."""
-
-    P: Array
-    L: Array
-
-
-class Planned(NamedTuple):
-    """The nonlinear controller's solution at one sample of a simulated setpoint change."""
-
-    x: Array  # the predicted states
-    u: Array  # the optimal input sequence
-    u_s: Array  # the target input
-    reachable: bool  # whether the target meets the setpoint
-    constant_input: bool  # whether every planned input equals the previous input
-    # The worst soft-constraint violation at stage 0, divided by that constraint's back-off (the
-    # margin by which the target is kept inside the constraint).
-    violation: float
-    iterations: float  # of SLSQP, that the regulator took
-
-
-class Planner(Protocol):
-    """The nonlinear controller under exact state feedback, with no estimator."""
-
-    def plan(self, x: Array, u_prev: Array, r_sp: Array) -> Planned: ...
-    def shift(self, samples: int) -> None: ...
-
-
-class PaperEquations(NamedTuple):
-    """The paper's equations, passed in from `ofmpc` and `estimators` to avoid a circular import.
-
-    `target_jacobians` linearises the steady-state target problem (SSTP) with respect to (x, u, d).
-    `joint_model` linearises the augmented model, whose state is s = (x, m), at the given x, u, d.
-    """
-
-    stage_weight: Callable[[Array, Array, Array], Array]  # the stage cost's W, from Q, R and S
-    terminal_matrix: Callable[[Array], Array]  # the terminal weight P_f, from the DARE's solution P
-    target_jacobians: Callable[[Model, Array, Settings], TargetTerms]
-    joint_model: Callable[[Model, EstimatorSettings, Array, Array, Array], StateSpace]
-    steady_kalman: Callable[[StateSpace, Array, Array], SteadyFilter]  # from covariances Q and Rv
-    planner: Callable[[Model, Array, Settings], Planner]  # a controller initialised at (x, u, d)
-    limited_states: Callable[[Settings], list[int]]  # the indices of the states with a soft limit
 
 
 class Specification(NamedTuple):
@@ -460,7 +128,7 @@ class Specification(NamedTuple):
             x0 = join(checks.as_vector("x0", x0, own_states, spread=True), u0[delayed])
         x0 = checks.as_within("x0", x0, model.x_bounds)
         if model.nr > model.nu:
-            plants.require_valid_dimensions(model)
+            _design.require_valid_dimensions(model)
         return cls(
             model=model,
             x0=x0,
@@ -489,7 +157,7 @@ class Choice(NamedTuple):
     additions: list[str]  # code and comments that state what was added to the user's model
 
 
-def tune(spec: Specification, paper: PaperEquations) -> Choice:
+def tune(spec: Specification) -> Choice:
     """Tune the controller and its estimator.
 
     Add any missing RK4 substeps and disturbance model, search for the best linear closed loop, and
@@ -498,11 +166,11 @@ def tune(spec: Specification, paper: PaperEquations) -> Choice:
     point = _operating_point(spec)
     try:
         with CaughtErrors() as caught:
-            scaled = _Scaled(spec, point, paper)
-            search = _Search(scaled, spec, paper)
+            scaled = _Scaled(spec, point)
+            search = _Search(scaled, spec)
             best = search.best(OvershootDamping())
             if len(spec.setpoints):
-                best = _with_overshoot_damping(best, search, spec, point, paper)
+                best = _with_overshoot_damping(best, search, spec, point)
     except (Failure, np.linalg.LinAlgError) as failure:
         message = f"Cannot tune at x = {point.x}, u = {point.u}: {failure}.{caught}"
         raise ValueError(message) from None
@@ -512,7 +180,8 @@ def tune(spec: Specification, paper: PaperEquations) -> Choice:
     margins = _margins(scaled, best.controller)
 
     _warn_of_oversampling(best.regulator)
-    _warn_of_unseen_limits(scaled, point.disturbed_inputs, paper.limited_states(spec.controller))
+    _warn_of_unseen_limits(scaled, point.disturbed_inputs, ofmpc.limited_states(spec.controller))
+    _warn_of_free_target(spec, point, controller)
     relative_gain = _largest_relative_gain(scaled, STEADY_FREQUENCY)
     at_bandwidth = _largest_relative_gain(scaled, 1 / max(best.regulator.response_time, 1))
     if min(relative_gain, at_bandwidth) > MAX_RELATIVE_GAIN:
@@ -587,14 +256,14 @@ def _operating_point(spec: Specification) -> _OperatingPoint:
     model, x0, u0 = spec.model, spec.x0, spec.u0
     d = checks.as_within("d0", spec.estimator.d0 if model.nd else None, model.d_bounds)
     dp = join(d, model.p0)
-    hints = ScaleHints(y=spec.noise / DEFAULT_NOISE_FRACTION)
+    hints = ScaleHints(y=spec.noise / _design.DEFAULT_NOISE_FRACTION)
     additions = []
     if plants.has_open_substeps(model):
         substeps = _substeps(model, x0, u0, d, hints)
         model = plants.with_substeps(model, substeps)
         if substeps > 1:
             additions.append(f"# Give from_ode substeps={substeps}.")
-    plants.require_defined(model, x0, u0, dp)
+    _design.require_defined(model, x0, u0, dp)
     ranges = model_ranges(model, x0, u0, d, hints)
     plants.require_stable_rk4(model, x0, u0, dp, ranges)
 
@@ -654,8 +323,8 @@ def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Rang
     reason = "the model is not finite there"
     with suppress(Failure):
         at_start = Linearisation(model, x0, u0, d, ranges)
-        if at_start.has_free_integrator():
-            reason = plants.FREE_INTEGRATOR
+        if _design.has_free_integrator(at_start):
+            reason = _design.FREE_INTEGRATOR
         elif at_start.stabilisability() >= MIN_RANK_MARGIN:
             reason = (
                 "steady inputs cannot move the references independently (M1 of Lemma 1 lacks full "
@@ -664,11 +333,9 @@ def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Rang
         else:
             reason = "no input reaches an unstable or integrating state. Add one that does"
 
-    xu = plants.responsive_point(model, x0, u0, d, ranges)
-    if plants.has_conserved_quantity(model, x0, u0, d, ranges):
-        reason = (
-            f"no input reaches an unstable or integrating state: {plants.CONSERVED_QUANTITY_REMEDY}"
-        )
+    xu = _design.responsive_point(model, x0, u0, d, ranges)
+    if _design.has_conserved_quantity(model, x0, u0, d, ranges):
+        reason = f"no input reaches an unstable or integrating state: {_design.CONSERVED_QUANTITY_REMEDY}"
     elif xu is not None:
         return xu
     raise ValueError(f"Cannot tune at x0 = {x0}, u0 = {u0}: {reason}.")
@@ -712,14 +379,15 @@ class _Scaled:
     estimator's state s = (x, m). C_r x + D_r u is r in tolerances, for unscaled x and u.
     """
 
-    def __init__(self, spec: Specification, point: _OperatingPoint, paper: PaperEquations) -> None:
+    def __init__(self, spec: Specification, point: _OperatingPoint) -> None:
         model = self.model = point.model
-        self.xud = join(point.x, point.u, point.d)
+        self.start = Start(point.x, point.u, point.d)
+        self.xud = join(*self.start)
         dp = join(point.d, model.p0)
         ranges = self.ranges = model_ranges(model, point.x, point.u, point.d, point.hints)
         linear = self.linear = Linearisation(model, point.x, point.u, dp, ranges)
         periods = checks.as_periods(spec.estimator.periods)
-        flaw = plants.detectability_failure(linear, np.eye(model.nx), periods)
+        flaw = _design.detectability_failure(linear, np.eye(model.nx), periods)
         if flaw:
             raise Failure(flaw.rstrip("."))
         self.d_dynamics = DisturbanceDynamics.of(model.nd, bool(spec.estimator.ramp), periods)
@@ -745,7 +413,9 @@ class _Scaled:
 
         from_u = StateSpace(linear.A, linear.B, linear.C, linear.D)
         self.plant = from_u.scaled(self.x_scale, self.u_scale, self.y_scale)
-        joint = paper.joint_model(model, replace(spec.estimator, x0=point.x), point.x, point.u, dp)
+        estimator = Estimator(model, replace(spec.estimator, x0=point.x), definite=False)
+        estimator._update_ranges(point.u)
+        joint = estimator._noisy.linearised(point.x, point.u, dp)
         self.joint = joint.scaled(self.s_scale, self.u_scale, self.y_scale)
         self.second_derivatives = self._second_derivatives(ranges)
 
@@ -777,7 +447,7 @@ class _Scaled:
         This is the l2 norm of the linearisation error after a pulse of half the inputs' range.
         """
         model, linear = self.model, self.linear
-        x, u, d = np.split(self.xud, [model.nx, model.nx + model.nu])
+        x, u, d = self.start
         dp = join(d, model.p0)
         half_range = np.diag(self.u_scale / 2)
         pulses = np.clip(np.vstack([u + half_range, u - half_range]), *model.u_bounds)
@@ -838,6 +508,11 @@ class _Scaled:
         A, _, B_d = np.split(J[:, :nx], [nx, nx + model.nu], axis=2)
         changes = join(A - self.linear.A, B_d - self.linear.B_d)
         return np.nan_to_num(changes / steps[:, None, None], posinf=0, neginf=0)
+
+
+def _with_radius_capped(A: Array) -> Array:
+    """A, divided by its spectral radius if that exceeds 1."""
+    return A / max(radius(A), 1)
 
 
 def _gramian(A: Array, B: Array) -> Array:
@@ -934,15 +609,17 @@ class _Filter(NamedTuple):
 class _Regulators:
     """Builds the regulator for any tuning parameters. A weight that the user gave is kept."""
 
-    def __init__(self, scaled: _Scaled, given: Settings, paper: PaperEquations) -> None:
-        self.scaled, self.given, self.paper = scaled, given, paper
+    def __init__(self, scaled: _Scaled, given: Settings) -> None:
+        self.scaled, self.given = scaled, given
         model = scaled.model
         delayed = plants.delayed_inputs(model)
         self.dead_time = max(delayed.count(i) for i in range(model.nu))
 
         # Q penalises the references, and is regularised so that every state has some weight.
         Q = scaled.C_r.T @ scaled.C_r
-        regularisation = regularisation_weights(Q, scaled.linear, scaled.x_scale, scaled.u_scale)
+        regularisation = _design.regularisation_weights(
+            Q, scaled.linear, scaled.x_scale, scaled.u_scale
+        )
         # A state that the inputs move mainly through a nonlinearity is all but left out.
         regularisation *= np.minimum(scaled.x_scale / scaled.nonlinear_response(), 1) ** 4
         Q += np.diag(regularisation if Q.any() else FALLBACK_STATE_WEIGHT / scaled.x_scale**2)
@@ -957,7 +634,9 @@ class _Regulators:
         base_settings = self.base_settings = replace(
             given, horizon=1, Q=self.Q, R=range_weights, S=0, Rs=self.Rs
         )
-        jacobians = paper.target_jacobians(model, scaled.xud, base_settings)
+        jacobians = _target_jacobians(
+            ofmpc.checked_design(model, scaled.start, base_settings), scaled.xud
+        )
         variables_per_stage = model.nu + len(jacobians.constraint_violation)
         self.longest_horizon = checks.MAX_DECISION_VARIABLES // variables_per_stage
         if not model.nr:  # zone control is tuned as if the outputs were the references
@@ -994,7 +673,7 @@ class _Regulators:
         )
         S = _given_or(given.S, move_weights, "S", "nu")
 
-        W = self.paper.stage_weight(Q, R, S)
+        W = ofmpc.StageCost(Q, R, S).W
         AB = _with_u_prev(scaled.linear)
         A, B = np.split(AB, [nx + nu], axis=1)
         P, K, _ = riccati(AB, W, join(scaled.x_scale, scaled.u_scale))
@@ -1005,7 +684,7 @@ class _Regulators:
         else:
             N = checks.as_count("horizon", given.horizon)
 
-        P_f = self.paper.terminal_matrix(P)
+        P_f = ofmpc.terminal_matrix(P)
         K = regulator_gain(scaled.linear, W, P_f, N, self.target_gain, scaled.d_dynamics.A_d)
         K_z, K_m = np.split(K, [nx + nu], axis=1)
 
@@ -1022,6 +701,19 @@ class _Regulators:
         return _Regulator(
             N, Q, R, S, self.Rs, K / scaled.u_scale[:, None], durations.max(), response_time
         )
+
+
+def _target_jacobians(design: ofmpc.Design, xud: Array) -> TargetTerms:
+    """The SSTP's Jacobians in (x, u, d), from which the target's gain in d follows."""
+    model = design.model
+
+    def sstp_terms(xud: Array) -> TargetTerms:
+        xu, d = np.split(xud, [model.nx + model.nu], axis=-1)
+        r_sp = np.zeros((*d.shape[:-1], model.nr))
+        return ofmpc.target_problem(design, xu, join(r_sp, d, model.p0))
+
+    _, jacobians = linearise_sstp(sstp_terms, xud, design.all_ranges)
+    return jacobians
 
 
 def _given_or(given: ArrayLike | None, default: Array, name: str, count: str) -> Array:
@@ -1071,8 +763,8 @@ class _Filters:
     root.
     """
 
-    def __init__(self, scaled: _Scaled, given: EstimatorSettings, paper: PaperEquations) -> None:
-        self.scaled, self.given, self.paper = scaled, given, paper
+    def __init__(self, scaled: _Scaled, given: EstimatorSettings) -> None:
+        self.scaled, self.given = scaled, given
         nx, nd, ny = scaled.model.nx, scaled.model.nd, scaled.model.ny
         self.Rv = _given_or(given.Rv, np.diag(scaled.y_scale**2), "Rv", "ny")
         self.noise_gain = scaled.linear.B * scaled.u_scale * _inverse_h2_norms(scaled.plant)
@@ -1104,11 +796,11 @@ class _Filters:
             np.kron(self.component_variances, 10.0 ** np.array(log_Qd) * scaled.d_scale**2)
         )
         if self.given.Qd is not None:
-            Qd = _component_covariance("Qd", self.given.Qd, 0, nd, len(Qd), definite=False)
+            Qd = _design.component_covariance("Qd", self.given.Qd, 0, nd, len(Qd), definite=False)
 
         Q = self.to_s @ block_diag(Qw, Qd) @ self.to_s.T
         Rv = self.Rv / np.outer(scaled.y_scale, scaled.y_scale)
-        P, L = self.paper.steady_kalman(scaled.joint, Q, Rv)
+        P, L = steady_kalman(scaled.joint, Q, Rv)
         P0 = np.abs(np.diag(self.from_s @ P @ self.from_s.T))
         P0[nx:] *= P0_INFLATION
         return _Filter(Qw, Qd, self.Rv, P0, L)
@@ -1361,13 +1053,13 @@ class _Search:
     SLSQP adjusts the parameters of each input and each disturbance separately.
     """
 
-    def __init__(self, scaled: _Scaled, spec: Specification, paper: PaperEquations) -> None:
+    def __init__(self, scaled: _Scaled, spec: Specification) -> None:
         self.scaled, self.spec = scaled, spec
-        regulators = _Regulators(scaled, spec.controller, paper)
+        regulators = _Regulators(scaled, spec.controller)
         self.regulator_at = cache(regulators.at)
         self.u_s_gain = regulators.target_gain[scaled.model.nx :] * scaled.d_scale
-        self.slack = _target_slack(scaled, spec, paper, regulators.base_settings)
-        self.filter_at = cache(_Filters(scaled, spec.estimator, paper).at)
+        self.slack = _target_slack(scaled, spec, regulators.base_settings)
+        self.filter_at = cache(_Filters(scaled, spec.estimator).at)
         self.response = _FrequencyResponse(scaled, FREQUENCIES)
         self.plants = _time_scaled_plants(scaled.plant)
 
@@ -1453,9 +1145,7 @@ class _Search:
         return float(cost) if nominally_stable and np.isfinite(cost) else UNSTABLE_COST
 
 
-def _target_slack(
-    scaled: _Scaled, spec: Specification, paper: PaperEquations, base_settings: Settings
-) -> Array:
+def _target_slack(scaled: _Scaled, spec: Specification, base_settings: Settings) -> Array:
     """Each target input's least distance to its bounds, over the setpoints that were given.
 
     If noise in the estimate of d moves u_s to a bound, the setpoint appears unreachable and u_s is
@@ -1464,10 +1154,13 @@ def _target_slack(
     model = scaled.model
     slack = np.full(model.nu, np.inf)
     if len(spec.setpoints):
-        planner = paper.planner(model, scaled.xud, replace(base_settings, soft=()))
+        design = ofmpc.checked_design(model, scaled.start, replace(base_settings, soft=()))
+        warm = ofmpc.first_warm_starts(design, scaled.start)
+        d = join(scaled.start.d, model.p0)
         low, high = model.u_bounds
         for r_sp in spec.setpoints:
-            u_s = planner.plan(scaled.xud[: model.nx], spec.u0, r_sp).u_s
+            sample = Sample(scaled.start.x, spec.u0, r_sp[None], d[None])
+            u_s = ofmpc.solve_target(design, sample, warm).u
             here = np.minimum(u_s - low, high - u_s)
             slack = np.minimum(
                 slack, np.where(here > TARGET_ON_BOUND_RTOL * scaled.u_scale, here, np.inf)
@@ -1491,6 +1184,8 @@ MIN_SETPOINT_CHANGE = 2
 # many SLSQP iterations in all of them together.
 MAX_SIMULATION_SOLVES = 400
 MAX_SIMULATION_ITERATIONS = 1500
+
+CONSTANT_INPUT_RTOL = 1e-6  # a plan is constant if no input moves by this fraction of its scale
 
 # A response has settled once its error has stayed within tolerance for this many horizon lengths.
 SETTLING_HORIZONS = 1.5
@@ -1548,11 +1243,7 @@ class _SetpointResponse(NamedTuple):
 
 
 def _with_overshoot_damping(
-    first: _Candidate,
-    search: _Search,
-    spec: Specification,
-    point: _OperatingPoint,
-    paper: PaperEquations,
+    first: _Candidate, search: _Search, spec: Specification, point: _OperatingPoint
 ) -> _Candidate:
     """Repeat the search with more overshoot damping until every setpoint response is acceptable.
 
@@ -1561,7 +1252,7 @@ def _with_overshoot_damping(
 
     def simulated(candidate: _Candidate) -> list[_SetpointResponse]:
         settings = _controller_settings(spec, candidate.regulator)
-        return _simulate_setpoints(spec, point, settings, paper)
+        return _simulate_setpoints(spec, point, settings)
 
     def severity(responses: list[_SetpointResponse]) -> float:
         return max(response.severity for response in responses)
@@ -1585,10 +1276,13 @@ def _with_overshoot_damping(
 
 
 def _simulate_setpoints(
-    spec: Specification, point: _OperatingPoint, settings: Settings, paper: PaperEquations
+    spec: Specification, point: _OperatingPoint, settings: Settings
 ) -> list[_SetpointResponse]:
     """Simulate the nominal closed loop from (x0, u0) to each setpoint in turn, with x known."""
-    planner = paper.planner(point.model, join(spec.x0, spec.u0, point.d), settings)
+    start = Start(spec.x0, spec.u0, point.d)
+    design = ofmpc.checked_design(point.model, start, settings)
+    warm = ofmpc.first_warm_starts(design, start)
+    u_scale = design.ranges.scale[point.model.nx :]
     dp = join(point.d, point.model.p0)
     x, u = spec.x0, spec.u0
     responses = []
@@ -1599,28 +1293,30 @@ def _simulate_setpoints(
         settled = False
         iterations = 0.0
         for _ in range(MAX_SIMULATION_SOLVES):
-            try:
-                plan = planner.plan(x, u, r_sp)
-            except Failure:
+            sample = Sample(x, u, r_sp[None], dp[None])
+            _, target, plan = ofmpc.control_law(design, sample, warm)
+            if target is None or np.isnan(plan.cost):  # the model could not be evaluated
                 break
-            reachable = plan.reachable
+            reachable = target.reachable
             if not reachable:
                 break
 
             # If the planned input is constant, as in saturation, apply half of the plan before
             # solving again. That saves solves.
             N = len(plan.u)
-            samples = max(N // 2, 1) if plan.constant_input else 1
+            is_constant = np.all(np.abs(plan.u - u) < CONSTANT_INPUT_RTOL * u_scale)
+            samples = max(N // 2, 1) if is_constant else 1
             y = point.model.output(plan.x[:samples], plan.u[:samples], dp)
             errors.extend((point.model.reference(plan.u[:samples], y) - r_sp) / spec.tolerance)
-            violations.append(plan.violation)
+            in_backoffs = design.c(x, plan.u[0], dp) / design.backoff
+            violations.append(np.max(in_backoffs, where=design.backoff > 0, initial=0))
             x = plan.x[samples]
             u = plan.u[samples - 1]
-            planner.shift(samples)
+            warm.shift(samples)
 
             settling = int(SETTLING_HORIZONS * N)
             settled = len(errors) >= settling and bool(np.all(np.abs(errors[-settling:]) < 1))
-            iterations += plan.iterations
+            iterations += MAX_REGULATOR_ITERATIONS - sample.budget.iterations
             if settled or iterations > MAX_SIMULATION_ITERATIONS:
                 break
         responses.append(
@@ -1689,12 +1385,12 @@ def _warn_of_unseen_limits(scaled: _Scaled, inputs: list[int], limited: list[int
     with u alone, and nothing corrects the estimate.
     """
     model = scaled.model
-    x, u, d = np.split(scaled.xud, [model.nx, model.nx + model.nu])
+    x, u, d = scaled.start
     unseen: Mask = np.isin(range(model.nx), limited) & ~scaled.linear.C.any(axis=0)
     if not unseen.any():
         return
     for j in inputs:
-        driven = plants.driven_states(model, x, u, join(d, model.p0), scaled.ranges, j)
+        driven = _design.driven_states(model, x, u, join(d, model.p0), scaled.ranges, j)
         states = ", ".join(model.names["x"][i] for i in np.flatnonzero(unseen & driven))
         if states:
             checks.warn(
@@ -1702,6 +1398,26 @@ def _warn_of_unseen_limits(scaled: _Scaled, inputs: list[int], limited: list[int
                 "has a limit but no sensor, so it is estimated through this disturbance, and a "
                 "load that acts elsewhere can break the limit unseen. Place d yourself: on an "
                 "output, by model.with_disturbances(outputs=...), or in f where the load acts."
+            )
+
+
+@exploring
+def _warn_of_free_target(spec: Specification, point: _OperatingPoint, settings: Settings) -> None:
+    """Warn if the SSTP leaves a state free, at the first setpoint or else at the present r."""
+    model, setpoints = point.model, spec.setpoints
+    start = Start(spec.x0, spec.u0, point.d)
+    design = ofmpc.checked_design(model, start, settings)
+    d = join(start.d, model.p0)
+    xu = ofmpc.first_warm_starts(design, start).start
+    x, u = np.split(xu, [model.nx])
+    r_sp = setpoints[0] if len(setpoints) else model.reference(u, model.output(x, u, d))
+    with suppress(Failure):
+        target = ofmpc.solve_target(design, Sample(x, u, r_sp[None], d[None]), WarmStarts(xu))
+        if target.reachable and ofmpc.target_uniqueness(design, target) < MIN_RANK_MARGIN:
+            checks.warn(
+                "The target is not unique: many steady states meet the setpoints at the same "
+                "cost, as when an integrating level has only limits. The target can then jump "
+                "between them, and the inputs with it. Give y_sp, to say which you prefer."
             )
 
 
@@ -1720,14 +1436,13 @@ def _largest_relative_gain(scaled: _Scaled, frequency: float) -> float:
     return float(np.abs(G * np.linalg.pinv(G).T).max(initial=1))
 
 
-# The tuning as code ==============================================================================
+# The margins and the tuned values, as printed ====================================================
 
 # The peak sensitivity Ms is floored at this value, so that the reported gain margin Ms / (Ms - 1)
 # is finite.
 MIN_REPORTED_MS = 1.01
 
 FRAGILE_SENSITIVITY = 3  # `tuned` warns if the peak sensitivity ends above this
-MIN_FOLDED_REPEATS = 4  # this many equal entries in a row, or more, are printed as *[entry] * count
 PRINTED_ENTRY_RTOL = 1e-6  # bounds the relative error of rounding an entry to 7 significant digits
 
 
@@ -1767,42 +1482,7 @@ def _given_or_rounded(given: ArrayLike | None, tuned: Array) -> ArrayLike:
     if given is not None:
         return given
     digits = 4
-    if tuned.ndim == 2 and not _is_diagonal(tuned):
+    if tuned.ndim == 2 and not _design.is_diagonal(tuned):
         digits = 7
         tuned = (tuned + tuned.T) / 2 + PRINTED_ENTRY_RTOL * len(tuned) * np.diag(tuned.diagonal())
     return np.reshape([float(f"{entry:.{digits}g}") for entry in tuned.ravel()], tuned.shape)
-
-
-def _is_diagonal(M: Array) -> bool:
-    return M.ndim == 2 and np.array_equal(M, np.diag(M.diagonal()))
-
-
-def as_call(constructor: Callable[..., object], first: list[str], given: Arguments) -> str:
-    """Source code for the constructor's call, omitting arguments that equal their defaults."""
-    parameters = inspect.signature(constructor).parameters
-    lines = [", ".join(first)]
-    for name, value in given.keywords(constructor).items():
-        code = "soft" if name == "soft" and value else as_code(value)
-        if code != as_code(parameters[name].default):
-            lines.append(f"{name}={code}")
-    return f"{constructor.__name__}(\n" + "".join(f"    {line},\n" for line in lines) + ")"
-
-
-def as_code(value: object) -> str:
-    """Python source code for a value.
-
-    A diagonal matrix is printed as its diagonal, and a long run of equal entries as
-    *[entry] * count.
-    """
-    if isinstance(value, list | tuple) or hasattr(value, "__array__"):
-        array: Any = np.array(value)
-        value = (array.diagonal() if _is_diagonal(array) else array).tolist()
-    if not isinstance(value, list):
-        return repr(value).replace("inf", 'float("inf")')
-
-    items = []
-    for item, same in groupby(map(as_code, value)):
-        count = len(list(same))
-        items += [f"*[{item}] * {count}"] if count >= MIN_FOLDED_REPEATS else [item] * count
-    is_matrix = bool(value) and isinstance(value[0], list)
-    return "[" + (",\n        " if is_matrix else ", ").join(items) + "]"

@@ -7,16 +7,19 @@ The moving horizon estimator (MHE) and the extended Kalman filter (EKF) both use
 where w, w_d and v have covariances Qw, Qd and Rv. In the code s = (x, d) is the joint (augmented)
 state, and w stands for (w, w_d), with covariance Q = diag(Qw, Qd).
 
-In order: that model; the MHE's problem (`Window`) and recursion; the Kalman filter's equations and
-the EKF's recursion. Then the public classes, which add outlier rejection and recovery from failure.
+Part 1 has that model, the MHE's problem (`Window`) and recursion, and then the Kalman filter's. A
+reader of the paper can stop after the MHE: the paper's has no prior, and so needs no Kalman step.
+At each sample `MHE.update(u, y)` calls `_MovingHorizon.advance`, and the last joint state of the
+window is the estimate (x, d) for the next sample.
 
-A controller also accepts a custom estimator: see `AnyEstimator`.
+Part 2 has the public classes, which check their arguments and reject outliers, and an adapter for a
+user's own estimator. Part 3 has recovery from failure.
 """
 
 from __future__ import annotations
 
 from contextlib import suppress
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -26,7 +29,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, solve_discrete_are
 
 import _checks as checks
-import _tuning as tuning
+import _design
+from _design import EstimatorSettings
 from _numerics import (
     Array,
     Failure,
@@ -47,13 +51,14 @@ from _numerics import (
 )
 from _running import Estimate, InnovationGate, Screened
 from _solvers import chain_cost, fit, gauss_newton, least_norm, pull_of_last_measurement
-from _tuning import EstimatorSettings, SteadyFilter
 from plants import DisturbanceDynamics, Model, delayed_inputs
 
 __all__ = ["EKF", "MHE"]
 
 
-# The noisy model =================================================================================
+# Part 1. The paper ===============================================================================
+
+# The noisy model (Section 2.2.3) -----------------------------------------------------------------
 
 
 class Data(NamedTuple):
@@ -151,10 +156,14 @@ class Past(NamedTuple):
     states: Array  # the estimates of s over the window, the current one last; one row for the EKF
     data: Data | None  # the samples in the MHE's window; None at the start, and for the EKF
     prior: Prior | None  # the prior on the first row of `states`; None for an MHE without P0
-    pushed: Mask  # which entries of s the last measurement pushed against a bound
+    unprojected: Array | None = None  # the EKF's last corrected s, before it was put within bounds
+
+    @classmethod
+    def initial(cls, s: Array, P0: Array | None) -> Past:
+        return cls(s[None], None, None if P0 is None else Prior(s, P0))
 
 
-# The moving horizon estimator (Section 8) ========================================================
+# The moving horizon estimator (Section 8) --------------------------------------------------------
 
 
 @dataclass(frozen=True)
@@ -206,6 +215,9 @@ MHE_REGULARISATION = 1e-13
 # With fewer measurements than entries of s, many trajectories fit exactly and only the MHE's
 # regularisation selects one. So it is raised to this multiple of Q^-1, to dominate rounding error.
 UNDERDETERMINED_MHE_REGULARISATION = 1e-10
+# If d changes by more than this fraction of its scale in one sample, the MHE may have jumped to a
+# symmetric local minimum.
+MIN_DISTURBANCE_JUMP = 1e-2
 
 
 class _MovingHorizon(NamedTuple):
@@ -236,8 +248,7 @@ class _MovingHorizon(NamedTuple):
             warm_start = warm_start[1:]
 
         states, status = self.solve(data, prior, warm_start, deadline=np.inf)
-        pushed = _pushed_in_window(self.noisy, data, prior, states)
-        return Past(states, data, prior, pushed), prior_failure or status
+        return Past(states, data, prior), prior_failure or status
 
     def correct(self, past: Past, new: Data, deadline: float) -> tuple[Array, str]:
         """The filtered estimate s(k|k), which also uses the current measurement, and a status."""
@@ -266,8 +277,13 @@ class _MovingHorizon(NamedTuple):
         P_inv_root = np.sqrt(weight) * self.noisy.Q_inv_root
         window = Window(self.noisy, data, warm_start[0], P_inv_root)
         states, status = gauss_newton(window, warm_start, deadline)
-        escaped = _escape_symmetric_minimum(window, warm_start, states, self.m0, deadline)
-        return escaped or (states, status)
+
+        jump = np.abs(states[-1] - warm_start[-1]) / self.noisy.ranges.scale
+        if np.any(jump[self.noisy.model.nx :] > MIN_DISTURBANCE_JUMP):
+            # Beyond the paper: d may have jumped to a mirror image, as -d is in a force of d^2.
+            escaped = _escape_symmetric_minimum(window, warm_start, states, self.m0, deadline)
+            return escaped or (states, status)
+        return states, status
 
 
 def _appended(data: Data | None, new: Data) -> Data:
@@ -276,7 +292,7 @@ def _appended(data: Data | None, new: Data) -> Data:
     return Data._make(np.concatenate([old, [last]]) for old, last in zip(data, new, strict=True))
 
 
-# The Kalman filter ===============================================================================
+# The Kalman filter -------------------------------------------------------------------------------
 
 # P may be singular, so `projected` raises its correlation matrix's eigenvalues to at least this.
 MIN_CORRELATION_EIGENVALUE = 1e-10
@@ -354,7 +370,7 @@ class _ExtendedKalman(NamedTuple):
             predicted = projected(predicted, noisy.ranges)
         except Failure as failure:
             return past, str(failure)
-        return Past(predicted.s[None], None, predicted, _beyond(unbounded.s, noisy.ranges)), "ok"
+        return Past(predicted.s[None], None, predicted, unbounded.s), "ok"
 
     def correct(self, past: Past, new: Data, deadline: float) -> tuple[Array, str]:
         """The filtered estimate s(k|k), which also uses the current measurement, and a status."""
@@ -369,6 +385,13 @@ class _ExtendedKalman(NamedTuple):
 # The filter's covariance P has converged once a Riccati step changes it by at most this * |P|.
 STEADY_COVARIANCE_RTOL = 1e-6
 FILTER_POLE_ATOL = 1e-9  # a steady-state filter's poles may lie this far outside the unit circle
+
+
+class SteadyFilter(NamedTuple):
+    """A steady-state Kalman filter: the covariance P of its prediction, and its filter gain L."""
+
+    P: Array
+    L: Array
 
 
 def steady_kalman(joint: StateSpace, Q: Array, Rv: Array) -> SteadyFilter:
@@ -393,9 +416,34 @@ def steady_kalman(joint: StateSpace, Q: Array, Rv: Array) -> SteadyFilter:
     raise Failure("the Kalman filter has no steady gain")
 
 
-# The public estimators: input checks, outlier rejection and recovery from failure ================
+# Part 2. The public estimators ===================================================================
 
 USABLE_STATUSES = ("ok", "not converged")  # an update with any other status has failed
+
+# A saved variance may be off by this fraction of its variable's scale squared. Without process
+# noise, the EKF's variances decay until only rounding error is left.
+SAVED_VARIANCE_RTOL = 1e-12
+
+MIN_PUSH = 1e-9  # a push against a bound below this fraction of the scale may be rounding error
+
+
+class CurrentMeasurement(NamedTuple):
+    """The current y, for `current_measurement=True`, and the u and p at which to evaluate h."""
+
+    u: Array
+    y: ArrayLike
+    p: Array
+
+
+@dataclass(frozen=True)
+class Description:
+    """The settings of an MHE or an EKF that the controller's checks and the analysis need."""
+
+    noisy: NoisyModel
+    P0: Array | None
+    window: int | None  # the horizon of an MHE without a prior; None for any other estimator
+    periods: tuple[float, ...]
+    fixed_d: Array  # the value at which a state-only MHE holds d; otherwise empty
 
 
 class Estimator:
@@ -416,17 +464,18 @@ class Estimator:
         )
         if (settings.ramp or d_dynamics.periods) and not nd_estimated:
             raise ValueError("ramp and periods need disturbances to estimate; got none.")
-        noise = tuning.covariances(model, x0, d0, d_dynamics, settings, definite=definite)
+        noise = _design.covariances(model, x0, d0, d_dynamics, settings, definite=definite)
 
         self.model = model
         self.status = "ok"
         scales = noise.scales
         self._noisy = NoisyModel(model, d_dynamics.A_d, noise.Q, noise.Rv, scales.s, scales.u)
         self._periods = d_dynamics.periods
+        self._definite = definite
         self._s0 = self._noisy.joint_state(x0, d0[:nd_estimated])
         self._fixed_d = d0[nd_estimated:]
         self._P0 = noise.Q if noise.P0 is None and not definite else noise.P0
-        self._past = self._initial_past(self._s0)
+        self._past = Past.initial(self._s0, self._P0)
         self._gate = InnovationGate.initial(settings.wild, self._ranges_with_noise(scales.y))
         self._hints: ScaleHints | None = scales.hints  # for rescaling at the first input
         self._settings = deepcopy(settings)
@@ -493,12 +542,23 @@ class Estimator:
         if screened.lost:
             status = "estimate far from the measurements"
         if status not in USABLE_STATUSES:
-            past, status = self._recovered(data, status, screened.lost) or (past, status)
+            may_skip = self.status in USABLE_STATUSES and not screened.lost
+            before = self._past if may_skip else None
+            recovered = _recovered(self._recursion(), before, data, status, self._s0, self._P0)
+            past, status = recovered or (past, status)
         self._past, self.status = past, status
         self._gate = screened.gate._replace(ranges=self._gate.ranges)
 
     def _recursion(self) -> _MovingHorizon | _ExtendedKalman:
         raise NotImplementedError
+
+    def _window(self) -> int | None:
+        return None
+
+    def _unbounded_fit(self) -> Array:
+        """Where the last measurement would have put s, but for its bounds."""
+        past = self._past
+        return past.states[-1] if past.unprojected is None else past.unprojected
 
     def _update_ranges(self, u: Array) -> None:
         """Adapt the scales and bounds of s, first computed without knowing u, to the applied input.
@@ -508,7 +568,7 @@ class Estimator:
         """
         model, noisy = self.model, self._noisy
         if self._hints is not None and not np.isfinite(model.u_bounds).all():
-            scales = tuning.estimator_scales(model, self.x, u, self.d, len(noisy.A_d), self._hints)
+            scales = _design.estimator_scales(model, self.x, u, self.d, len(noisy.A_d), self._hints)
             noisy = self._noisy = replace(noisy, ranges=scales.s, u_ranges=scales.u)
             self._gate = self._gate._replace(ranges=self._ranges_with_noise(scales.y))
         self._hints = None
@@ -525,10 +585,6 @@ class Estimator:
         """The ranges of y, with the standard deviations that Rv implies added to their scales."""
         return replace(y_ranges, scale=y_ranges.scale + np.sqrt(self._noisy.Rv.diagonal()))
 
-    def _initial_past(self, s: Array) -> Past:
-        prior = None if self._P0 is None else Prior(s, self._P0)
-        return Past(s[None], None, prior, pushed=np.zeros(s.size, dtype=bool))
-
     def _screened(self, u: ArrayLike, y: ArrayLike, p: ArrayLike | None) -> tuple[Data, Screened]:
         """Check one sample's data, and treat outliers found by the innovation gate as missing."""
         u = checks.as_vector("u", u, self.model.nu)
@@ -536,32 +592,6 @@ class Estimator:
         known = join(self._fixed_d, checks.as_measured(p, self.model.p0))
         screened = self._gate.screen(y, self._noisy.measure(self._past.states[-1], u, known))
         return self._noisy.data(u, known, screened.y), screened
-
-    def _recovered(self, data: Data, reason: str, lost: bool) -> tuple[Past, str] | None:
-        """Recover from a failed update. Returns the new `Past` and a status, or None on failure.
-
-        If the previous update succeeded, this one is retried without its measurement. Otherwise, or
-        if that fails, the estimator restarts. It restarts at once if `lost`, which means that the
-        innovation gate found a gross error in the prediction right after rejecting a measurement.
-        """
-        noisy = self._noisy
-        recursion = self._recursion()
-        without_y = noisy.data(data.u, data.known, np.full_like(data.y, np.nan))
-        if self.status in USABLE_STATUSES and not lost:
-            past, status = recursion.advance(self._past, without_y)
-            if status in USABLE_STATUSES:
-                return past, f"{reason}, so the reading was skipped"
-
-        x0, m0 = np.split(self._s0, [self.model.nx])
-
-        def output_residual(x: Array) -> Array:
-            return (noisy.measure(join(x, m0), data.u, data.known) - data.y)[..., data.seen]
-
-        # Restart from the x that best fits this measurement. The measurement is left out of the
-        # update itself, since it may be an outlier that no state fits.
-        x = fit(output_residual, x0, noisy.ranges[: x0.size])
-        past, status = recursion.advance(self._initial_past(join(x, m0)), without_y)
-        return (past, f"{reason}, so it was restarted") if status in USABLE_STATUSES else None
 
     def _forecast(self, s: Array, first: int, last: int) -> Array:
         """Predict d from `first` to `last` samples after the joint state s, within `d_bounds`."""
@@ -580,7 +610,65 @@ class Estimator:
             super().__setattr__(name, value)
 
     def __str__(self) -> str:
-        return tuning.as_call(type(self), ["model"], self._settings)
+        return _design.as_call(type(self), ["model"], self._settings)
+
+    # What the controller and the analysis call. `CustomEstimator` has the same methods.
+
+    def _estimate(self, N: int, now: CurrentMeasurement | None, deadline: float) -> Estimate:
+        """x and the forecast of d over a horizon N, corrected by `now` if that is given."""
+        s, status = self._past.states[-1], self.status
+        if now is not None:
+            data, _ = self._screened(now.u, now.y, now.p)
+            s, correction_status = self._recursion().correct(self._past, data, deadline)
+            if correction_status != "ok":
+                status = correction_status
+
+        x, m = s[: self.model.nx], s[self.model.nx :]
+        if m.size > self.model.nd:  # d has a ramp or sinusoids, so it varies over the horizon
+            return Estimate(x, self._forecast(s, -1, N), status)
+        return Estimate(x, join(m, self._fixed_d)[None], status)
+
+    def _described(self) -> Description | None:
+        return Description(self._noisy, self._P0, self._window(), self._periods, self._fixed_d)
+
+    def _built_in(self, purpose: str) -> Estimator:
+        return self
+
+    def _copy(self) -> AnyEstimator:
+        return copy(self)  # shallow is enough, since no state is changed in place
+
+    def _guessed_noise(self) -> Array:
+        """Each sensor's standard deviation, from `wild` or else 0. Rv is often only a weight."""
+        return self._gate.noise
+
+    def _alerts(self) -> list[str]:
+        return self._gate.alerts(self.model)
+
+    def _pushed(self, xd: Array) -> Mask:
+        """Which entries of the estimate (x, d) the last measurement pushed against a bound."""
+        s, ranges = self._unbounded_fit(), self._noisy.ranges
+        pushed = np.abs(s - ranges.clip(s)) > MIN_PUSH * ranges.scale
+        return np.append(pushed, np.zeros(self._fixed_d.size, dtype=bool))[: xd.size]
+
+    def _resume(self, x: ArrayLike, d: ArrayLike, P: ArrayLike | None) -> None:
+        """Replace the estimate by saved numbers, once all of them have passed their checks."""
+        model, noisy = self.model, self._noisy
+        x = checks.as_within("x", checks.as_vector("x", x, model.nx), model.x_bounds)
+        d = checks.as_within("d", checks.as_vector("d", d, model.nd), model.d_bounds)
+        d, fixed_d = np.split(d, [model.nd - self._fixed_d.size])
+
+        P0 = self._P0
+        if P is not None:
+            n = x.size + d.size
+            rounding = 0 if self._definite else SAVED_VARIANCE_RTOL * noisy.ranges.scale[:n] ** 2
+            P = checks.as_weight("P", P, n, "nx + nd", definite=self._definite, rounding=rounding)
+            if P0 is not None:  # any slopes and sinusoids keep their first covariance
+                P0 = block_diag(P, P0[n:, n:])
+
+        self._past = Past.initial(noisy.joint_state(x, d), P0)
+        self._fixed_d = fixed_d
+        self._gate = InnovationGate.initial(self._gate.wild, self._gate.ranges)
+        self.status = "ok"
 
 
 class MHE(Estimator):
@@ -683,6 +771,23 @@ class MHE(Estimator):
     def _recursion(self) -> _MovingHorizon:
         return _MovingHorizon(self._noisy, self.horizon, self._s0[self.model.nx :])
 
+    def _window(self) -> int | None:
+        return self.horizon if self._P0 is None else None
+
+    def _unbounded_fit(self) -> Array:
+        noisy, (states, data, prior, _) = self._noisy, self._past
+        if data is None:
+            return states[-1]
+        s = states[-2]  # the last state that has a measurement
+        on_bound = (s == noisy.ranges.low) | (s == noisy.ranges.high)
+        if on_bound.any():
+            with suppress(Failure):
+                weight = np.zeros((s.size, s.size)) if prior is None else inverse_root(prior.P)
+                return s + on_bound * pull_of_last_measurement(
+                    Window(noisy, data, s, weight), states
+                )
+        return s
+
 
 class EKF(Estimator):
     """Extended Kalman filter for the state x and the integrating disturbance d.
@@ -774,33 +879,109 @@ class EKF(Estimator):
         return _ExtendedKalman(self._noisy)
 
 
-# Whether the data push an estimate against its bound, for the alerts =============================
+class AnyEstimator(Protocol):
+    """What a controller needs of an estimator. Any object with `x`, `d` and `update` will do.
 
-MIN_PUSH = 1e-9  # as a fraction of the variable's scale; a smaller push may be rounding error
+    If it also has `d_forecast`, that is called at each sample with the integers from -1 to the
+    controller's horizon, and must return one row of d for each.
+    """
 
-
-def _beyond(s: Array, ranges: Ranges) -> Mask:
-    return np.abs(s - ranges.clip(s)) > MIN_PUSH * ranges.scale
-
-
-def _pushed_in_window(noisy: NoisyModel, data: Data, prior: Prior | None, states: Array) -> Mask:
-    """Which entries of the MHE's last measured state would cross a bound to fit its measurement."""
-    s, ranges = states[-2], noisy.ranges
-    on_bound = (s == ranges.low) | (s == ranges.high)
-    with suppress(Failure):
-        if on_bound.any():
-            window = Window(noisy, data, states[0], P_inv_root=np.zeros((s.size, s.size)))
-            if prior is not None:
-                window = Window(noisy, data, prior.s, inverse_root(prior.P))
-            return on_bound & _beyond(s + pull_of_last_measurement(window, states), ranges)
-    return on_bound
+    @property
+    def x(self) -> ArrayLike: ...
+    @property
+    def d(self) -> ArrayLike: ...
+    @property
+    def update(self) -> checks.Equations:
+        """A function of (u, y), or of (u, y, p) if the model has measured disturbances."""
 
 
-# Symmetric local minima of the MHE ===============================================================
+class CustomEstimator(NamedTuple):
+    """Adapts a user's own estimator to the methods by which the library calls an `Estimator`."""
 
-# If d changes by more than this fraction of its scale in one sample, the MHE may have jumped to a
-# symmetric local minimum.
-MIN_DISTURBANCE_JUMP = 1e-2
+    own: AnyEstimator
+    model: Model
+
+    def _estimate(self, N: int, now: CurrentMeasurement | None, deadline: float) -> Estimate:
+        own, nd = self.own, self.model.nd
+        x = checks.as_floats("estimator.x", own.x).reshape(self.model.nx)
+        if not hasattr(own, "d_forecast"):
+            return Estimate(x, checks.as_forecast("estimator.d", own.d, 1, nd))
+        forecast = own.d_forecast(np.arange(-1, N + 1))
+        name = "What estimator.d_forecast returns"
+        return Estimate(x, checks.as_forecast(name, forecast, N + 2, nd))
+
+    def _described(self) -> Description | None:
+        return None
+
+    def _built_in(self, purpose: str) -> Estimator:
+        kind = type(self.own).__name__
+        raise TypeError(f"{purpose}, the estimator must be an MHE or an EKF; got {kind}.")
+
+    def _copy(self) -> AnyEstimator:
+        """An independent copy, or the estimator itself if it cannot be copied."""
+        try:
+            return deepcopy(self.own)
+        except TypeError:
+            return self.own
+
+    def _update_ranges(self, u: Array) -> None:
+        pass
+
+    def _guessed_noise(self) -> Array:
+        return np.zeros(self.model.ny)
+
+    def _alerts(self) -> list[str]:
+        return []
+
+    def _pushed(self, xd: Array) -> Mask:
+        """It does not say what its data push, so each entry that lies on its bound counts."""
+        low, high = np.hstack([self.model.x_bounds, self.model.d_bounds])
+        return (xd <= low) | (xd >= high)
+
+
+def adapted(estimator: AnyEstimator, model: Model) -> Estimator | CustomEstimator:
+    """The one way in to an estimator, for the controller and the analysis."""
+    return estimator if isinstance(estimator, Estimator) else CustomEstimator(estimator, model)
+
+
+# Part 3. Recovery from failure ===================================================================
+
+
+def _recovered(
+    recursion: _MovingHorizon | _ExtendedKalman,
+    before: Past | None,
+    data: Data,
+    reason: str,
+    s0: Array,
+    P0: Array | None,
+) -> tuple[Past, str] | None:
+    """Recover from a failed update. Returns the new `Past` and a status, or None on failure.
+
+    The update is retried from `before` without its measurement, and if that fails, the estimator
+    restarts from (s0, P0). `before` is None if it must restart at once: when the previous update
+    failed too, or the innovation gate found a gross error right after rejecting a measurement.
+    """
+    noisy = recursion.noisy
+    without_y = noisy.data(data.u, data.known, np.full_like(data.y, np.nan))
+    if before is not None:
+        past, status = recursion.advance(before, without_y)
+        if status in USABLE_STATUSES:
+            return past, f"{reason}, so the reading was skipped"
+
+    x0, m0 = np.split(s0, [noisy.model.nx])
+
+    def output_residual(x: Array) -> Array:
+        return (noisy.measure(join(x, m0), data.u, data.known) - data.y)[..., data.seen]
+
+    # Restart from the x that best fits this measurement. The measurement is left out of the
+    # update itself, since it may be an outlier that no state fits.
+    x = fit(output_residual, x0, noisy.ranges[: x0.size])
+    past, status = recursion.advance(Past.initial(join(x, m0), P0), without_y)
+    return (past, f"{reason}, so it was restarted") if status in USABLE_STATUSES else None
+
+
+# Symmetric local minima of the MHE ---------------------------------------------------------------
+
 MHE_COST_RTOL = 1e-3  # MHE costs that differ by less than this fraction count as equal
 MHE_COST_ATOL = 1e-6  # MHE costs this close are equal: a residual of 0.001 standard deviations
 
@@ -815,10 +996,7 @@ def _escape_symmetric_minimum(
     good. So after a jump in d that reverses an input gain, the problem is solved again from the
     initial disturbance state `m0`. That solution is taken if it fits as well and restores the sign.
     """
-    noisy, nx = window.noisy, window.noisy.model.nx
-    jump = np.abs(states[-1] - warm_start[-1]) / noisy.ranges.scale
-    if not np.any(jump[nx:] > MIN_DISTURBANCE_JUMP):
-        return None
+    nx = window.noisy.model.nx
     with_initial_d = join(states[:, :nx], m0)
     if not _input_gain_reverses(window, states[-1], with_initial_d[-1]):
         return None
@@ -847,157 +1025,3 @@ def _input_gain_reverses(window: Window, s: Array, other: Array) -> bool:
         return jacobian(advance, last.u, noisy.u_ranges)
 
     return bool(np.any((input_jacobian(s) * input_jacobian(other)).sum(axis=0) < 0))
-
-
-# The controller's and the analysis's interface to any estimator, built in or custom ==============
-
-
-class AnyEstimator(Protocol):
-    """What a controller needs of an estimator. Any object with `x`, `d` and `update` will do.
-
-    If it also has `d_forecast`, that is called at each sample with the integers from -1 to the
-    controller's horizon, and must return one row of d for each.
-    """
-
-    @property
-    def x(self) -> ArrayLike: ...
-    @property
-    def d(self) -> ArrayLike: ...
-    @property
-    def update(self) -> checks.Equations:
-        """A function of (u, y), or of (u, y, p) if the model has measured disturbances."""
-
-
-class CurrentMeasurement(NamedTuple):
-    """The current y, for `current_measurement=True`, and the u and p at which to evaluate h."""
-
-    u: Array
-    y: ArrayLike
-    p: Array
-
-
-def estimate(
-    estimator: AnyEstimator, model: Model, N: int, now: CurrentMeasurement | None, deadline: float
-) -> Estimate:
-    """The estimate of x, and the forecast of d over a horizon N. The estimator is not changed.
-
-    If `now` is given, an MHE or EKF corrects the estimate by that current measurement.
-    """
-    if not isinstance(estimator, Estimator):
-        return _custom_estimate(estimator, model, N)
-
-    s, status = estimator._past.states[-1], estimator.status
-    if now is not None:
-        data, _ = estimator._screened(now.u, now.y, now.p)
-        s, correction_status = estimator._recursion().correct(estimator._past, data, deadline)
-        if correction_status != "ok":
-            status = correction_status
-
-    x, m = s[: model.nx], s[model.nx :]
-    if m.size > model.nd:  # d has a ramp or sinusoids, so it varies over the horizon
-        return Estimate(x, estimator._forecast(s, -1, N), status)
-    return Estimate(x, join(m, estimator._fixed_d)[None], status)
-
-
-def _custom_estimate(estimator: AnyEstimator, model: Model, N: int) -> Estimate:
-    """Read x and the forecast of d from a custom estimator, and check their shapes."""
-    x = checks.as_floats("estimator.x", estimator.x).reshape(model.nx)
-    if not hasattr(estimator, "d_forecast"):
-        return Estimate(x, checks.as_forecast("estimator.d", estimator.d, 1, model.nd))
-    forecast = estimator.d_forecast(np.arange(-1, N + 1))
-    name = "What estimator.d_forecast returns"
-    return Estimate(x, checks.as_forecast(name, forecast, N + 2, model.nd))
-
-
-@dataclass(frozen=True)
-class Description:
-    """The settings of an MHE or an EKF that the controller's checks and the analysis need."""
-
-    noisy: NoisyModel
-    P0: Array | None
-    window: int | None  # the horizon of an MHE without a prior; None for any other estimator
-    periods: tuple[float, ...]
-    fixed_d: Array  # the value at which a state-only MHE holds d; otherwise empty
-
-
-def describe(estimator: AnyEstimator) -> Description | None:
-    """The `Description` of an MHE or an EKF; None for a custom estimator."""
-    if not isinstance(estimator, Estimator):
-        return None
-    window = estimator.horizon if isinstance(estimator, MHE) and estimator._P0 is None else None
-    return Description(
-        estimator._noisy, estimator._P0, window, estimator._periods, estimator._fixed_d
-    )
-
-
-def joint_model(
-    model: Model, settings: EstimatorSettings, x: Array, u: Array, d: Array
-) -> StateSpace:
-    """The noisy model of an EKF with these settings, linearised at a point."""
-    estimator = Estimator(model, settings, definite=False)
-    tell_first_input(estimator, u)
-    return estimator._noisy.linearised(x, u, d)
-
-
-def tell_first_input(estimator: AnyEstimator, u: Array) -> None:
-    """Give an MHE or EKF the initial input, so that its scales are right before any update."""
-    if isinstance(estimator, Estimator):
-        estimator._update_ranges(u)
-
-
-def require_built_in(purpose: str, estimator: AnyEstimator) -> None:
-    if not isinstance(estimator, Estimator):
-        kind = type(estimator).__name__
-        raise TypeError(f"{purpose}, the estimator must be an MHE or an EKF; got {kind}.")
-
-
-# A saved variance may be off by this fraction of its variable's scale squared. Without process
-# noise, the EKF's variances decay until only rounding error is left.
-SAVED_VARIANCE_RTOL = 1e-12
-
-
-def resume(estimator: Estimator, x: ArrayLike, d: ArrayLike, P: ArrayLike | None) -> None:
-    """Replace the estimate by saved numbers, once all of them have passed their checks."""
-    model, noisy = estimator.model, estimator._noisy
-    x = checks.as_within("x", checks.as_vector("x", x, model.nx), model.x_bounds)
-    d = checks.as_within("d", checks.as_vector("d", d, model.nd), model.d_bounds)
-    d, fixed_d = np.split(d, [model.nd - estimator._fixed_d.size])
-    past = estimator._initial_past(noisy.joint_state(x, d))
-
-    if P is not None:
-        n = x.size + d.size
-        is_mhe = isinstance(estimator, MHE)  # its arrival cost needs the inverse of P
-        rounding = 0 if is_mhe else SAVED_VARIANCE_RTOL * noisy.ranges.scale[:n] ** 2
-        P = checks.as_weight("P", P, n, "nx + nd", definite=is_mhe, rounding=rounding)
-        if past.prior is not None:  # any slopes and sinusoids keep their first covariance
-            past = past._replace(prior=Prior(past.prior.s, block_diag(P, past.prior.P[n:, n:])))
-
-    estimator._past = past
-    estimator._fixed_d = fixed_d
-    estimator._gate = InnovationGate.initial(estimator._gate.wild, estimator._gate.ranges)
-    estimator.status = "ok"
-
-
-def guessed_noise(estimator: AnyEstimator, ny: int) -> Array:
-    """A guess at each sensor's standard deviation from its outlier threshold `wild`, or else 0.
-
-    Rv is not used, since it is often only a tuning weight.
-    """
-    return estimator._gate.noise if isinstance(estimator, Estimator) else np.zeros(ny)
-
-
-def pushed_against_bounds(estimator: AnyEstimator, model: Model, xd: Array) -> Mask:
-    """Which entries of the estimate `xd` = (x, d) the last measurement pushed against a bound.
-
-    A custom estimator does not say, so each entry that lies on its bound counts.
-    """
-    if isinstance(estimator, Estimator):
-        held = np.zeros(estimator._fixed_d.size, dtype=bool)
-        return np.append(estimator._past.pushed, held)[: xd.size]
-    low, high = np.hstack([model.x_bounds, model.d_bounds])
-    return (xd <= low) | (xd >= high)
-
-
-def sensor_alerts(estimator: AnyEstimator) -> list[str]:
-    """The alerts about outliers that an MHE or EKF has skipped; none for a custom estimator."""
-    return estimator._gate.alerts(estimator.model) if isinstance(estimator, Estimator) else []

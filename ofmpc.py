@@ -1,25 +1,19 @@
 """Offset-free model predictive control (Kuntz and Rawlings, 2024, Section 2.2).
 
 An estimator gives the state x and the integrating disturbance d, which provides integral action.
-From those, and the setpoint r_sp of the references r (the controlled variables), each sample runs
+From those, and the setpoint r_sp of the references r (the controlled variables), `control_law`
+computes each sample's input. The file has three parts.
 
-    `solve_target`           the steady-state target problem (SSTP): (x_s, u_s) with r = r_sp
-    `terminal_ingredients`   the terminal cost V_f, control law and level c_f at that target
-    `solve_regulator`        the N inputs that steer x to the target at least cost
+1.  The paper: one sample, the steady-state target problem (SSTP), the terminal ingredients, the
+    regulator, and the data of those problems. A reader of the paper can stop there.
+2.  The public classes, and how they are built. `OffsetFreeMPC.control` reads the estimate and calls
+    `control_law`. `OffsetFreeMPC.observe` then gives the sample's (u, y) to the estimator.
+3.  Where we depart from the paper. Part 1 comes here only by a branch that is marked "Departure",
+    and a sample in the paper's setting takes none of those.
 
-and applies the first of those inputs: see `OffsetFreeMPC.control`, just below.
-
-Two things go beyond the paper's notation. The move penalty of Section 8 makes the last input part
-of the regulator's state, z = (x, u_prev). And r_sp and d may have a row for each stage of the
-horizon, so that each stage has its own target. The paper's controller has one row.
-
-A variable's scale is a typical change in it. `Ranges` holds the scales and the bounds. Numerical
-tolerances are relative, so that none depends on units.
-
-In order: one sample; the constraints; the SSTP; the regulator; the terminal ingredients; where we
-depart from the paper; building a controller. Some decisions that affect u are made elsewhere.
-`_running` rejects outliers, and picks the SSTP's initial guesses, which select its branch of steady
-states. `estimators` restarts an estimate that has failed.
+The move penalty of Section 8 makes the last input part of the regulator's state, z = (x, u_prev).
+A variable's scale is a typical change in it, and `ranges` holds the scales and the bounds. `join`
+concatenates vectors, `held` repeats a last row over the horizon, and `squared(e, W)` is |e|^2_W.
 """
 
 from __future__ import annotations
@@ -37,13 +31,13 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import block_diag
 
 import _checks as checks
+import _design
 import _solvers as solvers
-import _tuning as tuning
 import estimators
 import plants
 from _checks import Bounds, Box, Equations, Function, TerminalLevel
+from _design import Settings
 from _numerics import (
-    MIN_RANK_MARGIN,
     Array,
     Failure,
     Inequalities,
@@ -88,14 +82,581 @@ from _solvers import (
     TargetTerms,
     Trajectory,
 )
-from _tuning import Settings
 from estimators import AnyEstimator
 from plants import Linearisation, Model
 
 __all__ = ["Move", "OffsetFreeMPC", "Plan", "SoftConstraint", "Target", "Terminal", "sampled_level"]
 
 
-# One sample (Section 2.2) ========================================================================
+# Part 1. The paper ===============================================================================
+
+# One sample (Section 2.2) ------------------------------------------------------------------------
+
+
+def control_law(
+    design: Design, sample: Sample, warm: WarmStarts
+) -> tuple[Array, Target | None, Plan]:
+    """One sample of offset-free MPC: its input u, and the target and the plan behind that.
+
+    `design` holds the model, the weights and the constraints. `sample` holds the estimates `x` and
+    `d`, the setpoint `r_sp` and the last input `u_prev`, and collects `notes` of whatever fails.
+    Its `r_sp` and `d` may have a row for each stage of the horizon; in the paper they have one.
+    `warm` keeps each problem's last solution, from which the next solve begins.
+    """
+    target = None
+    try:
+        sample.require_finite()
+        if sample.is_constant:
+            target = solve_target(design, sample, warm)
+            terminal = terminal_ingredients(design, sample, target, warm)
+            plan = solve_regulator(design, sample, target, terminal, warm)
+        else:  # Departure 2: r_sp or d changes over the horizon.
+            targets = solve_moving_targets(design, sample, warm)
+            target = targets.first
+            plan = follow_moving_targets(design, sample, targets, warm)
+    except Failure as failure:  # Departure 5: the model cannot be evaluated.
+        plan = fallback_plan(design, sample, failure, warm)
+
+    u = design.within_bounds(plan.u[0])  # only the plan's first input is applied
+    if design.has_rate_limits:  # Departure 4
+        u = rate_limited_input(design, sample, plan)
+    return u, target, plan
+
+
+# The steady-state target problem, SSTP (Section 2.2.1) -------------------------------------------
+
+
+def target_problem(design: Design, xu: Array, beta: Array) -> TargetTerms:
+    """The SSTP's terms at xu = (x, u), for the parameters beta = (r_sp, d). Over x in X, u in U:
+
+        minimise     l_s = |u - u_sp|^2_Rs + |y - y_sp|^2_Qs,    where y = h(x, u, d)
+        subject to   x = f(x, u, d),    c(u, y) + b <= 0,    g(u, y) = r_sp
+
+    b is the back-off. l_s is the sum of the squares of `residuals`, so a further residual adds a
+    term to the cost. Each array may be a batch, with the variables on the last axis. The paper's
+    beta also holds u_sp and y_sp, which here are in the `design`.
+    """
+    model = design.model
+    f, h, g = model.step, model.output, model.reference
+    x, u = xu[..., : model.nx], xu[..., model.nx :]
+    r_sp, d = beta[..., : model.nr], beta[..., model.nr :]
+    y = h(x, u, d)
+
+    residuals = (u - design.u_sp) @ design.Rs_root
+    if design.y_sp is not None:
+        residuals = join(residuals, (y - design.y_sp) @ design.Qs_root)
+    return TargetTerms(
+        cost_residuals=residuals,
+        steady_state_residual=f(x, u, d) - x,  # = 0
+        constraint_violation=design.c(x, u, d) + design.backoff,  # <= 0
+        setpoint_error=g(u, y) - r_sp,  # = 0
+    )
+
+
+def solve_target(design: Design, sample: Sample, warm: WarmStarts) -> Target:
+    """Solve the SSTP for this sample's setpoint and disturbance."""
+    beta = join(sample.r_sp[0], sample.d[0])
+    (guesses,) = warm.guesses(sample, 1, design.ranges)
+    warm.targets = []  # if this solve fails, the next one has a cold start
+    with failing_in("target"):
+        solution = optimal_steady_state(design, beta, guesses, sample.budget.deadline)
+    warm.targets, warm.r_sp = [solution], sample.r_sp
+
+    if not (solution.optimal and solution.feasible):  # Departure 1: the status says what failed.
+        sample.notes.add("target", target_status([solution], sample.budget))
+    return as_target(design.model, solution, sample.d[0])
+
+
+def optimal_steady_state(
+    design: Design, beta: Array, guesses: InitialGuesses, deadline: float
+) -> TargetSolution:
+    """Solve the SSTP for one beta, by SLSQP from each guess in turn."""
+    problem = partial(target_problem, design, beta=beta)
+    for guess in starting_points(design, beta, guesses.first):
+        with suppress(Failure):  # the model may be undefined at a guess
+            xu, solved = solvers.solve_sstp(problem, guess, design.ranges, deadline)
+            if solved:
+                return TargetSolution(xu, optimal=True)
+        if solvers.is_late(deadline):
+            break
+    # Departure 1: no steady state meets the setpoint.
+    return nearest_steady_state(design, beta, guesses.if_unreachable, deadline)
+
+
+def starting_points(design: Design, beta: Array, guesses: list[Array]) -> Iterator[Array]:
+    """Yield each guess, and after it a nearby point with r = r_sp, which need not be steady.
+
+    The second point lets the search cross a fold in the curve of steady states, as from the CSTR's
+    cold branch to its hot one.
+    """
+    for guess in map(design.ranges.clip, guesses):
+        yield guess
+        yield solvers.fit(
+            lambda xu: target_problem(design, xu, beta).setpoint_error, guess, design.ranges
+        )
+
+
+@dataclass(frozen=True)
+class Target(Result):
+    """A steady state of the model: the solution of the steady-state target problem (SSTP).
+
+    Attributes
+    ----------
+    x, u, y, r : (nx,), (nu,), (ny,) and (nr,) ndarray
+        The state x_s, the input u_s, the output and the references at the steady state.
+    d : (nd + n_p,) ndarray
+        The integrating disturbance, followed by the measured disturbances p, if there are any.
+    reachable : bool
+        False if no steady state within the constraints was found with r = r_sp. The target is then
+        the nearest steady state or, if there is none, the point that minimises |f(x, u, d) - x|.
+    """
+
+    x: Array
+    u: Array
+    y: Array
+    r: Array
+    d: Array
+    reachable: bool
+
+
+def as_target(model: Model, solution: TargetSolution, d: Array) -> Target:
+    x, u = solution.z[: model.nx], solution.z[model.nx :]
+    y = model.output(x, u, d)
+    return Target(x, u, y, model.reference(u, y), d, solution.feasible)
+
+
+# The terminal ingredients (Assumption 4, Appendix D) ---------------------------------------------
+
+LYAPUNOV_DECREASE_RTOL = 1e-9  # the rounding error allowed in the decrease of V_f, relative to V_f
+SOFT_CONSTRAINT_RTOL = 1e-6  # in the terminal set, c may exceed 0 by this times |c| at the target
+
+
+@dataclass(frozen=True)
+class Terminal(Result):
+    """The terminal ingredients at a target, in terms of dz = (x - x_s, u_prev - u_s).
+
+    Attributes
+    ----------
+    P_f : (nx + nu, nx + nu) ndarray
+        The matrix of the terminal cost, V_f = dz' P_f dz.
+    K : (nu, nx + nu) ndarray
+        The gain of the terminal control law, u = u_s - K dz.
+    c_f : float
+        The level of the terminal set, V_f <= c_f. It is inf if there is no terminal constraint.
+    """
+
+    P_f: Array
+    K: Array
+    c_f: float
+
+
+def terminal_cost(terminal: Terminal, dz: Array) -> Array:
+    """The terminal cost V_f = |dz|^2_{P_f}."""
+    return squared(dz, terminal.P_f)
+
+
+def terminal_matrix(P: Array) -> Array:
+    """P_f, from the solution P of the discrete algebraic Riccati equation (DARE).
+
+    On the linearised model under the LQR law, |dz|^2_P falls by exactly the stage cost at each
+    step. Doubling P leaves a margin of one stage cost, to absorb the linearisation error.
+    """
+    return 2 * P
+
+
+def terminal_ingredients(
+    design: Design, sample: Sample, target: Target, warm: WarmStarts
+) -> Terminal:
+    """The terminal cost, law and level that the regulator is given at this target."""
+    with failing_in("terminal"):
+        try:
+            terminal = terminal_law(design, target, warm)
+        except Failure as failure:  # Departure 3: no linear law stabilises this target.
+            sample.notes.add("terminal", why_no_terminal_law(design, target, failure))
+            return without_terminal_law(design, target)
+    if design.terminal_level == "auto":  # Departure 3: c_f follows the target.
+        return replace(terminal, c_f=automatic_level(design, target, terminal, warm, sample.budget))
+    return terminal
+
+
+def terminal_law(design: Design, target: Target, warm: WarmStarts | None = None) -> Terminal:
+    """P_f and the LQR gain K, from the DARE of the model linearised at the target.
+
+    In the paper, c_f is one number for all targets, which is found beforehand so that Assumption 4
+    holds. Here that number is the design's `terminal_level`, and None stands for inf.
+    """
+    jacobians = stage_jacobians(design, target.x, target.u, target.d)
+    W = design.W
+    if design.regularisation.any() or design.has_rate_limits:
+        # Departure 3: Q is singular, or the inputs' rates are limited.
+        W = weight_for_terminal_cost(design, jacobians.AB)
+    scale = design.ranges.scale_at(join(target.x, target.u))
+    P, K, _ = riccati(jacobians.AB, W, scale, guess=None if warm is None else warm.P)
+    if warm is not None:
+        warm.P = P
+
+    P_f = terminal_matrix(P)
+    if design.terminal_level is None:
+        return Terminal(P_f, K, c_f=np.inf)
+    if design.terminal_level == "auto":  # Departure 3: the most that the constraints allow.
+        return Terminal(P_f, K, level_within_limits(design, target, P_f, K, jacobians.penalties))
+    return Terminal(P_f, K, design.terminal_level)
+
+
+def stage_jacobians(design: Design, x: Array, u: Array, d: Array) -> StageJacobians:
+    """The Jacobians of z+ = (f(x, u, d), u) and of the soft penalties, in (x, u_prev, u)."""
+    nx, nu = design.model.nx, design.model.nu
+
+    def next_state_and_penalties(xu: Array) -> Array:
+        x, u = xu[..., :nx], xu[..., nx:]
+        return join(design.model.step(x, u, d), u, soft_penalties(design, x, u, d))
+
+    xu = join(x, design.within_bounds(u))
+    J = finite(jacobian(next_state_and_penalties, xu, design.ranges))
+    J = join(J[..., :nx], np.zeros(nu), J[..., nx:])  # insert zero columns for u_prev
+    return StageJacobians(AB=J[..., : nx + nu, :], penalties=J[..., nx + nu :, :])
+
+
+def assumption_4_holds(design: Design, target: Target, terminal: Terminal, dz: Array) -> bool:
+    """Whether at each point z = z_s + dz, with u from the terminal law,
+
+        V_f(z+) - V_f(z) <= -l(z, u)      and      c(u, y) <= 0
+
+    dz is (points, nx + nu). A point whose x lies outside X is first clipped to X.
+    """
+    f, nx = design.model.step, design.model.nx
+    x_s, u_s, d = target.x, target.u, target.d
+    x = design.ranges[:nx].clip(x_s + dz[:, :nx])
+    dz = join(x - x_s, dz[:, nx:])
+    u = design.within_bounds(u_s - dz @ terminal.K.T)
+    # f(x_s, u_s, d) is subtracted in place of x_s, which cancels the SSTP's small residual.
+    dz_next = join(f(x, u, d) - f(x_s, u_s, d), u - u_s)
+
+    V_f = terminal_cost(terminal, dz)
+    V_f_next = terminal_cost(terminal, dz_next)
+    stage_cost = squared(join(dz, u - u_s), design.W)
+    rounding_cost = cost_of_rounding(design, terminal, join(x_s, u_s))
+    rounding = LYAPUNOV_DECREASE_RTOL * V_f + 2 * np.sqrt(V_f * rounding_cost)
+    decreases = V_f_next - V_f <= -stage_cost + rounding
+
+    keeps_limits = design.c(x, u, d) <= SOFT_CONSTRAINT_RTOL * np.abs(design.c(x_s, u_s, d))
+    return bool(np.all(decreases) and np.all(keeps_limits))
+
+
+def cost_of_rounding(design: Design, terminal: Terminal, z_s: Array) -> float:
+    """The terminal cost of a deviation from z_s that is only rounding error."""
+    errors = design.ranges.rounding * design.ranges.scale_at(z_s)
+    return float(terminal.P_f.diagonal() @ errors**2)
+
+
+# The regulator (Section 2.2.2) -------------------------------------------------------------------
+
+LINEARITY_RTOL = 1e-9  # the rounding error allowed in the test that `StageCost.residuals` is linear
+
+
+@dataclass(frozen=True)
+class StageCost:
+    """The stage cost of Assumption 5, with the move penalty of Section 8:
+
+        l = |x - x_s|^2_Q + |u - u_s|^2_R + |u - u_prev|^2_S + sum_i w_i max(0, c_i)
+
+    The quadratic part is the sum of the squares of `residuals`, and the last term comes from
+    `soft_penalties`. The solver, the terminal law, the tuning and the analysis all use those two.
+    """
+
+    Q: Array
+    R: Array
+    S: Array
+
+    def residuals(self, dx: Array, du_prev: Array, du: Array) -> Array:
+        """dx, du_prev and du are deviations from the targets. |e root(Q)|^2 = |e|^2_Q."""
+        return join(dx @ root(self.Q), du @ root(self.R), (du - du_prev) @ root(self.S))
+
+    @cached_property
+    def W(self) -> Array:
+        """The quadratic part as a matrix on (dx, du_prev, du), from unit vectors' residuals."""
+        nx = len(self.Q)
+        nu = len(self.R)
+        unit_vectors = np.eye(nx + 2 * nu)
+        probe = np.linspace(-3, -2, len(unit_vectors))  # a point at which linearity is tested
+        rows = np.vstack([unit_vectors, probe])
+        residuals = self.residuals(*np.split(rows, [nx, nx + nu], axis=1))
+
+        E = residuals[:-1]
+        if np.any(np.abs(residuals[-1] - probe @ E) > LINEARITY_RTOL * np.abs(E).sum(axis=0)):
+            raise ValueError(
+                "StageCost.residuals must be linear, as Assumption 5 needs a quadratic cost."
+            )
+        return E @ E.T
+
+
+def soft_penalties(design: Design, x: Array, u: Array, d: Array) -> Array:
+    """w_i c_i for each soft constraint. The stage cost adds max(0, w_i c_i), an l1 penalty."""
+    return design.soft_weight * design.c(x, u, d)
+
+
+@dataclass(frozen=True)
+class Regulator:
+    """The regulator's optimal control problem. From z0 = (x, u_prev), over the inputs u(0..N-1):
+
+        minimise     V_N = sum_k l(z(k), u(k)) + V_f(z(N))             `V_N`
+        subject to   x(k+1) = f(x(k), u(k), d)                         `rollout`
+                     u(k) in U,   |u(k) - u(k-1)| <= du_max            `input_limits`
+                     V_f(z(N)) <= c_f                                  `terminal_constraint`
+
+    `steady` holds each stage's target z_s and u_s, and the terminal law's gain. `d` has a row for
+    each stage. The solver differentiates V_N by the chain rule, from `W`, `penalties` and `V_f`.
+    """
+
+    design: Design
+    terminal: Terminal
+    steady: Trajectory
+    d: Array
+    z0: Array
+
+    def V_N(self, path: Trajectory, *, with_penalties: bool = True) -> float:
+        """The cost of a plan. SLSQP asks for it without penalties, and adds those as slacks."""
+        dz_N = path.z[-1] - self.steady.z[-1]
+        return float(self.stage_costs(path, with_penalties).sum() + self.V_f(dz_N))
+
+    def stage_costs(self, path: Trajectory, with_penalties: bool = True) -> Array:
+        """l(z(k), u(k)) for k = 0..N-1, as `StageCost` defines it."""
+        dz = path.z[:-1] - self.steady.z[:-1]
+        du = path.u - self.steady.u
+        quadratic = squared(join(dz, du), self.W)
+        if not with_penalties:
+            return quadratic
+        return quadratic + np.maximum(0, self.penalties(path)).sum(axis=1)
+
+    @property
+    def W(self) -> Array:
+        return self.design.W
+
+    def penalties(self, path: Trajectory) -> Array:
+        x = path.z[:-1, : self.design.model.nx]
+        return soft_penalties(self.design, x, path.u, self.d)
+
+    def V_f(self, dz: Array) -> Array:
+        return terminal_cost(self.terminal, dz)
+
+    def terminal_constraint(self, dz: Array) -> Array:
+        """The terminal constraint is that this is at most 0, at dz = z(N) - z_s."""
+        return self.V_f(dz) - self.terminal.c_f
+
+    @property
+    def input_limits(self) -> Inequalities:
+        return self.design.input_limits
+
+    def rollout(self, nominal: Trajectory, *, clip: bool) -> Trajectory:
+        """Single shooting: simulate the model from z0, with u = u_nominal - K (z - z_nominal).
+
+        With `clip`, the inputs are clipped to their bounds and rate limits. Without it, they are
+        recorded unclipped, so that the solver sees their violations; the model still gets u in U.
+        """
+        design = self.design
+        f, nx = design.model.step, design.model.nx
+        z = np.empty((design.N + 1, self.z0.size))
+        z[0] = self.z0
+        x, u_prev = z[:, :nx], z[:, nx:]  # views of z: assigning to them fills it
+        stages = zip(nominal.z, nominal.u, nominal.K, self.d, strict=False)
+        for k, (z_nominal, u_nominal, K, d) in enumerate(stages):
+            u = u_nominal - K.dot(z[k] - z_nominal)
+            allowed = design.within_limits(u, u_prev[k]) if clip else design.within_bounds(u)
+            x[k + 1] = f(x[k], allowed, d)
+            u_prev[k + 1] = allowed if clip else u
+        return Trajectory(z, u=u_prev[1:], K=nominal.K)
+
+    # The remaining members of the protocol `_solvers.ControlProblem`.
+
+    def linearise(self, path: Trajectory) -> StageJacobians:
+        x = path.z[:-1, : self.design.model.nx]
+        return stage_jacobians(self.design, x, path.u, self.d)
+
+    @property
+    def P_f(self) -> Array:
+        return self.terminal.P_f
+
+    @cached_property
+    def z_scale(self) -> Array:
+        return self.design.ranges.scale_at(self.steady.z[-1])
+
+    @cached_property
+    def rounding(self) -> float:
+        return cost_of_rounding(self.design, self.terminal, self.steady.z[-1])
+
+
+def solve_regulator(
+    design: Design, sample: Sample, target: Target, terminal: Terminal, warm: WarmStarts
+) -> Plan:
+    """Steer to one target, which is the same at every stage of the horizon."""
+    z_s = join(target.x, target.u)[None]  # at steady state, u_prev = u_s
+    if not target.reachable:  # Departure 1: do not steer away from the setpoint.
+        beta = join(sample.r_sp[:1], sample.d[:1])
+        z_s = points_to_steer_to(design, z_s, beta, [False], sample.x)
+
+    N, u_s = design.N, z_s[:, design.model.nx :]
+    steady = Trajectory(held(z_s, N + 1), held(u_s, N), held(terminal.K[None], N))
+    return optimal_plan(design, sample, steady, terminal, warm)
+
+
+def optimal_plan(
+    design: Design, sample: Sample, steady: Trajectory, terminal: Terminal, warm: WarmStarts
+) -> Plan:
+    """Pose the regulator's problem, and solve it by single shooting from the last plan."""
+    u_prev = sample.u_prev
+    if design.has_rate_limits:  # Departure 4
+        u_prev = feasible_u_prev(design, u_prev)
+    problem = Regulator(design, terminal, steady, held(sample.d, design.N), join(sample.x, u_prev))
+
+    # The terminal constraint is seldom active, so it is imposed only if the optimum without it
+    # violates it.
+    with failing_in("regulator"):
+        solution = solvers.shoot(problem, warm.plan, sample.budget)
+        if solution.status == "ok":
+            path = solvers.reach_terminal_set(problem, solution.path, sample.budget)
+            if path is None:  # Departure 3: the terminal set is out of reach.
+                solution = outside_terminal_set(problem, sample, solution)
+            else:
+                solution = RegulatorSolution(path, "ok")
+
+    warm.plan = solution.path
+    sample.notes.add("regulator", solution.status)
+    x = solution.path.z[:, : design.model.nx]
+    u = design.within_bounds(solution.path.u)
+    first_stage_cost = float(problem.stage_costs(solution.path)[0])
+    return Plan(x, u, problem.V_N(solution.path), first_stage_cost, solution.status)
+
+
+@dataclass(frozen=True)
+class Plan(Result):
+    """The regulator's solution: an open-loop prediction over the horizon N.
+
+    After a fallback, this is what remains of the last plan, or one stage that holds the input. It
+    is then shorter, and its costs are NaN.
+
+    Attributes
+    ----------
+    x : (N + 1, nx) ndarray
+        The predicted states, from the present one on.
+    u : (N, nu) ndarray
+        The planned inputs.
+    cost : float
+        The objective V_N, with the terminal cost and the soft constraints' penalties.
+    stage_cost : float
+        The cost of the first stage.
+    status : str
+        "ok" if the problem was solved with all its constraints; otherwise what went wrong.
+    """
+
+    x: Array
+    u: Array
+    cost: float
+    stage_cost: float
+    status: str
+
+
+# The data of these problems, with the constraints of Section 2.1 ---------------------------------
+
+
+@dataclass(frozen=True)
+class Design:
+    """The checked data of the SSTP, the terminal ingredients and the regulator."""
+
+    model: Model
+    all_ranges: Ranges  # the scales of (x, u, d), and their bounds: the paper's X, U and D
+    du_max: Array
+    soft: Sequence[SoftLimit]
+
+    u_sp: Array
+    y_sp: Array | None  # None: the outputs have no auxiliary setpoint
+    Rs_root: Array  # L with LL' = Rs, so that |e L|^2 = |e|^2_Rs
+    Qs_root: Array
+
+    N: int
+    stage_cost: StageCost
+    terminal_level: TerminalLevel
+    regularisation: Array  # small weights on x for the terminal cost; 0 unless Q is singular
+
+    current_measurement: bool
+    tolerance: Array
+    time_limit: float
+    fixed_bounds: tuple[Box, Box]  # the model's x_bounds and d_bounds, which must not change
+
+    def c(self, x: Array, u: Array, d: Array) -> Array:
+        """All the soft constraints: the paper's c(u, h(x, u, d)), and any limits on x."""
+        if not self.soft:
+            return x[..., :0]
+        u = self.within_bounds(u)
+        y = self.model.output(x, u, d)
+        p = d[..., self.model.nd :]
+        return join(*[limit.c(x, u, y, p) for limit in self.soft])
+
+    @cached_property
+    def soft_weight(self) -> Array:
+        return join(np.zeros(0), *[limit.weight for limit in self.soft])
+
+    @cached_property
+    def backoff(self) -> Array:
+        return join(np.zeros(0), *[limit.backoff for limit in self.soft])
+
+    @cached_property
+    def input_limits(self) -> Inequalities:
+        """The hard limits, on u and on u - u_prev, as G (x, u_prev, u) <= b."""
+        nx, nu = self.model.nx, self.model.nu
+        _, u_prev, u = np.split(np.eye(nx + 2 * nu), [nx, nx + nu])
+        low, high = self.u_bounds
+        du_max = np.where(low < high, self.du_max, np.inf)  # equal bounds need no rate limit
+        rows = np.vstack([u, u - u_prev])
+        return Inequalities.between(join(low, -du_max), rows, join(high, du_max))
+
+    def within_bounds(self, u: Array) -> Array:
+        """Clip u to U. The model is given no other input, as f may be undefined outside U."""
+        low, high = self.u_bounds
+        return np.minimum(np.maximum(u, low), high)
+
+    def within_limits(self, u: Array, u_prev: Array) -> Array:
+        """Clip u to the rate limits and then to the bounds, which win if the two conflict."""
+        within_rate = np.minimum(np.maximum(u, u_prev - self.du_max), u_prev + self.du_max)
+        return self.within_bounds(within_rate)
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        """The scales and bounds of (x, u), which are also those of z = (x, u_prev)."""
+        return self.all_ranges[: self.model.nx + self.model.nu]
+
+    @cached_property
+    def u_bounds(self) -> Box:
+        return Box(self.ranges.low[self.model.nx :], self.ranges.high[self.model.nx :])
+
+    @cached_property
+    def W(self) -> Array:
+        """The stage cost's matrix, on the deviations of (x, u_prev, u) from their targets."""
+        low, high = self.u_bounds
+        if np.any(low == high):  # Departure 4
+            return without_locked_inputs(self.stage_cost.W, self.u_bounds)
+        return self.stage_cost.W
+
+    @cached_property
+    def has_rate_limits(self) -> bool:
+        return bool(np.isfinite(self.du_max).any())
+
+
+class SoftLimit(NamedTuple):
+    """A `SoftConstraint` checked against a model, with a weight and a back-off for each entry."""
+
+    function: Function
+    takes_p: bool
+    on_states: bool
+    weight: Array  # while a design is being built, NaN asks for the default
+    backoff: Array
+
+    def c(self, x: Array, u: Array, y: Array, p: Array) -> Array:
+        if self.on_states:
+            return self.function(u, x)
+        return self.function(u, y, p) if self.takes_p else self.function(u, y)
+
+
+# Part 2. The public classes, and how they are built ==============================================
 
 
 class OffsetFreeMPC:
@@ -176,21 +737,11 @@ class OffsetFreeMPC:
         -------
         Move
         """
-        design = self._refreshed_design(u_sp, y_sp)
+        self._adopt_assigned_bounds()
+        design = self._with_auxiliary_setpoints(u_sp, y_sp)
         sample = self._begin_sample(design, r_sp, y, p)  # this asks the estimator for (x, d)
-        warm = self._memory.warm
-
-        targets = None
-        try:
-            sample.require_finite()
-            targets = solve_target(design, sample, warm)
-            terminal = terminal_ingredients(design, sample, targets.last, warm)
-            plan = solve_regulator(design, sample, targets, terminal, warm)
-        except Failure as failure:
-            plan = fallback_plan(design, sample, failure, warm)
-
-        u = input_to_apply(design, sample, plan)
-        return self._as_move(sample, u, targets, plan)
+        u, target, plan = control_law(design, sample, self._memory.warm)
+        return self._as_move(sample, u, target, plan)
 
     @quietly
     def observe(self, u: ArrayLike, y: ArrayLike, *, p: ArrayLike | None = None) -> None:
@@ -218,8 +769,8 @@ class OffsetFreeMPC:
         x_hat, d_hat = self._estimate()
         noise = self._sensor_noise
         if noise is None:
-            noise = estimators.guessed_noise(self.estimator, y.size)
-        pushed = estimators.pushed_against_bounds(self.estimator, self.model, join(x_hat, d_hat))
+            noise = self._adapted._guessed_noise()
+        pushed = self._adapted._pushed(join(x_hat, d_hat))
         seen = Observation(self._memory.decision, u, y, r, p, x_hat, d_hat, pushed, noise)
         self._monitor.record(self.model, self._scales, seen)
         self._memory.end_sample(u, p)
@@ -263,14 +814,14 @@ class OffsetFreeMPC:
         >>> print(target.x.round(3), target.u.round(3), target.reachable)
         [1.] [0.3] True
         """
-        design = self._refreshed_design()
+        now = self._as_of_now()
         r_sp = checks.as_vector("r_sp", r_sp, self.model.nr)
         d = checks.as_vector("d", self.estimator.d if d is None else d, self.model.nd)
         d = join(d, self._given_or_last(p))
         x = checks.as_vector("estimator.x", self.estimator.x)
         sample = Sample(x, self._memory.u_prev, r_sp[None], d[None])
         with raising():
-            return solve_target(design, sample, copy(self._memory.warm)).first
+            return solve_target(now._design, sample, copy(now._memory.warm))
 
     @quietly
     def terminal_ingredients(self, target: Target) -> Terminal:
@@ -291,7 +842,7 @@ class OffsetFreeMPC:
             If the model cannot be evaluated, or no linear law stabilises it at the target.
         """
         checks.as_instance("target", target, Target)
-        design = self._refreshed_design()
+        design = self._as_of_now()._design
         sample = Sample(target.x, target.u, target.r[None], target.d[None])
         with raising():
             terminal = terminal_ingredients(design, sample, target, self._cold_start())
@@ -325,9 +876,10 @@ class OffsetFreeMPC:
         u_prev = checks.as_vector("u_prev", u_prev, self.model.nu)
         terminal = self.terminal_ingredients(target)
         sample = Sample(x, u_prev, target.r[None], target.d[None])
-        targets = Targets.of_one(target)
+        design = self._as_of_now()._design
+        target = replace(target, reachable=True)  # so that it is tracked as it is
         with raising():
-            return solve_regulator(self._design, sample, targets, terminal, self._cold_start())
+            return solve_regulator(design, sample, target, terminal, self._cold_start())
 
     # The rest of the class builds a controller (`__init__`, `tuned`, `retuned`, `resume`), and does
     # the bookkeeping of each sample.
@@ -378,12 +930,12 @@ class OffsetFreeMPC:
         self._preamble = _Preamble(deepcopy(model.u_bounds))
         self._original: _OriginalModel | None = None
         self._adopt(settings.copied())
-        _check_disturbances(self._design, self._start, estimator)
+        _check_disturbances(self._design, self._start, self._adapted._described())
 
-        estimators.tell_first_input(estimator, self._start.u)
+        self._adapted._update_ranges(self._start.u)
         self._monitor = LoopMonitor(model)
         self._sensor_noise: Array | None = None  # for the alerts; only `tuned` is told it
-        warm = _first_warm_starts(self._design, self._start)
+        warm = first_warm_starts(self._design, self._start)
         self._memory = Memory(u_prev=self._start.u, p=model.p0, warm=warm)
 
     @classmethod
@@ -455,17 +1007,18 @@ class OffsetFreeMPC:
         >>> print(controller.model.nd, move.status, move.target.u.round(3))
         1 ok [1.]
         """
+        import _tuning  # here, since it imports this module
+
         checks.as_instance("model", model, Model)
-        job = tuning.Specification.checked(
+        job = _tuning.Specification.checked(
             model, x0, u0, tolerance, noise, speed=speed, setpoints=setpoints, options=options
         )
-        choice = tuning.tune(job, _equations_for_tuning())
+        choice = _tuning.tune(job)
         estimator = estimators.EKF(choice.model, **choice.estimator.keywords(estimators.EKF))
         controller = cls(choice.model, estimator, **choice.controller.keywords(OffsetFreeMPC))
         controller._preamble = _Preamble(deepcopy(model.u_bounds), choice.margins, choice.additions)
         controller._sensor_noise = choice.noise
-        controller._memory.validated = True  # `tuning.tune` has validated the design
-        _warn_of_free_target(controller._design, controller._start, job.setpoints)
+        controller._memory.validated = True  # `_tuning.tune` has validated the design
         return controller
 
     @quietly
@@ -498,7 +1051,7 @@ class OffsetFreeMPC:
         new._original = self._original or _OriginalModel(self.model, deepcopy(self.model.u_bounds))
         u_bounds = changes.pop("u_bounds", self.model.u_bounds)
         new._model = plants.with_own_bounds(self.model, u_bounds)
-        new.estimator = _copy_of(self.estimator)  # which drops the printed margins
+        new.estimator = self._adapted._copy()  # which drops the printed margins
         new._adopt(replace(self._settings, **changes).copied())
         new._monitor = deepcopy(self._monitor)
         new._memory = replace(self._memory, warm=self._memory.warm.for_a_new_design())
@@ -543,9 +1096,9 @@ class OffsetFreeMPC:
         >>> print(controller.control(r_sp=1).u.round(3))
         [0.3]
         """
-        estimators.require_built_in("For resume", self.estimator)
+        estimator = self._adapted._built_in("For resume")
         u = checks.as_vector("u", u, self.model.nu)
-        estimators.resume(self.estimator, x, d, P)
+        estimator._resume(x, d, P)
 
         old = self._memory.warm
         warm = WarmStarts(old.start, old.has_flat_region)
@@ -557,23 +1110,28 @@ class OffsetFreeMPC:
         """The Python code that builds a controller with these settings."""
         first_bounds, margins, additions = self._preamble
         lines = [*margins.splitlines(), *additions]
-        if estimators.describe(self.estimator) is not None:
+        if self._adapted._described() is not None:
             lines.append(f"estimator = {self.estimator}")
 
         settings = self._settings
-        low, high = self._refreshed_design().u_bounds
+        design = self._as_of_now()._design
+        low, high = design.u_bounds
         if not _same_bounds(first_bounds, Box(low, high)):
-            lines.append(f"model.u_bounds = ({tuning.as_code(low)}, {tuning.as_code(high)})")
+            lines.append(f"model.u_bounds = ({_design.as_code(low)}, {_design.as_code(high)})")
             settings = replace(settings, u0=np.clip(self._start.u, low, high))
         if self.model.nu > self.model.nr:  # so that a restart with another u0 keeps its target
-            settings = replace(settings, u_sp=self._design.u_sp)
-        call = tuning.as_call(OffsetFreeMPC, ["model", "estimator"], settings)
+            settings = replace(settings, u_sp=design.u_sp)
+        call = _design.as_call(OffsetFreeMPC, ["model", "estimator"], settings)
         return "\n".join([*lines, f"controller = {call}"])
 
     @property
     def model(self) -> Model:
         """The model, with any disturbances that `tuned` added."""
         return self._model
+
+    @property
+    def _adapted(self) -> estimators.Estimator | estimators.CustomEstimator:
+        return estimators.adapted(self.estimator, self.model)
 
     def __setattr__(self, name: str, value: object) -> None:
         fixed = name in ("N", "u_bounds", "model") or name in Settings.names()
@@ -594,17 +1152,19 @@ class OffsetFreeMPC:
         design = checked_design(model, Start(x, u, d), settings)
         d = join(d, model.p0)
         if design.current_measurement:
-            estimators.require_built_in("With current_measurement=True", self.estimator)
-            plants.require_no_feedthrough(model, x, u, d)
+            self._adapted._built_in("With current_measurement=True")
+            _design.require_no_feedthrough(model, x, u, d)
 
         self._scales = AlertScales.of(model, design.N, design.all_ranges, design.tolerance)
         self._design = design
         self._settings = settings
 
-    def _refreshed_design(
-        self, u_sp: ArrayLike | None = None, y_sp: ArrayLike | None = None
-    ) -> Design:
-        """The design, with any new `model.u_bounds`, and with these auxiliary setpoints."""
+    def _as_of_now(self) -> OffsetFreeMPC:
+        """For reading: this controller, or a copy with any `u_bounds` assigned since `control`."""
+        return self if _same_bounds(self.model.u_bounds, self._design.u_bounds) else self.retuned()
+
+    def _adopt_assigned_bounds(self) -> None:
+        """Obey any new `model.u_bounds`. Only `control` calls this, so reading changes nothing."""
         _restore_state_bounds(self.model, self._design)
         if self._original and self._original.has_new_bounds_unlike(self.model):
             self._original = None
@@ -616,6 +1176,7 @@ class OffsetFreeMPC:
             self._adopt(self._settings)
             self._memory.warm = self._memory.warm.for_a_new_design()
 
+    def _with_auxiliary_setpoints(self, u_sp: ArrayLike | None, y_sp: ArrayLike | None) -> Design:
         design = self._design
         if u_sp is not None:
             design = replace(design, u_sp=checks.as_vector("u_sp", u_sp, self.model.nu))
@@ -639,13 +1200,13 @@ class OffsetFreeMPC:
         p = checks.as_preview("p", p, model.p0.size)
 
         now = None if y is None else estimators.CurrentMeasurement(memory.u_prev, y, p[0])
-        estimate = estimators.estimate(self.estimator, model, design.N, now, deadline)
+        estimate = self._adapted._estimate(design.N, now, deadline)
         sample = Sample.of(estimate, memory.u_prev, r_sp, p, design.N, deadline)
         if not memory.validated:
-            _validate(design, sample, self.estimator, copy(memory.warm))
+            _validate(design, sample, self._adapted._described(), copy(memory.warm))
         return sample
 
-    def _as_move(self, sample: Sample, u: Array, targets: Targets | None, plan: Plan) -> Move:
+    def _as_move(self, sample: Sample, u: Array, target: Target | None, plan: Plan) -> Move:
         """Assemble the result of `control`, and record the decision for `observe`."""
         d_hat, p = sample.d[0, : self.model.nd], sample.d[0, self.model.nd :]
         self._memory.decision = Decision(
@@ -653,11 +1214,9 @@ class OffsetFreeMPC:
         )
         self._memory.p = p
         self._memory.validated = True
-        target = _no_target(self.model, sample.d[0]) if targets is None else targets.first
-        alerts = (
-            *self._monitor.alerts(self.model, self._scales),
-            *estimators.sensor_alerts(self.estimator),
-        )
+        if target is None:
+            target = _no_target(self.model, sample.d[0])
+        alerts = (*self._monitor.alerts(self.model, self._scales), *self._adapted._alerts())
         return Move(u, target, plan, sample.x, d_hat, str(sample.notes), alerts)
 
     def _estimate(self) -> tuple[Array, Array]:
@@ -708,9 +1267,6 @@ class Move(Result):
     def ok(self) -> bool:
         """Whether `status` is "ok": every problem was solved, and none was relaxed."""
         return self.status == "ok"
-
-
-# The constraints (Section 2.1), and the other data of the problems ===============================
 
 
 class SoftConstraint:
@@ -877,591 +1433,6 @@ class _BoxLimits:
         return (self.sign * (v[self.index].T - self.bound)).T
 
 
-class SoftLimit(NamedTuple):
-    """A `SoftConstraint` checked against a model, with a weight and a back-off for each entry."""
-
-    function: Function
-    takes_p: bool
-    on_states: bool
-    weight: Array  # if the user gave none, NaN until `_with_default_weight` chooses it
-    backoff: Array
-
-    def c(self, x: Array, u: Array, y: Array, p: Array) -> Array:
-        if self.on_states:
-            return self.function(u, x)
-        return self.function(u, y, p) if self.takes_p else self.function(u, y)
-
-
-@dataclass(frozen=True)
-class Design:
-    """The checked data of the SSTP, the terminal ingredients and the regulator."""
-
-    model: Model
-    all_ranges: Ranges  # the scales of (x, u, d), and their bounds: the paper's X, U and D
-    du_max: Array
-    soft: Sequence[SoftLimit]
-
-    u_sp: Array
-    y_sp: Array | None  # None: the outputs have no auxiliary setpoint
-    Rs_root: Array  # L with LL' = Rs, so that |e L|^2 = |e|^2_Rs
-    Qs_root: Array
-
-    N: int
-    stage_cost: StageCost
-    terminal_level: TerminalLevel
-    regularisation: Array  # small weights on x that `weight_for_terminal_cost` adds to Q
-
-    current_measurement: bool
-    tolerance: Array
-    time_limit: float
-    fixed_bounds: tuple[Box, Box]  # the model's x_bounds and d_bounds, which must not change
-
-    def c(self, x: Array, u: Array, d: Array) -> Array:
-        """All the soft constraints: the paper's c(u, h(x, u, d)), and any limits on x."""
-        if not self.soft:
-            return x[..., :0]
-        u = self.within_bounds(u)
-        y = self.model.output(x, u, d)
-        p = d[..., self.model.nd :]
-        return join(*[limit.c(x, u, y, p) for limit in self.soft])
-
-    @cached_property
-    def soft_weight(self) -> Array:
-        return join(np.zeros(0), *[limit.weight for limit in self.soft])
-
-    @cached_property
-    def backoff(self) -> Array:
-        return join(np.zeros(0), *[limit.backoff for limit in self.soft])
-
-    @cached_property
-    def input_limits(self) -> Inequalities:
-        """The hard limits, on u and on u - u_prev, as G (x, u_prev, u) <= b."""
-        nx, nu = self.model.nx, self.model.nu
-        _, u_prev, u = np.split(np.eye(nx + 2 * nu), [nx, nx + nu])
-        low, high = self.u_bounds
-        du_max = np.where(low < high, self.du_max, np.inf)  # equal bounds need no rate limit
-        rows = np.vstack([u, u - u_prev])
-        return Inequalities.between(join(low, -du_max), rows, join(high, du_max))
-
-    def within_bounds(self, u: Array) -> Array:
-        """Clip u to U. The model is given no other input, as f may be undefined outside U."""
-        low, high = self.u_bounds
-        return np.minimum(np.maximum(u, low), high)
-
-    def within_limits(self, u: Array, u_prev: Array) -> Array:
-        """Clip u to the rate limits and then to the bounds, which win if the two conflict."""
-        within_rate = np.minimum(np.maximum(u, u_prev - self.du_max), u_prev + self.du_max)
-        return self.within_bounds(within_rate)
-
-    @cached_property
-    def ranges(self) -> Ranges:
-        """The scales and bounds of (x, u), which are also those of z = (x, u_prev)."""
-        return self.all_ranges[: self.model.nx + self.model.nu]
-
-    @cached_property
-    def u_bounds(self) -> Box:
-        return Box(self.ranges.low[self.model.nx :], self.ranges.high[self.model.nx :])
-
-    @cached_property
-    def W(self) -> Array:
-        """The stage cost's matrix, on the deviations of (x, u_prev, u) from their targets."""
-        return without_locked_inputs(self.stage_cost.W, self.u_bounds)
-
-
-# The steady-state target problem, SSTP (Section 2.2.1) ===========================================
-
-
-def target_problem(design: Design, xu: Array, beta: Array) -> TargetTerms:
-    """The SSTP's terms at xu = (x, u), for the parameters beta = (r_sp, d). Over x in X, u in U:
-
-        minimise     l_s = |u - u_sp|^2_Rs + |y - y_sp|^2_Qs,    where y = h(x, u, d)
-        subject to   x = f(x, u, d),    c(u, y) + b <= 0,    g(u, y) = r_sp
-
-    b is the back-off. l_s is the sum of the squares of `residuals`, so a further residual adds a
-    term to the cost. Each array may be a batch, with the variables on the last axis. The paper's
-    beta also holds u_sp and y_sp, which here are in the `design`.
-    """
-    model = design.model
-    f, h, g = model.step, model.output, model.reference
-    x, u = xu[..., : model.nx], xu[..., model.nx :]
-    r_sp, d = beta[..., : model.nr], beta[..., model.nr :]
-    y = h(x, u, d)
-
-    residuals = (u - design.u_sp) @ design.Rs_root
-    if design.y_sp is not None:
-        residuals = join(residuals, (y - design.y_sp) @ design.Qs_root)
-    return TargetTerms(
-        cost_residuals=residuals,
-        steady_state_residual=f(x, u, d) - x,  # = 0
-        constraint_violation=design.c(x, u, d) + design.backoff,  # <= 0
-        setpoint_error=g(u, y) - r_sp,  # = 0
-    )
-
-
-def optimal_steady_state(
-    design: Design, beta: Array, guesses: InitialGuesses, deadline: float
-) -> TargetSolution:
-    """Solve the SSTP for one beta, by SLSQP from each guess in turn. If all fail, relax it."""
-    problem = partial(target_problem, design, beta=beta)
-    for guess in starting_points(design, beta, guesses.first):
-        with suppress(Failure):  # the model may be undefined at a guess
-            xu, solved = solvers.solve_sstp(problem, guess, design.ranges, deadline)
-            if solved:
-                return TargetSolution(xu, optimal=True)
-        if solvers.is_late(deadline):
-            break
-    return nearest_steady_state(design, beta, guesses.if_unreachable, deadline)
-
-
-def starting_points(design: Design, beta: Array, guesses: list[Array]) -> Iterator[Array]:
-    """Yield each guess, and after it a nearby point with r = r_sp, which need not be steady.
-
-    The second point lets the search cross a fold in the curve of steady states, as from the CSTR's
-    cold branch to its hot one.
-    """
-    for guess in map(design.ranges.clip, guesses):
-        yield guess
-        yield solvers.fit(
-            lambda xu: target_problem(design, xu, beta).setpoint_error, guess, design.ranges
-        )
-
-
-def solve_target(design: Design, sample: Sample, warm: WarmStarts) -> Targets:
-    """Solve this sample's SSTP: once, or for each stage if r_sp or d changes over the horizon."""
-    beta = join(sample.r_sp, sample.d)
-    if np.all(beta == beta[0]):
-        beta = beta[:1]
-    guesses = warm.guesses(sample, len(beta), design.ranges)
-    deadline = sample.budget.deadline
-    warm.targets = []  # if this solve fails, the next one has a cold start
-
-    with failing_in("target"):
-        if len(beta) == 1:
-            solutions = [optimal_steady_state(design, beta[0], guesses[0], deadline)]
-        else:
-            solutions = steady_state_of_each_stage(design, beta, guesses, deadline)
-
-    warm.targets, warm.r_sp = solutions, sample.r_sp
-    sample.notes.add("target", target_status(solutions, sample.budget))
-    return Targets.of(design.model, beta, solutions)
-
-
-def target_uniqueness(design: Design, target: Target) -> float:
-    """The rank margin of the SSTP's equalities and cost residuals together, in the free variables.
-
-    With full column rank, every change of steady state that keeps r = r_sp changes the cost.
-    """
-    problem = partial(target_problem, design, beta=join(target.r, target.d))
-    xu = join(target.x, target.u)
-    _, J = solvers.linearise_sstp(problem, xu, design.ranges)
-    both = np.vstack([J.equalities(axis=-2), J.cost_residuals])
-    both[np.abs(both) < jacobian_noise(both, design.ranges.scale, design.ranges.precision)] = 0
-    return rank_margin(both[:, design.ranges.low < design.ranges.high])
-
-
-@dataclass(frozen=True)
-class Target(Result):
-    """A steady state of the model: the solution of the steady-state target problem (SSTP).
-
-    Attributes
-    ----------
-    x, u, y, r : (nx,), (nu,), (ny,) and (nr,) ndarray
-        The state x_s, the input u_s, the output and the references at the steady state.
-    d : (nd + n_p,) ndarray
-        The integrating disturbance, followed by the measured disturbances p, if there are any.
-    reachable : bool
-        False if no steady state within the constraints was found with r = r_sp. The target is then
-        the nearest steady state or, if there is none, the point that minimises |f(x, u, d) - x|.
-    """
-
-    x: Array
-    u: Array
-    y: Array
-    r: Array
-    d: Array
-    reachable: bool
-
-
-class Targets(NamedTuple):
-    """The targets of all stages. Each array has a row for each stage, and the last row is held."""
-
-    beta: Array
-    xu: Array
-    reachable: list[bool]
-    first: Target  # the target of the present sample
-    last: Target  # the target at the end of the horizon, where the terminal ingredients apply
-
-    @classmethod
-    def of(cls, model: Model, beta: Array, solutions: list[TargetSolution]) -> Targets:
-        """Collect the SSTP's solutions, one for each row of beta."""
-        xu = np.array([solution.z for solution in solutions])
-        reachable = [solution.feasible for solution in solutions]
-
-        def target_at(stage: int) -> Target:
-            x, u = xu[stage, : model.nx], xu[stage, model.nx :]
-            d = beta[stage, model.nr :]
-            y = model.output(x, u, d)
-            return Target(x, u, y, model.reference(u, y), d, reachable[stage])
-
-        first = target_at(0)
-        return cls(beta, xu, reachable, first, last=first if len(xu) == 1 else target_at(-1))
-
-    @classmethod
-    def of_one(cls, target: Target) -> Targets:
-        """One target for all stages. It is marked reachable, so that it is tracked unchanged."""
-        beta = join(target.r, target.d)
-        return cls(beta[None], join(target.x, target.u)[None], [True], target, target)
-
-
-# The regulator (Section 2.2.2) ===================================================================
-
-LINEARITY_RTOL = 1e-9  # the rounding error allowed in the test that `StageCost.residuals` is linear
-
-
-@dataclass(frozen=True)
-class StageCost:
-    """The stage cost of Assumption 5, with the move penalty of Section 8:
-
-        l = |x - x_s|^2_Q + |u - u_s|^2_R + |u - u_prev|^2_S + sum_i w_i max(0, c_i)
-
-    The quadratic part is the sum of the squares of `residuals`, and the last term comes from
-    `soft_penalties`. The solver, the terminal law, the tuning and the analysis all use those two.
-    """
-
-    Q: Array
-    R: Array
-    S: Array
-
-    def residuals(self, dx: Array, du_prev: Array, du: Array) -> Array:
-        """dx, du_prev and du are deviations from the targets. |e root(Q)|^2 = |e|^2_Q."""
-        return join(dx @ root(self.Q), du @ root(self.R), (du - du_prev) @ root(self.S))
-
-    @cached_property
-    def W(self) -> Array:
-        """The quadratic part as a matrix on (dx, du_prev, du), from unit vectors' residuals."""
-        nx = len(self.Q)
-        nu = len(self.R)
-        unit_vectors = np.eye(nx + 2 * nu)
-        probe = np.linspace(-3, -2, len(unit_vectors))  # a point at which linearity is tested
-        rows = np.vstack([unit_vectors, probe])
-        residuals = self.residuals(*np.split(rows, [nx, nx + nu], axis=1))
-
-        E = residuals[:-1]
-        if np.any(np.abs(residuals[-1] - probe @ E) > LINEARITY_RTOL * np.abs(E).sum(axis=0)):
-            raise ValueError(
-                "StageCost.residuals must be linear, as Assumption 5 needs a quadratic cost."
-            )
-        return E @ E.T
-
-
-def soft_penalties(design: Design, x: Array, u: Array, d: Array) -> Array:
-    """w_i c_i for each soft constraint. The stage cost adds max(0, w_i c_i), an l1 penalty."""
-    return design.soft_weight * design.c(x, u, d)
-
-
-@dataclass(frozen=True)
-class Regulator:
-    """The regulator's optimal control problem. From z0 = (x, u_prev), over the inputs u(0..N-1):
-
-        minimise     V_N = sum_k l(z(k), u(k)) + V_f(z(N))             `V_N`
-        subject to   x(k+1) = f(x(k), u(k), d)                         `rollout`
-                     u(k) in U,   |u(k) - u(k-1)| <= du_max            `input_limits`
-                     V_f(z(N)) <= c_f                                  `terminal_constraint`
-
-    `steady` holds each stage's target z_s and u_s, and the terminal law's gain. `d` has a row for
-    each stage. The solver differentiates V_N by the chain rule, from `W`, `penalties` and `V_f`.
-    """
-
-    design: Design
-    terminal: Terminal
-    steady: Trajectory
-    d: Array
-    z0: Array
-
-    def V_N(self, path: Trajectory, *, with_penalties: bool = True) -> float:
-        """The cost of a plan. SLSQP asks for it without penalties, and adds those as slacks."""
-        dz_N = path.z[-1] - self.steady.z[-1]
-        return float(self.stage_costs(path, with_penalties).sum() + self.V_f(dz_N))
-
-    def stage_costs(self, path: Trajectory, with_penalties: bool = True) -> Array:
-        """l(z(k), u(k)) for k = 0..N-1, as `StageCost` defines it."""
-        dz = path.z[:-1] - self.steady.z[:-1]
-        du = path.u - self.steady.u
-        quadratic = squared(join(dz, du), self.W)
-        if not with_penalties:
-            return quadratic
-        return quadratic + np.maximum(0, self.penalties(path)).sum(axis=1)
-
-    @property
-    def W(self) -> Array:
-        return self.design.W
-
-    def penalties(self, path: Trajectory) -> Array:
-        x = path.z[:-1, : self.design.model.nx]
-        return soft_penalties(self.design, x, path.u, self.d)
-
-    def V_f(self, dz: Array) -> Array:
-        return terminal_cost(self.terminal, dz)
-
-    def terminal_constraint(self, dz: Array) -> Array:
-        """The terminal constraint is that this is at most 0, at dz = z(N) - z_s."""
-        return self.V_f(dz) - self.terminal.c_f
-
-    @property
-    def input_limits(self) -> Inequalities:
-        return self.design.input_limits
-
-    def rollout(self, nominal: Trajectory, *, clip: bool) -> Trajectory:
-        """Single shooting: simulate the model from z0, with u = u_nominal - K (z - z_nominal).
-
-        With `clip`, the inputs are clipped to their bounds and rate limits. Without it, they are
-        recorded unclipped, so that the solver sees their violations; the model still gets u in U.
-        """
-        design = self.design
-        f, nx = design.model.step, design.model.nx
-        z = np.empty((design.N + 1, self.z0.size))
-        z[0] = self.z0
-        x, u_prev = z[:, :nx], z[:, nx:]  # views of z: assigning to them fills it
-        stages = zip(nominal.z, nominal.u, nominal.K, self.d, strict=False)
-        for k, (z_nominal, u_nominal, K, d) in enumerate(stages):
-            u = u_nominal - K.dot(z[k] - z_nominal)
-            allowed = design.within_limits(u, u_prev[k]) if clip else design.within_bounds(u)
-            x[k + 1] = f(x[k], allowed, d)
-            u_prev[k + 1] = allowed if clip else u
-        return Trajectory(z, u=u_prev[1:], K=nominal.K)
-
-    # The remaining members of the protocol `_solvers.ControlProblem`.
-
-    def linearise(self, path: Trajectory) -> StageJacobians:
-        x = path.z[:-1, : self.design.model.nx]
-        return stage_jacobians(self.design, x, path.u, self.d)
-
-    @property
-    def P_f(self) -> Array:
-        return self.terminal.P_f
-
-    @cached_property
-    def z_scale(self) -> Array:
-        return self.design.ranges.scale_at(self.steady.z[-1])
-
-    @cached_property
-    def rounding(self) -> float:
-        return cost_of_rounding(self.design, self.terminal, self.steady.z[-1])
-
-
-def solve_regulator(
-    design: Design, sample: Sample, targets: Targets, terminal: Terminal, warm: WarmStarts
-) -> Plan:
-    """Pose the regulator's problem for this sample, and solve it.
-
-    `terminal_while_targets_move`, `steady_trajectory` and `feasible_u_prev` handle cases that the
-    paper excludes. In its setting, they just pass on the terminal ingredients, target and u_prev.
-    """
-    problem = Regulator(
-        design,
-        terminal=terminal_while_targets_move(design, targets, terminal),
-        steady=steady_trajectory(design, sample, targets, terminal),
-        d=held(sample.d, design.N),
-        z0=join(sample.x, feasible_u_prev(design, sample.u_prev)),
-    )
-
-    # The terminal constraint is seldom active, so it is imposed only if the optimum without it
-    # violates it.
-    with failing_in("regulator"):
-        solution = solvers.shoot(problem, warm.plan, sample.budget)
-        if solution.status == "ok":
-            path = solvers.reach_terminal_set(problem, solution.path, sample.budget)
-            if path is None:
-                solution = outside_terminal_set(problem, sample, solution)
-            else:
-                solution = RegulatorSolution(path, "ok")
-
-    warm.plan = solution.path
-    sample.notes.add("regulator", solution.status)
-    x = solution.path.z[:, : design.model.nx]
-    u = design.within_bounds(solution.path.u)
-    first_stage_cost = float(problem.stage_costs(solution.path)[0])
-    return Plan(x, u, problem.V_N(solution.path), first_stage_cost, solution.status)
-
-
-@dataclass(frozen=True)
-class Plan(Result):
-    """The regulator's solution: an open-loop prediction over the horizon N.
-
-    After a fallback, this is what remains of the last plan, or one stage that holds the input. It
-    is then shorter, and its costs are NaN.
-
-    Attributes
-    ----------
-    x : (N + 1, nx) ndarray
-        The predicted states, from the present one on.
-    u : (N, nu) ndarray
-        The planned inputs.
-    cost : float
-        The objective V_N, with the terminal cost and the soft constraints' penalties.
-    stage_cost : float
-        The cost of the first stage.
-    status : str
-        "ok" if the problem was solved with all its constraints; otherwise what went wrong.
-    """
-
-    x: Array
-    u: Array
-    cost: float
-    stage_cost: float
-    status: str
-
-
-def stage_jacobians(design: Design, x: Array, u: Array, d: Array) -> StageJacobians:
-    """The Jacobians of z+ = (f(x, u, d), u) and of the soft penalties, in (x, u_prev, u)."""
-    nx, nu = design.model.nx, design.model.nu
-
-    def next_state_and_penalties(xu: Array) -> Array:
-        x, u = xu[..., :nx], xu[..., nx:]
-        return join(design.model.step(x, u, d), u, soft_penalties(design, x, u, d))
-
-    xu = join(x, design.within_bounds(u))
-    J = finite(jacobian(next_state_and_penalties, xu, design.ranges))
-    J = join(J[..., :nx], np.zeros(nu), J[..., nx:])  # insert zero columns for u_prev
-    return StageJacobians(AB=J[..., : nx + nu, :], penalties=J[..., nx + nu :, :])
-
-
-# The terminal ingredients (Assumption 4, Appendix D) =============================================
-
-ACTIVE_CONSTRAINT_RTOL = 1e-9  # a constraint is active if its slack is below this times its scale
-LYAPUNOV_DECREASE_RTOL = 1e-9  # the rounding error allowed in the decrease of V_f, relative to V_f
-SOFT_CONSTRAINT_RTOL = 1e-6  # in the terminal set, c may exceed 0 by this times |c| at the target
-MAX_SCALED_DEVIATION = 100  # the search for c_f stops about this many scales from the target
-VERIFICATION_POINTS = 2000  # `sampled_level` and `stability.check` test Assumption 4 on this many
-
-
-@dataclass(frozen=True)
-class Terminal(Result):
-    """The terminal ingredients at a target, in terms of dz = (x - x_s, u_prev - u_s).
-
-    Attributes
-    ----------
-    P_f : (nx + nu, nx + nu) ndarray
-        The matrix of the terminal cost, V_f = dz' P_f dz.
-    K : (nu, nx + nu) ndarray
-        The gain of the terminal control law, u = u_s - K dz.
-    c_f : float
-        The level of the terminal set, V_f <= c_f. It is inf if there is no terminal constraint.
-    """
-
-    P_f: Array
-    K: Array
-    c_f: float
-
-
-def terminal_cost(terminal: Terminal, dz: Array) -> Array:
-    """The terminal cost V_f = |dz|^2_{P_f}."""
-    return squared(dz, terminal.P_f)
-
-
-def terminal_matrix(P: Array) -> Array:
-    """P_f, from the solution P of the discrete algebraic Riccati equation (DARE).
-
-    On the linearised model under the LQR law, |dz|^2_P falls by exactly the stage cost at each
-    step. Doubling P leaves a margin of one stage cost, to absorb the linearisation error.
-    """
-    return 2 * P
-
-
-def terminal_ingredients(
-    design: Design, sample: Sample, target: Target, warm: WarmStarts
-) -> Terminal:
-    """The terminal cost, law and level that the regulator is given at this target."""
-    with failing_in("terminal"):
-        try:
-            terminal = terminal_law(design, target, warm)
-        except Failure as failure:
-            sample.notes.add("terminal", why_no_terminal_law(design, target, failure))
-            return without_terminal_law(design, target)
-    if design.terminal_level != "auto":
-        return terminal
-    return replace(terminal, c_f=automatic_level(design, target, terminal, warm, sample.budget))
-
-
-def terminal_law(design: Design, target: Target, warm: WarmStarts | None = None) -> Terminal:
-    """P_f and the LQR gain K, from the DARE of the model linearised at the target.
-
-    c_f is the design's `terminal_level`: inf for None, and `level_within_limits` for "auto".
-    """
-    jacobians = stage_jacobians(design, target.x, target.u, target.d)
-    W = weight_for_terminal_cost(design, jacobians.AB)
-    scale = design.ranges.scale_at(join(target.x, target.u))
-    P, K, _ = riccati(jacobians.AB, W, scale, guess=None if warm is None else warm.P)
-    if warm is not None:
-        warm.P = P
-
-    P_f = terminal_matrix(P)
-    if design.terminal_level is None:
-        return Terminal(P_f, K, c_f=np.inf)
-    if design.terminal_level == "auto":
-        return Terminal(P_f, K, level_within_limits(design, target, P_f, K, jacobians.penalties))
-    return Terminal(P_f, K, design.terminal_level)
-
-
-def level_within_limits(
-    design: Design, target: Target, P_f: Array, K: Array, penalty_jacobian: Array
-) -> float:
-    """The largest c_f at which the terminal law obeys the input limits and linearised soft limits.
-
-    Under that law, each constraint reads  a'dz <= slack.  The maximum of a'dz over V_f <= c_f is
-    sqrt(c_f) support, where support = |a|_{P_f^-1}. So c_f is the least (slack / support)^2.
-    """
-    x, u, d = target.x, target.u, target.d
-    G, b = design.input_limits
-    slack = join(b - G @ join(x, u, u), -soft_penalties(design, x, u, d))
-    dz_to_dz_and_du = np.vstack([np.eye(len(P_f)), -K])
-    a = np.vstack([G, penalty_jacobian]) @ dz_to_dz_and_du
-    slack_scale = np.abs(a) @ design.ranges.scale_at(join(x, u))
-    slack[finite(slack) < ACTIVE_CONSTRAINT_RTOL * slack_scale] = 0
-
-    support = np.linalg.norm(a @ semi_axes(P_f), axis=1)
-    levels = (slack[support > 0] / support[support > 0]) ** 2
-    return float(levels.min(initial=np.inf))
-
-
-def assumption_4_holds(design: Design, target: Target, terminal: Terminal, dz: Array) -> bool:
-    """Whether at each point z = z_s + dz, with u from the terminal law,
-
-        V_f(z+) - V_f(z) <= -l(z, u)      and      c(u, y) <= 0
-
-    dz is (points, nx + nu). A point whose x lies outside X is first clipped to X.
-    """
-    f, nx = design.model.step, design.model.nx
-    x_s, u_s, d = target.x, target.u, target.d
-    x = design.ranges[:nx].clip(x_s + dz[:, :nx])
-    dz = join(x - x_s, dz[:, nx:])
-    u = design.within_bounds(u_s - dz @ terminal.K.T)
-    # f(x_s, u_s, d) is subtracted in place of x_s, which cancels the SSTP's small residual.
-    dz_next = join(f(x, u, d) - f(x_s, u_s, d), u - u_s)
-
-    V_f = terminal_cost(terminal, dz)
-    V_f_next = terminal_cost(terminal, dz_next)
-    stage_cost = squared(join(dz, u - u_s), design.W)
-    rounding_cost = cost_of_rounding(design, terminal, join(x_s, u_s))
-    rounding = LYAPUNOV_DECREASE_RTOL * V_f + 2 * np.sqrt(V_f * rounding_cost)
-    decreases = V_f_next - V_f <= -stage_cost + rounding
-
-    keeps_limits = design.c(x, u, d) <= SOFT_CONSTRAINT_RTOL * np.abs(design.c(x_s, u_s, d))
-    return bool(np.all(decreases) and np.all(keeps_limits))
-
-
-@exploring
-def largest_level(
-    design: Design, target: Target, terminal: Terminal, points: int = VERIFICATION_POINTS
-) -> float:
-    """The largest level, up to `terminal.c_f`, at which Assumption 4 holds on sampled points."""
-    scale = design.ranges.scale_at(join(target.x, target.u))
-    far = float(terminal.P_f.diagonal() @ (MAX_SCALED_DEVIATION * scale) ** 2)
-    dz = solvers.unit_ellipsoid_samples(terminal.P_f, terminal.K, design.W, points)
-    holds = partial(assumption_4_holds, design, target, terminal)
-    return solvers.largest_level(holds, dz, terminal.c_f, far)
-
-
 @quietly
 def sampled_level(
     controller: OffsetFreeMPC,
@@ -1516,16 +1487,323 @@ def sampled_level(
     return min(levels)
 
 
-def cost_of_rounding(design: Design, terminal: Terminal, z_s: Array) -> float:
-    """The terminal cost of a deviation from z_s that is only rounding error."""
-    errors = design.ranges.rounding * design.ranges.scale_at(z_s)
-    return float(terminal.P_f.diagonal() @ errors**2)
+# From the user's arguments to a design -----------------------------------------------------------
 
 
-# Where we depart from the paper ==================================================================
+class _Preamble(NamedTuple):
+    """What `print(controller)` needs in addition to the settings."""
+
+    first_bounds: Box  # `u_bounds` when the controller was built
+    margins: str = ""  # the comment in which `tuned` reports its robustness margins
+    additions: Sequence[str] = ()  # what `tuned` added to the model, as code
+
+    def without_margins(self) -> _Preamble:
+        """Drop the margins, which hold only for the weights and estimator that `tuned` chose."""
+        return self._replace(margins="")
+
+
+class _OriginalModel(NamedTuple):
+    """The model that `retuned` copied, and its input bounds at that time."""
+
+    model: Model
+    u_bounds: Box
+
+    def has_new_bounds_unlike(self, copied: Model) -> bool:
+        now = self.model.u_bounds
+        return not (_same_bounds(now, self.u_bounds) or _same_bounds(now, copied.u_bounds))
+
+
+def checked_design(model: Model, start: Start, settings: Settings) -> Design:
+    """Check the settings and build the design. Scales and defaults are computed at `start`."""
+    nx, nu, ny = model.nx, model.nu, model.ny
+    x, u, d = start
+    soft = [_checked_soft_limit(constraint, model) for constraint in _soft_constraints(settings)]
+
+    N = checks.as_horizon(settings.horizon, nx, nu, sum(limit.weight.size for limit in soft))
+
+    ranges = plants.model_ranges(model, x, u, d, _design.weight_hints(model, settings, N))
+    x_scale, u_scale, _ = np.split(ranges.scale, [nx, nx + nu])
+    Q = _design.default_Q(model, x, u, d, settings) if settings.Q is None else settings.Q
+    Q = checks.as_weight("Q", Q, nx, "nx", definite=False)
+    R = checks.as_weight("R", _or(settings.R, u_scale**-2), nu, "nu")
+    S = checks.as_weight("S", settings.S, nu, "nu", definite=False)
+    if not Q.any():
+        raise ValueError("Q must weigh at least one state; got all zeros.")
+    Qs = checks.as_weight("Qs", settings.Qs, ny, "ny", definite=False)
+    Rs = checks.as_weight("Rs", _or(settings.Rs, R), nu, "nu", definite=False)
+    y_sp = None
+    if settings.y_sp is not None:
+        y_sp = checks.as_vector("y_sp", settings.y_sp, ny, spread=True)
+
+    # A singular Q can make the terminal set unbounded. That is harmless on a linear model without
+    # soft constraints. On any other, the terminal cost is regularised with small state weights.
+    regularisation = np.zeros(nx)
+    if is_singular(Q) and (soft or not _design.is_linear(model, join(x, u, d), ranges)):
+        with suppress(Failure):
+            linear = Linearisation(model, x, u, join(d, model.p0), ranges)
+            regularisation = _design.regularisation_weights(Q, linear, x_scale, u_scale)
+
+    tolerance = _or(settings.tolerance, np.inf)
+    time_limit = _or(settings.time_limit, np.inf)
+    design = Design(
+        model=model,
+        all_ranges=ranges,
+        du_max=checks.as_positives("du_max", settings.du_max, nu, allow=np.inf),
+        soft=soft,
+        u_sp=checks.as_vector("u_sp", _or(settings.u_sp, u), nu, spread=True),
+        y_sp=y_sp,
+        Rs_root=root(Rs),
+        Qs_root=root(Qs),
+        N=N,
+        stage_cost=StageCost(Q, R, S),
+        terminal_level=checks.as_terminal_level(settings.terminal_level),
+        regularisation=regularisation,
+        current_measurement=bool(settings.current_measurement),
+        tolerance=checks.as_positives("tolerance", tolerance, model.nr, allow=np.inf),
+        time_limit=checks.as_positives("time_limit", time_limit, 1, allow=np.inf)[0],
+        fixed_bounds=deepcopy((model.x_bounds, model.d_bounds)),
+    )
+    return replace(
+        design, soft=[_with_default_weight(limit, design, join(d, model.p0)) for limit in soft]
+    )
+
+
+def _with_default_weight(limit: SoftLimit, design: Design, d: Array) -> SoftLimit:
+    """The soft constraint, with a weight meant to make its penalty exact if the user gave none."""
+    if not np.isnan(limit.weight).any():
+        return limit
+    alone = replace(design, soft=[limit])
+
+    def c(xu: Array) -> Array:
+        return alone.c(xu[..., : design.model.nx], xu[..., design.model.nx :], d)
+
+    return limit._replace(weight=_design.exact_penalty_weights(c, design.W, design.ranges))
+
+
+def _or(given: ArrayLike | None, default: ArrayLike) -> ArrayLike:
+    return default if given is None else given
+
+
+def _soft_constraints(settings: Settings) -> list[SoftConstraint]:
+    """The argument `soft`, which may be one constraint or several, as a list."""
+    given: Any = settings.soft
+    constraints = list(given) if isinstance(given, list | tuple) else [given]
+    for constraint in constraints:
+        checks.as_instance("soft", constraint, SoftConstraint)
+    return constraints
+
+
+def _checked_soft_limit(constraint: SoftConstraint, model: Model) -> SoftLimit:
+    """Check a soft constraint by a trial call, which also shows how many entries c has."""
+    takes_p = not checks.takes(constraint._c, "u, y")
+    if takes_p and not model.p0.size:
+        raise ValueError("c may take (u, y, p) only if the model has p0=; this one has none.")
+
+    n = model.nx if constraint._on_states else model.ny
+    if isinstance(constraint._c, _BoxLimits) and constraint._c.index.max() >= n:
+        raise ValueError(
+            f"soft must be built on the controller's model, which has {n} such variables; got a "
+            f"limit on number {constraint._c.index.max() + 1}."
+        )
+
+    bounds = [model.u_bounds, checks.unbounded(n)]
+    if takes_p:
+        bounds.append(checks.bounds_around(model.p0))
+    vectorized = plants.declared_vectorized(model) or isinstance(constraint._c, _BoxLimits)
+    c = checks.validated_function("c", constraint._c, bounds, vectorized=vectorized)
+    weight = np.full(c.size, np.nan)
+    if constraint._weight is not None:
+        weight = checks.as_vector("weight", constraint._weight, c.size, spread=True)
+    backoff = checks.as_vector("backoff", constraint._backoff, c.size, spread=True)
+    return SoftLimit(c, takes_p, constraint._on_states, weight, backoff)
+
+
+def _checked_start(model: Model, estimator: AnyEstimator, u0: ArrayLike | None) -> Start:
+    """The estimator's first (x, d), and the input before the first move."""
+    if not all(hasattr(estimator, name) for name in ("update", "x", "d")):
+        raise TypeError(f"estimator must have update, x and d; got {type(estimator).__name__}.")
+    if np.size(estimator.d) != model.nd:
+        raise ValueError(
+            f"estimator must be built on the controller's model, with nd = {model.nd}; got "
+            f"nd = {np.size(estimator.d)}. Note that with_disturbances returns a new model."
+        )
+    x = checks.as_vector("estimator.x", estimator.x, model.nx)
+    d = checks.as_vector("estimator.d", estimator.d)
+    u = checks.as_within("u0", u0, model.u_bounds)
+    _design.require_defined(model, x, u, join(d, model.p0))
+    return Start(x, u, d)
+
+
+def _check_disturbances(
+    design: Design, start: Start, described: estimators.Description | None
+) -> None:
+    """Refuse dimensions that cannot work, and warn of a design that can leave offset."""
+    model = design.model
+    if described:
+        gap = _design.disagreement(model, described.noisy.model, join(*start), design.all_ranges)
+        if gap > _design.SAME_MODEL_RTOL:
+            checks.warn(
+                "The estimator's model differs from the controller's, so the loop can settle with "
+                "offset. Build both on the same model."
+            )
+    _design.require_valid_dimensions(model)
+    if model.nd < model.ny:
+        checks.warn(
+            f"The model has fewer disturbances ({model.nd}) than measurements ({model.ny}), so the "
+            "loop can settle with offset. Add some with Model.with_disturbances."
+        )
+
+
+def first_warm_starts(design: Design, start: Start) -> WarmStarts:
+    """The SSTP's first guess is the start, or a nearby point if the inputs have no effect there."""
+    at_start = join(start.x, start.u)
+    d = join(start.d, design.model.p0)
+    xu = _design.responsive_point(design.model, start.x, start.u, d, design.all_ranges)
+    if xu is None:
+        return WarmStarts(at_start)
+    return WarmStarts(xu, has_flat_region=not np.array_equal(xu, at_start))
+
+
+def _validate(
+    design: Design, sample: Sample, described: estimators.Description | None, warm: WarmStarts
+) -> None:
+    """Refuse unstable RK4 or an undetectable design, and warn if the MHE's horizon is too short.
+
+    A rank test can fail at one point of a sound design, as for a vehicle that stands still or an
+    input in a dead zone. So a defect is reported only if it shows at each of several points.
+    """
+    model, ranges, d = design.model, design.all_ranges, sample.d[0]
+    try:
+        sample.require_finite()
+    except Failure:
+        return
+    x, u = sample.x, sample.u_prev
+    reachable = False
+    with suppress(Failure):
+        target = solve_target(design, replace(sample, notes=Notes()), warm)
+        x, u, reachable = target.x, target.u, target.reachable
+    if reachable or plants.rk4_remedy(model, sample.x, sample.u_prev, d, ranges):
+        plants.require_stable_rk4(model, x, u, d, ranges)
+
+    linears = _design.linearisations_around(model, x, u, d, ranges)
+    if not linears:
+        return
+    periods = described.periods if described else ()
+    failures = [_design.detectability_failure(at, design.stage_cost.Q, periods) for at in linears]
+    if all(failures):
+        reason = (
+            f"{_design.FREE_INTEGRATOR}."
+            if _design.has_free_integrator(linears[0])
+            else failures[0]
+        )
+        raise ValueError(f"At x = {x}, u = {u}, {reason}")
+    if described and described.window:
+        T = described.window
+        if all(_design.short_window(linear, T, described.noisy.A_d) for linear in linears):
+            checks.warn(_design.short_window(linears[0], T, described.noisy.A_d))
+        elif T < max(periods, default=0):
+            checks.warn(
+                f"The MHE's horizon ({T}) is too short for a period of {max(periods):g}: part of "
+                "a cycle looks like a drift, so any error is amplified. Give P0, or a whole period."
+            )
+
+
+def _same_bounds(now: object, before: Box) -> bool:
+    return isinstance(now, tuple) and all(map(np.array_equal, now, before))
+
+
+def _restore_state_bounds(model: Model, design: Design) -> None:
+    """The estimator relies on `x_bounds` and `d_bounds`, so a change to those is undone."""
+    x_bounds, d_bounds = design.fixed_bounds
+    if not (_same_bounds(model.x_bounds, x_bounds) and _same_bounds(model.d_bounds, d_bounds)):
+        model.x_bounds = deepcopy(x_bounds)
+        model.d_bounds = deepcopy(d_bounds)
+        checks.warn(
+            "x_bounds and d_bounds cannot change under a controller, so they were put back. Build "
+            "a new model for that; controller.retuned(...) changes the rest."
+        )
+
+
+# The internal interface for `_tuning`, `closed_loop` and `stability` -----------------------------
+
+
+class Description(NamedTuple):
+    """A controller's present design and state. `estimator` is None unless it is an MHE or EKF."""
+
+    design: Design
+    estimator: estimators.Description | None
+    u_prev: Array
+    p: Array
+
+
+def describe(controller: OffsetFreeMPC) -> Description:
+    checks.as_instance("controller", controller, OffsetFreeMPC)
+    estimator = controller._adapted._described()
+    memory = controller._memory
+    return Description(controller._as_of_now()._design, estimator, memory.u_prev, memory.p)
+
+
+class OperatingPoint(NamedTuple):
+    r_sp: Array
+    d: Array
+
+
+def operating_points(
+    controller: OffsetFreeMPC,
+    setpoints: Iterable[ArrayLike],
+    disturbances: Iterable[ArrayLike] | None,
+) -> list[OperatingPoint]:
+    """Every pair of a setpoint and a disturbance. By default, d is the current estimate."""
+    model = describe(controller).design.model
+    if disturbances is None:
+        disturbances = [controller.estimator.d]
+    each_r_sp = checks.as_list("setpoints", setpoints, model.nr)
+    each_d = checks.as_list("disturbances", disturbances, model.nd)
+    return [OperatingPoint(r_sp, d) for r_sp in each_r_sp for d in each_d]
+
+
+def reachable_targets(
+    controller: OffsetFreeMPC,
+    setpoints: Iterable[ArrayLike],
+    disturbances: Iterable[ArrayLike] | None,
+    p: ArrayLike | None,
+) -> list[Target]:
+    """The target at each operating point. Raises a ValueError if one is unreachable."""
+    targets = []
+    for r_sp, d in operating_points(controller, setpoints, disturbances):
+        target = controller.solve_target(r_sp, d, p=p)
+        if not target.reachable:
+            raise ValueError(f"setpoints must be reachable; r_sp = {r_sp} is not, with d = {d}.")
+        targets.append(target)
+    return targets
+
+
+def target_uniqueness(design: Design, target: Target) -> float:
+    """The rank margin of the SSTP's equalities and cost residuals together, in the free variables.
+
+    With full column rank, every change of steady state that keeps r = r_sp changes the cost.
+    """
+    problem = partial(target_problem, design, beta=join(target.r, target.d))
+    xu = join(target.x, target.u)
+    _, J = solvers.linearise_sstp(problem, xu, design.ranges)
+    both = np.vstack([J.equalities(axis=-2), J.cost_residuals])
+    both[np.abs(both) < jacobian_noise(both, design.ranges.scale, design.ranges.precision)] = 0
+    return rank_margin(both[:, design.ranges.low < design.ranges.high])
+
+
+def limited_states(settings: Settings) -> list[int]:
+    """The indices of the states that have a soft limit."""
+    on_states = [each._c for each in _soft_constraints(settings) if each._on_states]
+    return [i for c in on_states if isinstance(c, _BoxLimits) for i in c.index]
+
+
+# Part 3. Where we depart from the paper ==========================================================
 #
 # The paper assumes that every problem has a solution, and that r_sp and d are constant over the
-# horizon. A running plant needs an input in any case. This section handles the other cases.
+# horizon. A running plant needs an input in any case. This part handles the other cases.
+#
+# Other modules affect u too. `_running` rejects outliers, and picks the SSTP's initial guesses,
+# which select its branch of steady states. `estimators` restarts an estimate that has failed.
 
 # 1. If no steady state meets the setpoint --------------------------------------------------------
 
@@ -1612,7 +1890,9 @@ def target_status(solutions: list[TargetSolution], budget: Budget) -> str:
     return "ok" if all(later.optimal for later in solutions) else budget.failure_status()
 
 
-def points_to_steer_to(design: Design, targets: Targets, x: Array) -> Array:
+def points_to_steer_to(
+    design: Design, xu: Array, beta: Array, reachable: list[bool], x: Array
+) -> Array:
     """Each stage's (x_s, u_s), with the x_s of an unreachable target shifted toward the state x.
 
     Take a building at 20 degrees, with a setpoint of 20 and a heater that can sustain only 17. The
@@ -1620,16 +1900,14 @@ def points_to_steer_to(design: Design, targets: Targets, x: Array) -> Array:
     along the line to x, as far as that reduces the setpoint error or a soft constraint's violation,
     but not so far that another violation grows. At steady state x = x_s, and nothing changes.
     """
-    if all(targets.reachable):
-        return targets.xu
-    direction = np.zeros_like(targets.xu)
-    direction[:, : x.size] = x - targets.xu[:, : x.size]
+    direction = np.zeros_like(xu)
+    direction[:, : x.size] = x - xu[:, : x.size]
 
     # Interpolate the weighted setpoint error and the soft constraints linearly between x_s and x.
-    at_target = target_problem(design, targets.xu, targets.beta)
-    at_x = target_problem(design, targets.xu + direction, targets.beta)
+    at_target = target_problem(design, xu, beta)
+    at_x = target_problem(design, xu + direction, beta)
     with failing_in("target"):
-        weight = root(_reference_weight(design, targets.beta[0], targets.xu[0]))
+        weight = root(_reference_weight(design, beta[0], xu[0]))
     error = at_target.setpoint_error @ weight
     error_change = at_x.setpoint_error @ weight - error
     c = at_target.constraint_violation
@@ -1642,11 +1920,38 @@ def points_to_steer_to(design: Design, targets: Targets, x: Array) -> Array:
     first_violated = np.where(c_change > 0, -c / c_change, 1).min(axis=1, initial=1)
     wanted = np.maximum(np.nan_to_num(least_error), all_satisfied)
     fraction = np.clip(np.minimum(wanted, first_violated), 0, 1)
-    fraction[targets.reachable] = 0
-    return targets.xu + fraction[:, None] * direction
+    fraction[reachable] = 0
+    return xu + fraction[:, None] * direction
 
 
 # 2. If r_sp or d changes over the horizon --------------------------------------------------------
+
+
+class Targets(NamedTuple):
+    """The targets of all stages. Each array has a row for each stage, and the last row is held."""
+
+    beta: Array
+    xu: Array
+    reachable: list[bool]
+    first: Target  # the target of the present sample
+    last: Target  # the target at the end of the horizon, where the terminal ingredients apply
+
+
+def solve_moving_targets(design: Design, sample: Sample, warm: WarmStarts) -> Targets:
+    """As `solve_target`, for each stage's row of r_sp and d."""
+    beta = join(sample.r_sp, sample.d)
+    guesses = warm.guesses(sample, len(beta), design.ranges)
+    warm.targets = []
+    with failing_in("target"):
+        solutions = steady_state_of_each_stage(design, beta, guesses, sample.budget.deadline)
+    warm.targets, warm.r_sp = solutions, sample.r_sp
+    sample.notes.add("target", target_status(solutions, sample.budget))
+
+    xu = np.array([solution.z for solution in solutions])
+    reachable = [solution.feasible for solution in solutions]
+    first = as_target(design.model, solutions[0], sample.d[0])
+    last = as_target(design.model, solutions[-1], sample.d[-1])
+    return Targets(beta, xu, reachable, first, last)
 
 
 def steady_state_of_each_stage(
@@ -1675,26 +1980,35 @@ def steady_state_of_each_stage(
     return solutions
 
 
-def steady_trajectory(
-    design: Design, sample: Sample, targets: Targets, terminal: Terminal
-) -> Trajectory:
-    """The trajectory that the regulator tracks: z_s and u_s at each stage, with the terminal gain.
+def follow_moving_targets(
+    design: Design, sample: Sample, targets: Targets, warm: WarmStarts
+) -> Plan:
+    """As `solve_regulator`, with each stage's own target, and the last one's terminal ingredients.
 
-    In the paper every stage has z_s = (x_s, u_s). If the disturbance is forecast to vary, u_s must
-    vary to cancel it, and the move penalty S would resist that and leave an error. So the target of
-    u_prev is then the u_s for the previous sample's disturbance, and S weighs only the rest of the
-    move.
+    terminal_level="auto" imposes no terminal set here. The theorems do not cover this case, so the
+    set would prove nothing, and as a hard constraint it could force the plan across soft limits.
+
+    If the disturbance is forecast to vary, u_s must vary to cancel it, and the move penalty S would
+    resist that and leave an error. So the target of u_prev is then the u_s for the previous
+    sample's disturbance, and S weighs only the rest of the move.
     """
+    terminal = terminal_ingredients(design, sample, targets.last, warm)
+    if design.terminal_level == "auto":
+        terminal = replace(terminal, c_f=np.inf)
+
     nx, N = design.model.nx, design.N
-    xu = points_to_steer_to(design, targets, sample.x)
+    xu = targets.xu
+    if not all(targets.reachable):
+        xu = points_to_steer_to(design, xu, targets.beta, targets.reachable, sample.x)
     x_s, u_s = xu[:, :nx], xu[:, nx:]
 
     u_prev_s = u_s
     weighs_u_prev = terminal.P_f[nx:].any()
-    if sample.d_before is not None and len(xu) > 1 and weighs_u_prev:
+    if sample.d_before is not None and weighs_u_prev:
         with failing_in("target"):
             u_prev_s = inputs_for_earlier_disturbance(design, sample, targets)
-    return Trajectory(held(join(x_s, u_prev_s), N + 1), held(u_s, N), held(terminal.K[None], N))
+    steady = Trajectory(held(join(x_s, u_prev_s), N + 1), held(u_s, N), held(terminal.K[None], N))
+    return optimal_plan(design, sample, steady, terminal, warm)
 
 
 def inputs_for_earlier_disturbance(design: Design, sample: Sample, targets: Targets) -> Array:
@@ -1718,23 +2032,48 @@ def inputs_for_earlier_disturbance(design: Design, sample: Sample, targets: Targ
     return xu[:, nx:]
 
 
-def terminal_while_targets_move(design: Design, targets: Targets, terminal: Terminal) -> Terminal:
-    """If the stages have different targets, terminal_level="auto" imposes no terminal set.
-
-    The theorems do not cover that case, so the set would prove nothing. And as a hard constraint,
-    it could force the plan across its soft limits.
-    """
-    if len(targets.xu) > 1 and design.terminal_level == "auto":
-        return replace(terminal, c_f=np.inf)
-    return terminal
-
-
 # 3. The terminal ingredients, at any target ------------------------------------------------------
 
+ACTIVE_CONSTRAINT_RTOL = 1e-9  # a constraint is active if its slack is below this times its scale
+MAX_SCALED_DEVIATION = 100  # the search for c_f stops about this many scales from the target
+VERIFICATION_POINTS = 2000  # `sampled_level` and `stability.check` test Assumption 4 on this many
 MIN_AUTO_LEVEL_POINTS = 256  # `automatic_level` tests Assumption 4 on at least this many points
 AUTO_LEVEL_POINTS_PER_STATE = 32  # `automatic_level` tests this many points for each entry of z
 RESAMPLING_COST_RTOL = 0.2  # c_f is resampled once V_f changes by this fraction in some direction
 RESAMPLING_CAP_RATIO = 2  # c_f is resampled once `level_within_limits` changes by this factor
+
+
+def level_within_limits(
+    design: Design, target: Target, P_f: Array, K: Array, penalty_jacobian: Array
+) -> float:
+    """The largest c_f at which the terminal law obeys the input limits and linearised soft limits.
+
+    Under that law, each constraint reads  a'dz <= slack.  The maximum of a'dz over V_f <= c_f is
+    sqrt(c_f) support, where support = |a|_{P_f^-1}. So c_f is the least (slack / support)^2.
+    """
+    x, u, d = target.x, target.u, target.d
+    G, b = design.input_limits
+    slack = join(b - G @ join(x, u, u), -soft_penalties(design, x, u, d))
+    dz_to_dz_and_du = np.vstack([np.eye(len(P_f)), -K])
+    a = np.vstack([G, penalty_jacobian]) @ dz_to_dz_and_du
+    slack_scale = np.abs(a) @ design.ranges.scale_at(join(x, u))
+    slack[finite(slack) < ACTIVE_CONSTRAINT_RTOL * slack_scale] = 0
+
+    support = np.linalg.norm(a @ semi_axes(P_f), axis=1)
+    levels = (slack[support > 0] / support[support > 0]) ** 2
+    return float(levels.min(initial=np.inf))
+
+
+@exploring
+def largest_level(
+    design: Design, target: Target, terminal: Terminal, points: int = VERIFICATION_POINTS
+) -> float:
+    """The largest level, up to `terminal.c_f`, at which Assumption 4 holds on sampled points."""
+    scale = design.ranges.scale_at(join(target.x, target.u))
+    far = float(terminal.P_f.diagonal() @ (MAX_SCALED_DEVIATION * scale) ** 2)
+    dz = solvers.unit_ellipsoid_samples(terminal.P_f, terminal.K, design.W, points)
+    holds = partial(assumption_4_holds, design, target, terminal)
+    return solvers.largest_level(holds, dz, terminal.c_f, far)
 
 
 def automatic_level(
@@ -1779,7 +2118,7 @@ def weight_for_terminal_cost(design: Design, AB: Array) -> Array:
         return design.W
     nx, nu = design.model.nx, design.model.nu
     on_u_prev = np.zeros(nu)
-    if np.isfinite(design.du_max).any() and is_singular(design.stage_cost.S):
+    if design.has_rate_limits and is_singular(design.stage_cost.S):
         on_z = design.W[: nx + nu, : nx + nu]
         H = riccati_steps(AB, design.W, on_z, nx).H  # R + B'PB, the weight on u with its cost-to-go
         on_u_prev = H.diagonal()
@@ -1795,8 +2134,10 @@ def without_terminal_law(design: Design, target: Target) -> Terminal:
 
 
 def why_no_terminal_law(design: Design, target: Target, failure: Failure) -> str:
-    if plants.has_conserved_quantity(design.model, target.x, target.u, target.d, design.all_ranges):
-        return f"{failure}: {plants.CONSERVED_QUANTITY_REMEDY}"
+    if _design.has_conserved_quantity(
+        design.model, target.x, target.u, target.d, design.all_ranges
+    ):
+        return f"{failure}: {_design.CONSERVED_QUANTITY_REMEDY}"
     return str(failure)
 
 
@@ -1814,7 +2155,7 @@ def outside_terminal_set(
     return RegulatorSolution(relaxed.path, "terminal set not reached")
 
 
-# 4. Inputs that are locked by equal bounds, or are out of bounds ---------------------------------
+# 4. Inputs that have rate limits, or are locked by equal bounds ----------------------------------
 
 RATE_LIMIT_RTOL = 1e-9  # a move may exceed du_max by this fraction before the status reports it
 INPUT_ROUNDING_RTOL = 1e-12  # the rounding error allowed in u - u_prev, relative to |u|
@@ -1836,7 +2177,7 @@ def feasible_u_prev(design: Design, u_prev: Array) -> Array:
     return np.clip(u_prev, low - design.du_max, high + design.du_max)
 
 
-def input_to_apply(design: Design, sample: Sample, plan: Plan) -> Array:
+def rate_limited_input(design: Design, sample: Sample, plan: Plan) -> Array:
     """The plan's first input, clipped to the rate limits and then to the bounds, which win."""
     u = design.within_limits(plan.u[0], sample.u_prev)
     allowed = design.du_max * (1 + RATE_LIMIT_RTOL) + INPUT_ROUNDING_RTOL * np.abs(u)
@@ -1868,382 +2209,3 @@ def fallback_plan(design: Design, sample: Sample, failure: Failure, warm: WarmSt
 def _no_target(model: Model, d: Array) -> Target:
     x, u, y, r = [np.full(n, np.nan) for n in (model.nx, model.nu, model.ny, model.nr)]
     return Target(x, u, y, r, d, reachable=False)
-
-
-# From the user's arguments to a design ===========================================================
-
-
-class _Preamble(NamedTuple):
-    """What `print(controller)` needs in addition to the settings."""
-
-    first_bounds: Box  # `u_bounds` when the controller was built
-    margins: str = ""  # the comment in which `tuned` reports its robustness margins
-    additions: Sequence[str] = ()  # what `tuned` added to the model, as code
-
-    def without_margins(self) -> _Preamble:
-        """Drop the margins, which hold only for the weights and estimator that `tuned` chose."""
-        return self._replace(margins="")
-
-
-class _OriginalModel(NamedTuple):
-    """The model that `retuned` copied, and its input bounds at that time."""
-
-    model: Model
-    u_bounds: Box
-
-    def has_new_bounds_unlike(self, copied: Model) -> bool:
-        now = self.model.u_bounds
-        return not (_same_bounds(now, self.u_bounds) or _same_bounds(now, copied.u_bounds))
-
-
-def checked_design(model: Model, start: Start, settings: Settings) -> Design:
-    """Check the settings and build the design. Scales and defaults are computed at `start`."""
-    nx, nu, ny = model.nx, model.nu, model.ny
-    x, u, d = start
-    soft = [_checked_soft_limit(constraint, model) for constraint in _soft_constraints(settings)]
-
-    N = checks.as_horizon(settings.horizon, nx, nu, sum(limit.weight.size for limit in soft))
-
-    ranges = plants.model_ranges(model, x, u, d, tuning.weight_hints(model, settings, N))
-    x_scale, u_scale, _ = np.split(ranges.scale, [nx, nx + nu])
-    Q = tuning.default_Q(model, x, u, d, settings) if settings.Q is None else settings.Q
-    Q = checks.as_weight("Q", Q, nx, "nx", definite=False)
-    R = checks.as_weight("R", _or(settings.R, u_scale**-2), nu, "nu")
-    S = checks.as_weight("S", settings.S, nu, "nu", definite=False)
-    if not Q.any():
-        raise ValueError("Q must weigh at least one state; got all zeros.")
-    Qs = checks.as_weight("Qs", settings.Qs, ny, "ny", definite=False)
-    Rs = checks.as_weight("Rs", _or(settings.Rs, R), nu, "nu", definite=False)
-    y_sp = None
-    if settings.y_sp is not None:
-        y_sp = checks.as_vector("y_sp", settings.y_sp, ny, spread=True)
-
-    # A singular Q can make the terminal set unbounded. That is harmless on a linear model without
-    # soft constraints. On any other, the terminal cost is regularised with small state weights.
-    regularisation = np.zeros(nx)
-    if is_singular(Q) and (soft or not tuning.is_linear(model, join(x, u, d), ranges)):
-        with suppress(Failure):
-            linear = Linearisation(model, x, u, join(d, model.p0), ranges)
-            regularisation = tuning.regularisation_weights(Q, linear, x_scale, u_scale)
-
-    tolerance = _or(settings.tolerance, np.inf)
-    time_limit = _or(settings.time_limit, np.inf)
-    design = Design(
-        model=model,
-        all_ranges=ranges,
-        du_max=checks.as_positives("du_max", settings.du_max, nu, allow=np.inf),
-        soft=soft,
-        u_sp=checks.as_vector("u_sp", _or(settings.u_sp, u), nu, spread=True),
-        y_sp=y_sp,
-        Rs_root=root(Rs),
-        Qs_root=root(Qs),
-        N=N,
-        stage_cost=StageCost(Q, R, S),
-        terminal_level=checks.as_terminal_level(settings.terminal_level),
-        regularisation=regularisation,
-        current_measurement=bool(settings.current_measurement),
-        tolerance=checks.as_positives("tolerance", tolerance, model.nr, allow=np.inf),
-        time_limit=checks.as_positives("time_limit", time_limit, 1, allow=np.inf)[0],
-        fixed_bounds=deepcopy((model.x_bounds, model.d_bounds)),
-    )
-    return replace(
-        design, soft=[_with_default_weight(limit, design, join(d, model.p0)) for limit in soft]
-    )
-
-
-def _with_default_weight(limit: SoftLimit, design: Design, d: Array) -> SoftLimit:
-    """The soft constraint, with a weight meant to make its penalty exact if the user gave none."""
-    if not np.isnan(limit.weight).any():
-        return limit
-    alone = replace(design, soft=[limit])
-
-    def c(xu: Array) -> Array:
-        return alone.c(xu[..., : design.model.nx], xu[..., design.model.nx :], d)
-
-    return limit._replace(weight=tuning.exact_penalty_weights(c, design.W, design.ranges))
-
-
-def _or(given: ArrayLike | None, default: ArrayLike) -> ArrayLike:
-    return default if given is None else given
-
-
-def _soft_constraints(settings: Settings) -> list[SoftConstraint]:
-    """The argument `soft`, which may be one constraint or several, as a list."""
-    given: Any = settings.soft
-    constraints = list(given) if isinstance(given, list | tuple) else [given]
-    for constraint in constraints:
-        checks.as_instance("soft", constraint, SoftConstraint)
-    return constraints
-
-
-def _checked_soft_limit(constraint: SoftConstraint, model: Model) -> SoftLimit:
-    """Check a soft constraint by a trial call, which also shows how many entries c has."""
-    takes_p = not checks.takes(constraint._c, "u, y")
-    if takes_p and not model.p0.size:
-        raise ValueError("c may take (u, y, p) only if the model has p0=; this one has none.")
-
-    n = model.nx if constraint._on_states else model.ny
-    if isinstance(constraint._c, _BoxLimits) and constraint._c.index.max() >= n:
-        raise ValueError(
-            f"soft must be built on the controller's model, which has {n} such variables; got a "
-            f"limit on number {constraint._c.index.max() + 1}."
-        )
-
-    bounds = [model.u_bounds, checks.unbounded(n)]
-    if takes_p:
-        bounds.append(checks.bounds_around(model.p0))
-    vectorized = plants.declared_vectorized(model) or isinstance(constraint._c, _BoxLimits)
-    c = checks.validated_function("c", constraint._c, bounds, vectorized=vectorized)
-    weight = np.full(c.size, np.nan)
-    if constraint._weight is not None:
-        weight = checks.as_vector("weight", constraint._weight, c.size, spread=True)
-    backoff = checks.as_vector("backoff", constraint._backoff, c.size, spread=True)
-    return SoftLimit(c, takes_p, constraint._on_states, weight, backoff)
-
-
-def _checked_start(model: Model, estimator: AnyEstimator, u0: ArrayLike | None) -> Start:
-    """The estimator's first (x, d), and the input before the first move."""
-    if not all(hasattr(estimator, name) for name in ("update", "x", "d")):
-        raise TypeError(f"estimator must have update, x and d; got {type(estimator).__name__}.")
-    if np.size(estimator.d) != model.nd:
-        raise ValueError(
-            f"estimator must be built on the controller's model, with nd = {model.nd}; got "
-            f"nd = {np.size(estimator.d)}. Note that with_disturbances returns a new model."
-        )
-    x = checks.as_vector("estimator.x", estimator.x, model.nx)
-    d = checks.as_vector("estimator.d", estimator.d)
-    u = checks.as_within("u0", u0, model.u_bounds)
-    plants.require_defined(model, x, u, join(d, model.p0))
-    return Start(x, u, d)
-
-
-def _check_disturbances(design: Design, start: Start, estimator: AnyEstimator) -> None:
-    """Refuse dimensions that cannot work, and warn of a design that can leave offset."""
-    model = design.model
-    described = estimators.describe(estimator)
-    if described:
-        gap = plants.disagreement(model, described.noisy.model, join(*start), design.all_ranges)
-        if gap > plants.SAME_MODEL_RTOL:
-            checks.warn(
-                "The estimator's model differs from the controller's, so the loop can settle with "
-                "offset. Build both on the same model."
-            )
-    plants.require_valid_dimensions(model)
-    if model.nd < model.ny:
-        checks.warn(
-            f"The model has fewer disturbances ({model.nd}) than measurements ({model.ny}), so the "
-            "loop can settle with offset. Add some with Model.with_disturbances."
-        )
-
-
-@exploring
-def _warn_of_free_target(design: Design, start: Start, setpoints: Array) -> None:
-    """Warn if the SSTP leaves a state free, at the first setpoint or else at the present r."""
-    model = design.model
-    d = join(start.d, model.p0)
-    xu = _first_warm_starts(design, start).start
-    x, u = np.split(xu, [model.nx])
-    r_sp = setpoints[0] if len(setpoints) else model.reference(u, model.output(x, u, d))
-    with suppress(Failure):
-        target = solve_target(design, Sample(x, u, r_sp[None], d[None]), WarmStarts(xu)).first
-        if target.reachable and target_uniqueness(design, target) < MIN_RANK_MARGIN:
-            checks.warn(
-                "The target is not unique: many steady states meet the setpoints at the same "
-                "cost, as when an integrating level has only limits. The target can then jump "
-                "between them, and the inputs with it. Give y_sp, to say which you prefer."
-            )
-
-
-def _first_warm_starts(design: Design, start: Start) -> WarmStarts:
-    """The SSTP's first guess is the start, or a nearby point if the inputs have no effect there."""
-    at_start = join(start.x, start.u)
-    d = join(start.d, design.model.p0)
-    xu = plants.responsive_point(design.model, start.x, start.u, d, design.all_ranges)
-    if xu is None:
-        return WarmStarts(at_start)
-    return WarmStarts(xu, has_flat_region=not np.array_equal(xu, at_start))
-
-
-def _validate(design: Design, sample: Sample, estimator: AnyEstimator, warm: WarmStarts) -> None:
-    """Refuse unstable RK4 or an undetectable design, and warn if the MHE's horizon is too short.
-
-    A rank test can fail at one point of a sound design, as for a vehicle that stands still or an
-    input in a dead zone. So a defect is reported only if it shows at each of several points.
-    """
-    model, ranges, d = design.model, design.all_ranges, sample.d[0]
-    try:
-        sample.require_finite()
-    except Failure:
-        return
-    x, u = sample.x, sample.u_prev
-    reachable = False
-    first_stage = replace(sample, r_sp=sample.r_sp[:1], d=sample.d[:1], notes=Notes())
-    with suppress(Failure):
-        target = solve_target(design, first_stage, warm).first
-        x, u, reachable = target.x, target.u, target.reachable
-    if reachable or plants.rk4_remedy(model, sample.x, sample.u_prev, d, ranges):
-        plants.require_stable_rk4(model, x, u, d, ranges)
-
-    linears = plants.linearisations_around(model, x, u, d, ranges)
-    if not linears:
-        return
-    described = estimators.describe(estimator)
-    periods = described.periods if described else ()
-    failures = [plants.detectability_failure(at, design.stage_cost.Q, periods) for at in linears]
-    if all(failures):
-        reason = f"{plants.FREE_INTEGRATOR}." if linears[0].has_free_integrator() else failures[0]
-        raise ValueError(f"At x = {x}, u = {u}, {reason}")
-    if described and described.window:
-        T = described.window
-        if all(plants.short_window(linear, T, described.noisy.A_d) for linear in linears):
-            checks.warn(plants.short_window(linears[0], T, described.noisy.A_d))
-        elif T < max(periods, default=0):
-            checks.warn(
-                f"The MHE's horizon ({T}) is too short for a period of {max(periods):g}: part of "
-                "a cycle looks like a drift, so any error is amplified. Give P0, or a whole period."
-            )
-
-
-def _same_bounds(now: object, before: Box) -> bool:
-    return isinstance(now, tuple) and all(map(np.array_equal, now, before))
-
-
-def _restore_state_bounds(model: Model, design: Design) -> None:
-    """The estimator relies on `x_bounds` and `d_bounds`, so a change to those is undone."""
-    x_bounds, d_bounds = design.fixed_bounds
-    if not (_same_bounds(model.x_bounds, x_bounds) and _same_bounds(model.d_bounds, d_bounds)):
-        model.x_bounds = deepcopy(x_bounds)
-        model.d_bounds = deepcopy(d_bounds)
-        checks.warn(
-            "x_bounds and d_bounds cannot change under a controller, so they were put back. Build "
-            "a new model for that; controller.retuned(...) changes the rest."
-        )
-
-
-def _copy_of(estimator: AnyEstimator) -> AnyEstimator:
-    """An independent copy of the estimator, or the estimator itself if it cannot be copied."""
-    if estimators.describe(estimator) is not None:
-        return copy(estimator)  # shallow is enough: MHE and EKF never change their state in place
-    try:
-        return deepcopy(estimator)
-    except TypeError:
-        return estimator
-
-
-STEADY_INPUT_RTOL = 1e-6  # a plan is steady if no input moves by this fraction of its scale
-
-
-class _Planner:
-    """The three steps of `control` with the state known, for `tuned`'s closed-loop simulations."""
-
-    def __init__(self, model: Model, xud: Array, settings: Settings) -> None:
-        start = Start(*np.split(xud, [model.nx, model.nx + model.nu]))
-        self.design = checked_design(model, start, settings)
-        self.warm = _first_warm_starts(self.design, start)
-        self.d = join(start.d, model.p0)
-
-    def plan(self, x: Array, u_prev: Array, r_sp: Array) -> tuning.Planned:
-        """Solve one sample. Violations are in back-offs, so those with none are left out."""
-        design, warm = self.design, self.warm
-        sample = Sample(x, u_prev, r_sp[None], self.d[None])
-        targets = solve_target(design, sample, warm)
-        terminal = terminal_ingredients(design, sample, targets.last, warm)
-        plan = solve_regulator(design, sample, targets, terminal, warm)
-
-        u_scale = design.ranges.scale[x.size :]
-        is_steady = np.all(np.abs(plan.u - u_prev) < STEADY_INPUT_RTOL * u_scale)
-        violation = design.c(x, plan.u[0], self.d) / design.backoff
-        worst = np.max(violation, where=design.backoff > 0, initial=0)
-        target = targets.first
-        work = solvers.MAX_REGULATOR_ITERATIONS - sample.budget.iterations
-        return tuning.Planned(
-            plan.x, plan.u, target.u, target.reachable, bool(is_steady), worst, work
-        )
-
-    def shift(self, samples: int) -> None:
-        self.warm.shift(samples)
-
-
-def _equations_for_tuning() -> tuning.PaperEquations:
-    """The paper's equations, passed to `_tuning` so that it need not state them again."""
-
-    def target_jacobians(model: Model, xud: Array, settings: Settings) -> TargetTerms:
-        """The SSTP's Jacobians in (x, u, d), from which the tuning finds the target's gain in d."""
-        start = Start(*np.split(xud, [model.nx, model.nx + model.nu]))
-        design = checked_design(model, start, settings)
-
-        def sstp_terms(xud: Array) -> TargetTerms:
-            xu, d = np.split(xud, [model.nx + model.nu], axis=-1)
-            r_sp = np.zeros((*d.shape[:-1], model.nr))
-            return target_problem(design, xu, join(r_sp, d, model.p0))
-
-        _, jacobians = solvers.linearise_sstp(sstp_terms, xud, design.all_ranges)
-        return jacobians
-
-    def limited_states(settings: Settings) -> list[int]:
-        on_states = [each._c for each in _soft_constraints(settings) if each._on_states]
-        return [i for c in on_states if isinstance(c, _BoxLimits) for i in c.index]
-
-    return tuning.PaperEquations(
-        stage_weight=lambda Q, R, S: StageCost(Q, R, S).W,
-        terminal_matrix=terminal_matrix,
-        target_jacobians=target_jacobians,
-        joint_model=estimators.joint_model,
-        steady_kalman=estimators.steady_kalman,
-        planner=_Planner,
-        limited_states=limited_states,
-    )
-
-
-# The internal interface for `closed_loop` and `stability` ========================================
-
-
-class Description(NamedTuple):
-    """A controller's present design and state. `estimator` is None unless it is an MHE or EKF."""
-
-    design: Design
-    estimator: estimators.Description | None
-    u_prev: Array
-    p: Array
-
-
-def describe(controller: OffsetFreeMPC) -> Description:
-    checks.as_instance("controller", controller, OffsetFreeMPC)
-    estimator = estimators.describe(controller.estimator)
-    memory = controller._memory
-    return Description(controller._refreshed_design(), estimator, memory.u_prev, memory.p)
-
-
-class OperatingPoint(NamedTuple):
-    r_sp: Array
-    d: Array
-
-
-def operating_points(
-    controller: OffsetFreeMPC,
-    setpoints: Iterable[ArrayLike],
-    disturbances: Iterable[ArrayLike] | None,
-) -> list[OperatingPoint]:
-    """Every pair of a setpoint and a disturbance. By default, d is the current estimate."""
-    model = describe(controller).design.model
-    if disturbances is None:
-        disturbances = [controller.estimator.d]
-    each_r_sp = checks.as_list("setpoints", setpoints, model.nr)
-    each_d = checks.as_list("disturbances", disturbances, model.nd)
-    return [OperatingPoint(r_sp, d) for r_sp in each_r_sp for d in each_d]
-
-
-def reachable_targets(
-    controller: OffsetFreeMPC,
-    setpoints: Iterable[ArrayLike],
-    disturbances: Iterable[ArrayLike] | None,
-    p: ArrayLike | None,
-) -> list[Target]:
-    """The target at each operating point. Raises a ValueError if one is unreachable."""
-    targets = []
-    for r_sp, d in operating_points(controller, setpoints, disturbances):
-        target = controller.solve_target(r_sp, d, p=p)
-        if not target.reachable:
-            raise ValueError(f"setpoints must be reachable; r_sp = {r_sp} is not, with d = {d}.")
-        targets.append(target)
-    return targets

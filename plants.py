@@ -6,16 +6,19 @@
 The references r are the controlled variables. d is the integrating disturbance: it is estimated,
 and gives integral action. The plant's w holds the true disturbances, parameter errors and noise.
 
-In order: `Model`, `Plant` and RK4; the linearised model with its rank tests (Section 7), and the
-choice of a disturbance model; the paper's two systems (Section 8). Then, beyond the paper: added
-disturbances, dead time, ramps and sinusoids in d, and checks of a model.
+Part 1 is the paper: RK4, its two systems (Section 8), and the linearised model with the matrices M1
+and M2 (Section 7). A reader of the paper can stop there. Part 2 has the classes `Model` and
+`Plant`, and part 3 what we add: disturbance models, dead time and a test of RK4's stability.
+
+For part 1, it is enough to know that the two classes hold the functions above and check their
+arguments. `step` is f or f_P, `output` is h or h_P, and `reference` is g, with r = y by default.
+`from_ode` makes f from a differential equation, by `rk4`.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,15 +32,11 @@ import _checks as checks
 from _checks import Bounds, Box, Equations, Function
 from _numerics import (
     INTEGRATOR_POLE_ATOL,
-    INWARD_MOVE_FRACTION,
     MIN_RANK_MARGIN,
-    RESPONSE_SAMPLES,
-    TINY,
     Array,
     Batched,
     CaughtErrors,
     Failure,
-    Mask,
     Ranges,
     ScaleHints,
     broadcast_to_batch,
@@ -56,7 +55,232 @@ from _numerics import (
 __all__ = ["Model", "Plant", "cstr", "pendulum"]
 
 
-# The model and the plant (Section 2) =============================================================
+# Part 1. The paper ===============================================================================
+
+
+def rk4(F: Equations, dt: float, substeps: int, x: Array, *held: Array) -> Array:
+    """Integrate dx/dt = F(x, *held) over `dt`, by the classical Runge-Kutta method."""
+    h = dt / substeps
+    for _ in range(substeps):
+        k1 = F(x, *held)
+        k2 = F(x + h / 2 * k1, *held)
+        k3 = F(x + h / 2 * k2, *held)
+        k4 = F(x + h * k3, *held)
+        x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+    return x
+
+
+# The paper's systems (Section 8) -----------------------------------------------------------------
+
+
+def pendulum() -> tuple[Model, Plant]:
+    """Build the model and the plant of the paper's pendulum (Section 8.1).
+
+    x is (angle, angular velocity), with the angle in radians from upright. The motor voltage u lies
+    in [-1, 1], r = y, and the sample time is 0.1. The plant is
+
+        dx1/dt = x2,    dx2/dt = sin(x1) - w1^2 x2 + (5 + w2) u + w3,    y = x1 + w4
+
+    Returns
+    -------
+    model : Model
+        One Euler step of those equations, with w = (0, 0, d, 0).
+    plant : Plant
+        Four RK4 steps in each sample. Its w is (air resistance, error in the motor gain, torque,
+        measurement noise).
+
+    Examples
+    --------
+    >>> from plants import pendulum
+    >>> model, plant = pendulum()
+    >>> model.names["x"], model.names["d"], plant.dt
+    (['angle', 'velocity'], ['torque'], 0.1)
+    """
+    model = Model(
+        _pendulum_f,
+        _pendulum_h,
+        nx=2,
+        nu=1,
+        nd=1,
+        u_bounds=(-1, 1),
+        vectorized=True,
+        dt=0.1,
+        names={"x": ["angle", "velocity"], "u": ["voltage"], "d": ["torque"], "y": ["angle"]},
+    )
+    return model, Plant.from_ode(_pendulum_F, _pendulum_h_P, dt=0.1, substeps=4)
+
+
+def _pendulum_F(x: Array, u: Array, w: Array | Sequence[Any]) -> Array:
+    angle, velocity = x[0], x[1]
+    air_resistance, gain_error, torque = w[0], w[1], w[2]
+    acceleration = np.sin(angle) - air_resistance**2 * velocity + (5 + gain_error) * u[0] + torque
+    return np.array([velocity, acceleration])
+
+
+def _pendulum_f(x: Array, u: Array, d: Array) -> Array:
+    return x + 0.1 * _pendulum_F(x, u, (0, 0, d[0]))
+
+
+def _pendulum_h(x: Array, u: Array, d: Array) -> Array:
+    return x[:1]
+
+
+def _pendulum_h_P(x: Array, u: Array, w: Array) -> Array:
+    return x[:1] + w[3]
+
+
+CSTR_MAX_CONCENTRATION = 1.05  # the highest feed concentration for any w in the paper's set
+CSTR_MIN_TEMPERATURE = 1e-3  # positive, as the Arrhenius term divides by the temperature
+
+
+def cstr() -> tuple[Model, Plant]:
+    """Build the model and the plant of the paper's continuous stirred-tank reactor (Section 8.2).
+
+    All variables are dimensionless. x is (concentration, temperature), the coolant flow u lies in
+    [0, 2], r = y, and the sample time is 1. With rate = 300 exp(-(5 - w2) / x2) x1, the plant is
+
+        dx1/dt = (1 + w1 - x1) / 20 - rate
+        dx2/dt = (0.3947 - x2) / 20 + rate - 0.117 u (x2 - 0.3816 - w3),    y = x2 + w4
+
+    Returns
+    -------
+    model : Model
+        One Euler step of those equations, with w = (0, 0, d, 0). Its bounds are |d| <= 0.1,
+        0 <= x1 <= 1.05 and x2 >= 0.001.
+    plant : Plant
+        Ten RK4 steps in each sample. Its w is (rise in feed concentration, fall in activation
+        energy, rise in coolant temperature, measurement noise). That follows the paper's equations;
+        its text numbers w otherwise.
+    """
+    model = Model(
+        _cstr_f,
+        _cstr_h,
+        nx=2,
+        nu=1,
+        nd=1,
+        u_bounds=(0, 2),
+        x_bounds=([0, CSTR_MIN_TEMPERATURE], [CSTR_MAX_CONCENTRATION, np.inf]),
+        d_bounds=(-0.1, 0.1),
+        vectorized=True,
+        dt=1,
+        names={
+            "x": ["concentration", "temperature"],
+            "u": ["coolant flow"],
+            "d": ["coolant offset"],
+            "y": ["temperature"],
+        },
+    )
+    return model, Plant.from_ode(_cstr_F, _cstr_h_P, dt=1, substeps=10)
+
+
+def _cstr_F(x: Array, u: Array, w: Array | Sequence[Any]) -> Array:
+    theta, k, M, x_f, x_c, gamma = 20, 300, 5, 0.3947, 0.3816, 0.117
+    x1, x2 = x[0], x[1]
+    reaction = k * np.exp((w[1] - M) / x2) * x1
+    cooling = gamma * u[0] * (x2 - x_c - w[2])
+    return np.array([(1 + w[0] - x1) / theta - reaction, (x_f - x2) / theta + reaction - cooling])
+
+
+def _cstr_f(x: Array, u: Array, d: Array) -> Array:
+    return x + _cstr_F(x, u, (0, 0, d[0]))
+
+
+def _cstr_h(x: Array, u: Array, d: Array) -> Array:
+    return x[1:]
+
+
+def _cstr_h_P(x: Array, u: Array, w: Array) -> Array:
+    return x[1:] + w[3]
+
+
+# The linearised model (Section 7) ----------------------------------------------------------------
+
+MARGINAL_POLE_ATOL = 1e-8  # a pole this close to the unit circle counts as unstable
+
+
+class Linearisation:
+    """The model linearised at (x, u, d) by finite differences, in deviation variables:
+
+        x+ = A x + B u + B_d d,      y = C x + D u + C_d d,      r = H_u u + H_y y
+
+    Entries of A, B, B_d, C, D and C_d that lie within the finite-difference error are set to zero.
+    Each rank test returns a `rank_margin` from 0 to 1. Below MIN_RANK_MARGIN, the test fails.
+    """
+
+    def __init__(self, model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> None:
+        nx, nu = model.nx, model.nu
+        d, p = np.split(d, [model.nd])
+        xud = join(x, u, d)
+        scale = ranges.scale_at(xud)
+        value, J = linearise(partial(next_state_and_output, model, p), xud, ranges)
+        J_error = jacobian_noise(J, scale, ranges.precision)
+        J[np.abs(J) < J_error] = 0
+        self._A_diagonal_error = J_error.diagonal()[:nx]
+        self.A, self.B, self.B_d = np.split(J[:nx], [nx, nx + nu], axis=1)
+        self.C, self.D, self.C_d = np.split(J[nx:], [nx, nx + nu], axis=1)
+
+        y = value[nx:]
+        y_terms = np.abs(J[nx:]) @ scale
+        self.y_scale = np.where(y_terms > 0, y_terms, 1)
+        y_ranges = Ranges.unbounded(self.y_scale, y, ranges.precision)
+        g = model.reference
+        self.H_u = finite(jacobian(lambda u: g(u, y), u, ranges[nx : nx + nu]))
+        self.H_y = finite(
+            jacobian(lambda y: g(broadcast_to_batch(y.shape[:-1], u), y), y, y_ranges)
+        )
+
+    @property
+    def M1(self) -> Array:
+        """Lemma 1's matrix. With full row rank, every nearby setpoint has a steady state."""
+        H_u, H_y = self.H_u, self.H_y
+        return np.block([[self.A_minus(1), self.B], [H_y @ self.C, H_y @ self.D + H_u]])
+
+    @property
+    def M2(self) -> Array:
+        """Lemma 2's matrix. If it is invertible, each steady (u, y) determines a unique (x, d)."""
+        return self.M2_at(1)
+
+    def M2_at(self, pole: complex) -> Array:
+        """M2 for a disturbance d+ = pole d. The paper's is constant, and so has its pole at 1."""
+        return np.block([[self.A_minus(pole), self.B_d], [self.C, self.C_d]])
+
+    def A_minus(self, pole: complex) -> Array:
+        """A - pole I, with diagonal entries within the finite-difference error set to zero."""
+        M = self.A - pole * np.eye(len(self.A))
+        negligible = np.abs(M.diagonal()) <= self._A_diagonal_error
+        return np.where(np.diag(negligible), 0, M)
+
+    @property
+    def r_jacobian(self) -> Array:
+        """The Jacobian of the references r with respect to (x, u)."""
+        return self.M1[len(self.A) :]
+
+    def stabilisability(self) -> float:
+        """Hautus (PBH) test: [A - pole I, B] has full row rank at each unstable pole."""
+        tests = [np.hstack([self.A_minus(pole), self.B]).T for pole in self.unstable_poles()]
+        return min(map(rank_margin, tests), default=1.0)
+
+    def detectability(self, C: Array) -> float:
+        """Hautus (PBH) test: [A - pole I; C] has full column rank at each unstable pole."""
+        tests = [np.vstack([self.A_minus(pole), C]) for pole in self.unstable_poles()]
+        return min(map(rank_margin, tests), default=1.0)
+
+    def unstable_poles(self) -> list[complex]:
+        """The eigenvalues of A on or outside the unit circle, and exactly 1 if any is near it."""
+        poles = [pole for pole in np.linalg.eigvals(self.A) if abs(pole) > 1 - MARGINAL_POLE_ATOL]
+        if any(abs(pole - 1) < INTEGRATOR_POLE_ATOL for pole in poles):
+            poles.append(1.0)
+        return poles
+
+
+def next_state_and_output(model: Model, p: Array, xud: Array) -> Array:
+    """(x+, y) as one function of (x, u, d)."""
+    x, u, d = np.split(xud, [model.nx, model.nx + model.nu], axis=-1)
+    d = join(d, p)
+    return join(model.step(x, u, d), model.output(x, u, d))
+
+
+# Part 2. The model and the plant =================================================================
 
 
 class Model:
@@ -681,21 +905,6 @@ def needs_more_substeps(plant: Plant, x: Array, u: Array, w: Array) -> bool:
     return is_too_coarse(x, x_next, x_finer, PLANT_INTEGRATION_RTOL, rounding)
 
 
-# RK4 =============================================================================================
-
-
-def rk4(F: Equations, dt: float, substeps: int, x: Array, *held: Array) -> Array:
-    """Integrate dx/dt = F(x, *held) over `dt`, by the classical Runge-Kutta method."""
-    h = dt / substeps
-    for _ in range(substeps):
-        k1 = F(x, *held)
-        k2 = F(x + h / 2 * k1, *held)
-        k3 = F(x + h / 2 * k2, *held)
-        k4 = F(x + h * k3, *held)
-        x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-    return x
-
-
 def is_too_coarse(x: Array, coarse: Array, fine: Array, rtol: float, atol: Array) -> bool:
     """Step doubling: whether twice the substeps change some x+ by more than rtol |x+ - x| + atol.
 
@@ -726,128 +935,105 @@ class SampledODE:
         return cls(checks.as_function("F", F, arguments), checks.as_positive("dt", dt), count)
 
 
-# The linearised model (Section 7) ================================================================
+@exploring
+def model_ranges(
+    model: Model, x: Array, u: Array, d: Array, hints: ScaleHints | None = None
+) -> Ranges:
+    """The scales and bounds of (x, u, d) about an operating point. Here `d` does not include p."""
+    checks.require_few_states(
+        "An estimator or a controller", model.nx + model.nd, checks.MAX_STATES
+    )
+    low, high = np.hstack([state_bounds(model), model.u_bounds, model.d_bounds])
+    function = partial(next_state_and_output, model, model.p0)
+    return typical_ranges(
+        function, join(x, u, d), low, high, nx=model.nx, nu=model.nu, hints=hints or ScaleHints()
+    )
 
-MARGINAL_POLE_ATOL = 1e-8  # a pole this close to the unit circle counts as unstable
-# To limit its cost, the observability rank test shortens a long window until T * nx is about this.
-MAX_OBSERVABILITY_UNKNOWNS = 300
-MIN_INPUT_DISTURBANCE_MARGIN = 1e-3  # M2's rank margin must exceed this to add an input disturbance
+
+@dataclass(frozen=True)
+class LinearMap:
+    """The f or h of a linear model: the matrix M times (x, u, p). It is always vectorized."""
+
+    M: Array
+
+    def __call__(self, x: Array, u: Array, d: Array, *p: Array) -> Array:
+        return self.M @ np.concatenate([x, u, *p])
 
 
-class Linearisation:
-    """The model linearised at (x, u, d) by finite differences, in deviation variables:
+def _next_state(f: Equations, x: Array, u: Array, w: Array) -> Array:
+    return checks.call("the plant's f", f, x.shape, x, u, w)
 
-        x+ = A x + B u + B_d d,      y = C x + D u + C_d d,      r = H_u u + H_y y
 
-    Entries of A, B, B_d, C, D and C_d that lie within the finite-difference error are set to zero.
-    Each rank test returns a `rank_margin` from 0 to 1. Below MIN_RANK_MARGIN, the test fails.
+def _all_outputs(u: Array, y: Array) -> Array:
+    return y
+
+
+def _split_off_p(n_p: int, function: Callable[..., Array], x: Array, u: Array, d: Array) -> Array:
+    return function(x, u, d[:-n_p], d[-n_p:])
+
+
+def _checked_names(model: Model, given: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    """Check the given labels, and add defaults. A reference equal to an output takes its label."""
+    checks.as_instance("names", given, Mapping)
+    counts = {"x": model.nx, "u": model.nu, "d": model.nd, "y": model.ny, "r": model.nr}
+    names = {key: [f"{key}{i + 1}" for i in range(n)] for key, n in counts.items()}
+    for key, labels in given.items():
+        if key not in counts:
+            raise ValueError(f"names must have keys among {list(counts)}; got {key!r}.")
+        names[key] = [str(label) for label in np.atleast_1d(labels)]
+        if len(names[key]) != counts[key]:
+            raise ValueError(f"names[{key!r}] must list {counts[key]} names; got {labels!r}.")
+
+    if "r" not in given:
+        y = checks.trial_points(checks.unbounded(model.ny))
+        r = model.reference(checks.trial_points(model.u_bounds), y)
+        always_equal = (r[:, :, None] == y[:, None, :]).all(axis=0)
+        for i, j in np.argwhere(always_equal):
+            names["r"][i] = names["y"][j]
+    return names
+
+
+def with_own_bounds(model: Model, u_bounds: object) -> Model:
+    """A copy of the model with these input bounds. It has no bound arrays in common with it."""
+    other = copy(model)
+    other.u_bounds = u_bounds
+    other.x_bounds = deepcopy(model.x_bounds)
+    other.d_bounds = deepcopy(model.d_bounds)
+    return other
+
+
+# To find which references depend on a missing output y_i, it is perturbed by this * max(|y_i|, 1).
+MISSING_OUTPUT_STEP = 1e-6
+
+
+def measured_reference(model: Model, u: Array, y: Array, x: Array, d: Array) -> Array:
+    """r = g(u, y), with NaN for each reference that depends on a missing measurement.
+
+    g is never called with NaN. Each missing entry of y is filled with the model's output at
+    (x, u, d), and is then perturbed to find which references depend on it.
     """
+    missing = np.isnan(y)
+    if not missing.any():
+        return model.reference(u, y)
+    y_filled = np.where(missing, model.output(x, u, d), y)
+    if missing.all() or not np.isfinite(y_filled).all():
+        return np.full(model.nr, np.nan)
+    steps = np.diag(MISSING_OUTPUT_STEP * np.maximum(np.abs(y_filled), 1))[missing]
+    r = model.reference(u, y_filled)
+    r_perturbed = model.reference(np.tile(u, (len(steps), 1)), y_filled + steps)
+    return np.where((r_perturbed == r).all(axis=0), r, np.nan)
 
-    def __init__(self, model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> None:
-        nx, nu = model.nx, model.nu
-        d, p = np.split(d, [model.nd])
-        xud = join(x, u, d)
-        scale = ranges.scale_at(xud)
-        value, J = linearise(partial(next_state_and_output, model, p), xud, ranges)
-        J_error = jacobian_noise(J, scale, ranges.precision)
-        J[np.abs(J) < J_error] = 0
-        self._A_diagonal_error = J_error.diagonal()[:nx]
-        self.A, self.B, self.B_d = np.split(J[:nx], [nx, nx + nu], axis=1)
-        self.C, self.D, self.C_d = np.split(J[nx:], [nx, nx + nu], axis=1)
 
-        y = value[nx:]
-        y_terms = np.abs(J[nx:]) @ scale
-        self.y_scale = np.where(y_terms > 0, y_terms, 1)
-        y_ranges = Ranges.unbounded(self.y_scale, y, ranges.precision)
-        g = model.reference
-        self.H_u = finite(jacobian(lambda u: g(u, y), u, ranges[nx : nx + nu]))
-        self.H_y = finite(
-            jacobian(lambda y: g(broadcast_to_batch(y.shape[:-1], u), y), y, y_ranges)
-        )
+def declared_vectorized(model: Model) -> bool:
+    """Whether the user gave `vectorized=True`, which then covers soft constraints too."""
+    return model._declared_vectorized
 
-    @property
-    def M1(self) -> Array:
-        """Lemma 1's matrix. With full row rank, every nearby setpoint has a steady state."""
-        H_u, H_y = self.H_u, self.H_y
-        return np.block([[self.A_minus(1), self.B], [H_y @ self.C, H_y @ self.D + H_u]])
 
-    @property
-    def M2(self) -> Array:
-        """Lemma 2's matrix. If it is invertible, each steady (u, y) determines a unique (x, d)."""
-        return self.M2_at(1)
+# Part 3. Beyond the paper ========================================================================
 
-    def M2_at(self, pole: complex) -> Array:
-        """M2 for a disturbance d+ = pole d. The paper's is constant, and so has its pole at 1."""
-        return np.block([[self.A_minus(pole), self.B_d], [self.C, self.C_d]])
+# Where to put the disturbances -------------------------------------------------------------------
 
-    def A_minus(self, pole: complex) -> Array:
-        """A - pole I, with diagonal entries within the finite-difference error set to zero."""
-        M = self.A - pole * np.eye(len(self.A))
-        negligible = np.abs(M.diagonal()) <= self._A_diagonal_error
-        return np.where(np.diag(negligible), 0, M)
-
-    @property
-    def r_jacobian(self) -> Array:
-        """The Jacobian of the references r with respect to (x, u)."""
-        return self.M1[len(self.A) :]
-
-    def sinusoid_observability(self, period: float) -> float:
-        """Hautus (PBH) test that a sinusoidal d of this period, in samples, is observable."""
-        return rank_margin(self.M2_at(np.exp(2j * np.pi / period)))
-
-    def stabilisability(self) -> float:
-        """Hautus (PBH) test: [A - pole I, B] has full row rank at each unstable pole."""
-        tests = [np.hstack([self.A_minus(pole), self.B]).T for pole in self.unstable_poles()]
-        return min(map(rank_margin, tests), default=1.0)
-
-    def detectability(self, C: Array) -> float:
-        """Hautus (PBH) test: [A - pole I; C] has full column rank at each unstable pole."""
-        tests = [np.vstack([self.A_minus(pole), C]) for pole in self.unstable_poles()]
-        return min(map(rank_margin, tests), default=1.0)
-
-    def has_free_integrator(self) -> bool:
-        """Whether M1 lacks rank, and r does not depend on some integrating state.
-
-        With a position and a speed, the only steady states have zero speed. So a setpoint on the
-        speed alone cannot be met, although nothing prevents the plant from following it.
-        """
-        C_r = self.r_jacobian[:, : len(self.A)]
-        unobservable = rank_margin(np.vstack([self.A_minus(1), C_r])) < MIN_RANK_MARGIN
-        singular = rank_margin(self.M1.T) < MIN_RANK_MARGIN <= self.stabilisability()
-        return unobservable and singular
-
-    def unstable_poles(self) -> list[complex]:
-        """The eigenvalues of A on or outside the unit circle, and exactly 1 if any is near it."""
-        poles = [pole for pole in np.linalg.eigvals(self.A) if abs(pole) > 1 - MARGINAL_POLE_ATOL]
-        if any(abs(pole - 1) < INTEGRATOR_POLE_ATOL for pole in poles):
-            poles.append(1.0)
-        return poles
-
-    def observability(self, T: int, A_d: Array) -> float:
-        """Rank test that T samples of y determine x and the disturbance state m, with m+ = A_d m.
-
-        d is the first nd entries of m. The test is for full column rank of these equations over
-        j = 0..T-1, in the unknowns x(0..T) and m(0):
-
-            A x(j) - x(j + 1) + B_d d(j) = 0,      C x(j) + C_d d(j) = y(j)
-        """
-        nx, nd = self.B_d.shape
-        nm = len(A_d)
-        if nm == nd:
-            T = min(T, nx + nd)  # later samples add no rank (Cayley-Hamilton)
-        else:
-            # A long window is needed to tell a slow sinusoid from a constant numerically.
-            T = min(T, max(nx + nm, MAX_OBSERVABILITY_UNKNOWNS // nx))
-
-        d_from_m0 = np.array([np.eye(nd, nm) @ np.linalg.matrix_power(A_d, j) for j in range(T)])
-        current = np.eye(T, T + 1)
-        following = np.eye(T, T + 1, 1)
-        dynamics = np.kron(current, self.A) - np.kron(following, np.eye(nx))
-        equations = [
-            [dynamics, np.concatenate(self.B_d @ d_from_m0)],
-            [np.kron(current, self.C), np.concatenate(self.C_d @ d_from_m0)],
-        ]
-        return rank_margin(np.block(equations))
+MIN_INPUT_DISTURBANCE_MARGIN = 1e-3  # M2's rank margin must exceed this to add an input disturbance
 
 
 class DisturbancePlacement(NamedTuple):
@@ -904,152 +1090,7 @@ def _independent_columns(M: Array, candidates: Array, min_margin: float) -> list
     return sorted(chosen)
 
 
-def next_state_and_output(model: Model, p: Array, xud: Array) -> Array:
-    """(x+, y) as one function of (x, u, d)."""
-    x, u, d = np.split(xud, [model.nx, model.nx + model.nu], axis=-1)
-    d = join(d, p)
-    return join(model.step(x, u, d), model.output(x, u, d))
-
-
-@exploring
-def model_ranges(
-    model: Model, x: Array, u: Array, d: Array, hints: ScaleHints | None = None
-) -> Ranges:
-    """The scales and bounds of (x, u, d) about an operating point. Here `d` does not include p."""
-    checks.require_few_states(
-        "An estimator or a controller", model.nx + model.nd, checks.MAX_STATES
-    )
-    low, high = np.hstack([state_bounds(model), model.u_bounds, model.d_bounds])
-    function = partial(next_state_and_output, model, model.p0)
-    return typical_ranges(
-        function, join(x, u, d), low, high, nx=model.nx, nu=model.nu, hints=hints or ScaleHints()
-    )
-
-
-# The paper's systems (Section 8) =================================================================
-
-
-def pendulum() -> tuple[Model, Plant]:
-    """Build the model and the plant of the paper's pendulum (Section 8.1).
-
-    x is (angle, angular velocity), with the angle in radians from upright. The motor voltage u lies
-    in [-1, 1], r = y, and the sample time is 0.1. The plant is
-
-        dx1/dt = x2,    dx2/dt = sin(x1) - w1^2 x2 + (5 + w2) u + w3,    y = x1 + w4
-
-    Returns
-    -------
-    model : Model
-        One Euler step of those equations, with w = (0, 0, d, 0).
-    plant : Plant
-        Four RK4 steps in each sample. Its w is (air resistance, error in the motor gain, torque,
-        measurement noise).
-
-    Examples
-    --------
-    >>> from plants import pendulum
-    >>> model, plant = pendulum()
-    >>> model.names["x"], model.names["d"], plant.dt
-    (['angle', 'velocity'], ['torque'], 0.1)
-    """
-    model = Model(
-        _pendulum_f,
-        _pendulum_h,
-        nx=2,
-        nu=1,
-        nd=1,
-        u_bounds=(-1, 1),
-        vectorized=True,
-        dt=0.1,
-        names={"x": ["angle", "velocity"], "u": ["voltage"], "d": ["torque"], "y": ["angle"]},
-    )
-    return model, Plant.from_ode(_pendulum_F, _pendulum_h_P, dt=0.1, substeps=4)
-
-
-def _pendulum_F(x: Array, u: Array, w: Array | Sequence[Any]) -> Array:
-    angle, velocity = x[0], x[1]
-    air_resistance, gain_error, torque = w[0], w[1], w[2]
-    acceleration = np.sin(angle) - air_resistance**2 * velocity + (5 + gain_error) * u[0] + torque
-    return np.array([velocity, acceleration])
-
-
-def _pendulum_f(x: Array, u: Array, d: Array) -> Array:
-    return x + 0.1 * _pendulum_F(x, u, (0, 0, d[0]))
-
-
-def _pendulum_h(x: Array, u: Array, d: Array) -> Array:
-    return x[:1]
-
-
-def _pendulum_h_P(x: Array, u: Array, w: Array) -> Array:
-    return x[:1] + w[3]
-
-
-CSTR_MAX_CONCENTRATION = 1.05  # the highest feed concentration for any w in the paper's set
-CSTR_MIN_TEMPERATURE = 1e-3  # positive, as the Arrhenius term divides by the temperature
-
-
-def cstr() -> tuple[Model, Plant]:
-    """Build the model and the plant of the paper's continuous stirred-tank reactor (Section 8.2).
-
-    All variables are dimensionless. x is (concentration, temperature), the coolant flow u lies in
-    [0, 2], r = y, and the sample time is 1. With rate = 300 exp(-(5 - w2) / x2) x1, the plant is
-
-        dx1/dt = (1 + w1 - x1) / 20 - rate
-        dx2/dt = (0.3947 - x2) / 20 + rate - 0.117 u (x2 - 0.3816 - w3),    y = x2 + w4
-
-    Returns
-    -------
-    model : Model
-        One Euler step of those equations, with w = (0, 0, d, 0). Its bounds are |d| <= 0.1,
-        0 <= x1 <= 1.05 and x2 >= 0.001.
-    plant : Plant
-        Ten RK4 steps in each sample. Its w is (rise in feed concentration, fall in activation
-        energy, rise in coolant temperature, measurement noise). That follows the paper's equations;
-        its text numbers w otherwise.
-    """
-    model = Model(
-        _cstr_f,
-        _cstr_h,
-        nx=2,
-        nu=1,
-        nd=1,
-        u_bounds=(0, 2),
-        x_bounds=([0, CSTR_MIN_TEMPERATURE], [CSTR_MAX_CONCENTRATION, np.inf]),
-        d_bounds=(-0.1, 0.1),
-        vectorized=True,
-        dt=1,
-        names={
-            "x": ["concentration", "temperature"],
-            "u": ["coolant flow"],
-            "d": ["coolant offset"],
-            "y": ["temperature"],
-        },
-    )
-    return model, Plant.from_ode(_cstr_F, _cstr_h_P, dt=1, substeps=10)
-
-
-def _cstr_F(x: Array, u: Array, w: Array | Sequence[Any]) -> Array:
-    theta, k, M, x_f, x_c, gamma = 20, 300, 5, 0.3947, 0.3816, 0.117
-    x1, x2 = x[0], x[1]
-    reaction = k * np.exp((w[1] - M) / x2) * x1
-    cooling = gamma * u[0] * (x2 - x_c - w[2])
-    return np.array([(1 + w[0] - x1) / theta - reaction, (x_f - x2) / theta + reaction - cooling])
-
-
-def _cstr_f(x: Array, u: Array, d: Array) -> Array:
-    return x + _cstr_F(x, u, (0, 0, d[0]))
-
-
-def _cstr_h(x: Array, u: Array, d: Array) -> Array:
-    return x[1:]
-
-
-def _cstr_h_P(x: Array, u: Array, w: Array) -> Array:
-    return x[1:] + w[3]
-
-
-# Beyond the paper: added disturbances, dead time and disturbance dynamics ========================
+# Added disturbances, dead time and disturbance dynamics ------------------------------------------
 # The wrappers of f and h are not closures, so that a model can be pickled for another process.
 
 
@@ -1155,61 +1196,9 @@ class DisturbanceDynamics(NamedTuple):
         )
 
 
-@dataclass(frozen=True)
-class LinearMap:
-    """The f or h of a linear model: the matrix M times (x, u, p). It is always vectorized."""
-
-    M: Array
-
-    def __call__(self, x: Array, u: Array, d: Array, *p: Array) -> Array:
-        return self.M @ np.concatenate([x, u, *p])
-
-
-def _next_state(f: Equations, x: Array, u: Array, w: Array) -> Array:
-    return checks.call("the plant's f", f, x.shape, x, u, w)
-
-
-def _all_outputs(u: Array, y: Array) -> Array:
-    return y
-
-
-def _split_off_p(n_p: int, function: Callable[..., Array], x: Array, u: Array, d: Array) -> Array:
-    return function(x, u, d[:-n_p], d[-n_p:])
-
-
-def _checked_names(model: Model, given: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
-    """Check the given labels, and add defaults. A reference equal to an output takes its label."""
-    checks.as_instance("names", given, Mapping)
-    counts = {"x": model.nx, "u": model.nu, "d": model.nd, "y": model.ny, "r": model.nr}
-    names = {key: [f"{key}{i + 1}" for i in range(n)] for key, n in counts.items()}
-    for key, labels in given.items():
-        if key not in counts:
-            raise ValueError(f"names must have keys among {list(counts)}; got {key!r}.")
-        names[key] = [str(label) for label in np.atleast_1d(labels)]
-        if len(names[key]) != counts[key]:
-            raise ValueError(f"names[{key!r}] must list {counts[key]} names; got {labels!r}.")
-
-    if "r" not in given:
-        y = checks.trial_points(checks.unbounded(model.ny))
-        r = model.reference(checks.trial_points(model.u_bounds), y)
-        always_equal = (r[:, :, None] == y[:, None, :]).all(axis=0)
-        for i, j in np.argwhere(always_equal):
-            names["r"][i] = names["y"][j]
-    return names
-
-
 def delayed_inputs(model: Model) -> list[int]:
     """The index of the input that each delay state stores. The delay states come last in x."""
     return model._delayed_inputs
-
-
-def with_own_bounds(model: Model, u_bounds: object) -> Model:
-    """A copy of the model with these input bounds. It has no bound arrays in common with it."""
-    other = copy(model)
-    other.u_bounds = u_bounds
-    other.x_bounds = deepcopy(model.x_bounds)
-    other.d_bounds = deepcopy(model.d_bounds)
-    return other
 
 
 def state_bounds(model: Model) -> Box:
@@ -1232,34 +1221,7 @@ def state_bounds(model: Model) -> Box:
     return Box(low, high)
 
 
-# To find which references depend on a missing output y_i, it is perturbed by this * max(|y_i|, 1).
-MISSING_OUTPUT_STEP = 1e-6
-
-
-def measured_reference(model: Model, u: Array, y: Array, x: Array, d: Array) -> Array:
-    """r = g(u, y), with NaN for each reference that depends on a missing measurement.
-
-    g is never called with NaN. Each missing entry of y is filled with the model's output at
-    (x, u, d), and is then perturbed to find which references depend on it.
-    """
-    missing = np.isnan(y)
-    if not missing.any():
-        return model.reference(u, y)
-    y_filled = np.where(missing, model.output(x, u, d), y)
-    if missing.all() or not np.isfinite(y_filled).all():
-        return np.full(model.nr, np.nan)
-    steps = np.diag(MISSING_OUTPUT_STEP * np.maximum(np.abs(y_filled), 1))[missing]
-    r = model.reference(u, y_filled)
-    r_perturbed = model.reference(np.tile(u, (len(steps), 1)), y_filled + steps)
-    return np.where((r_perturbed == r).all(axis=0), r, np.nan)
-
-
-def declared_vectorized(model: Model) -> bool:
-    """Whether the user gave `vectorized=True`, which then covers soft constraints too."""
-    return model._declared_vectorized
-
-
-# Beyond the paper: the numerical stability of RK4 ================================================
+# The numerical stability of RK4 ------------------------------------------------------------------
 
 MAX_RK4_GROWTH = 1.001  # `rk4_growth` below this is truncation error, not numerical instability
 # The |pole| * step to aim for: RK4 is stable on every decaying mode up to 2.6.
@@ -1329,267 +1291,3 @@ def require_stable_rk4(model: Model, x: Array, u: Array, d: Array, ranges: Range
     remedy = rk4_remedy(model, x, u, d, ranges)
     if remedy:
         raise ValueError(f"RK4 is unstable at x = {x}, u = {u}: {remedy}")
-
-
-# Beyond the paper: a linearisation point at which the inputs affect the references ===============
-
-# A linearisation is tested by an input step of this fraction of the move that `moved_inward` makes.
-TEST_STEP_FRACTION = 0.05
-# A step response tests a linearisation only until instability has amplified deviations this much.
-MAX_DEVIATION_GROWTH = 10
-# A linearisation is rejected if it predicts less than this fraction of the nonlinear step response.
-MIN_PREDICTED_FRACTION = 0.05
-
-
-def moved_inward(u: Array, u_ranges: Ranges) -> Array:
-    """u with each input moved towards its more distant bound, or upwards if there is a tie."""
-    return u_ranges.clip(u + INWARD_MOVE_FRACTION * u_ranges.scale * u_ranges.inward(u))
-
-
-@exploring
-def responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Ranges) -> Array | None:
-    """A point (x, u), as one vector, whose linearisation captures the inputs' effect; or None.
-
-    (x0, u0) is tried first. It fails with a closed valve, a dead zone, an empty vessel or an output
-    with zero gradient. Next the inputs are moved into their range. If that fails too, the model is
-    simulated under those inputs, and the most responsive of up to eight states on the way is taken.
-    """
-    u = moved_inward(u0, ranges[model.nx : model.nx + model.nu])
-    for u_trial in (u0, u):
-        if _responsiveness(model, x0, u_trial, d, ranges) > -np.inf:
-            return join(x0, u_trial)
-
-    states = _constant_input_response(model, x0, u, d, RESPONSE_SAMPLES + model.nx)
-    later = states[np.unique(np.geomspace(1, len(states) - 1, 8).astype(int))]
-    responsiveness = [_responsiveness(model, x, u, d, ranges) for x in later]
-    return join(later[np.argmax(responsiveness)], u) if max(responsiveness) > -np.inf else None
-
-
-def _responsiveness(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> float:
-    """The sum over the references of log(linearised response to a small input step) at a point.
-
-    It is -inf if the linearisation is unusable: M1 lacks full row rank, (A, B) is not stabilisable,
-    or the nonlinear step response far exceeds the linear prediction. That last test is waived if
-    the step leads into an unstable region, where a large response does not discredit the Jacobians.
-    """
-    try:
-        linear = Linearisation(model, x, u, d, ranges)
-    except Failure:
-        return -np.inf
-    if min(linear.stabilisability(), rank_margin(linear.M1.T)) < MIN_RANK_MARGIN:
-        return -np.inf
-
-    samples = RESPONSE_SAMPLES + model.nx
-    if radius(linear.A) > 1:
-        samples = min(
-            samples, model.nx + int(np.log(MAX_DEVIATION_GROWTH) / np.log(radius(linear.A)))
-        )
-    C_r, D_r = np.split(linear.r_jacobian, [model.nx], axis=1)
-    gain = np.abs(D_r)
-    impulse_response = linear.B
-    for _ in range(samples):
-        gain += np.abs(C_r @ impulse_response)
-        impulse_response = linear.A @ impulse_response
-
-    def references(states: Array, u: Array) -> Array:
-        inputs = np.tile(u, (len(states), 1))
-        return model.reference(inputs, model.output(states, inputs, d))
-
-    du = TEST_STEP_FRACTION * (moved_inward(u, ranges[model.nx : model.nx + model.nu]) - u)
-    x_base = _constant_input_response(model, x, u, d, samples)
-    x_stepped = _constant_input_response(model, x, u + du, d, samples)
-    predicted = gain @ np.abs(du)
-    actual = np.abs(references(x_stepped, u + du) - references(x_base, u))
-
-    underpredicted = np.any(predicted < MIN_PREDICTED_FRACTION * actual, axis=1)
-    x_before = x_stepped[: np.argmax(underpredicted)]  # the states until the first underprediction
-    if (
-        underpredicted.any()
-        and _deviation_growth(model, x_before, u + du, d, ranges) < MAX_DEVIATION_GROWTH
-    ):
-        return -np.inf
-    return float(np.log(predicted + TINY).sum())
-
-
-def _deviation_growth(model: Model, states: Array, u: Array, d: Array, ranges: Ranges) -> float:
-    """The product of A's spectral radii along `states`: roughly, how much a deviation grows."""
-    growth = 1.0
-    for x in states:
-        with suppress(Failure):
-            growth *= radius(Linearisation(model, x, u, d, ranges).A)
-    return growth
-
-
-@exploring
-def driven_states(model: Model, x: Array, u: Array, d: Array, ranges: Ranges, j: int) -> Mask:
-    """Which states respond to a step in input j, however nonlinearly."""
-    stepped = u.copy()
-    stepped[j] = moved_inward(u, ranges[model.nx : model.nx + model.nu])[j]
-    base = _constant_input_response(model, x, u, d, model.nx)
-    return np.any(np.abs(_constant_input_response(model, x, stepped, d, model.nx) - base) > 0, 0)
-
-
-def _constant_input_response(model: Model, x: Array, u: Array, d: Array, samples: int) -> Array:
-    """The state trajectory from x under constant u and d, as `samples` + 1 rows."""
-    states = [x]
-    for _ in range(samples):
-        states.append(model.step(states[-1], u, d))
-    return np.array(states)
-
-
-# Beyond the paper: structural checks of a model ==================================================
-
-SAME_MODEL_RTOL = 1e-3  # models with a `disagreement` below this are equal, up to integration error
-NEARBY_FRACTION = 1e-2  # nearby test points lie within this fraction of each variable's scale
-
-# The diagnosis and remedy for a model that `has_conserved_quantity`, for statuses and errors.
-CONSERVED_QUANTITY_REMEDY = (
-    "no input changes some combination of the states, as with a conserved quantity such as the "
-    "length of a unit vector q. Add a term that restores it, such as (1 - |q|^2) q, or drop a state"
-)
-
-
-FREE_INTEGRATOR = (
-    "an integrating state has no steady state at the setpoint, like a position when only the speed "
-    "has a setpoint. Leave it out of the model. If it cannot go, the realisation may not be "
-    "minimal: integrators that are seen only as a sum must share one state"
-)
-
-
-def require_valid_dimensions(model: Model) -> None:
-    """Require nr <= nu and nd <= ny, which the rank conditions of Lemmas 1 and 2 need."""
-    if model.nr > model.nu:
-        raise ValueError(
-            f"The model must have no more references than inputs; got nr = {model.nr}, "
-            f"nu = {model.nu}. Choose what to control with Model(g=)."
-        )
-    if model.nd > model.ny:
-        raise ValueError(
-            f"The model is undetectable: it must have no more disturbances than measurements; got "
-            f"nd = {model.nd}, ny = {model.ny}. Remove a disturbance, or measure more."
-        )
-
-
-def require_defined(model: Model, x: Array, u: Array, d: Array) -> None:
-    """Raise ValueError if f or h is not finite at (x, d), for `u` and for every trial input."""
-    inputs = [u, *checks.trial_points(model.u_bounds)]
-    for name, function in [("f", model.step), ("h", model.output)]:
-        if not any(np.isfinite(function(x, other, d)).all() for other in inputs):
-            require_stable_rk4(model, x, u, d, model_ranges(model, x, u, d[: model.nd]))
-            with CaughtErrors() as caught:
-                value = function(x, u, d)
-            raise ValueError(
-                f"{name} must be finite at x = {x}, u = {u}, d = {d}; got {value}.{caught} "
-                "Start where the model is defined, or guard it, as in sqrt(maximum(x, 0))."
-            )
-
-
-def require_no_feedthrough(model: Model, x: Array, u: Array, d: Array) -> None:
-    """Raise ValueError if h depends on u: computing u(k) from y(k) would be an algebraic loop."""
-    inputs = checks.trial_points(model.u_bounds)
-    for state in [x, *checks.trial_points(model.x_bounds)]:
-        states = np.tile(state, (len(inputs), 1))
-        change = model.output(states, inputs, d) - model.output(states, u, d)
-        if np.any(np.abs(change) > 0):
-            raise ValueError("With current_measurement=True, h must not depend on u; this h does.")
-
-
-@exploring
-def disagreement(model: Model, other: Model, xud: Array, ranges: Ranges) -> float:
-    """The largest difference in two models' (x+, y) near `xud`, relative to its variation there."""
-    if model is other:
-        return 0.0
-    if (model.nx, model.nu, model.nd, model.ny) != (other.nx, other.nu, other.nd, other.ny):
-        return np.inf
-    fractions = np.random.default_rng(0).uniform(-NEARBY_FRACTION, NEARBY_FRACTION, (8, xud.size))
-    points = ranges.clip(xud + fractions * ranges.scale_at(xud))
-    values = next_state_and_output(model, model.p0, points)
-    other_values = next_state_and_output(other, other.p0, points)
-    differences = np.abs(values - other_values) / np.ptp(values, axis=0)
-    return float(differences[~np.isnan(differences)].max(initial=0))
-
-
-@exploring
-def has_conserved_quantity(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> bool:
-    """Whether the inputs act, but some combination of the states is conserved whatever they do.
-
-    That is an uncontrollable mode at 1, but the Hautus test at one point is not enough: a parked
-    car cannot move sideways to first order, yet its position is not conserved. So the test must
-    also fail one sample later, at a state to which the inputs have moved the system.
-    """
-    u_inward = moved_inward(u, ranges[model.nx : model.nx + model.nu])
-    x_later = model.step(x, u_inward, d)
-    try:
-        here = Linearisation(model, x, u, d, ranges)
-        later = Linearisation(model, x_later, u, d, ranges)
-    except Failure:
-        return False
-    margins = [rank_margin(np.hstack([at.A_minus(1), at.B]).T) for at in (here, later)]
-    every_input_acts = here.B[:, np.less(*model.u_bounds)].any(axis=0).all()
-    return bool(every_input_acts) and max(margins) < MIN_RANK_MARGIN
-
-
-@exploring
-def linearisations_around(
-    model: Model, x: Array, u: Array, d: Array, ranges: Ranges
-) -> list[Linearisation]:
-    """The model linearised at (x, u, d), and at a second point with x, u and p perturbed.
-
-    A point at which the model is not finite is left out.
-    """
-    u_inward = moved_inward(u, ranges[model.nx : model.nx + model.nu])
-    x_ranges = ranges[: model.nx]
-    fractions = NEARBY_FRACTION * np.random.default_rng(0).uniform(0.5, 1, model.nx)
-    x_nearby = x_ranges.clip(x + fractions * x_ranges.scale * x_ranges.inward(x))
-    d_nonzero_p = join(d[: model.nd], np.where(model.p0 == 0, 1, model.p0))
-
-    linears = []
-    for point in [(x, u, d), (x_nearby, u_inward, d_nonzero_p)]:
-        with suppress(Failure):
-            linears.append(Linearisation(model, *point, ranges))
-    return linears
-
-
-def detectability_failure(linear: Linearisation, Q: Array, periods: Sequence[float]) -> str:
-    """A message with cause and remedy if a detectability condition fails here; otherwise empty."""
-    if linear.detectability(linear.C) < MIN_RANK_MARGIN:
-        return (
-            "the model is undetectable: an unstable or integrating state does not show in y. "
-            "Measure it, or take it out of the model."
-        )
-    if rank_margin(linear.M2) < MIN_RANK_MARGIN:
-        return (
-            "the model is undetectable: M2 (Lemma 2) lacks full column rank, so a steady "
-            "disturbance cannot be told from the state or from another disturbance. On an "
-            "integrating output, use an input disturbance instead of an output disturbance, or let "
-            "with_disturbances(at=(x, u)) choose."
-        )
-    for period in periods:
-        if linear.sinusoid_observability(period) < MIN_RANK_MARGIN:
-            return (
-                f"the model is undetectable: a disturbance of period {period:g} does not show in "
-                "y, or looks like the model's own oscillation. Take it out of periods=, or put the "
-                "disturbance elsewhere, such as on an input instead of an output."
-            )
-    if linear.detectability(Q) < MIN_RANK_MARGIN:
-        return (
-            "(A, Q) is undetectable: an unstable or integrating state has no cost. Weigh it in Q."
-        )
-    return ""
-
-
-def short_window(linear: Linearisation, T: int, A_d: Array) -> str:
-    """A warning if T samples do not determine x and d in an MHE without a prior; or else empty."""
-    if linear.observability(T, A_d) >= MIN_RANK_MARGIN:
-        return ""
-    unknowns = len(linear.A) + len(A_d)
-    for enough in (unknowns, 2 * unknowns, 4 * unknowns, 16 * unknowns):
-        if linear.observability(enough, A_d) >= MIN_RANK_MARGIN:
-            return (
-                f"The MHE's horizon ({T}) is too short to determine x and d, so the loop can "
-                f"settle with offset. Raise it to {enough}, or give P0."
-            )
-    return (
-        "No horizon lets the MHE determine x and d, as part of x is unobservable, so its "
-        "estimate can drift. Give it P0."
-    )

@@ -31,6 +31,7 @@ from scipy import sparse
 from scipy.optimize import least_squares
 from scipy.sparse.linalg import splu
 
+import _design
 import estimators
 import plants
 from _checks import as_count, as_floats, as_instance, as_list, as_positive, as_vector
@@ -488,8 +489,8 @@ def _check_design(
         findings["rk4"] = rk4
     if estimator is not None:
         xud = join(x, u, point.d)
-        gap = plants.disagreement(design.model, estimator.noisy.model, xud, design.all_ranges)
-        findings["model"] = Finding(gap, gap <= plants.SAME_MODEL_RTOL)
+        gap = _design.disagreement(design.model, estimator.noisy.model, xud, design.all_ranges)
+        findings["model"] = Finding(gap, gap <= _design.SAME_MODEL_RTOL)
 
     # If RK4 is unstable, the remaining tests are meaningless and their remedies would mislead.
     if rk4 is not None and not rk4.holds:
@@ -587,7 +588,7 @@ def _check_ranks(
             return Finding(margin, None, "the model's rounding hides the rank; use float64")
         return Finding(margin, margin > MIN_RANK_MARGIN, remedy)
 
-    M1_remedy = plants.FREE_INTEGRATOR if linear.has_free_integrator() else ""
+    M1_remedy = _design.FREE_INTEGRATOR if _design.has_free_integrator(linear) else ""
     M2_margin = rank_margin(linear.M2)
     detectability = linear.detectability(linear.C)
     findings = {
@@ -607,8 +608,8 @@ def _check_ranks(
         return findings
 
     if estimator.periods:
-        period = min(sorted(estimator.periods), key=linear.sinusoid_observability)
-        visibility = linear.sinusoid_observability(period)
+        period = min(sorted(estimator.periods), key=partial(_design.sinusoid_observability, linear))
+        visibility = _design.sinusoid_observability(linear, period)
         remedy = f"take {period:g} out of periods=, or put d elsewhere"
         findings["periods"] = judge(visibility, remedy)
         detectability = min(detectability, visibility)
@@ -622,8 +623,8 @@ def _check_ranks(
         if min(detectability, M2_margin) < MIN_RANK_MARGIN:
             remedy = "first make the model detectable, as above"
         else:
-            remedy = plants.short_window(linear, T, A_d)
-        findings["window"] = judge(linear.observability(T, A_d), remedy)
+            remedy = _design.short_window(linear, T, A_d)
+        findings["window"] = judge(_design.observability(linear, T, A_d), remedy)
     return findings
 
 
@@ -641,10 +642,10 @@ def _check_terminal(
         law = controller.terminal_ingredients(target)
         allowed = terminal_law(design, target).c_f
     except (RuntimeError, Failure):
-        conserved = plants.has_conserved_quantity(
+        conserved = _design.has_conserved_quantity(
             design.model, target.x, target.u, target.d, design.all_ranges
         )
-        why = plants.CONSERVED_QUANTITY_REMEDY if conserved else "see (A, B) and (A, Q) above"
+        why = _design.CONSERVED_QUANTITY_REMEDY if conserved else "see (A, B) and (A, Q) above"
         return Finding(0, False, f"there is no stabilising law: {why}")
 
     largest = largest_level(design, target, replace(law, c_f=allowed))
@@ -692,7 +693,7 @@ def _check_plant(
         findings = {"matching": Finding(slack.least, True)}
         regulators = [loop.design]
         design = describe(controller).design
-        if loop.design is not design:
+        if not np.array_equal(loop.design.u_bounds, design.u_bounds):
             findings["saturated"] = Finding(0, True)
             regulators.append(design)
         return findings | {"stable": _check_stability(loop, solution, w, regulators)}
@@ -1320,7 +1321,7 @@ def spectral_radius(
 
 def _require_known_estimator(controller: OffsetFreeMPC) -> None:
     estimator = describe(controller).estimator
-    estimators.require_built_in("For this analysis", controller.estimator)
+    estimators.adapted(controller.estimator, controller.model)._built_in("For this analysis")
     if estimator is not None and estimator.fixed_d.size:
         raise ValueError("A state-only MHE does not estimate d, so its loop is not offset-free.")
 
@@ -1367,8 +1368,8 @@ def loop_matrix(loop: Loop, design: Design, steady: SteadyState, w: Array) -> Ar
     A_P, B_P = np.split(J_P[:n_P], [n_P], axis=1)
     C_P, D_P = np.split(J_P[n_P:], [n_P], axis=1)
 
-    difference = plants.disagreement(model, estimator.noisy.model, xud, design.all_ranges)
-    if difference > plants.SAME_MODEL_RTOL:
+    difference = _design.disagreement(model, estimator.noisy.model, xud, design.all_ranges)
+    if difference > _design.SAME_MODEL_RTOL:
         raise Failure("the estimator's model is not the controller's")
     A_e, B_e, C_e, D_e = linear_estimator(
         estimator, linear, steady, loop.p, design.current_measurement
@@ -1412,7 +1413,7 @@ def linear_estimator(
     if min(rank_margin(linear.M2), linear.detectability(linear.C)) < MIN_RANK_MARGIN:
         raise Failure("the model is undetectable")
     if estimator.window:
-        if linear.observability(estimator.window, noisy.A_d) < MIN_RANK_MARGIN:
+        if _design.observability(linear, estimator.window, noisy.A_d) < MIN_RANK_MARGIN:
             raise Failure("the MHE's window does not determine the state")
         y_ranges = Ranges.unbounded(linear.y_scale, steady.y)
         return _linear_mhe(noisy, steady, p, y_ranges, estimator.window, current)

@@ -51,6 +51,7 @@ from scipy.interpolate import (
 from scipy.linalg import block_diag, expm, solve_discrete_are
 from scipy.optimize import brentq, least_squares, linprog, lsq_linear, minimize
 
+import _design
 import _numerics
 import _running
 import _solvers
@@ -431,7 +432,7 @@ def test_an_ekf_correction_equals_least_squares_within_the_bounds(seed):
     case = BoundedEstimation.random(seed)
     ekf = EKF(case.model, x0=0, **case.covariances)
     now = estimators.CurrentMeasurement(u=[0], y=case.y[0], p=case.inputs[0, 1:])
-    x, (d,), _ = estimators.estimate(ekf, case.model, 1, now, INF)
+    x, (d,), _ = ekf._estimate(1, now, INF)
     assert_allclose(np.r_[x, d], case.best_states(measured=1, transitions=0)[0], atol=1e-6)
 
 
@@ -1783,7 +1784,7 @@ def test_curvature_counts_a_disturbance_whose_effect_varies_with_the_state():
     spec = _tuning.Specification.checked(
         model, 0, 0, 0.1, 0.01, speed=1, setpoints=None, options={}
     )
-    scaled = _tuning._Scaled(spec, _tuning._operating_point(spec), ofmpc._equations_for_tuning())
+    scaled = _tuning._Scaled(spec, _tuning._operating_point(spec))
     assert scaled.curvature(np.array([0.01, 0.1])) == pytest.approx(5 * 0.01, 1e-3)
 
 
@@ -1886,7 +1887,7 @@ def test_the_default_weights_and_covariances_are_pinned():
         return [cost.Q.item(), cost.R.item(), cost.S.item()]
 
     def deviations(kind=EKF, **given):
-        noisy = estimators.describe(kind(model, x0=7, **given)).noisy
+        noisy = kind(model, x0=7, **given)._noisy
         return np.sqrt(np.r_[noisy.Q.diagonal(), noisy.Rv.item()])
 
     for horizon in (2, 40):
@@ -1900,8 +1901,8 @@ def test_the_default_weights_and_covariances_are_pinned():
 def test_the_default_weight_of_a_state_without_a_sensor_is_25_times_lower():
     """The two states are the same integrator as above, but only the first is measured."""
     model = linear_model(np.eye(2), [[1 / 8], [1 / 8]], [[1, 0]], u_bounds=(-1, 1))
-    settings = _tuning.Settings(R=3)
-    Q = _tuning.default_Q(model, np.full(2, 7.0), np.zeros(1), np.zeros(0), settings)
+    settings = _design.Settings(R=3)
+    Q = _design.default_Q(model, np.full(2, 7.0), np.zeros(1), np.zeros(0), settings)
     assert_allclose(Q, [3.75**-2, 3.75**-2 / 25], 1e-6)
 
 
