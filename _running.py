@@ -268,9 +268,7 @@ class InnovationGate(NamedTuple):
     ranges: Ranges  # the scales of the outputs y
     innovation_rms: Array  # each sensor's exponentially weighted RMS innovation
     last_reading: Array
-    # For each sensor, |innovation| of its last reading if that reading was rejected, and otherwise
-    # 0.
-    rejected_innovation: Array
+    rejected_innovation: Array  # |innovation| of each sensor's last reading if rejected, or else 0
     # For each sensor, whether its latest reading shows that the reading before, which was rejected,
     # really was an outlier and not a step.
     outlier_confirmed: Mask
@@ -355,9 +353,7 @@ ALERT_REVIEW_INTERVAL = 5  # the tracking errors are tested for alerts once in t
 # alerts' time scale, max(15, horizon / 2) samples. The longer window detects slow oscillations.
 ALERT_WINDOWS = (4, 16)
 
-# The regulator's predictions are compared with the measurements in blocks of at least this many
-# samples.
-MIN_COMPARISON_SAMPLES = 5
+MIN_COMPARISON_SAMPLES = 5  # predictions are compared with measurements in blocks of this or more
 
 # The alerts excuse a prediction error of up to this fraction of the predicted change, as ordinary
 # plant-model mismatch.
@@ -440,9 +436,7 @@ class AlertScales(NamedTuple):
     tolerance: Array  # the tracking error accepted in each reference (controlled variable), or inf
     r_scale: Array
     y_scale: Array
-    # The entrywise |dr/dy|, which converts a change in the outputs y to one in the controlled
-    # variables r.
-    r_per_y: Array
+    r_per_y: Array  # |dr/dy| entry by entry, which converts a change in y to one in r
 
     @classmethod
     def of(cls, model: Model, horizon: int, ranges: Ranges, tolerance: Array) -> AlertScales:
@@ -491,8 +485,7 @@ class LoopMonitor:
         self.setpoints: deque[Array] = deque()
         # The latest samples, which have yet to be compared with the regulator's predictions.
         self.block: list[Observation] = []
-        # For each controlled variable and input, the part of its error that the regulator did not
-        # predict.
+        # For each reference and input, the part of its error that the regulator did not predict.
         self.unpredicted = np.zeros(model.nr + model.nu)
         # For each controlled variable and input, the number of consecutive samples for which the
         # unpredicted part of its error has exceeded both the noise and the tolerance.

@@ -335,7 +335,8 @@ def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Rang
 
     xu = _design.responsive_point(model, x0, u0, d, ranges)
     if _design.has_conserved_quantity(model, x0, u0, d, ranges):
-        reason = f"no input reaches an unstable or integrating state: {_design.CONSERVED_QUANTITY_REMEDY}"
+        remedy = _design.CONSERVED_QUANTITY_REMEDY
+        reason = f"no input reaches an unstable or integrating state: {remedy}"
     elif xu is not None:
         return xu
     raise ValueError(f"Cannot tune at x0 = {x0}, u0 = {u0}: {reason}.")
@@ -465,7 +466,7 @@ class _Scaled:
 
     def _input_ranges(self, scale: Array) -> Array:
         """Each input's range: u_max - u_min, or a default from its step response if unbounded."""
-        A = _with_radius_capped(self.linear.A)
+        A = self.linear.A / max(radius(self.linear.A), 1)  # so that no mode grows
         x = np.zeros_like(self.linear.B)  # column j is the response to a unit step in input j
         peak_response = np.zeros(self.model.nu)
         for _ in range(30 + len(A)):
@@ -508,11 +509,6 @@ class _Scaled:
         A, _, B_d = np.split(J[:, :nx], [nx, nx + model.nu], axis=2)
         changes = join(A - self.linear.A, B_d - self.linear.B_d)
         return np.nan_to_num(changes / steps[:, None, None], posinf=0, neginf=0)
-
-
-def _with_radius_capped(A: Array) -> Array:
-    """A, divided by its spectral radius if that exceeds 1."""
-    return A / max(radius(A), 1)
 
 
 def _gramian(A: Array, B: Array) -> Array:
@@ -631,12 +627,9 @@ class _Regulators:
         range_weights = _given_or(given.R, np.diag(scaled.u_scale**-2), "R", "nu")
         self.Rs = _given_or(given.Rs, range_weights, "Rs", "nu")
 
-        base_settings = self.base_settings = replace(
-            given, horizon=1, Q=self.Q, R=range_weights, S=0, Rs=self.Rs
-        )
-        jacobians = _target_jacobians(
-            ofmpc.checked_design(model, scaled.start, base_settings), scaled.xud
-        )
+        settings = replace(given, horizon=1, Q=self.Q, R=range_weights, S=0, Rs=self.Rs)
+        self.design = ofmpc.checked_design(model, scaled.start, settings)
+        jacobians = _target_jacobians(self.design, scaled.xud)
         variables_per_stage = model.nu + len(jacobians.constraint_violation)
         self.longest_horizon = checks.MAX_DECISION_VARIABLES // variables_per_stage
         if not model.nr:  # zone control is tuned as if the outputs were the references
@@ -1058,7 +1051,7 @@ class _Search:
         regulators = _Regulators(scaled, spec.controller)
         self.regulator_at = cache(regulators.at)
         self.u_s_gain = regulators.target_gain[scaled.model.nx :] * scaled.d_scale
-        self.slack = _target_slack(scaled, spec, regulators.base_settings)
+        self.slack = _target_slack(scaled, spec, replace(regulators.design, soft=[]))
         self.filter_at = cache(_Filters(scaled, spec.estimator).at)
         self.response = _FrequencyResponse(scaled, FREQUENCIES)
         self.plants = _time_scaled_plants(scaled.plant)
@@ -1145,7 +1138,7 @@ class _Search:
         return float(cost) if nominally_stable and np.isfinite(cost) else UNSTABLE_COST
 
 
-def _target_slack(scaled: _Scaled, spec: Specification, base_settings: Settings) -> Array:
+def _target_slack(scaled: _Scaled, spec: Specification, design: ofmpc.Design) -> Array:
     """Each target input's least distance to its bounds, over the setpoints that were given.
 
     If noise in the estimate of d moves u_s to a bound, the setpoint appears unreachable and u_s is
@@ -1154,7 +1147,6 @@ def _target_slack(scaled: _Scaled, spec: Specification, base_settings: Settings)
     model = scaled.model
     slack = np.full(model.nu, np.inf)
     if len(spec.setpoints):
-        design = ofmpc.checked_design(model, scaled.start, replace(base_settings, soft=()))
         warm = ofmpc.first_warm_starts(design, scaled.start)
         d = join(scaled.start.d, model.p0)
         low, high = model.u_bounds
@@ -1295,7 +1287,7 @@ def _simulate_setpoints(
         for _ in range(MAX_SIMULATION_SOLVES):
             sample = Sample(x, u, r_sp[None], dp[None])
             _, target, plan = ofmpc.control_law(design, sample, warm)
-            if target is None or np.isnan(plan.cost):  # the model could not be evaluated
+            if np.isnan(plan.cost):  # the model could not be evaluated
                 break
             reachable = target.reachable
             if not reachable:
@@ -1309,7 +1301,7 @@ def _simulate_setpoints(
             y = point.model.output(plan.x[:samples], plan.u[:samples], dp)
             errors.extend((point.model.reference(plan.u[:samples], y) - r_sp) / spec.tolerance)
             in_backoffs = design.c(x, plan.u[0], dp) / design.backoff
-            violations.append(np.max(in_backoffs, where=design.backoff > 0, initial=0))
+            violations.append(float(np.max(in_backoffs, where=design.backoff > 0, initial=0)))
             x = plan.x[samples]
             u = plan.u[samples - 1]
             warm.shift(samples)

@@ -22,7 +22,7 @@ from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -552,9 +552,6 @@ class Estimator:
     def _recursion(self) -> _MovingHorizon | _ExtendedKalman:
         raise NotImplementedError
 
-    def _window(self) -> int | None:
-        return None
-
     def _unbounded_fit(self) -> Array:
         """Where the last measurement would have put s, but for its bounds."""
         past = self._past
@@ -628,13 +625,13 @@ class Estimator:
             return Estimate(x, self._forecast(s, -1, N), status)
         return Estimate(x, join(m, self._fixed_d)[None], status)
 
-    def _described(self) -> Description | None:
-        return Description(self._noisy, self._P0, self._window(), self._periods, self._fixed_d)
+    def _described(self) -> Description:
+        return Description(self._noisy, self._P0, None, self._periods, self._fixed_d)
 
     def _built_in(self, purpose: str) -> Estimator:
         return self
 
-    def _copy(self) -> AnyEstimator:
+    def _copy(self) -> Any:
         return copy(self)  # shallow is enough, since no state is changed in place
 
     def _guessed_noise(self) -> Array:
@@ -771,8 +768,8 @@ class MHE(Estimator):
     def _recursion(self) -> _MovingHorizon:
         return _MovingHorizon(self._noisy, self.horizon, self._s0[self.model.nx :])
 
-    def _window(self) -> int | None:
-        return self.horizon if self._P0 is None else None
+    def _described(self) -> Description:
+        return replace(super()._described(), window=self.horizon if self._P0 is None else None)
 
     def _unbounded_fit(self) -> Array:
         noisy, (states, data, prior, _) = self._noisy, self._past
@@ -879,26 +876,13 @@ class EKF(Estimator):
         return _ExtendedKalman(self._noisy)
 
 
-class AnyEstimator(Protocol):
-    """What a controller needs of an estimator. Any object with `x`, `d` and `update` will do.
+class CustomEstimator(NamedTuple):
+    """Adapts a user's own estimator to the methods by which the library calls an `Estimator`.
 
-    If it also has `d_forecast`, that is called at each sample with the integers from -1 to the
-    controller's horizon, and must return one row of d for each.
+    It must have `x`, `d` and `update(u, y)`, and may have `d_forecast`: see docs/interface.md.
     """
 
-    @property
-    def x(self) -> ArrayLike: ...
-    @property
-    def d(self) -> ArrayLike: ...
-    @property
-    def update(self) -> checks.Equations:
-        """A function of (u, y), or of (u, y, p) if the model has measured disturbances."""
-
-
-class CustomEstimator(NamedTuple):
-    """Adapts a user's own estimator to the methods by which the library calls an `Estimator`."""
-
-    own: AnyEstimator
+    own: Any
     model: Model
 
     def _estimate(self, N: int, now: CurrentMeasurement | None, deadline: float) -> Estimate:
@@ -910,14 +894,14 @@ class CustomEstimator(NamedTuple):
         name = "What estimator.d_forecast returns"
         return Estimate(x, checks.as_forecast(name, forecast, N + 2, nd))
 
-    def _described(self) -> Description | None:
+    def _described(self) -> None:
         return None
 
     def _built_in(self, purpose: str) -> Estimator:
         kind = type(self.own).__name__
         raise TypeError(f"{purpose}, the estimator must be an MHE or an EKF; got {kind}.")
 
-    def _copy(self) -> AnyEstimator:
+    def _copy(self) -> Any:
         """An independent copy, or the estimator itself if it cannot be copied."""
         try:
             return deepcopy(self.own)
@@ -939,7 +923,7 @@ class CustomEstimator(NamedTuple):
         return (xd <= low) | (xd >= high)
 
 
-def adapted(estimator: AnyEstimator, model: Model) -> Estimator | CustomEstimator:
+def adapted(estimator: Any, model: Model) -> Estimator | CustomEstimator:
     """The one way in to an estimator, for the controller and the analysis."""
     return estimator if isinstance(estimator, Estimator) else CustomEstimator(estimator, model)
 

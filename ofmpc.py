@@ -32,6 +32,7 @@ from scipy.linalg import block_diag
 
 import _checks as checks
 import _design
+import _running as running
 import _solvers as solvers
 import estimators
 import plants
@@ -61,28 +62,8 @@ from _numerics import (
     semi_axes,
     squared,
 )
-from _running import (
-    AlertScales,
-    Decision,
-    InitialGuesses,
-    LoopMonitor,
-    Memory,
-    Notes,
-    Observation,
-    Sample,
-    SampledLevel,
-    Start,
-    WarmStarts,
-)
-from _solvers import (
-    Budget,
-    RegulatorSolution,
-    StageJacobians,
-    TargetSolution,
-    TargetTerms,
-    Trajectory,
-)
-from estimators import AnyEstimator
+from _running import InitialGuesses, Sample, Start, WarmStarts
+from _solvers import StageJacobians, TargetSolution, TargetTerms, Trajectory
 from plants import Linearisation, Model
 
 __all__ = ["Move", "OffsetFreeMPC", "Plan", "SoftConstraint", "Target", "Terminal", "sampled_level"]
@@ -93,9 +74,7 @@ __all__ = ["Move", "OffsetFreeMPC", "Plan", "SoftConstraint", "Target", "Termina
 # One sample (Section 2.2) ------------------------------------------------------------------------
 
 
-def control_law(
-    design: Design, sample: Sample, warm: WarmStarts
-) -> tuple[Array, Target | None, Plan]:
+def control_law(design: Design, sample: Sample, warm: WarmStarts) -> tuple[Array, Target, Plan]:
     """One sample of offset-free MPC: its input u, and the target and the plan behind that.
 
     `design` holds the model, the weights and the constraints. `sample` holds the estimates `x` and
@@ -115,6 +94,7 @@ def control_law(
             target = targets.first
             plan = follow_moving_targets(design, sample, targets, warm)
     except Failure as failure:  # Departure 5: the model cannot be evaluated.
+        target = target or no_target(design.model, sample.d[0])
         plan = fallback_plan(design, sample, failure, warm)
 
     u = design.within_bounds(plan.u[0])  # only the plan's first input is applied
@@ -517,7 +497,7 @@ def optimal_plan(
             if path is None:  # Departure 3: the terminal set is out of reach.
                 solution = outside_terminal_set(problem, sample, solution)
             else:
-                solution = RegulatorSolution(path, "ok")
+                solution = solvers.RegulatorSolution(path, "ok")
 
     warm.plan = solution.path
     sample.notes.add("regulator", solution.status)
@@ -771,7 +751,7 @@ class OffsetFreeMPC:
         if noise is None:
             noise = self._adapted._guessed_noise()
         pushed = self._adapted._pushed(join(x_hat, d_hat))
-        seen = Observation(self._memory.decision, u, y, r, p, x_hat, d_hat, pushed, noise)
+        seen = running.Observation(self._memory.decision, u, y, r, p, x_hat, d_hat, pushed, noise)
         self._monitor.record(self.model, self._scales, seen)
         self._memory.end_sample(u, p)
 
@@ -933,10 +913,10 @@ class OffsetFreeMPC:
         _check_disturbances(self._design, self._start, self._adapted._described())
 
         self._adapted._update_ranges(self._start.u)
-        self._monitor = LoopMonitor(model)
+        self._monitor = running.LoopMonitor(model)
         self._sensor_noise: Array | None = None  # for the alerts; only `tuned` is told it
         warm = first_warm_starts(self._design, self._start)
-        self._memory = Memory(u_prev=self._start.u, p=model.p0, warm=warm)
+        self._memory = running.Memory(u_prev=self._start.u, p=model.p0, warm=warm)
 
     @classmethod
     @quietly
@@ -1102,8 +1082,8 @@ class OffsetFreeMPC:
 
         old = self._memory.warm
         warm = WarmStarts(old.start, old.has_flat_region)
-        self._memory = Memory(u_prev=u, p=self.model.p0, warm=warm, validated=True)
-        self._monitor = LoopMonitor(self.model)
+        self._memory = running.Memory(u_prev=u, p=self.model.p0, warm=warm, validated=True)
+        self._monitor = running.LoopMonitor(self.model)
 
     @quietly
     def __str__(self) -> str:
@@ -1139,8 +1119,8 @@ class OffsetFreeMPC:
         if fixed and is_built:
             checks.warn(f"Assigning {name} changes nothing. Use controller.retuned(...) instead.")
             return
-        if name == "estimator" and is_built:
-            self._preamble = self._preamble.without_margins()
+        if name == "estimator" and is_built:  # the margins hold only for what `tuned` chose
+            self._preamble = self._preamble._replace(margins="")
         super().__setattr__(name, value)
 
     def _adopt(self, settings: Settings) -> None:
@@ -1155,7 +1135,7 @@ class OffsetFreeMPC:
             self._adapted._built_in("With current_measurement=True")
             _design.require_no_feedthrough(model, x, u, d)
 
-        self._scales = AlertScales.of(model, design.N, design.all_ranges, design.tolerance)
+        self._scales = running.AlertScales.of(model, design.N, design.all_ranges, design.tolerance)
         self._design = design
         self._settings = settings
 
@@ -1206,16 +1186,14 @@ class OffsetFreeMPC:
             _validate(design, sample, self._adapted._described(), copy(memory.warm))
         return sample
 
-    def _as_move(self, sample: Sample, u: Array, target: Target | None, plan: Plan) -> Move:
+    def _as_move(self, sample: Sample, u: Array, target: Target, plan: Plan) -> Move:
         """Assemble the result of `control`, and record the decision for `observe`."""
         d_hat, p = sample.d[0, : self.model.nd], sample.d[0, self.model.nd :]
-        self._memory.decision = Decision(
+        self._memory.decision = running.Decision(
             sample, self._design.u_bounds, u, plan.x.copy(), plan.u.copy()
         )
         self._memory.p = p
         self._memory.validated = True
-        if target is None:
-            target = _no_target(self.model, sample.d[0])
         alerts = (*self._monitor.alerts(self.model, self._scales), *self._adapted._alerts())
         return Move(u, target, plan, sample.x, d_hat, str(sample.notes), alerts)
 
@@ -1497,10 +1475,6 @@ class _Preamble(NamedTuple):
     margins: str = ""  # the comment in which `tuned` reports its robustness margins
     additions: Sequence[str] = ()  # what `tuned` added to the model, as code
 
-    def without_margins(self) -> _Preamble:
-        """Drop the margins, which hold only for the weights and estimator that `tuned` chose."""
-        return self._replace(margins="")
-
 
 class _OriginalModel(NamedTuple):
     """The model that `retuned` copied, and its input bounds at that time."""
@@ -1618,7 +1592,7 @@ def _checked_soft_limit(constraint: SoftConstraint, model: Model) -> SoftLimit:
     return SoftLimit(c, takes_p, constraint._on_states, weight, backoff)
 
 
-def _checked_start(model: Model, estimator: AnyEstimator, u0: ArrayLike | None) -> Start:
+def _checked_start(model: Model, estimator: Any, u0: ArrayLike | None) -> Start:
     """The estimator's first (x, d), and the input before the first move."""
     if not all(hasattr(estimator, name) for name in ("update", "x", "d")):
         raise TypeError(f"estimator must have update, x and d; got {type(estimator).__name__}.")
@@ -1680,7 +1654,7 @@ def _validate(
     x, u = sample.x, sample.u_prev
     reachable = False
     with suppress(Failure):
-        target = solve_target(design, replace(sample, notes=Notes()), warm)
+        target = solve_target(design, replace(sample, notes=running.Notes()), warm)
         x, u, reachable = target.x, target.u, target.reachable
     if reachable or plants.rk4_remedy(model, sample.x, sample.u_prev, d, ranges):
         plants.require_stable_rk4(model, x, u, d, ranges)
@@ -1876,7 +1850,7 @@ def _reference_weight(design: Design, beta: Array, xu: Array) -> Array:
     return inverse(W_inv + np.diag(shift))
 
 
-def target_status(solutions: list[TargetSolution], budget: Budget) -> str:
+def target_status(solutions: list[TargetSolution], budget: solvers.Budget) -> str:
     """The status of the SSTP's solutions for all stages. The first is the present sample's."""
     now = solutions[0]
     if not now.optimal:
@@ -2077,7 +2051,7 @@ def largest_level(
 
 
 def automatic_level(
-    design: Design, target: Target, terminal: Terminal, warm: WarmStarts, budget: Budget
+    design: Design, target: Target, terminal: Terminal, warm: WarmStarts, budget: solvers.Budget
 ) -> float:
     """c_f for terminal_level="auto": half of the level found on a small sample at this target.
 
@@ -2091,11 +2065,11 @@ def automatic_level(
     if warm.sampled is None or (_is_stale(warm.sampled, terminal) and not budget.is_spent()):
         points = max(AUTO_LEVEL_POINTS_PER_STATE * len(terminal.P_f), MIN_AUTO_LEVEL_POINTS)
         level = largest_level(design, target, terminal, points)
-        warm.sampled = SampledLevel(terminal.P_f, cap, level)
+        warm.sampled = running.SampledLevel(terminal.P_f, cap, level)
     return min(warm.sampled.level / 2, cap)
 
 
-def _is_stale(sampled: SampledLevel, terminal: Terminal) -> bool:
+def _is_stale(sampled: running.SampledLevel, terminal: Terminal) -> bool:
     """Whether V_f or the cap on c_f has changed too much since the level was sampled."""
     axes = semi_axes(sampled.P_f)
     new_over_old = np.linalg.eigvalsh(axes.T @ terminal.P_f @ axes)
@@ -2142,17 +2116,17 @@ def why_no_terminal_law(design: Design, target: Target, failure: Failure) -> str
 
 
 def outside_terminal_set(
-    problem: Regulator, sample: Sample, relaxed: RegulatorSolution
-) -> RegulatorSolution:
+    problem: Regulator, sample: Sample, relaxed: solvers.RegulatorSolution
+) -> solvers.RegulatorSolution:
     """If the terminal set is not reached, use the optimum without it, with a status that says so.
 
     The solver's last attempt at reaching the set can be a far worse plan.
     """
     if problem.terminal.c_f == 0:
-        return RegulatorSolution(relaxed.path, "no terminal set at this target")
+        return solvers.RegulatorSolution(relaxed.path, "no terminal set at this target")
     if solvers.is_late(sample.budget.deadline):
-        return RegulatorSolution(relaxed.path, "out of time")
-    return RegulatorSolution(relaxed.path, "terminal set not reached")
+        return solvers.RegulatorSolution(relaxed.path, "out of time")
+    return solvers.RegulatorSolution(relaxed.path, "terminal set not reached")
 
 
 # 4. Inputs that have rate limits, or are locked by equal bounds ----------------------------------
@@ -2206,6 +2180,6 @@ def fallback_plan(design: Design, sample: Sample, failure: Failure, warm: WarmSt
     return Plan(x, u, np.nan, np.nan, status)
 
 
-def _no_target(model: Model, d: Array) -> Target:
+def no_target(model: Model, d: Array) -> Target:
     x, u, y, r = [np.full(n, np.nan) for n in (model.nx, model.nu, model.ny, model.nr)]
     return Target(x, u, y, r, d, reachable=False)

@@ -997,7 +997,7 @@ class Loop:
         self.n_P = x_P.size
         self.f_P, self.h_P = plant_functions(plant, self.n_P, model.ny)
         self.plant_ranges = self._ranges_of_plant(w)
-        self.ranges = self._ranges_of_unknowns()
+        self.ranges = self.plant_ranges[: self.n_P].followed_by(self.design.all_ranges)  # of v
 
     def match(self, w: Array, guess: Unknowns | None = None) -> Unknowns:
         """Solve for the matching steady state, from `guess` or else from the model's target."""
@@ -1148,10 +1148,6 @@ class Loop:
             nu=u_ranges.scale.size,
             hints=ScaleHints(x=x_hint, u=u_ranges.scale),
         )
-
-    def _ranges_of_unknowns(self) -> Ranges:
-        """The scales and bounds of v: the plant's for x_P, and the model's for (x, u, d)."""
-        return self.plant_ranges[: self.n_P].followed_by(self.design.all_ranges)
 
 
 def _guess_plant_state(plant: Plant, target: Target, w: Array) -> Array:

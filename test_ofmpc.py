@@ -1,6 +1,7 @@
 """Every test, under a heading for each module. Each module imports only those before it:
-_numerics, _checks, _solvers, plants, _tuning, _running, estimators, ofmpc, closed_loop, stability,
-run_examples. Before them come the laws that hold across all features, and the manual comes last.
+_numerics, _checks, _solvers, plants, _design, _running, estimators, ofmpc, _tuning, closed_loop,
+stability, run_examples. The tests of _design and _tuning stand together. Before them all come the
+laws that hold across all features, and the manual comes last.
 
 Values marked IPOPT come from benchmarks/ipopt_reference.py, which shares no solver with this
 project. SSTP is the steady-state target problem, and d is the integrating
@@ -75,6 +76,7 @@ ROOT, PI, INF, NAN = Path(__file__).parent, np.pi, np.inf, np.nan
 may_flag = pytest.mark.filterwarnings(r"ignore:\d+ of \d+ samples are flagged")
 few_disturbances = pytest.mark.filterwarnings("ignore:The model has fewer disturbances")
 slow = pytest.mark.slow  # left out unless pytest is given -m slow, or -m "" for every test
+paper = pytest.mark.paper  # the tests in the table of docs/method.md; run them with -m paper
 
 
 def sweep(cases, quick=1):
@@ -1243,6 +1245,7 @@ def test_a_barely_active_terminal_constraint_at_machine_precision_is_satisfied()
 # plants ==========================================================================================
 
 
+@paper
 def test_rk4_is_of_fourth_order():
     def error(substeps):  # dx/dt = -x^2 from 1 gives 1 / (1 + t)
         model = Model.from_ode(lambda x, u, d: -(x**2), state, dt=1, substeps=substeps, nx=1, nu=1)
@@ -1372,6 +1375,7 @@ def test_an_input_disturbance_feeds_through_as_the_input_does():
     assert model.output(np.array([1.0]), np.array([3.0]), np.array([4.0])) == 1 + 2 * (3 + 4)
 
 
+@paper
 def test_m1_and_m2_are_the_matrices_of_lemmas_1_and_2():
     model = Model(
         lambda x, u, d: 0.5 * x + 2 * u + 3 * d,
@@ -2789,6 +2793,7 @@ def test_zero_covariance_gives_the_mean_in_the_ekf_and_is_refused_by_the_mhe():
 
 @pytest.mark.parametrize("kind", KALMAN_LIKE)
 @pytest.mark.parametrize("seed", range(2))
+@paper
 def test_mhe_equals_kalman_filter_on_linear_model(kind, seed):
     """The model has feedthrough and full covariances, and each measurement may be missing."""
     rng = np.random.default_rng(seed)
@@ -2835,6 +2840,7 @@ def test_mhe_equals_kalman_filter_on_linear_model(kind, seed):
 
 
 @pytest.mark.parametrize("d_max", [10, 0.5], ids=["free", "at a bound"])
+@paper
 def test_mhe_equals_least_squares_on_the_pendulum(d_max):
     """After 12 noisy samples, SciPy's `least_squares` solves the last window of 8 again."""
     base, plant = pendulum()
@@ -3101,6 +3107,7 @@ def test_pendulum_target_equals_the_closed_form(r, d):
 
 
 @pytest.mark.parametrize("r, d", [(0.6, -0.1), (0.65, 0), (0.7, 0.1)])
+@paper
 def test_cstr_target_equals_the_closed_form(r, d):
     x1 = 1 / (1 + 20 * 300 * np.exp(-5 / r))
     u = (0.3947 - r + 1 - x1) / (20 * 0.117 * (r - 0.3816 - d))
@@ -3159,6 +3166,7 @@ def test_a_state_that_rests_on_its_bound_at_every_steady_state_does_not_block_th
         assert controller.solve_target(0.3).reachable
 
 
+@paper
 def test_target_weighs_outputs_by_qs_against_inputs_by_rs():
     """At steady state y = u. The reference fixes u1, and u2 = (Qs y_sp + Rs u_sp) / (Qs + Rs)."""
     model = lag_model(2, g=lambda u, y: y[0])
@@ -3250,6 +3258,7 @@ def test_input_bound_caps_the_pendulums_terminal_level():
     assert cap == pytest.approx(1.7, abs=0.1)
 
 
+@paper
 def test_cstr_level_is_where_assumption_4_first_fails_on_fresh_points():
     """Assumption 4 asks that V_f(dz+) - V_f(dz) + stage cost <= 0 under the terminal law.
 
@@ -3315,6 +3324,7 @@ def test_first_move_is_the_finite_horizon_riccati_gain(N):
 
 @few_disturbances
 @pytest.mark.parametrize("seed", range(5))
+@paper
 def test_regulator_equals_finite_horizon_lqr(seed):
     rng = np.random.default_rng(seed)
     A, B, C, x = (rng.normal(size=shape) for shape in [(4, 4), (4, 2), (2, 4), 4])
@@ -3338,6 +3348,7 @@ def test_regulator_equals_finite_horizon_lqr(seed):
         (cstr_design, [0.35, 0.62], 0.75, 0.6, 0, 0.004996729, 0.776220),
     ],
 )
+@paper
 def test_regulator_equals_the_reference_solves(design, x, u_prev, r, d, cost, u):
     controller = design()
     plan = controller.solve_regulator(x, u_prev, controller.solve_target(r, d))
@@ -3372,6 +3383,7 @@ def random_soft_limited_problem(seed, weight):
 
 @pytest.mark.parametrize("on_states", [False, True])
 @pytest.mark.parametrize("seed", range(8))
+@paper
 def test_constrained_regulator_equals_a_direct_quadratic_program(seed, on_states):
     """SLSQP solves the same problem in the inputs and the slacks, with bounds and rate limits.
 
@@ -3586,6 +3598,7 @@ def test_start_outside_a_soft_limit_returns_at_full_effort():
 
 
 @may_flag
+@paper
 def test_setpoint_beyond_a_soft_limit_settles_at_the_back_off():
     run = simulate(WRONG_LAG, soft_lag(0), x0=0, steps=200, setpoint=2)
     assert run.y[-1] == pytest.approx(0.9, abs=1e-7) and "unreachable" in run.status[-1]
@@ -3652,6 +3665,7 @@ def test_model_undefined_below_zero_is_controlled_from_just_above_zero(kind, sqr
 
 @ESTIMATORS
 @slow
+@paper
 def test_current_measurement_acts_one_sample_sooner(kind):
     def first_reaction(current):
         controller = controller_of(lag_model(), 0, kind, current_measurement=current)
@@ -3727,6 +3741,7 @@ def random_linear_loop(seed):
 
 @may_flag
 @pytest.mark.parametrize("seed", sweep(range(int(os.getenv("OFMPC_RANDOM_PLANTS", 12))), 3))
+@paper
 def test_random_linear_plants_end_without_offset(seed):
     offset, within_bounds, run = random_linear_loop(seed)
     assert offset < 1e-6 and within_bounds and run.ok[-100:].all()
@@ -4173,6 +4188,7 @@ def nonlinear_limit():
 @may_flag
 @few_disturbances
 @pytest.mark.parametrize("case", [rate_limited, limit_on_an_unweighted_state, nonlinear_limit])
+@paper
 def test_every_ok_sample_of_an_exact_loop_obeys_theorem_4(case):
     model, x0, options = case()
     controller, plant = controller_of(model, x0, **options), Plant(model._f, model._h)
@@ -4260,6 +4276,29 @@ def test_new_bounds_on_the_original_model_draw_one_warning_from_a_retuned_contro
     with pytest.warns(UserWarning, match=r"assign controller\.model\.u_bounds"):
         assert controller.control(5).u == pytest.approx(3)
     controller.control(5)  # a second warning would be an error
+
+
+READINGS = {
+    "str": str,
+    "solve_target": lambda controller: controller.solve_target(1),
+    "solve_regulator": lambda c: c.solve_regulator(0, 0, c.solve_target(0.3)),
+    "check": lambda controller: check(controller, [0.3], plant=EXACT_LAG),
+    "spectral_radius": lambda controller: spectral_radius(EXACT_LAG, controller, 0.3, []),
+}
+
+
+@pytest.mark.parametrize("read", READINGS.values(), ids=READINGS)
+def test_reading_a_controller_sees_assigned_bounds_but_changes_nothing(read):
+    controller = controller_of(lag_model(u_bounds=(-3, 3)))
+    drive(controller, lambda k, x, u: lag(x, u, 0), 0, 3, 1)
+    controller.model.u_bounds = (-0.5, 0.5)
+    before = pickle.dumps(controller)
+
+    read(controller)
+    assert pickle.dumps(controller) == before
+    assert controller.solve_target(1).u == pytest.approx(0.5)
+    assert "spare input" not in str(READINGS["check"](controller))
+    assert controller.control(1).u == pytest.approx(0.5)
 
 
 # ofmpc: limits on states =========================================================================
@@ -5162,6 +5201,7 @@ def test_the_sum_that_the_regulator_shows_is_the_cost_of_its_plan(edit):
     assert after.cost == pytest.approx(before.cost + 7)
 
 
+@paper
 def test_control_equals_the_sstp_then_the_regulator():
     controller = pendulum_design()
     target = controller.solve_target(1)
@@ -5528,6 +5568,7 @@ def test_a_line_break_in_a_name_does_not_split_a_row_of_the_csv(name, tmp_path):
         (cstr, cstr_design, 0.65, [-0.05, -0.05, -0.05, 0], -0.0882677),
     ],
 )
+@paper
 def test_matching_disturbance_equals_the_papers_formula(system, design, r, w, d_s):
     assert matching_steady_state(system()[1], design(), r, w).d == pytest.approx(d_s, abs=1e-7)
 
@@ -5573,6 +5614,7 @@ def test_radius_predicts_the_decay_of_the_pendulum_with_a_lagging_motor(kind, cu
     assert decay_rate(run.y[130::2, 0] - 1, 4) ** 0.5 == pytest.approx(radius, abs=2e-3)
 
 
+@paper
 def test_radius_predicts_the_decay_of_the_reactor():
     controller = examples.reactor_controller(vectorized=True)
     plant = Plant.from_ode(examples.reactor_equations, state, dt=1, substeps=4)
@@ -5781,6 +5823,7 @@ FAILING = {
 
 
 @pytest.mark.parametrize("key", stability.CONDITIONS)
+@paper
 def test_each_line_of_the_check_can_fail(key):
     report = FAILING[key]()
     assert report.conditions[key].holds is False and not report.ok
@@ -5803,6 +5846,7 @@ def test_verdicts_do_not_depend_on_units():
 
 
 @pytest.mark.parametrize("backoff, r, holds", [(0, 1, False), (1, 0, True)])
+@paper
 def test_assumption_4_needs_a_back_off_as_in_example_2(backoff, r, holds):
     model = linear_model(1, 1, 1).with_disturbances(inputs=[0])
     soft = SoftConstraint(lambda u, y: y - 1, weight=1, backoff=backoff)
@@ -5816,6 +5860,7 @@ def test_assumption_4_needs_a_back_off_as_in_example_2(backoff, r, holds):
     assert lines["matching"].holds == holds and lines["stable"].holds is None
 
 
+@paper
 def test_appendix_d_as_printed_gives_the_papers_level_and_corrected_a_smaller_one():
     """The paper prints the polynomial c - b s - a s^2, which should be c - a s - b s^2."""
     controller = controller_of(pendulum()[0], R=1e-2)
@@ -5837,6 +5882,7 @@ def test_appendix_d_level_is_below_the_sampled_one(design, r):
     assert 0 < stability.appendix_d_level(design(), r, [0]) < sampled_level(design(), r, [0])
 
 
+@paper
 def test_cost_falls_by_the_stage_cost_as_in_theorem_4():
     model = pendulum()[0]
     plant = Plant(model._f, model._h)
@@ -6074,6 +6120,7 @@ def test_check_passes_the_automatic_terminal_level_with_q_on_the_outputs_alone(s
     assert check(controller, [r_sp]).ok and controller.control(1.001 * r_sp).ok
 
 
+@paper
 def test_appendix_d_level_equals_a_calculation_by_hand():
     """The model is x+ = 1.2 x + u + 0.3 x^2 + 0.1 u^2, whose Hessian has norm 0.6."""
     model = lag_model(1, lambda x, u, d: 1.2 * x + u + d + 0.3 * x**2 + 0.1 * u**2)
@@ -6111,6 +6158,7 @@ def test_cost_decrease_and_stage_cost_equal_a_calculation_by_hand():
     )
 
 
+@paper
 def test_noises_of_section_6_2_equal_a_calculation_by_hand():
     """The sensor reads 2 x. At steady state the plant has x = 0.5, the model 1, and d = w + 0.5."""
     plant, controller = Plant(lag, lambda x, u, w: 2 * x), controller_of(lag_model())
@@ -6222,6 +6270,7 @@ PENDULUM_REFERENCE = {
 
 
 @pytest.mark.parametrize("case", sweep(["mismatch", "nominal"]))
+@paper
 def test_pendulum_experiment_equals_the_reference(case):
     outcome = examples.EXAMPLES[f"pendulum-{case}"](examples.Options())
     run, (k, y, u) = outcome.runs["ofmpc"], np.transpose(PENDULUM_REFERENCE[case])
@@ -6229,6 +6278,7 @@ def test_pendulum_experiment_equals_the_reference(case):
     assert [claim for claim in outcome.claims if not claim.holds] == []
 
 
+@paper
 def test_cstr_at_full_size_spikes_and_ends_without_offset():
     model, plant = cstr()
     scenario = examples.cstr_scenario(feed_error=-0.05, activation_error=-0.05)
@@ -6294,6 +6344,7 @@ def test_preview_helps_the_cstr_follow_its_oscillating_setpoint(preview, S, low,
 
 
 @pytest.mark.parametrize("name", ["scalar-mismatch", "theory-backoff", "theory-robust"])
+@paper
 def test_the_claims_of_a_theorem_hold(name):
     assert all(claim.holds for claim in examples.EXAMPLES[name](examples.Options()).claims)
 
@@ -6309,6 +6360,7 @@ def test_the_reactors_end_values_solve_its_steady_state_equations():
     assert_allclose([T - X_S[1], Tc, F], [1.151, 299.309, 0.11], 0, 1e-3)
 
 
+@paper
 def test_the_error_under_a_ramp_is_that_of_a_linear_calculation_as_in_theorem_6():
     error_per_rate = examples.linear_error_per_rate(motor_gain=7)
     assert examples.under_growing_torque(level=1, rate=1e-3) == pytest.approx(
@@ -6775,11 +6827,57 @@ def test_the_tutorials_slsqp_controller_gives_the_librarys_inputs_in_the_papers_
     assert_allclose(names["u"][k.astype(int)], u, 0, 1e-3)
 
 
-def test_each_module_imports_only_those_beneath_it():
-    layers = "_numerics _checks _solvers plants _tuning _running estimators ofmpc closed_loop"
-    layers = [*layers.split(), "stability", "run_examples"]
+def test_each_module_imports_only_those_beneath_it_except_that_tuned_imports_the_tuner():
+    layers = "_numerics _checks _solvers plants _design _running estimators ofmpc _tuning"
+    layers = [*layers.split(), "closed_loop", "stability", "run_examples"]
+    tuned = inspect.getsource(OffsetFreeMPC.tuned)
+    assert imports_of(textwrap.dedent(tuned)) == {"_tuning"}
     for i, name in enumerate(layers):
-        assert not imports_of((ROOT / f"{name}.py").read_text("utf-8")) & set(layers[i:])
+        source = (ROOT / f"{name}.py").read_text("utf-8").replace(tuned, "")
+        assert not imports_of(source) & set(layers[i:])
+
+
+def parts_of_ofmpc_that_run(job):
+    """The names of the functions that the job enters, under the number of their part of the file."""
+    lines = inspect.getsource(ofmpc).splitlines()
+    headings = [i for i, line in enumerate(lines) if line.startswith("# Part ")]
+    entered = {1: set(), 2: set(), 3: set()}
+
+    def record(frame, event, argument):
+        code = frame.f_code
+        if event == "call" and code.co_filename == ofmpc.__file__:
+            entered[np.searchsorted(headings, code.co_firstlineno)].add(code.co_name)
+
+    sys.setprofile(record)
+    try:
+        job()
+    finally:
+        sys.setprofile(None)
+    return entered
+
+
+def test_the_papers_pendulum_enters_no_function_of_part_3():
+    model, plant = pendulum()
+
+    def swing_up_and_meet_a_torque():
+        signals = {"setpoint": 0, "disturbance": lambda k: [1, 2, k >= 15, 0]}
+        run = simulate(plant, examples.pendulum_controller(model), x0=[PI, 0], steps=25, **signals)
+        assert run.ok.all()
+
+    entered = parts_of_ofmpc_that_run(swing_up_and_meet_a_torque)
+    assert {"control_law", "target_problem", "terminal_matrix", "V_N"} <= entered[1]
+    assert entered[3] == set()
+
+    beyond_its_motor = functools.partial(pendulum_design().solve_target, 0, d=9)
+    assert "nearest_steady_state" in parts_of_ofmpc_that_run(beyond_its_motor)[3]
+
+
+def test_the_tuners_simulation_calls_the_control_law_of_the_loop(monkeypatch):
+    samples = count_calls(monkeypatch, ofmpc, "control_law")
+    controller = OffsetFreeMPC.tuned(lag_model(u_bounds=(-3, 3)), setpoints=[1], **SPEC)
+    simulated = len(samples)
+    controller.control(1)
+    assert len(samples) == simulated + 1 > 5
 
 
 PUBLIC_MODULES = (plants, estimators, ofmpc, closed_loop, stability, examples)
@@ -6833,3 +6931,19 @@ def test_the_results_page_shows_the_figure_of_every_example():
 def test_the_manual_names_tests_that_exist():
     cited = re.findall(r"`(test_\w+)`", "".join(PAGES.values()))
     assert len(cited) > 15 and not set(cited) - set(globals())
+
+
+def test_the_marker_paper_is_on_exactly_the_tests_that_the_method_page_lists():
+    _, section = PAGES["method.md"].split("## From the paper to the code")
+    listed = re.findall(r"`(test_\w+)`", section.split("\n## ")[0])
+    marks = {name: getattr(test, "pytestmark", []) for name, test in globals().items()}
+    marked = {name for name in marks if name.startswith("test_") and paper.mark in marks[name]}
+    assert marked == set(listed)
+
+
+def test_each_function_that_the_manual_names_by_its_module_exists():
+    modules = "|".join(path.stem for path in ROOT.glob("*.py"))
+    named = re.findall(rf"`({modules})\.(?!py`)([\w.]+)`", "".join(PAGES.values()))
+    assert len(named) > 40
+    for module, name in named:
+        assert functools.reduce(getattr, name.split("."), sys.modules[module]) is not None
