@@ -2,10 +2,7 @@
 
 In order: the search over linear closed loops by which `tuned` chooses weights and covariances; a
 simulation of setpoint changes on the nominal model; warnings about the design; and its margins.
-
-Throughout, d is the integrating disturbance, and m is the state of the disturbance model. So m = d,
-unless that model also has a ramp or sinusoids. The references r are the controlled variables. A
-variable's scale is the size of a typical change in that variable.
+The notation is that of `_design`.
 """
 
 from __future__ import annotations
@@ -58,8 +55,7 @@ from plants import DisturbanceDynamics, Linearisation, Model, model_ranges
 # The model is linearised at the initial point. Each candidate controller is an unconstrained linear
 # regulator with a steady-state Kalman filter, defined by a few `TuningParameters`. A candidate's
 # cost measures the tracking error after steps in the disturbances and the setpoint, on the nominal
-# model and on faster and slower plants. A penalty is added for exceeding any of the five limits
-# below.
+# model and on faster and slower plants. Exceeding any of the five limits below adds a penalty.
 
 # The limit on the peak sensitivity Ms and on the peak complementary sensitivity Mt, with the loop
 # broken at the plant's inputs.
@@ -77,9 +73,7 @@ MAX_TARGET_NOISE = 1 / 3  # the limit on (RMS noise in the target u_s) / (its di
 # standard deviation. A large change would bias the extended Kalman filter.
 MAX_JACOBIAN_CHANGE = 0.05
 
-# The tuned estimator's outlier threshold (its argument `wild`), in standard deviations of the
-# sensor noise.
-TUNED_OUTLIER_THRESHOLD = 3
+TUNED_OUTLIER_THRESHOLD = 3  # the estimator's `wild`, in standard deviations of the sensor noise
 
 
 class Specification(NamedTuple):
@@ -360,8 +354,7 @@ UNCONTROLLABLE_SCALE = 1e-2
 # Gramian is finite. The value corresponds to a time constant of 20 samples.
 MAX_GRAMIAN_RADIUS = 0.95
 
-# A state's standard deviation is floored at this fraction of the state's scale, to avoid division
-# by zero.
+# A state's standard deviation is floored at this fraction of its scale, to avoid division by zero.
 MIN_STATE_STD = 1e-9
 
 MIN_COLUMN_NORM = 1e-3  # added to a Jacobian column's norm, to avoid division by zero
@@ -586,8 +579,7 @@ class _Regulator(NamedTuple):
     S: Array
     Rs: Array
     K: Array
-    # How long the error e(k) lasts after a setpoint step, in samples: sqrt(sum k^2 e(k)^2 / sum
-    # e(k)^2).
+    # How long the error e(k) lasts after a setpoint step, in samples: sqrt(sum k^2 e^2 / sum e^2).
     setpoint_duration: float
     response_time: float  # about the number of samples before half of a setpoint step is made
 
@@ -830,8 +822,7 @@ def _linear_controller(joint: StateSpace, K: Array, L: Array, current: bool) -> 
 
 FREQUENCIES = np.geomspace(1e-4, 1, 80) * np.pi  # in radians per sample, up to Nyquist
 
-# The search tests each controller on plants whose dynamics run this many times as fast as the
-# model's.
+# The search tests each controller on plants that run this many times as fast as the model.
 TIME_SCALE_FACTORS = (1, 1.1, 1 / 1.1)
 
 DOUBLINGS = 11  # each step response is summed over 2^11 samples, by repeated doubling
@@ -1022,9 +1013,7 @@ def _limit_penalty(
 SEARCH_EVALUATIONS = 200  # roughly how many cost evaluations SLSQP may spend after the grid search
 SEARCH_STEP = 1e-3  # SLSQP's finite-difference step in the parameters, and its cost tolerance
 
-# A target input counts as on a bound if it is within this fraction of the input's range from that
-# bound.
-TARGET_ON_BOUND_RTOL = 5e-3
+TARGET_ON_BOUND_RTOL = 5e-3  # a target input within this fraction of its range of a bound is on it
 
 # The search starts from an input weight R near 0 only if that lowers its cost by more than this.
 # The cost includes 6 log(10 + duration), so this is what a response 1.4 times as fast would save.
@@ -1168,9 +1157,7 @@ def _target_slack(scaled: _Scaled, spec: Specification, design: ofmpc.Design) ->
 
 MAX_OVERSHOOT = 0.1  # the overshoot allowed, as a fraction of the setpoint change
 
-# Overshoot is ignored in a controlled variable whose setpoint change is at most this many times its
-# tolerance.
-MIN_SETPOINT_CHANGE = 2
+MIN_SETPOINT_CHANGE = 2  # overshoot is ignored after a step of at most this many tolerances
 
 # The simulation of one setpoint change gives up after this many regulator solves, or after this
 # many SLSQP iterations in all of them together.
@@ -1430,10 +1417,7 @@ def _largest_relative_gain(scaled: _Scaled, frequency: float) -> float:
 
 # The margins and the tuned values, as printed ====================================================
 
-# The peak sensitivity Ms is floored at this value, so that the reported gain margin Ms / (Ms - 1)
-# is finite.
-MIN_REPORTED_MS = 1.01
-
+MIN_REPORTED_MS = 1.01  # a floor on the peak Ms, so that the gain margin Ms / (Ms - 1) is finite
 FRAGILE_SENSITIVITY = 3  # `tuned` warns if the peak sensitivity ends above this
 PRINTED_ENTRY_RTOL = 1e-6  # bounds the relative error of rounding an entry to 7 significant digits
 

@@ -251,7 +251,7 @@ class _MovingHorizon(NamedTuple):
         return Past(states, data, prior), prior_failure or status
 
     def correct(self, past: Past, new: Data, deadline: float) -> tuple[Array, str]:
-        """The filtered estimate s(k|k), which also uses the current measurement, and a status."""
+        """The filtered estimate s(k|k), for `current_measurement=True` only, and a status."""
         states, status = self.solve(_appended(past.data, new), past.prior, past.states, deadline)
         return states[-1], status
 

@@ -1,15 +1,19 @@
 """Offset-free model predictive control (Kuntz and Rawlings, 2024, Section 2.2).
 
 An estimator gives the state x and the integrating disturbance d, which provides integral action.
-From those, and the setpoint r_sp of the references r (the controlled variables), `control_law`
-computes each sample's input. The file has three parts.
+The references r are the controlled variables, and r_sp is their setpoint. Each sample runs
+
+    u = controller.control(r_sp).u    # `control_law`, from the estimate of (x, d) before y is read
+    y = plant.output(x_P, u, w)
+    x_P = plant.step(x_P, u, w)
+    controller.observe(u, y)          # the estimator takes (u, y), and u becomes the next u_prev
 
 1.  The paper: one sample, the steady-state target problem (SSTP), the terminal ingredients, the
-    regulator, and the data of those problems. A reader of the paper can stop there.
-2.  The public classes, and how they are built. `OffsetFreeMPC.control` reads the estimate and calls
-    `control_law`. `OffsetFreeMPC.observe` then gives the sample's (u, y) to the estimator.
-3.  Where we depart from the paper. Part 1 comes here only by a branch that is marked "Departure",
-    and a sample in the paper's setting takes none of those.
+    regulator, and the data of those problems. A reader of the paper can stop after this part.
+2.  The public classes, and how they are built.
+3.  Where we depart from the paper. Part 1 comes here only by a branch marked "Departure". In the
+    paper's setting none is taken: c_f is a number, the inputs have bounds but no rate limits, r_sp
+    and d are constant over the horizon, and every problem has a solution.
 
 The move penalty of Section 8 makes the last input part of the regulator's state, z = (x, u_prev).
 A variable's scale is a typical change in it, and `ranges` holds the scales and the bounds. `join`
@@ -200,7 +204,7 @@ class Target(Result):
 
 
 def as_target(model: Model, solution: TargetSolution, d: Array) -> Target:
-    x, u = solution.z[: model.nx], solution.z[model.nx :]
+    x, u = np.split(solution.z, [model.nx])  # the SSTP's variables are (x, u)
     y = model.output(x, u, d)
     return Target(x, u, y, model.reference(u, y), d, solution.feasible)
 
@@ -302,7 +306,8 @@ def assumption_4_holds(design: Design, target: Target, terminal: Terminal, dz: A
 
         V_f(z+) - V_f(z) <= -l(z, u)      and      c(u, y) <= 0
 
-    dz is (points, nx + nu). A point whose x lies outside X is first clipped to X.
+    dz is (points, nx + nu). A point whose x lies outside X is first clipped to X. This test serves
+    to choose c_f, in `sampled_level`, and does not run in a sample of the paper's controller.
     """
     f, nx = design.model.step, design.model.nx
     x_s, u_s, d = target.x, target.u, target.d
@@ -430,6 +435,7 @@ class Regulator:
     def rollout(self, nominal: Trajectory, *, clip: bool) -> Trajectory:
         """Single shooting: simulate the model from z0, with u = u_nominal - K (z - z_nominal).
 
+        `nominal` is the solver's iterate. K only stabilises the simulation, and moves no optimum.
         With `clip`, the inputs are clipped to their bounds and rate limits. Without it, they are
         recorded unclipped, so that the solver sees their violations; the model still gets u in U.
         """
@@ -488,8 +494,8 @@ def optimal_plan(
         u_prev = feasible_u_prev(design, u_prev)
     problem = Regulator(design, terminal, steady, held(sample.d, design.N), join(sample.x, u_prev))
 
-    # The terminal constraint is seldom active, so it is imposed only if the optimum without it
-    # violates it.
+    # Both solves are by SLSQP. The terminal constraint is seldom active, so the first leaves it
+    # out, and the second runs only if that optimum violates it.
     with failing_in("regulator"):
         solution = solvers.shoot(problem, warm.plan, sample.budget)
         if solution.status == "ok":
@@ -557,7 +563,7 @@ class Design:
     terminal_level: TerminalLevel
     regularisation: Array  # small weights on x for the terminal cost; 0 unless Q is singular
 
-    current_measurement: bool
+    current_measurement: bool  # whether y(k) corrects the estimate before u(k); in Section 8, no
     tolerance: Array
     time_limit: float
     fixed_bounds: tuple[Box, Box]  # the model's x_bounds and d_bounds, which must not change

@@ -12,7 +12,8 @@ and M2 (Section 7). A reader of the paper can stop there. Part 2 has the classes
 
 For part 1, it is enough to know that the two classes hold the functions above and check their
 arguments. `step` is f or f_P, `output` is h or h_P, and `reference` is g, with r = y by default.
-`from_ode` makes f from a differential equation, by `rk4`.
+`from_ode` makes f from a differential equation, by `rk4`. The methods take a batch with a row for
+each sample, and transpose it, so that in the functions below x[0] is always the first state.
 """
 
 from __future__ import annotations
@@ -87,7 +88,7 @@ def pendulum() -> tuple[Model, Plant]:
         One Euler step of those equations, with w = (0, 0, d, 0).
     plant : Plant
         Four RK4 steps in each sample. Its w is (air resistance, error in the motor gain, torque,
-        measurement noise).
+        measurement noise). That follows the paper's equations, with their fifth entry fixed at 1.
 
     Examples
     --------

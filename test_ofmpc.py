@@ -6838,7 +6838,7 @@ def test_each_module_imports_only_those_beneath_it_except_that_tuned_imports_the
 
 
 def parts_of_ofmpc_that_run(job):
-    """The names of the functions that the job enters, under the number of their part of the file."""
+    """The names of the functions that the job enters, under the number of their part."""
     lines = inspect.getsource(ofmpc).splitlines()
     headings = [i for i, line in enumerate(lines) if line.startswith("# Part ")]
     entered = {1: set(), 2: set(), 3: set()}
