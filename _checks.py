@@ -35,7 +35,7 @@ class Box(NamedTuple):
 
 LIBRARY_MODULES = {
     *("_checks", "_design", "_numerics", "_running", "_tuning"),
-    *("plants", "estimators", "ofmpc", "closed_loop"),
+    *("plants", "estimators", "ofmpc", "closed_loop", "stability"),
 }
 
 
@@ -313,9 +313,28 @@ def as_bounds(name: str, value: object, n: int) -> Box:
     low, high = as_sides(name, value)
     low = as_vector(f"{name}[0]", low, n, spread=True, allow=np.inf)
     high = as_vector(f"{name}[1]", high, n, spread=True, allow=np.inf)
+    in_pairs = n == 2 and _may_be_pairs(value)
     if np.any((low > high) | (low == np.inf) | (high == -np.inf)):
-        raise ValueError(f"{name} must have low <= high; got low = {low}, high = {high}.")
+        hint = f" {PAIRS_HINT}" if in_pairs else ""
+        raise ValueError(f"{name} must have low <= high; got low = {low}, high = {high}.{hint}")
+    if in_pairs and low[1] != high[0]:  # otherwise both readings agree
+        warn(f"{name}={value} is read as low = {low}, high = {high}. {PAIRS_HINT}")
     return Box(low, high)
+
+
+PAIRS_HINT = (
+    "Bounds are (all the lows, all the highs), not a pair for each variable as in SciPy. Write "
+    "them as a tuple of two lists: ([low1, low2], [high1, high2])."
+)
+
+
+def _may_be_pairs(bounds: object) -> bool:
+    """Whether bounds have SciPy's form, [(low1, high1), (low2, high2)], and make sense in it."""
+    if not isinstance(bounds, list) or not all(
+        isinstance(b, tuple) and len(b) == 2 for b in bounds
+    ):
+        return False
+    return all(low is None or high is None or low <= high for low, high in bounds)
 
 
 def as_sides(name: str, value: object) -> tuple[Array, Array]:

@@ -50,6 +50,7 @@ from plants import (
     DisturbanceDynamics,
     Linearisation,
     Model,
+    has_added_disturbances,
     model_ranges,
     next_state_and_output,
     require_stable_rk4,
@@ -203,6 +204,7 @@ class Covariances(NamedTuple):
     Rv: Array
     P0: Array | None
     scales: EstimatorScales
+    as_arguments: dict[str, Array | None]  # Qw, Qd, Rv and P0, as the constructors take them
 
 
 def covariances(
@@ -235,15 +237,17 @@ def covariances(
     Qd = Qd_factor * (DEFAULT_NOISE_FRACTION * d_scale) ** 2 if given.Qd is None else given.Qd
     Rv = (DEFAULT_NOISE_FRACTION * scales.y.scale) ** 2 if given.Rv is None else given.Rv
     Qw = as_weight("Qw", Qw, nx, "nx", definite=definite)
-    Qd = component_covariance("Qd", Qd, 0, nd, nm, definite=definite)
+    Qd = component_covariance("Qd", Qd, 0, nd, max(nm, nd), definite=definite)
     Rv = as_weight("Rv", Rv, model.ny, "ny")
-    to_s = block_diag(np.eye(nx), d_dynamics.from_components)
-    Q = to_s @ block_diag(Qw, Qd) @ to_s.T
-    P0 = None
+    Q = block_diag(Qw, Qd[:nm, :nm])
+    P0 = None if definite else Q
     if given.P0 is not None:
-        by_component = component_covariance("P0", given.P0, nx, min(nd, nm), nm, definite=definite)
-        P0 = to_s @ by_component @ to_s.T
-    return Covariances(Q, Rv, P0, scales)
+        P0 = component_covariance("P0", given.P0, nx, min(nd, nm), nm, definite=definite)
+    as_arguments = {"Qw": Qw, "Qd": Qd, "Rv": Rv, "P0": P0}
+
+    to_s = block_diag(np.eye(nx), d_dynamics.from_components)
+    P0_of_s = None if P0 is None else to_s @ P0 @ to_s.T
+    return Covariances(to_s @ Q @ to_s.T, Rv, P0_of_s, scales, as_arguments)
 
 
 def estimator_scales(
@@ -523,6 +527,19 @@ def require_valid_dimensions(model: Model) -> None:
             f"The model is undetectable: it must have no more disturbances than measurements; got "
             f"nd = {model.nd}, ny = {model.ny}. Remove a disturbance, or measure more."
         )
+
+
+def too_few_disturbances(model: Model) -> str:
+    """The warning for nd < ny. `with_disturbances` takes only a model that has none."""
+    remedy = f"Raise nd to {model.ny}, and let h add each new entry of d to an output."
+    if not model.nd:
+        remedy = "Add some with Model.with_disturbances."
+    elif has_added_disturbances(model):
+        remedy = f"List {model.ny} outputs and inputs in with_disturbances, or give it at=(x, u)."
+    return (
+        f"The model has fewer disturbances ({model.nd}) than measurements ({model.ny}), so the "
+        f"loop can settle with offset. {remedy}"
+    )
 
 
 def require_defined(model: Model, x: Array, u: Array, d: Array) -> None:

@@ -693,6 +693,28 @@ class StateSpace(NamedTuple):
         return self.C @ np.linalg.solve(z * np.eye(len(self.A)) - self.A, self.B[None]) + self.D
 
 
+HANKEL_RANK_RTOL = 1e-6  # `ho_kalman` takes smaller singular values for noise in the responses
+
+
+def ho_kalman(markov: Array) -> StateSpace:
+    """A minimal state-space model with this impulse response (Ho and Kalman, 1966).
+
+    `markov` is (D, CB, CAB, ...), with 2 m + 1 entries. The block Hankel matrix of those after D
+    is the observability matrix times the controllability matrix, and its SVD gives such a pair.
+    """
+    D, m = markov[0], len(markov) // 2
+    outputs, inputs = D.shape
+    blocks = markov[1:][np.add.outer(range(m + 1), range(m))]
+    hankel = blocks.swapaxes(1, 2).reshape((m + 1) * outputs, m * inputs)
+    first, shifted = hankel[:-outputs], hankel[outputs:]
+
+    U, sigma, V = np.linalg.svd(first, full_matrices=False)
+    order = int(np.sum(sigma > HANKEL_RANK_RTOL * sigma[0]))
+    U, root_sigma, V = U[:, :order], np.sqrt(sigma[:order]), V[:order]
+    A = U.T @ shifted @ V.T / np.outer(root_sigma, root_sigma)
+    return StateSpace(A, root_sigma[:, None] * V[:, :inputs], U[:outputs] * root_sigma, D)
+
+
 class Riccati(NamedTuple):
     """An LQR solution: the cost-to-go z'Pz, the optimal input u = -K z, and H = R + B'PB.
 

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from _checks import Box, as_positives
+from _checks import Box, as_positives, warn
 from _design import moved_inward
 from _numerics import Array, Failure, Mask, Ranges, held, join
 from _solvers import Budget, TargetSolution, Trajectory, regulator_budget
@@ -214,6 +214,9 @@ class Decision(NamedTuple):
     planned_u: Array
 
 
+MAX_STALE_CALLS = 25  # fewer calls of `control` without `observe` may be a deliberate comparison
+
+
 @dataclass
 class Memory:
     """What a controller keeps from one sample to the next, besides its estimator and monitor."""
@@ -226,6 +229,24 @@ class Memory:
     decision: Decision | None = None
     # True once the controller has passed the design checks that precede its first move.
     validated: bool = False
+    samples: int = 0  # how many have been observed since the controller was built or resumed
+    # The estimate that `control` last found with no `observe` since the call before, and how many
+    # calls in a row have found it.
+    stale_estimate: bytes = b""
+    stale_calls: int = 0
+
+    def note_unobserved_call(self, estimate: Array) -> None:
+        """Warn once, if `control` is called many times while nothing updates the estimator."""
+        if self.stale_calls == MAX_STALE_CALLS:
+            return
+        self.stale_calls = self.stale_calls + 1 if estimate.tobytes() == self.stale_estimate else 1
+        self.stale_estimate = estimate.tobytes()
+        if self.stale_calls == MAX_STALE_CALLS:
+            warn(
+                f"control has found the same estimate {MAX_STALE_CALLS} times in a row, so there is "
+                "no feedback. Call observe(u, y) in each sample. For a what-if, call solve_target "
+                "and solve_regulator instead, which change nothing."
+            )
 
     def end_sample(self, u: Array, p: Array) -> None:
         """Record the applied input, and shift the plan by one sample.
@@ -236,6 +257,8 @@ class Memory:
             self.warm.plan = None
         self.warm.shift(1)
         self.u_prev, self.p, self.decision = u, p, None
+        self.samples += 1
+        self.stale_estimate = b""
 
 
 # Outlier rejection ===============================================================================
@@ -321,7 +344,8 @@ class InnovationGate(NamedTuple):
             ),
             outlier_confirmed=confirmed,
         )
-        return Screened(np.where(reject, np.nan, y), gate, lost=bool(np.any(gross & was_rejected)))
+        lost = bool(np.any(gross & was_rejected))
+        return Screened(np.where(reject, np.nan, y), y - predicted, reject, gate, lost)
 
     def alerts(self, model: Model) -> list[str]:
         text = "a wild reading was skipped. If such outliers recur, check the sensor"
@@ -332,6 +356,8 @@ class Screened(NamedTuple):
     """The result of passing one sample's readings through the innovation gate."""
 
     y: Array  # the readings, with NaN for each that was rejected
+    innovation: Array  # y minus its prediction, for the rejected readings too
+    rejected: Mask
     gate: InnovationGate  # the updated gate, for the next sample
     # True if a sensor's reading was rejected and its next reading is also very far from the
     # prediction. The state estimate, not the sensor, is then taken to be wrong.

@@ -14,6 +14,7 @@ the plot, and the constraint limits that the summary and the plot show.
 from __future__ import annotations
 
 import csv
+import io
 import os
 import sys
 import time
@@ -30,7 +31,14 @@ from numpy.typing import ArrayLike, NDArray
 from _checks import MAX_STEPS, as_count, as_floats, as_instance, as_positives, as_vector, warn
 from _numerics import Array, CaughtErrors, Mask, Result, join, overshoot
 from ofmpc import Design, Move, OffsetFreeMPC, describe
-from plants import Model, Plant, measured_reference, needs_more_substeps, plant_functions
+from plants import (
+    Model,
+    Plant,
+    explaining_lengths,
+    measured_reference,
+    needs_more_substeps,
+    plant_functions,
+)
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -145,7 +153,10 @@ def simulate(
     samples: list[_Sample] = []
     with np.errstate(all="ignore"), _progress(steps) as show_progress:
         # Call the plant once, so that a wrong shape raises before the controller's state changes.
-        with _explaining_missing_disturbance(disturbance):
+        with (
+            _explaining_missing_disturbance(disturbance),
+            explaining_lengths(plant, "x0", x, "disturbance=", w[0]),
+        ):
             f_P(x, u, w[0])
             h_P(x, u, w[0])
 
@@ -181,6 +192,7 @@ def simulate(
 
         run = _as_run(samples, design, r_sp=r_sp, w=w, p=p, nx=x.size, dt=plant.dt or model.dt)
 
+    run = replace(run, _samples_before=description.samples)
     _warn_of_problems(run, steps, plant, caught)
     return run
 
@@ -254,6 +266,7 @@ class Run(Result):
     seconds: Array = field(default_factory=partial(np.empty, 0))
     dt: float | None = None
     _limits: _Limits = field(default_factory=lambda: _Limits())
+    _samples_before: int = 0  # how many the controller had observed when the run began
 
     def __repr__(self) -> str:
         return _summary(self)
@@ -304,8 +317,9 @@ class Run(Result):
         path : str or path-like, optional
             Where to save the figure. Without it, the figure is left for `matplotlib.pyplot.show`.
         panels : sequence of str, optional
-            Names of variables, or the whole groups "r", "y", "u", "x" and "d". By default every
-            group is drawn, except a y that only repeats r or x. If y, x or d has more than eight
+            Names of variables, or the whole groups "r", "y", "u", "x" and "d". By default each
+            variable is drawn once: a state that is measured shares the panel of its measurement,
+            and so does a measurement that is a reference. If y, x or d still has more than eight
             variables, the default is five of them, evenly spaced.
 
         Returns
@@ -326,9 +340,16 @@ class Run(Result):
         new_figure = pyplot.figure if path is None else Figure
         figure = new_figure(figsize=_figure_size(shown))
         _draw_run(figure, self, shown)
+        vars(figure)["_repr_png_"] = partial(_as_png, figure)  # which a notebook calls to show it
         if path is not None:
             figure.savefig(path, dpi=120)
         return figure
+
+
+def _as_png(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png")
+    return image.getvalue()
 
 
 def _csv_columns(run: Run, name: str) -> dict[str, Sequence[object]]:
@@ -618,7 +639,17 @@ def _warn_of_problems(run: Run, steps: int, plant: Plant, caught: CaughtErrors) 
     with np.errstate(all="ignore"):
         if needs_more_substeps(plant, run.x[first], run.u[first], run.w[first]):
             sentences.append("The plant's own RK4 steps are too long: give it more substeps.")
-    warn(" ".join(sentences) + str(caught))
+    warn(" ".join(sentences + _history(run)) + str(caught))
+
+
+def _history(run: Run) -> list[str]:
+    """A sentence if the run did not start afresh, as when a notebook's cell is run again."""
+    if not run._samples_before:
+        return []
+    return [
+        f"The controller had run before, for {run._samples_before} samples, and went on from that "
+        "estimate. To start afresh each time, build it again and simulate controller.retuned()."
+    ]
 
 
 def _most_common(counts: Counter[str]) -> str:
@@ -642,7 +673,7 @@ def _summary(run: Run) -> str:
     """The text of `print(run)`. References and soft limits are evaluated without sensor noise."""
     if not run.status:
         return "A run of 0 samples."
-    lines = [f"A run of {len(run.status)} samples."]
+    lines = [f"A run of {len(run.status)} samples.", *_history(run)]
 
     r = run.r_clean if run.r_clean.shape == run.r.shape else run.r
     tolerances = np.broadcast_to(run._limits.tolerance, r.shape[1])
@@ -749,27 +780,44 @@ MAX_PANELS = 8  # a column of more panels does not fit on a screen
 PANELS_OF_A_LARGE_GROUP = 5  # default panels for a y, x or d of more than MAX_PANELS variables
 
 Panels = dict[str, list[int]]  # for each group that is drawn, the indices of its variables
+Variable = tuple[str, int]  # a group, and an index in it
 
 
 def _default_panels(run: Run) -> Panels:
-    """Every variable, except a y that repeats r or x, and all but a few of a large y, x or d."""
-    groups = [group for group in GROUPS if run.names[group]]
-
-    # The panels of x show no limits on y, so they replace those of y only if there are none.
-    shown_as_r = np.array_equal(run.y, run.r, equal_nan=True)
-    shown_as_x = np.array_equal(run.y, run.x) and not _limited(run, "y")
-    if shown_as_r or shown_as_x:
-        groups.remove("y")
-
+    """Each variable once, and only a few of a large y, x or d."""
+    repeats = {
+        other
+        for group in ("r", "y")
+        for i in range(len(run.names[group]))
+        for other in _same_variable(run, group, i)
+    }
     shown = {}
-    for group in groups:
-        count = len(run.names[group])
-        if count > MAX_PANELS and group not in ("r", "u"):
-            evenly_spaced = np.linspace(0, count - 1, PANELS_OF_A_LARGE_GROUP)
-            shown[group] = sorted({*map(round, evenly_spaced), *_limited(run, group)})
-        else:
-            shown[group] = list(range(count))
+    for group in GROUPS:
+        indices = [i for i in range(len(run.names[group])) if (group, i) not in repeats]
+        if len(indices) > MAX_PANELS and group not in ("r", "u"):
+            evenly_spaced = np.linspace(0, len(indices) - 1, PANELS_OF_A_LARGE_GROUP)
+            limited = set(_limited(run, group)) & set(indices)
+            indices = sorted({indices[round(place)] for place in evenly_spaced} | limited)
+        if indices:
+            shown[group] = indices
     return shown
+
+
+def _same_variable(run: Run, group: str, i: int) -> list[Variable]:
+    """The measurement that a reference equals, and the state that a measurement reads."""
+
+    def equal_columns(signal: Array, others: Array) -> list[int]:
+        equal = [j for j, other in enumerate(others.T) if np.array_equal(signal, other, True)]
+        is_constant = np.all(signal == signal[:1])  # it may then equal another by chance
+        return [j for j in equal if j == i or not is_constant][:1]
+
+    if group == "r":
+        outputs = equal_columns(run.r[:, i], run.y)
+        return [same for j in outputs for same in [("y", j), *_same_variable(run, "y", j)]]
+    if group == "y" and run.x.shape == run.x_hat.shape:
+        y = run.y_clean if run.y_clean.shape == run.y.shape else run.y
+        return [("x", j) for j in equal_columns(y[:, i], run.x)]
+    return []
 
 
 def _limited(run: Run, group: str) -> list[int]:
@@ -838,7 +886,9 @@ def _draw_run(figure: Figure, run: Run, shown: Panels) -> None:
     for column, (group, indices) in zip(columns, shown.items(), strict=True):
         panels = column.subplots(len(indices), sharex=True, squeeze=False).ravel()
         for axes, i in zip(panels, indices, strict=True):
-            legend |= _draw_panel(axes, run, group, i)
+            same = _same_variable(run, group, i)
+            with_estimate = not any(j in shown.get("x", []) for other, j in same if other == "x")
+            legend |= _draw_panel(axes, run, (group, i), same, with_estimate)
 
         title = GROUPS[group]
         if len(indices) < len(run.names[group]):
@@ -852,15 +902,22 @@ def _draw_run(figure: Figure, run: Run, shown: Panels) -> None:
     )
 
 
-def _draw_panel(axes: Axes, run: Run, group: str, i: int) -> dict[str, Artist]:
-    """Draw variable i of a group. Returns what the legend must show, by label."""
+def _draw_panel(
+    axes: Axes, run: Run, variable: Variable, same: list[Variable], with_estimate: bool
+) -> dict[str, Artist]:
+    """Draw a variable, with the limits on those that are the `same`. Returns the legend's part."""
     from matplotlib.patches import Patch
 
+    group, i = variable
     dt = run.dt or 1
     t = dt * np.arange(len(run.u), dtype=float)
     for label, values in _curves(run, group).items():
         axes.plot(t, values[:, i], label=label, **STYLES[label])
-    _draw_limits(axes, t, _bands(run, group), i)
+    for other, j in same:
+        if other == "x" and with_estimate:
+            axes.plot(t, run.x_hat[:, j], label="estimate", **STYLES["estimate"])
+    for other, j in [variable, *same]:
+        _draw_limits(axes, t, _bands(run, other), j)
     legend: dict[str, Artist] = {str(line.get_label()): line for line in axes.lines}
 
     flagged = ~run.ok
@@ -904,7 +961,7 @@ def _bands(run: Run, group: str) -> dict[str, _Band | None]:
     """The limits that the panels of a group show, by label."""
     if group == "u":
         return {"bound": run._limits.u_bounds, "soft limit": run._limits.soft_u}
-    if group == "y" or (group == "r" and np.array_equal(run.y, run.r, equal_nan=True)):
+    if group == "y":
         return {"soft limit": run._limits.soft_y}
     if group == "x":
         return {"soft limit": run._limits.soft_x}

@@ -444,6 +444,7 @@ class Description:
     window: int | None  # the horizon of an MHE without a prior; None for any other estimator
     periods: tuple[float, ...]
     fixed_d: Array  # the value at which a state-only MHE holds d; otherwise empty
+    is_overridden: bool  # whether a subclass has its own `update`, `x` or `d`
 
 
 class Estimator:
@@ -474,10 +475,11 @@ class Estimator:
         self._definite = definite
         self._s0 = self._noisy.joint_state(x0, d0[:nd_estimated])
         self._fixed_d = d0[nd_estimated:]
-        self._P0 = noise.Q if noise.P0 is None and not definite else noise.P0
+        self._P0 = noise.P0
         self._past = Past.initial(self._s0, self._P0)
         self._gate = InnovationGate.initial(settings.wild, self._ranges_with_noise(scales.y))
         self._hints: ScaleHints | None = scales.hints  # for rescaling at the first input
+        self._readable = noise.as_arguments | _no_reading(model.ny)
         self._settings = deepcopy(settings)
 
     @property
@@ -541,13 +543,16 @@ class Estimator:
         past, status = self._recursion().advance(self._past, data)
         if screened.lost:
             status = "estimate far from the measurements"
+        skipped = screened.rejected
         if status not in USABLE_STATUSES:
+            skipped = skipped | data.seen
             may_skip = self.status in USABLE_STATUSES and not screened.lost
             before = self._past if may_skip else None
             recovered = _recovered(self._recursion(), before, data, status, self._s0, self._P0)
             past, status = recovered or (past, status)
         self._past, self.status = past, status
         self._gate = screened.gate._replace(ranges=self._gate.ranges)
+        self._readable = self._readable | {"innovation": screened.innovation, "skipped": skipped}
 
     def _recursion(self) -> _MovingHorizon | _ExtendedKalman:
         raise NotImplementedError
@@ -599,15 +604,32 @@ class Estimator:
         d = join(np.array(m)[:, : self.model.nd], self._fixed_d)
         return np.clip(d, *self.model.d_bounds)
 
+    def __getattr__(self, name: str) -> Any:
+        """The covariances, `innovation` and `skipped`, unless a subclass has its own."""
+        if name in vars(self).get("_readable", ()):
+            return copy(self._readable[name])
+        return object.__getattribute__(self, name)  # the usual AttributeError
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._readable]
+
     def __setattr__(self, name: str, value: object) -> None:
         fixed = name == "model" or (name != "horizon" and name in EstimatorSettings.names())
+        fixed |= name in ("innovation", "skipped") and type(self) in (EKF, MHE)
         if fixed and hasattr(self, "_settings"):
             checks.warn(f"Assigning {name} does not change a running estimator. Build a new one.")
+        elif name == "horizon" and isinstance(self, MHE):
+            super().__setattr__(name, checks.as_count("horizon", value))
         else:
             super().__setattr__(name, value)
 
     def __str__(self) -> str:
-        return _design.as_call(type(self), ["model"], self._settings)
+        settings = replace(self._settings, horizon=getattr(self, "horizon", None))
+        return _design.as_call(type(self), ["model"], settings)
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=6, linewidth=200):
+            return f"<{type(self).__name__}: x={self.x}, d={self.d}, status={self.status!r}>"
 
     # What the controller and the analysis call. `CustomEstimator` has the same methods.
 
@@ -626,7 +648,11 @@ class Estimator:
         return Estimate(x, join(m, self._fixed_d)[None], status)
 
     def _described(self) -> Description:
-        return Description(self._noisy, self._P0, None, self._periods, self._fixed_d)
+        is_overridden = any(
+            name in vars(self) or getattr(type(self), name) is not getattr(Estimator, name)
+            for name in ("update", "x", "d")
+        )
+        return Description(self._noisy, self._P0, None, self._periods, self._fixed_d, is_overridden)
 
     def _built_in(self, purpose: str) -> Estimator:
         return self
@@ -665,7 +691,12 @@ class Estimator:
         self._past = Past.initial(noisy.joint_state(x, d), P0)
         self._fixed_d = fixed_d
         self._gate = InnovationGate.initial(self._gate.wild, self._gate.ranges)
+        self._readable = self._readable | _no_reading(model.ny)
         self.status = "ok"
+
+
+def _no_reading(ny: int) -> dict[str, Any]:
+    return {"innovation": np.full(ny, np.nan), "skipped": np.zeros(ny, dtype=bool)}
 
 
 class MHE(Estimator):
@@ -716,6 +747,14 @@ class MHE(Estimator):
         The estimates for sample k + 1, once `update` has taken in sample k.
     status : str
         "ok", or what failed in the last `update` and how the estimator recovered.
+    innovation : (ny,) ndarray
+        The last `update`'s y minus the y that was predicted for it. It is NaN where y was missing,
+        and before the first update.
+    skipped : (ny,) ndarray of bool
+        Which of those readings were rejected, as outliers or because the update failed.
+    Qw, Qd, Rv, P0 : ndarray
+        Read-only copies of the covariances in force, as matrices that the constructor takes. `P0`
+        is None for an MHE without an arrival cost.
     model : Model
         The model. To change it or a covariance, build a new estimator.
     horizon : int
@@ -759,7 +798,7 @@ class MHE(Estimator):
         periods: ArrayLike = (),
         wild: ArrayLike | None = None,
     ) -> None:
-        self.horizon = checks.as_count("horizon", horizon)
+        self.horizon = horizon
         settings = EstimatorSettings(
             x0, d0, Qw, Qd, Rv, P0, ramp, periods, wild, horizon, state_only
         )
@@ -822,6 +861,14 @@ class EKF(Estimator):
         A copy of their covariance, for `OffsetFreeMPC.resume` or as the `P0` of a new filter.
     status : str
         "ok", or what failed in the last `update` and how the estimator recovered.
+    innovation : (ny,) ndarray
+        The last `update`'s y minus the y that was predicted for it. It is NaN where y was missing,
+        and before the first update.
+    skipped : (ny,) ndarray of bool
+        Which of those readings were rejected, as outliers or because the update failed.
+    Qw, Qd, Rv, P0 : ndarray
+        Read-only copies of the covariances in force, as matrices that the constructor takes. `P0`
+        is None for an MHE without an arrival cost.
     model : Model
         The model. To change it or a covariance, build a new estimator.
 

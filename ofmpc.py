@@ -678,7 +678,12 @@ class OffsetFreeMPC:
     Attributes
     ----------
     model, estimator
-        As given. `print(controller)` shows the other arguments, as the code that builds it.
+        As given. An assigned estimator is checked as it is here.
+    horizon, Q, R, S, u0, du_max, soft, u_sp, y_sp, Rs, Qs
+        The values in force, with any default filled in. Weights are matrices, and `soft` is a
+        tuple. Each is a read-only copy, which can be given to the constructor or to `retuned`.
+    terminal_level, current_measurement, tolerance, time_limit
+        Likewise. `print(controller)` shows the arguments as the code that builds the controller.
 
     Examples
     --------
@@ -916,7 +921,10 @@ class OffsetFreeMPC:
         self._preamble = _Preamble(deepcopy(model.u_bounds))
         self._original: _OriginalModel | None = None
         self._adopt(settings.copied())
-        _check_disturbances(self._design, self._start, self._adapted._described())
+        _check_estimator(self._design, self._start, estimator)
+        _design.require_valid_dimensions(model)
+        if model.nd < model.ny:
+            checks.warn(_design.too_few_disturbances(model))
 
         self._adapted._update_ranges(self._start.u)
         self._monitor = running.LoopMonitor(model)
@@ -1037,7 +1045,8 @@ class OffsetFreeMPC:
         new._original = self._original or _OriginalModel(self.model, deepcopy(self.model.u_bounds))
         u_bounds = changes.pop("u_bounds", self.model.u_bounds)
         new._model = plants.with_own_bounds(self.model, u_bounds)
-        new.estimator = self._adapted._copy()  # which drops the printed margins
+        vars(new)["estimator"] = self._adapted._copy()  # which needs no second check
+        new._preamble = self._preamble._replace(margins="")
         new._adopt(replace(self._settings, **changes).copied())
         new._monitor = deepcopy(self._monitor)
         new._memory = replace(self._memory, warm=self._memory.warm.for_a_new_design())
@@ -1119,14 +1128,31 @@ class OffsetFreeMPC:
     def _adapted(self) -> estimators.Estimator | estimators.CustomEstimator:
         return estimators.adapted(self.estimator, self.model)
 
+    def __repr__(self) -> str:
+        model, estimator = self.model, type(self.estimator).__name__
+        sizes = f"nx={model.nx}, nu={model.nu}, nr={model.nr}"
+        return f"<{type(self).__name__}: {sizes}, horizon={self._design.N}, estimator={estimator}>"
+
+    def __getattr__(self, name: str) -> Any:
+        """The settings. Python asks here last, so a subclass's own attributes are left alone."""
+        if name not in Settings.names():
+            return object.__getattribute__(self, name)  # the usual AttributeError
+        now = self._as_of_now()
+        return getattr(_settings_in_force(now._design, now._settings, now._start).copied(), name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *Settings.names()]
+
     def __setattr__(self, name: str, value: object) -> None:
         fixed = name in ("N", "u_bounds", "model") or name in Settings.names()
         is_built = hasattr(self, "_design")
         if fixed and is_built:
             checks.warn(f"Assigning {name} changes nothing. Use controller.retuned(...) instead.")
             return
-        if name == "estimator" and is_built:  # the margins hold only for what `tuned` chose
-            self._preamble = self._preamble._replace(margins="")
+        if name == "estimator" and is_built:
+            _require_estimator(self.model, value)
+            _check_estimator(self._design, self._start, value)
+            self._preamble = self._preamble._replace(margins="")  # they held for the old estimator
         super().__setattr__(name, value)
 
     def _adopt(self, settings: Settings) -> None:
@@ -1190,6 +1216,8 @@ class OffsetFreeMPC:
         sample = Sample.of(estimate, memory.u_prev, r_sp, p, design.N, deadline)
         if not memory.validated:
             _validate(design, sample, self._adapted._described(), copy(memory.warm))
+        if memory.decision is not None:  # `observe` has not been called since the last `control`
+            memory.note_unobserved_call(join(*self._estimate()))
         return sample
 
     def _as_move(self, sample: Sample, u: Array, target: Target, plan: Plan) -> Move:
@@ -1295,6 +1323,15 @@ class SoftConstraint:
         self._on_states = False  # if true, c takes (u, x)
         self._weight = None if weight is None else checks.as_floats("weight", weight)
         self._backoff = checks.as_floats("backoff", backoff)
+
+    def __repr__(self) -> str:
+        what = f"{getattr(self._c, '__name__', 'c')} <= 0"
+        if isinstance(self._c, _BoxLimits):
+            what = self._c.described("x" if self._on_states else "y")
+        weight = "default" if self._weight is None else _design.as_code(self._weight)
+        return (
+            f"<SoftConstraint: {what}, backoff={_design.as_code(self._backoff)}, weight={weight}>"
+        )
 
     @classmethod
     def on_outputs(
@@ -1415,6 +1452,10 @@ class _BoxLimits:
 
     def __call__(self, u: Array, v: Array) -> Array:
         return (self.sign * (v[self.index].T - self.bound)).T
+
+    def described(self, name: str) -> str:
+        limits = zip(self.index, np.where(self.sign > 0, "<=", ">="), self.bound, strict=True)
+        return ", ".join(f"{name}[{i}] {relation} {bound:g}" for i, relation, bound in limits)
 
 
 @quietly
@@ -1598,8 +1639,32 @@ def _checked_soft_limit(constraint: SoftConstraint, model: Model) -> SoftLimit:
     return SoftLimit(c, takes_p, constraint._on_states, weight, backoff)
 
 
-def _checked_start(model: Model, estimator: Any, u0: ArrayLike | None) -> Start:
-    """The estimator's first (x, d), and the input before the first move."""
+def _settings_in_force(design: Design, given: Settings, start: Start) -> Settings:
+    """The settings that would build this design, with every default filled in."""
+    soft = [copy(constraint) for constraint in _soft_constraints(given)]
+    for constraint, limit in zip(soft, design.soft, strict=True):
+        constraint._weight = limit.weight
+    cost = design.stage_cost
+    return Settings(
+        horizon=design.N,
+        Q=cost.Q,
+        R=cost.R,
+        S=cost.S,
+        u0=design.within_bounds(start.u),
+        du_max=design.du_max,
+        soft=tuple(soft),
+        u_sp=design.u_sp,
+        y_sp=design.y_sp,
+        Rs=checks.as_weight("Rs", _or(given.Rs, cost.R), design.model.nu, "nu", definite=False),
+        Qs=checks.as_weight("Qs", given.Qs, design.model.ny, "ny", definite=False),
+        terminal_level=design.terminal_level,
+        current_measurement=design.current_measurement,
+        tolerance=None if given.tolerance is None else design.tolerance,
+        time_limit=None if given.time_limit is None else float(design.time_limit),
+    )
+
+
+def _require_estimator(model: Model, estimator: Any) -> None:
     if not all(hasattr(estimator, name) for name in ("update", "x", "d")):
         raise TypeError(f"estimator must have update, x and d; got {type(estimator).__name__}.")
     if np.size(estimator.d) != model.nd:
@@ -1607,6 +1672,13 @@ def _checked_start(model: Model, estimator: Any, u0: ArrayLike | None) -> Start:
             f"estimator must be built on the controller's model, with nd = {model.nd}; got "
             f"nd = {np.size(estimator.d)}. Note that with_disturbances returns a new model."
         )
+    if np.size(estimator.x) != model.nx:
+        raise ValueError(f"estimator.x must have length {model.nx}; got {np.size(estimator.x)}.")
+
+
+def _checked_start(model: Model, estimator: Any, u0: ArrayLike | None) -> Start:
+    """The estimator's first (x, d), and the input before the first move."""
+    _require_estimator(model, estimator)
     x = checks.as_vector("estimator.x", estimator.x, model.nx)
     d = checks.as_vector("estimator.d", estimator.d)
     u = checks.as_within("u0", u0, model.u_bounds)
@@ -1614,24 +1686,20 @@ def _checked_start(model: Model, estimator: Any, u0: ArrayLike | None) -> Start:
     return Start(x, u, d)
 
 
-def _check_disturbances(
-    design: Design, start: Start, described: estimators.Description | None
-) -> None:
-    """Refuse dimensions that cannot work, and warn of a design that can leave offset."""
-    model = design.model
+def _check_estimator(design: Design, start: Start, estimator: Any) -> None:
+    """Refuse an estimator that cannot serve this design, and warn of one with another model."""
+    adapted = estimators.adapted(estimator, design.model)
+    if design.current_measurement:
+        adapted._built_in("With current_measurement=True")
+    described = adapted._described()
     if described:
-        gap = _design.disagreement(model, described.noisy.model, join(*start), design.all_ranges)
+        other = described.noisy.model
+        gap = _design.disagreement(design.model, other, join(*start), design.all_ranges)
         if gap > _design.SAME_MODEL_RTOL:
             checks.warn(
                 "The estimator's model differs from the controller's, so the loop can settle with "
                 "offset. Build both on the same model."
             )
-    _design.require_valid_dimensions(model)
-    if model.nd < model.ny:
-        checks.warn(
-            f"The model has fewer disturbances ({model.nd}) than measurements ({model.ny}), so the "
-            "loop can settle with offset. Add some with Model.with_disturbances."
-        )
 
 
 def first_warm_starts(design: Design, start: Start) -> WarmStarts:
@@ -1714,13 +1782,14 @@ class Description(NamedTuple):
     estimator: estimators.Description | None
     u_prev: Array
     p: Array
+    samples: int  # how many it has observed
 
 
 def describe(controller: OffsetFreeMPC) -> Description:
     checks.as_instance("controller", controller, OffsetFreeMPC)
+    design, memory = controller._as_of_now()._design, controller._memory
     estimator = controller._adapted._described()
-    memory = controller._memory
-    return Description(controller._as_of_now()._design, estimator, memory.u_prev, memory.p)
+    return Description(design, estimator, memory.u_prev, memory.p, memory.samples)
 
 
 class OperatingPoint(NamedTuple):

@@ -19,9 +19,10 @@ each sample, and transpose it, so that in the functions below x[0] is always the
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import copy, deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,6 +40,7 @@ from _numerics import (
     CaughtErrors,
     Failure,
     Ranges,
+    Result,
     ScaleHints,
     broadcast_to_batch,
     exploring,
@@ -108,7 +110,10 @@ def pendulum() -> tuple[Model, Plant]:
         dt=0.1,
         names={"x": ["angle", "velocity"], "u": ["voltage"], "d": ["torque"], "y": ["angle"]},
     )
-    return model, Plant.from_ode(_pendulum_F, _pendulum_h_P, dt=0.1, substeps=4)
+    plant = Plant.from_ode(_pendulum_F, _pendulum_h_P, dt=0.1, substeps=4)
+    plant._x_entries = model.names["x"]
+    plant._w_entries = ["air resistance", "gain error", "torque", "noise"]
+    return model, plant
 
 
 def _pendulum_F(x: Array, u: Array, w: Array | Sequence[Any]) -> Array:
@@ -171,7 +176,10 @@ def cstr() -> tuple[Model, Plant]:
             "y": ["temperature"],
         },
     )
-    return model, Plant.from_ode(_cstr_F, _cstr_h_P, dt=1, substeps=10)
+    plant = Plant.from_ode(_cstr_F, _cstr_h_P, dt=1, substeps=10)
+    plant._x_entries = model.names["x"]
+    plant._w_entries = ["feed concentration", "activation energy", "coolant temperature", "noise"]
+    return model, plant
 
 
 def _cstr_F(x: Array, u: Array, w: Array | Sequence[Any]) -> Array:
@@ -462,6 +470,65 @@ class Model:
         y = checks.as_samples("y", y, self.ny)
         return self._batched_g(u, y)
 
+    @quietly
+    def linearised(
+        self, x: ArrayLike, u: ArrayLike, d: ArrayLike | None = None, p: ArrayLike | None = None
+    ) -> LinearModel:
+        """Linearise the model at a point by finite differences, as in Section 7:
+
+            x+ = A x + B u + B_d d,      y = C x + D u + C_d d,      r = H_u u + H_y y
+
+        Each variable there is a deviation from the point, which need not be a steady state.
+
+        Parameters
+        ----------
+        x, u : (nx,) and (nu,) array_like
+        d : (nd,) array_like, default 0, clipped to `d_bounds`
+        p : (n_p,) array_like, default `p0`
+
+        Returns
+        -------
+        LinearModel
+            It has the eight matrices above, Lemma 1's `M1` and Lemma 2's `M2`.
+
+        Raises
+        ------
+        ValueError
+            If an argument has the wrong length, or the model is not finite around the point.
+
+        Examples
+        --------
+        >>> from plants import pendulum
+        >>> linear = pendulum()[0].linearised(x=[0, 0], u=0)
+        >>> print(linear.A.round(3).tolist(), linear.B.round(3).tolist())
+        [[1.0, 0.1], [0.1, 1.0]] [[0.0], [0.5]]
+        """
+        x = checks.as_vector("x", x, self.nx)
+        u = checks.as_vector("u", u, self.nu)
+        d = np.clip(0, *self.d_bounds) if d is None else checks.as_vector("d", d, self.nd)
+        p = self.p0 if p is None else checks.as_measured(p, self.p0)
+        try:
+            with CaughtErrors() as caught:
+                linear = Linearisation(self, x, u, join(d, p), model_ranges(self, x, u, d))
+        except Failure:
+            message = f"f, h and g must be finite around x = {x}, u = {u}, d = {d}.{caught}"
+            raise ValueError(message) from None
+        return LinearModel(*[getattr(linear, field.name) for field in fields(LinearModel)])
+
+    def __repr__(self) -> str:
+        def listed(labels: list[str]) -> str:
+            shown = (
+                labels if len(labels) <= 4 else [labels[0], f"{len(labels) - 2} more", labels[-1]]
+            )
+            return f"({', '.join(shown)})"
+
+        parts = [f"{key}={listed(labels)}" for key, labels in self.names.items()]
+        if self.p0.size:
+            parts.append(f"{self.p0.size} measured disturbance(s)")
+        if self.dt:
+            parts.append(f"dt={self.dt:g}")
+        return f"<{type(self).__name__}: {', '.join(parts)}>"
+
     def _checked(self, x: ArrayLike, u: ArrayLike, d: ArrayLike) -> tuple[Array, Array, Array]:
         return (
             checks.as_samples("x", x, self.nx),
@@ -732,6 +799,22 @@ class Model:
         return step
 
 
+@dataclass(frozen=True)
+class LinearModel(Result):
+    """The result of `Model.linearised`: the matrices of Section 7, and of its Lemmas 1 and 2."""
+
+    A: Array
+    B: Array
+    B_d: Array
+    C: Array
+    D: Array
+    C_d: Array
+    H_u: Array
+    H_y: Array
+    M1: Array
+    M2: Array
+
+
 class Plant:
     """The true system, for simulation: x+ = f(x, u, w), y = h(x, u, w).
 
@@ -770,11 +853,26 @@ class Plant:
     [1.] [0.5]
     """
 
+    # The names of the entries of x and w, which only the paper's two plants know.
+    _x_entries: Sequence[str] = ()
+    _w_entries: Sequence[str] = ()
+
     def __init__(self, f: Equations, h: Equations) -> None:
         self._f = checks.as_function("f", f, "x, u, w")
         self._h = checks.as_function("h", h, "x, u, w")
         self._ny: int | None = None  # the number of outputs, once h has returned some
         self.dt = f.dt if isinstance(f, SampledODE) else None
+
+    def __repr__(self) -> str:
+        parts = ["x+ = f(x, u, w)", "y = h(x, u, w)"]
+        if isinstance(self._f, SampledODE):
+            parts[0] = f"dx/dt = F(x, u, w) by {self._f.substeps or 1} RK4 step(s) a sample"
+        if self.dt:
+            parts.append(f"dt={self.dt:g}")
+        for name, entries in [("x", self._x_entries), ("w", self._w_entries)]:
+            if entries:
+                parts.append(f"{name}=({', '.join(entries)})")
+        return f"<{type(self).__name__}: {', '.join(parts)}>"
 
     def step(self, x: ArrayLike, u: ArrayLike, w: ArrayLike) -> Array:
         """The plant's next state, f(x, u, w).
@@ -796,7 +894,8 @@ class Plant:
         >>> print(x, plant.output(x, [0.5], []))
         [1.5] [15.]
         """
-        return _next_state(self._f, *_one_sample(x, u, w))
+        with explaining_lengths(self, "x", x, "w", w):
+            return _next_state(self._f, *_one_sample(x, u, w))
 
     def output(self, x: ArrayLike, u: ArrayLike, w: ArrayLike) -> Array:
         """The plant's measured outputs, h(x, u, w).
@@ -812,7 +911,8 @@ class Plant:
             All NaN if h raises an arithmetic or a domain error.
         """
         x, u, w = _one_sample(x, u, w)
-        y = checks.call("the plant's h", self._h, None, x, u, w)
+        with explaining_lengths(self, "x", x, "w", w):
+            y = checks.call("the plant's h", self._h, None, x, u, w)
         if y.ndim:
             self._ny = y.size
             return y
@@ -872,7 +972,7 @@ class Plant:
         dead_time = DeadTime(checks.as_delays(samples, None))
         f = partial(_next_state, self._f)
         plant = Plant(partial(dead_time.step, f), partial(dead_time.output, self._h))
-        plant.dt = self.dt
+        plant.dt, plant._w_entries = self.dt, self._w_entries
         return plant
 
 
@@ -883,6 +983,22 @@ def _one_sample(x: ArrayLike, u: ArrayLike, w: ArrayLike) -> tuple[Array, Array,
         checks.as_vector("u", u),
         checks.as_vector("w", w, allow=np.nan),
     )
+
+
+@contextmanager
+def explaining_lengths(plant: Plant, x_name: str, x: Any, w_name: str, w: Any) -> Iterator[None]:
+    """If one of the paper's plants fails on an x or w of the wrong length, name that argument."""
+    try:
+        yield
+    except (IndexError, ValueError) as error:
+        if np.size(w) < len(plant._w_entries):
+            name, entries, got = w_name, plant._w_entries, np.size(w)
+        elif x is not None and plant._x_entries and np.size(x) != len(plant._x_entries):
+            name, entries, got = x_name, plant._x_entries, np.size(x)
+        else:
+            raise
+        expected = f"{len(entries)} entries ({', '.join(entries)})"
+        raise ValueError(f"For this plant, {name} must have {expected}; got {got}.") from error
 
 
 def plant_functions(plant: Plant, nx: int, ny: int) -> tuple[Batched, Batched]:
@@ -1195,6 +1311,10 @@ class DisturbanceDynamics(NamedTuple):
             np.kron(from_components, identity).astype(float),
             periods,
         )
+
+
+def has_added_disturbances(model: Model) -> bool:
+    return any(isinstance(wrapper, AddedDisturbances) for wrapper in model._wrappers)
 
 
 def delayed_inputs(model: Model) -> list[int]:

@@ -17,10 +17,13 @@ integrating disturbance d followed by the measured disturbances p; together they
 
 from __future__ import annotations
 
+import random
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -34,7 +37,7 @@ from scipy.sparse.linalg import splu
 import _design
 import estimators
 import plants
-from _checks import as_count, as_floats, as_instance, as_list, as_positive, as_vector
+from _checks import as_count, as_floats, as_instance, as_list, as_positive, as_vector, warn
 from _numerics import (
     MIN_RANK_MARGIN,
     TINY,
@@ -47,6 +50,7 @@ from _numerics import (
     ScaleHints,
     StateSpace,
     finite,
+    ho_kalman,
     is_singular,
     jacobian,
     join,
@@ -76,7 +80,7 @@ from ofmpc import (
     target_uniqueness,
     terminal_law,
 )
-from plants import Linearisation, Plant, plant_functions
+from plants import Linearisation, Plant, explaining_lengths, plant_functions
 
 __all__ = [
     "Condition",
@@ -170,7 +174,7 @@ def check(
         results += _sweep(check_plant, distinct, workers)
         places += [f"r_sp = {r_sp}" for r_sp in distinct]
 
-    design, estimator, _, _ = describe(controller)
+    design, estimator, *_ = describe(controller)
     criteria = CONDITIONS
     if design.terminal_level is None:
         criteria = CONDITIONS | {"terminal": WITHOUT_TERMINAL_SET}
@@ -188,6 +192,10 @@ def check(
     notes = _notes(conditions, design, estimator)
     if any("saturated" in result for result in results):
         notes += (SATURATED_INPUT_NOTE,)
+    reasons = [result["unidentified"].remedy for result in results if "unidentified" in result]
+    if reasons:
+        where = f"at {len(reasons)} of {len(points)} points"
+        notes += (f"Not checked {where}: Assumption 6 (estimator stability). {reasons[0]}",)
     return Report(conditions, len(points), notes)
 
 
@@ -216,16 +224,14 @@ def _notes(
         notes.append(
             f"The loop's slowest errors halve in {samples:.{int(samples < 10)}f} samples{time}."
         )
-    if estimator is None:
-        notes.append("Not checked: Assumption 6 (estimator stability), as the estimator is yours.")
-    elif _has_disturbance_dynamics(estimator):
+    if estimator is not None and _has_disturbance_dynamics(estimator):
         notes.append(DISTURBANCE_DYNAMICS_NOTE)
     return tuple(notes)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Report:
-    """The result of `check`. It prints as a table.
+    """The result of `check`. It prints as a table, and is true only if it is `ok`.
 
     Attributes
     ----------
@@ -246,8 +252,9 @@ class Report:
           that meet the setpoint.
         - "rk4", for a model of an ODE: its integration is stable.
         - "model", for an MHE or an EKF: the estimator has the controller's model.
-        - "estimator", if that estimates d: its error converges locally (Assumption 6).
-        - "periods", if it has any: each sinusoidal disturbance is observable.
+        - "estimator", if d is estimated: the error converges locally (Assumption 6). If your own
+          estimator cannot be identified, a note says why.
+        - "periods", if an MHE or an EKF has any: each sinusoidal disturbance is observable.
         - "noise", for a singular `Qw` or `Qd`: process noise reaches each unstable mode.
         - "window", for an MHE without `P0`: (x, d) is observable over its horizon.
         - "matching", given a plant: there is a matching steady state (Assumption 8).
@@ -269,7 +276,10 @@ class Report:
         """Whether every condition was tested and holds."""
         return all(condition.holds for condition in self.conditions.values())
 
-    def __str__(self) -> str:
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
         lines = [
             *map(_table_row, self.conditions.values()),
             f"Sampled, not proved: {self.points} operating point(s), "
@@ -512,7 +522,7 @@ def _all_untested(estimator: estimators.Description | None, why: str) -> dict[st
     """Mark every condition of `_check_target` as untested, so that the report still lists it."""
     keys = ["target", "room", "M1", "M2", "stabilisable", "detectable", "cost", "terminal"]
     if estimator is not None:
-        if not estimator.fixed_d.size:
+        if not (estimator.fixed_d.size or estimator.is_overridden):
             keys.append("estimator")
         if estimator.periods:
             keys.append("periods")
@@ -554,7 +564,9 @@ def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[
     with suppress(Failure):
         linear = Linearisation(design.model, target.x, target.u, dp, design.all_ranges)
         findings |= _check_ranks(design, described.estimator, linear, target)
-        if described.estimator and not described.estimator.fixed_d.size:
+        if _is_black_box(described.estimator):
+            findings |= _check_black_box(design, controller.estimator, target)
+        elif described.estimator and not described.estimator.fixed_d.size:
             findings["estimator"] = _check_estimator(described.estimator, linear, target)
         findings["terminal"] = _check_terminal(controller, design, target, slack)
     return findings
@@ -575,6 +587,22 @@ def _check_estimator(
     except (Failure, np.linalg.LinAlgError) as failure:
         return Finding(np.inf, False, f"{failure}: see above")
     return Finding(rho, rho < 1)
+
+
+def _check_black_box(design: Design, estimator: Any, target: Target) -> dict[str, Finding]:
+    """Assumption 6 for a user's own estimator. If that cannot be identified, a note says why."""
+    d, p = np.split(target.d, [design.model.nd])
+    try:
+        box = BlackBox(design, estimator, SteadyState(target.x, target.x, target.u, d, target.y), p)
+        system = box.identified()
+        is_observer = box.is_observer(system)
+    except (Unidentified, np.linalg.LinAlgError) as reason:
+        return {"unidentified": _untested(str(reason))}
+    rho = radius(system.A)
+    if not is_observer:
+        remedy = "a moving input causes errors even without noise; predict x by the model alone"
+        return {"estimator": Finding(rho, False, remedy)}
+    return {"estimator": Finding(rho, rho < 1, "lower its gain, or check that gain's sign")}
 
 
 def _check_ranks(
@@ -713,17 +741,19 @@ def _check_plant(
 def _check_stability(loop: Loop, solution: Unknowns, w: Array, regulators: list[Design]) -> Finding:
     """The largest spectral radius at a matching steady state, under each of the `regulators`."""
     estimator = loop.estimator
-    if estimator is None or estimator.fixed_d.size:
-        return _untested("it takes an MHE or an EKF that estimates d")
+    if estimator is not None and estimator.fixed_d.size:
+        return _untested("it takes an estimator that estimates d")
 
     steady = loop.steady_state(solution, w)
     try:
         rho = max(radius(loop_matrix(loop, design, steady, w)) for design in regulators)
     except (Failure, np.linalg.LinAlgError) as failure:
         return _untested(str(failure))
+    except Unidentified as reason:
+        return _untested(f"{reason.kind}: {reason.detail}")
 
     remedy = CONDITIONS["stable"].remedy
-    if estimator.window and _has_disturbance_dynamics(estimator):
+    if estimator and estimator.window and _has_disturbance_dynamics(estimator):
         # A ramp or a sinusoid that the MHE fits to a short window extrapolates badly.
         remedy = f"give the MHE P0 or a longer horizon, or {remedy}"
     return Finding(rho, rho < 1, remedy)
@@ -980,6 +1010,7 @@ class Loop:
         described = describe(controller)
         self.design = described.design
         self.estimator = described.estimator
+        self.black_box = controller.estimator if _is_black_box(self.estimator) else None
         model = self.design.model
         self.r_sp = as_vector("r_sp", r_sp, model.nr)
         self.has_spare_inputs = _has_spare_inputs(self.design)
@@ -990,13 +1021,13 @@ class Loop:
             target = controller.solve_target(r_sp, d, p=p)
         except RuntimeError:
             raise NotApplicable("no steady state", "the model has none") from None
-        x_P = _guess_plant_state(plant, target, w) if x0 is None else as_vector("x0", x0)
-        self.start = Unknowns(x_P, target.x, target.u, d)
         self.p = target.d[model.nd :]
-
-        self.n_P = x_P.size
-        self.f_P, self.h_P = plant_functions(plant, self.n_P, model.ny)
-        self.plant_ranges = self._ranges_of_plant(w)
+        with explaining_lengths(plant, "x0", x0, "w", w):
+            x_P = _guess_plant_state(plant, target, w) if x0 is None else as_vector("x0", x0)
+            self.start = Unknowns(x_P, target.x, target.u, d)
+            self.n_P = x_P.size
+            self.f_P, self.h_P = plant_functions(plant, self.n_P, model.ny)
+            self.plant_ranges = self._ranges_of_plant(w)
         self.ranges = self.plant_ranges[: self.n_P].followed_by(self.design.all_ranges)  # of v
 
     def match(self, w: Array, guess: Unknowns | None = None) -> Unknowns:
@@ -1273,7 +1304,7 @@ def spectral_radius(
     plant : Plant
         The true system.
     controller : OffsetFreeMPC
-        Its estimator must be an EKF, or an MHE that estimates d.
+        Its estimator must estimate d. Your own is linearised by experiments on copies of it.
     r_sp : (nr,) array_like
         The setpoint.
     w : (nw,) array_like
@@ -1291,9 +1322,9 @@ def spectral_radius(
     ------
     ValueError
         If there is no matching steady state, a constraint is active there, the design is singular
-        (see `check`), or the MHE is state-only. The message says which.
-    TypeError
-        If the estimator is neither an MHE nor an EKF.
+        (see `check`), or the MHE is state-only. Also if your own estimator cannot be copied, is
+        random, does not settle at that steady state, or is too slow or too rough to identify. The
+        message says which.
 
     Examples
     --------
@@ -1310,14 +1341,13 @@ def spectral_radius(
     0.937
     """
     w = as_vector("w", w)
-    _require_known_estimator(controller)
+    _require_estimate_of_d(controller)
     loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
     return _radius_at(loop, loop.match(w), w)
 
 
-def _require_known_estimator(controller: OffsetFreeMPC) -> None:
+def _require_estimate_of_d(controller: OffsetFreeMPC) -> None:
     estimator = describe(controller).estimator
-    estimators.adapted(controller.estimator, controller.model)._built_in("For this analysis")
     if estimator is not None and estimator.fixed_d.size:
         raise ValueError("A state-only MHE does not estimate d, so its loop is not offset-free.")
 
@@ -1347,13 +1377,12 @@ def loop_matrix(loop: Loop, design: Design, steady: SteadyState, w: Array) -> Ar
     m is the state of the disturbance model, of length n_m; in the paper it is d itself. K, of shape
     (nu, nx + nu + n_m), includes the target's response to d. D_e is zero unless the controller
     takes the current measurement; y is then read before u is applied, so it sees u_prev instead.
-    (A_e, B_e, C_e, D_e) is the state-space model from `linear_estimator`, of order n_e.
+    (A_e, B_e, C_e, D_e) is the state-space model from `linear_estimator` or `BlackBox`, of order n_e.
 
     Substituting each line into those below it gives a square matrix of order n_P + nu + n_e.
     `design` is the regulator's. It is `loop.design`, or the same with no inputs locked.
     """
     model, estimator = design.model, loop.estimator
-    assert estimator is not None
     nx, nu, n_P = model.nx, model.nu, loop.n_P
     dp = join(steady.d, loop.p)
     xud = join(steady.x, steady.u, steady.d)
@@ -1364,12 +1393,15 @@ def loop_matrix(loop: Loop, design: Design, steady: SteadyState, w: Array) -> Ar
     A_P, B_P = np.split(J_P[:n_P], [n_P], axis=1)
     C_P, D_P = np.split(J_P[n_P:], [n_P], axis=1)
 
-    difference = _design.disagreement(model, estimator.noisy.model, xud, design.all_ranges)
-    if difference > _design.SAME_MODEL_RTOL:
-        raise Failure("the estimator's model is not the controller's")
-    A_e, B_e, C_e, D_e = linear_estimator(
-        estimator, linear, steady, loop.p, design.current_measurement
-    )
+    if estimator is None or estimator.is_overridden:
+        box = BlackBox(design, loop.black_box, steady, loop.p)
+        (A_e, B_e, C_e, D_e), A_d = box.identified(), box.forecast_dynamics()
+    else:
+        difference = _design.disagreement(model, estimator.noisy.model, xud, design.all_ranges)
+        if difference > _design.SAME_MODEL_RTOL:
+            raise Failure("the estimator's model is not the controller's")
+        current, A_d = design.current_measurement, estimator.noisy.A_d
+        A_e, B_e, C_e, D_e = linear_estimator(estimator, linear, steady, loop.p, current)
 
     # The target's sensitivity to d, by the implicit function theorem: J_xu (x_s, u_s) + J_d d = 0.
     J = jacobian(loop.target_residuals, xud, loop.design.all_ranges)
@@ -1379,7 +1411,7 @@ def loop_matrix(loop: Loop, design: Design, steady: SteadyState, w: Array) -> Ar
     # The regulator's gain is that of the finite-horizon LQR: N Riccati steps back from P_f.
     target = Target(steady.x, steady.u, steady.y, loop.r_sp, dp, reachable=True)
     P_f = terminal_law(design, target).P_f
-    K = regulator_gain(linear, design.W, P_f, design.N, target_gain, estimator.noisy.A_d)
+    K = regulator_gain(linear, design.W, P_f, design.N, target_gain, A_d)
 
     # Each name below is the matrix that maps the loop's state to that signal.
     x_P, u_prev, memory = np.split(np.eye(n_P + nu + len(A_e)), [n_P, n_P + nu])
@@ -1516,6 +1548,238 @@ def _noise_stabilisability(estimator: estimators.Description, A: Array) -> float
     return margin
 
 
+# Any estimator, linearised from outside ----------------------------------------------------------
+
+IMPULSE_HEIGHT = 1e-6  # as a fraction of the scale of u or y: small, but far above rounding error
+SETTLED_RTOL = 1e-5  # an estimate has settled within this many scales of the matching steady state
+RUNAWAY_SCALES = 1e6  # an estimate that is this many scales away has diverged
+RESPONSE_RTOL = 1e-3  # two responses agree if they differ by less than this fraction
+STEADY_GAIN_RTOL = 1e-2  # the same at steady state, where a slow pole magnifies any error
+
+FIRST_RESPONSE_SAMPLES = 40  # an impulse response this long is tried first, and is then doubled
+MAX_RESPONSE_SAMPLES = 640  # enough for an estimator that remembers 320 samples exactly
+MAX_SETTLING_SAMPLES = 40_000
+
+
+class Unidentified(NotApplicable, TypeError):
+    """An estimator cannot be linearised from outside. `kind` says why."""
+
+
+class BlackBox:
+    """An estimator that is known only by what the controller reads from it, near a steady state.
+
+    Its input is (u, y), and its output is the estimate of x and the forecast of d. Both are
+    deviations from the steady state, divided by their scales. Every experiment is on a copy.
+    """
+
+    def __init__(self, design: Design, estimator: Any, steady: SteadyState, p: Array) -> None:
+        model, ranges = design.model, design.all_ranges
+        self.design, self.estimator, self.p = design, estimator, p
+        self.linear = Linearisation(model, steady.x, steady.u, join(steady.d, p), ranges)
+        scale = ranges.scale_at(join(steady.x, steady.u, steady.d))
+        x_scale, u_scale, d_scale = np.split(scale, [model.nx, model.nx + model.nu])
+
+        self.rows = len(
+            estimators.adapted(_copy_of(estimator), model)._estimate(design.N, None, np.inf).d
+        )
+        self.steady_input = join(steady.u, steady.y)
+        self.steady_output = join(steady.x, np.tile(steady.d, self.rows))
+        self.input_scale = join(u_scale, self.linear.y_scale)
+        self.output_scale = join(x_scale, np.tile(d_scale, self.rows))
+        self.can_move = join(_free_inputs(design), np.ones(model.ny))  # a locked input stays put
+
+    def identified(self) -> StateSpace:
+        """The estimator as a state-space model, in the form that `linear_estimator` returns.
+
+        Copies are held at the steady state for longer and longer, until the estimate has settled.
+        Then the Ho-Kalman method realises the oldest copy's impulse responses. The model must
+        predict another response, twice as long, of a copy that is half as old. So it is accepted
+        only if the estimator's gain has settled too.
+        """
+        age = samples = FIRST_RESPONSE_SAMPLES
+        young = self.held(self.estimator, age)
+        while True:
+            old = self.held(young, age)
+            age *= 2
+            is_last = age > MAX_SETTLING_SAMPLES
+            if self.has_settled(young, old, is_last):
+                inputs, outputs = self.test_response(young, 2 * samples)
+                system = ho_kalman(self.impulse_responses(old, samples + 1))
+                if _agree(_simulated(system, inputs), outputs, RESPONSE_RTOL):
+                    return self.unscaled(system)
+                samples = min(2 * samples, MAX_RESPONSE_SAMPLES)
+            if is_last:
+                raise Unidentified(
+                    "estimator too slow",
+                    f"after {age} samples at the steady state, its gain still changes, or it "
+                    f"remembers more than {MAX_RESPONSE_SAMPLES // 2} samples",
+                )
+            young = old
+
+    def output(self, estimator: Any, y: Array) -> Array:
+        """x and the rows of d that the controller would read now, with d(-1) moved to the end."""
+        design = self.design
+        now = None
+        if design.current_measurement:
+            now = estimators.CurrentMeasurement(self.steady_input[: design.model.nu], y, self.p)
+        x, d, _ = estimators.adapted(estimator, design.model)._estimate(design.N, now, np.inf)
+        return (join(x, np.roll(d, -1, axis=0).ravel()) - self.steady_output) / self.output_scale
+
+    def update(self, estimator: Any, u: Array, y: Array) -> None:
+        estimator.update(u.copy(), y.copy(), *([self.p.copy()] if self.p.size else []))
+
+    def held(self, estimator: Any, samples: int) -> Any:
+        """A copy that has been given the steady (u, y) for this many samples."""
+        estimator = _copy_of(estimator)
+        u, y = np.split(self.steady_input, [self.design.model.nu])
+        for _ in range(samples):
+            self.update(estimator, u, y)
+        return estimator
+
+    def response(self, estimator: Any, inputs: Array) -> Array:
+        """A copy's output at each sample, for inputs in units of IMPULSE_HEIGHT."""
+        estimator, nu = _copy_of(estimator), self.design.model.nu
+        outputs = []
+        for uy in self.steady_input + IMPULSE_HEIGHT * self.input_scale * self.can_move * inputs:
+            outputs.append(self.output(estimator, uy[nu:]))
+            self.update(estimator, uy[:nu], uy[nu:])
+        return np.array(outputs) / IMPULSE_HEIGHT
+
+    def impulse_responses(self, estimator: Any, samples: int) -> Array:
+        """The Markov parameters, (samples, outputs, inputs), by central differences."""
+        columns = []
+        for entry in np.eye(self.input_scale.size):
+            impulse = np.outer(np.arange(samples) == 0, entry)
+            columns.append(self.response(estimator, impulse) - self.response(estimator, -impulse))
+        return np.stack(columns, axis=-1) / 2
+
+    def test_response(self, estimator: Any, samples: int) -> tuple[Array, Array]:
+        """Random inputs, and the outputs that they cause. Raises if that relation is not linear."""
+        inputs = np.random.default_rng(0).uniform(-0.5, 1, (samples, self.input_scale.size))
+        unforced = self.response(estimator, 0 * inputs)
+        outputs = self.response(estimator, inputs) - unforced
+        reversed_outputs = self.response(estimator, -2 * inputs) - unforced
+        if not _agree(reversed_outputs, -2 * outputs, RESPONSE_RTOL):
+            self.require_deterministic(estimator)
+            raise Unidentified(
+                "estimator too rough",
+                f"its response to changes of {IMPULSE_HEIGHT:g} scales in u and y is not linear, "
+                "as with a switch, a rounded value or float32",
+            )
+        return inputs, outputs
+
+    def has_settled(self, young: Any, old: Any, is_last: bool) -> bool:
+        """Whether both copies estimate the steady state. Raises if it is clear that none will."""
+        y = self.steady_input[self.design.model.nu :]
+        before, after = (np.abs(self.output(copy, y)).max() for copy in (young, old))
+        if max(before, after) < SETTLED_RTOL:
+            return True
+        has_stopped = abs(after - before) < RESPONSE_RTOL * SETTLED_RTOL
+        if after < RUNAWAY_SCALES and not (has_stopped or is_last):
+            return False
+
+        self.require_deterministic(old)
+        if after < (1 - RESPONSE_RTOL) * before:
+            detail = f"it is still {after:.2g} scales away after {MAX_SETTLING_SAMPLES} samples"
+            raise Unidentified("estimator too slow", detail)
+        raise Unidentified(
+            "estimator does not settle",
+            f"under the u and y of the matching steady state, its estimate ends {after:.2g} scales "
+            "away. Check that it has the controller's model, and start it nearer",
+        )
+
+    def require_deterministic(self, estimator: Any) -> None:
+        """Two copies must respond alike. Each would have a copy of any generator of its own."""
+        parts: dict[int, Any] = {}
+        deepcopy(estimator, parts)
+        generators = (np.random.Generator, np.random.RandomState, random.Random)
+        still = np.zeros((FIRST_RESPONSE_SAMPLES, self.input_scale.size))
+        first, second = (self.response(estimator, still) for _ in range(2))
+        has_generator = any(isinstance(part, generators) for part in parts.values())
+        if has_generator or not np.array_equal(first, second, equal_nan=True):
+            raise Unidentified(
+                "estimator is random",
+                "it draws random numbers, or shares state with its copies. Simulate the loop instead",
+            )
+
+    def unscaled(self, system: StateSpace) -> StateSpace:
+        """The system in the variables' own units. Raises unless it is offset-free.
+
+        With nd = ny, each steady (u, y) must give the (x, d) that Lemma 2's M2 gives.
+        """
+        A, B, C, D = system.scaled(
+            np.ones(len(system.A)), 1 / self.input_scale, 1 / self.output_scale
+        )
+        linear, model = self.linear, self.design.model
+        if model.nd == model.ny:
+            by_u = -np.vstack([linear.B, linear.D])
+            by_y = np.eye(model.nx + model.ny)[:, model.nx :]
+            n = model.nx + model.nd
+            to_scaled = self.input_scale * self.can_move / self.output_scale[:n, None]
+            expected = np.linalg.solve(linear.M2, join(by_u, by_y)) * to_scaled
+            gain = (C @ np.linalg.solve(np.eye(len(A)) - A, B) + D)[:n] * to_scaled
+            if not _agree(gain, expected, STEADY_GAIN_RTOL):
+                raise Unidentified(
+                    "estimator does not settle",
+                    "under a slightly different steady u and y, its estimate is not the model's "
+                    "steady state, so the loop is not offset-free. Check that d integrates",
+                )
+        return StateSpace(A, B, C, D[:, model.nu :])
+
+    def is_observer(self, system: StateSpace) -> bool:
+        """Whether a moving input causes no error in the estimate, if the plant is the model."""
+        linear, nu = self.linear, self.design.model.nu
+        frequencies = np.array([0.1, 1])  # in radians per sample
+        nx = len(linear.A)
+        x = StateSpace(linear.A, linear.B, np.eye(nx), np.zeros((nx, nu))).response(frequencies)
+        uy = np.hstack([np.tile(np.eye(nu), (2, 1, 1)), linear.C @ x + linear.D])
+        D = join(np.zeros((len(system.D), nu)), system.D)
+        estimate = system._replace(D=D).response(frequencies) @ uy
+        truth = np.pad(x, ((0, 0), (0, len(D) - nx), (0, 0)))
+        to_scaled = (self.input_scale * self.can_move)[:nu] / self.output_scale[:, None]
+        return _agree(estimate * to_scaled, truth * to_scaled, STEADY_GAIN_RTOL)
+
+    def forecast_dynamics(self) -> Array:
+        """A_d for m = (d(0), ..., d(N), d(-1)): each stage shifts the forecast by one row."""
+        return np.kron(np.roll(np.eye(self.rows), -1, axis=0), np.eye(self.design.model.nd))
+
+
+def _copy_of(estimator: Any) -> Any:
+    """A copy that shares nothing with the estimator, not even an array that its class holds."""
+    try:
+        copy = deepcopy(estimator)
+        for name in dir(type(estimator)):
+            value = getattr(type(estimator), name, None)
+            is_mutable = isinstance(value, np.ndarray | list | dict | deque) and name[:2] != "__"
+            if is_mutable and getattr(copy, name) is value:
+                setattr(copy, name, deepcopy(value))
+        if copy.update is estimator.update:
+            raise TypeError("its update is a plain function, which a copy would share")
+    except Exception as error:
+        raise Unidentified(
+            "estimator cannot be copied",
+            f"{error}. Make it a class with update as a method, that copy.deepcopy can copy",
+        ) from error
+    return copy
+
+
+def _simulated(system: StateSpace, inputs: Array) -> Array:
+    """The output at each sample, from a state of zero."""
+    state, outputs = np.zeros(len(system.A)), []
+    for u in inputs:
+        outputs.append(system.C @ state + system.D @ u)
+        state = system.A @ state + system.B @ u
+    return np.array(outputs)
+
+
+def _agree(found: Any, expected: Any, rtol: float) -> bool:
+    return bool(np.linalg.norm(found - expected) <= rtol * np.linalg.norm(expected))
+
+
+def _is_black_box(estimator: estimators.Description | None) -> bool:
+    return estimator is None or estimator.is_overridden
+
+
 # Robustness to plant-model mismatch --------------------------------------------------------------
 
 
@@ -1542,7 +1806,7 @@ def mismatch_margin(
     plant : Plant
         The true system.
     controller : OffsetFreeMPC
-        Its estimator must be an EKF, or an MHE that estimates d.
+        Its estimator must estimate d. Your own is linearised by experiments on copies of it.
     r_sp : (nr,) array_like
         The setpoint.
     w : (nw,) array_like
@@ -1565,8 +1829,6 @@ def mismatch_margin(
     ------
     ValueError
         If the loop is unstable at `w`, or `spectral_radius` does not apply there.
-    TypeError
-        If the estimator is neither an MHE nor an EKF.
 
     Examples
     --------
@@ -1588,7 +1850,7 @@ def mismatch_margin(
     direction = as_vector("direction", direction, w.size)
     if not direction.any():
         raise ValueError("direction must have a nonzero entry; got all zeros.")
-    _require_known_estimator(controller)
+    _require_estimate_of_d(controller)
 
     loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
     solution = loop.match(w)
@@ -1610,7 +1872,8 @@ class Margin(NamedTuple):
         The last values of t at which the loop was found stable, with low <= 0 <= high.
     low_reason, high_reason : str
         Each is "instability", "saturated input", "disturbance bound", "state bound",
-        "soft constraint", "no steady state", "singular design" or "search limit".
+        "soft constraint", "no steady state", "singular design" or "search limit". With your own
+        estimator, it may also begin with "estimator", and say why that could not be identified.
     """
 
     low: float
@@ -1684,7 +1947,7 @@ def radius_map(
     plant : Plant
         The true system.
     controller : OffsetFreeMPC
-        Its estimator must be an EKF, or an MHE that estimates d.
+        Its estimator must estimate d. Your own is linearised by experiments on copies of it.
     r_sp : (nr,) array_like
         The setpoint.
     w : (..., nw) array_like
@@ -1702,32 +1965,37 @@ def radius_map(
     -------
     (...) ndarray
         The radii. NaN marks a w with no matching steady state, an active constraint or a singular
-        design.
+        design. It also marks, with a warning, a w at which your own estimator was not identified.
 
     Raises
     ------
     ValueError
-        If `w` has fewer than two axes, the model has no target, or the MHE is state-only.
-    TypeError
-        If the estimator is neither an MHE nor an EKF.
+        If `w` has fewer than two axes, the model has no target, or the MHE is state-only. Also if
+        no radius is found, and your own estimator is a reason.
     """
     w = as_floats("w", w)
     if w.ndim < 2:
         raise ValueError(f"w must hold vectors along its last axis; got shape {w.shape}.")
     vectors = as_list("w", w.reshape(-1, w.shape[-1]), w.shape[-1])
-    _require_known_estimator(controller)
+    _require_estimate_of_d(controller)
 
     loop = Loop(plant, controller, r_sp, vectors[0], x0=x0, p=p)
-    radii = _sweep(partial(_radius_or_nan, loop), vectors, workers)
-    return np.reshape(radii, w.shape[:-1])
+    found = _sweep(partial(_radius_or_reason, loop), vectors, workers)
+    radii = np.array([np.nan if isinstance(one, NotApplicable) else one for one in found])
+    unidentified = [one for one in found if isinstance(one, Unidentified)]
+    if unidentified and np.isnan(radii).all():
+        raise unidentified[0]
+    if unidentified:
+        warn(f"{len(unidentified)} of {radii.size} radii are NaN. {unidentified[0]}")
+    return radii.reshape(w.shape[:-1])
 
 
 @quietly
-def _radius_or_nan(loop: Loop, w: Array) -> float:
+def _radius_or_reason(loop: Loop, w: Array) -> float | NotApplicable:
     try:
         return _radius_at(loop, loop.match(w), w)
-    except NotApplicable:
-        return np.nan
+    except NotApplicable as reason:
+        return reason
 
 
 # Appendix D's terminal level ---------------------------------------------------------------------
