@@ -243,9 +243,9 @@ class Memory:
         self.stale_estimate = estimate.tobytes()
         if self.stale_calls == MAX_STALE_CALLS:
             warn(
-                f"control has found the same estimate {MAX_STALE_CALLS} times in a row, so there is "
-                "no feedback. Call observe(u, y) in each sample. For a what-if, call solve_target "
-                "and solve_regulator instead, which change nothing."
+                f"control has found the same estimate {MAX_STALE_CALLS} times in a row, so there "
+                "is no feedback. Call observe(u, y) in each sample. For a what-if, call "
+                "solve_target and solve_regulator instead, which change nothing."
             )
 
     def end_sample(self, u: Array, p: Array) -> None:

@@ -1377,7 +1377,7 @@ def loop_matrix(loop: Loop, design: Design, steady: SteadyState, w: Array) -> Ar
     m is the state of the disturbance model, of length n_m; in the paper it is d itself. K, of shape
     (nu, nx + nu + n_m), includes the target's response to d. D_e is zero unless the controller
     takes the current measurement; y is then read before u is applied, so it sees u_prev instead.
-    (A_e, B_e, C_e, D_e) is the state-space model from `linear_estimator` or `BlackBox`, of order n_e.
+    (A_e, B_e, C_e, D_e) is the model from `linear_estimator` or `BlackBox`, of order n_e.
 
     Substituting each line into those below it gives a square matrix of order n_P + nu + n_e.
     `design` is the regulator's. It is `loop.design`, or the same with no inputs locked.
@@ -1579,14 +1579,13 @@ class BlackBox:
         scale = ranges.scale_at(join(steady.x, steady.u, steady.d))
         x_scale, u_scale, d_scale = np.split(scale, [model.nx, model.nx + model.nu])
 
-        self.rows = len(
-            estimators.adapted(_copy_of(estimator), model)._estimate(design.N, None, np.inf).d
-        )
+        first = estimators.adapted(_copy_of(estimator), model)._estimate(design.N, None, np.inf)
+        self.rows = len(first.d)  # 1, or N + 2 if the estimator forecasts d
         self.steady_input = join(steady.u, steady.y)
         self.steady_output = join(steady.x, np.tile(steady.d, self.rows))
         self.input_scale = join(u_scale, self.linear.y_scale)
         self.output_scale = join(x_scale, np.tile(d_scale, self.rows))
-        self.can_move = join(_free_inputs(design), np.ones(model.ny))  # a locked input stays put
+        self.can_move = np.append(_free_inputs(design), [1] * model.ny)  # a locked input stays put
 
     def identified(self) -> StateSpace:
         """The estimator as a state-space model, in the form that `linear_estimator` returns.
@@ -1699,7 +1698,7 @@ class BlackBox:
         if has_generator or not np.array_equal(first, second, equal_nan=True):
             raise Unidentified(
                 "estimator is random",
-                "it draws random numbers, or shares state with its copies. Simulate the loop instead",
+                "it draws random numbers, or shares state with its copies. Simulate instead",
             )
 
     def unscaled(self, system: StateSpace) -> StateSpace:
@@ -1741,7 +1740,8 @@ class BlackBox:
 
     def forecast_dynamics(self) -> Array:
         """A_d for m = (d(0), ..., d(N), d(-1)): each stage shifts the forecast by one row."""
-        return np.kron(np.roll(np.eye(self.rows), -1, axis=0), np.eye(self.design.model.nd))
+        nd = self.design.model.nd
+        return np.roll(np.eye(self.rows * nd), -nd, axis=0)
 
 
 def _copy_of(estimator: Any) -> Any:

@@ -27,6 +27,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+import threading
 import types
 import warnings
 from collections.abc import Callable
@@ -736,6 +737,7 @@ class Edge(NamedTuple):
         return u(brentq(lambda m: self.flow(u(m)) - flow, 0, 100, xtol=1e-14))
 
 
+@pytest.mark.filterwarnings("ignore:control has found the same estimate")
 @draws(48, quick=4)
 def test_the_target_moves_continuously_across_the_edge_of_feasibility(seed):
     edge = Edge.random(seed)
@@ -5209,6 +5211,275 @@ def test_control_equals_the_sstp_then_the_regulator():
     assert_array_equal(controller.control(1).plan.u, plan.u)
 
 
+# ofmpc: things to read, and common slips =========================================================
+
+
+KEYWORDS = list(inspect.signature(OffsetFreeMPC).parameters)[2:]
+
+
+@may_flag
+@draws(24, quick=4)
+def test_a_controller_rebuilt_from_its_own_attributes_makes_the_same_moves(seed):
+    """Weights that are given change the variables' scales, and so the solvers' rounding."""
+    loop = RandomLoop(seed, stretch=100)
+    old = loop.controller()
+    kind = type(old.estimator)
+    names = ["Qw", "Qd", "Rv", "P0"] + ["horizon"] * (kind is MHE)
+    covariances = {name: getattr(old.estimator, name) for name in names}
+    wild = 3 * 0.004 * loop.y.unit if loop.design == "tuned" else None
+    estimator = kind(old.model, x0=old.estimator.x, d0=old.estimator.d, wild=wild, **covariances)
+    new = OffsetFreeMPC(old.model, estimator, **{name: getattr(old, name) for name in KEYWORDS})
+    assert_allclose(loop.u.own(loop.run(new).u.T), loop.u.own(loop.run(old).u.T), 0, 1e-4)
+
+
+def test_the_settings_are_copies_of_the_values_in_force():
+    model = lag_model(2, u_bounds=(1, 3))
+    controller = OffsetFreeMPC(model, EKF(model, x0=0), horizon=4, Q=[1, 2], S=3)
+    assert (controller.horizon, controller.terminal_level, controller.soft) == (4, "auto", ())
+    assert (controller.y_sp, controller.tolerance, controller.time_limit) == (None, None, None)
+    assert_array_equal([controller.Q, controller.S], [np.diag([1, 2]), 3 * np.eye(2)])
+    assert_array_equal([controller.R, controller.Rs], [np.eye(2) / 4] * 2)  # 1 / range^2
+    assert_array_equal(
+        [controller.u0, controller.u_sp, controller.du_max], [[1, 1], [1, 1], [INF] * 2]
+    )
+
+    controller.R[:] = 0
+    with pytest.warns(UserWarning, match="changes nothing"):
+        controller.R = 5
+    assert controller.retuned(R=2 * controller.R).R[0, 0] == 0.5
+    assert set(KEYWORDS) <= set(dir(controller)) and not hasattr(controller, "P0")
+
+    model.u_bounds = (2, 6)  # a default follows the new bounds
+    assert (controller.R[0, 0], controller.u0[0]) == (1 / 16, 2)
+
+
+@pytest.mark.parametrize(
+    "kind", [EKF, MHE_3, MHE_PRIOR, functools.partial(MHE_PRIOR, state_only=True)]
+)
+@pytest.mark.parametrize("dynamics", [{}, {"ramp": True, "periods": [9]}])
+def test_an_estimators_covariances_can_be_given_back_to_its_constructor(kind, dynamics):
+    if getattr(kind, "keywords", {}).get("state_only"):
+        dynamics = {}
+    old = kind(lag_model(2), x0=0, Rv=[2, 3], **dynamics)
+    old.Rv[:] = 0
+    assert_array_equal(old.Rv, np.diag([2, 3]))
+    assert (old.P0 is None) == (kind is MHE_3)
+
+    covariances = {name: getattr(old, name) for name in ("Qw", "Qd", "Rv", "P0")}
+    new = kind(lag_model(2), x0=0, **covariances, **dynamics)
+    for y in np.random.default_rng(0).normal(size=(8, 2)):
+        old.update([0, 0], y)
+        new.update([0, 0], y)
+    assert_array_equal([new.x, new.d], [old.x, old.d])
+
+
+def test_a_subclass_keeps_its_own_attributes_of_the_same_names():
+    class Logging(EKF):
+        def __init__(self, model):
+            self.Rv = "mine"
+            super().__init__(model, x0=0)
+            self.skipped = 0
+
+    estimator = Logging(lag_model())
+    estimator.update(0, 0.1)
+    assert (estimator.Rv, estimator.skipped) == ("mine", 0)
+
+
+@ESTIMATORS
+def test_a_replayed_log_shows_its_dropout_and_its_outlier(kind):
+    estimator = kind(lag_model(2), x0=1, Qw=1e-4, Qd=1e-4, Rv=1e-4, wild=0.03)
+    assert np.isnan(estimator.innovation).all() and not estimator.skipped.any()
+
+    seen = []
+    for y in [[1, 1], [1, 1], [1, NAN], [-2, 1], [1.01, 1]]:
+        estimator.update([1, 1], y)
+        seen.append([estimator.innovation, estimator.skipped])
+    innovations, skipped = np.swapaxes(seen, 0, 1)
+    assert_allclose(innovations, [[0, 0], [0, 0], [0, NAN], [-3, 0], [0.01, 0]], atol=1e-6)
+    assert np.argwhere(skipped).tolist() == [[3, 0]]
+
+
+def test_linearised_gives_the_matrices_of_section_7_as_worked_by_hand():
+    def f(x, u, d, p):
+        return [x[0] * x[1] + p[0] * u[0], np.sin(x[1]) + 3 * d[0]]
+
+    def h(x, u, d, p):
+        return [x[0] ** 2 + 5 * u[0] + 7 * d[0]]
+
+    model = Model(f, h, g=lambda u, y: 2 * y + u, nx=2, nu=1, nd=1, p0=[1])
+    expected = {
+        "A": [[0, 3], [0, 1]],
+        "B": [[4], [0]],
+        "B_d": [[0], [3]],
+        "C": [[6, 0]],
+        "D": [[5]],
+        "C_d": [[7]],
+        "H_u": [[1]],
+        "H_y": [[2]],
+        "M1": [[-1, 3, 4], [0, 0, 0], [12, 0, 11]],
+        "M2": [[-1, 3, 0], [0, 0, 3], [6, 0, 7]],
+    }
+    linear = model.linearised([3, 0], 1, p=4)
+    for name, matrix in expected.items():
+        assert_allclose(getattr(linear, name), matrix, atol=1e-6)
+    assert model.linearised([3, 0], 1, d=2).B[0] == pytest.approx(1)
+
+    with pytest.raises(ValueError, match="x must.*2"):
+        model.linearised([1, 2, 3], 1)
+    with pytest.raises(ValueError, match="must be finite around"):
+        lag_model(f=lambda x, u, d: np.sqrt(x)).linearised(-1, 0)
+
+
+def test_each_object_has_a_short_repr_that_says_what_it_is():
+    model, plant = pendulum()
+    controller = pendulum_design()
+    soft = SoftConstraint.on_outputs(model, (-1, 2), backoff=0.1)
+    large = linear_model(np.eye(50) / 2, np.ones((50, 1)), np.eye(50))
+    for shown, words in [
+        (model, "x=(angle, velocity), u=(voltage)"),
+        (large, "x=(x1, 48 more, x50)"),
+        (plant, "w=(air resistance, gain error, torque, noise)"),
+        (EXACT_LAG, "x+ = f(x, u, w)"),
+        (controller, "horizon=20, estimator=MHE"),
+        (controller.estimator, "MHE: x=[3.1416 0.    ]"),
+        (EKF(large, x0=0), "status='ok'"),
+        (soft, "y[0] <= 2, y[0] >= -1, backoff=[0.1, 0.1]"),
+        (SoftConstraint(lambda u, y: y, weight=3, backoff=0), "weight=3"),
+    ]:
+        assert words in repr(shown) and len(repr(shown)) < 160
+
+
+def test_a_report_shows_its_table_and_is_false_if_it_fails():
+    controller = controller_of(lag_model(u_bounds=(-1, 1)))
+    good, bad = check(controller, [0.5]), check(controller, [5])
+    assert good and not bad
+    assert repr(bad) == str(bad) and "FAILS" in repr(bad)
+
+
+@pytest.mark.parametrize("current", [False, True])
+def test_control_without_observe_draws_one_warning_and_its_remedies_draw_none(current):
+    controller = controller_of(lag_model(), horizon=2, current_measurement=current)
+
+    def control(k):
+        return controller.control(1, y=[k] if current else None)
+
+    with pytest.warns(UserWarning, match="observe.*solve_target and solve_regulator") as caught:
+        for k in range(60):
+            control(k)
+    assert len(caught) == 1 and caught[0].filename == __file__
+
+    controller = controller_of(lag_model(), 1, horizon=2, u0=1, current_measurement=current)
+    for _ in range(30):  # at rest, the estimate never changes
+        controller.solve_regulator(0, 0, controller.solve_target(2))
+        control(1)
+        controller.observe(control(1).u, 1)
+
+
+def test_a_program_that_updates_the_estimator_itself_is_not_told_to_observe():
+    controller, x = controller_of(lag_model(), horizon=2), np.zeros(1)
+    for _ in range(60):
+        u = controller.control(1).u
+        controller.estimator.update(u, x)
+        x = wrong_lag(x, u, [])
+    assert x == pytest.approx(1, abs=0.01)
+
+
+def test_a_second_run_says_that_its_controller_had_run_before():
+    def build():
+        return controller_of(lag_model(u_bounds=(0, 1)), terminal_level=None)
+
+    def cell(controller):
+        return lag_run(controller, steps=20, setpoint=0.9)
+
+    controller = build()
+    assert "before" not in str(cell(controller))
+    with pytest.warns(UserWarning, match="unreachable.*had run before, for 20 samples"):
+        again = cell(controller)
+    assert "had run before" in str(again)
+
+    fresh = build()  # the remedy
+    first, second = (cell(fresh.retuned()) for _ in range(2))
+    assert_array_equal(first.u, second.u)
+    assert "before" not in str(second)
+
+
+def test_each_remedy_for_too_few_disturbances_gives_a_loop_without_offset():
+    def f(x, u, d):
+        return [0.9 * x[0] + 0.1 * (u[0] + sum(d[:1])), 0.8 * x[1] + 0.2 * x[0]]
+
+    options = {"nx": 2, "nu": 1, "g": lambda u, y: y[1:]}
+    bare = Model(f, state, **options)
+    with_offset_on_y2 = Model(f, lambda x, u, d: x + [0, d[1]], nd=2, **options)
+    for model, remedy, mended in [
+        (bare, "Add some with Model.with_dist", bare.with_disturbances(at=([0, 0], 0))),
+        (
+            bare.with_disturbances(inputs=[0]),
+            "List 2",
+            bare.with_disturbances(inputs=[0], outputs=[1]),
+        ),
+        (Model(f, state, nd=1, **options), "Raise nd to 2, and let h add", with_offset_on_y2),
+    ]:
+        with pytest.warns(UserWarning, match=f"fewer disturbances.*{remedy}"):
+            controller_of(model)
+        controller = controller_of(mended, horizon=3, Q=10, terminal_level=None)
+        x, _, _ = drive(controller, lambda k, x, u: np.add(f(x, u, [1]), [0, 0.1]), [0, 0], 80, 1)
+        assert x[-1, 1] == pytest.approx(1, abs=1e-3)
+
+
+def test_bounds_in_scipys_form_are_read_as_ever_with_a_warning_that_says_how():
+    with pytest.warns(UserWarning, match=r"u_bounds=.* read as low = \[0. 1.\].*two lists"):
+        model = lag_model(2, u_bounds=[(0, 1), (0, 1)])
+    assert_array_equal(model.u_bounds, [[0, 1], [0, 1]])
+    with pytest.raises(ValueError, match="low <= high.*not a pair for each variable"):
+        lag_model(2, u_bounds=[(0, 5), (0, 1)])
+
+    for plain in [([0, 0], [1, 1]), ((0, 0), (1, 1)), [[0, 0], [1, 1]], [0, 1]]:
+        assert_array_equal(lag_model(2, u_bounds=plain).u_bounds, [[0, 0], [1, 1]])
+    for unambiguous in [[(0, -1), (1, 1)], [(0, 1), (1, 2)]]:
+        assert_array_equal(lag_model(2, u_bounds=unambiguous).u_bounds, unambiguous)
+
+
+@pytest.mark.parametrize("system, first_w", [(pendulum, "air resistance"), (cstr, "feed conc")])
+def test_the_papers_plants_name_the_argument_of_a_wrong_length_and_its_entries(system, first_w):
+    model, plant = system()
+    x, w, first_x = [0.35, 0.65], [0, 0, 0, 0], model.names["x"][0]
+    controller = controller_of(model, x, horizon=2, terminal_level=None)
+    for call, message in [
+        (
+            lambda: lag_run(controller, plant, x0=x, disturbance=[1, 2]),
+            f"disturbance=.*4.*{first_w}",
+        ),
+        (lambda: lag_run(controller, plant, x0=x), "disturbance=.*4 entries.*got 0"),
+        (lambda: lag_run(controller, plant, x0=3, disturbance=w), f"x0 .*2 entries .{first_x}"),
+        (lambda: lag_run(controller, plant, x0=[1, 1, 1], disturbance=w), "x0 .*got 3"),
+        (lambda: spectral_radius(plant, controller, 0.65, [1, 2]), f"w .*4 entries .{first_w}"),
+        (lambda: spectral_radius(plant, controller, 0.65, w, x0=[1, 1, 1]), "x0 .*got 3"),
+        (lambda: plant.step(x, 0, [1]), "w .*got 1"),
+        (lambda: plant.output(x, 0, [1, 2, 3]), "w .*got 3"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert_array_equal(plant.step(x, 0, [*w, 1]), plant.step(x, 0, w))  # the paper's w has five
+
+
+def test_an_assigned_horizon_or_estimator_is_checked_and_shown_as_in_the_constructor():
+    controller = controller_of(lag_model(), estimator=MHE_3)
+    mhe = controller.estimator
+    with pytest.raises(ValueError, match="horizon must"):
+        mhe.horizon = 0
+    mhe.horizon = 20
+    assert "horizon=20" in str(mhe)
+
+    with pytest.raises(ValueError, match="built on the controller's model"):
+        controller.estimator = EKF(lag_model(2), x0=0)
+    with pytest.raises(TypeError, match="must have update, x and d"):
+        controller.estimator = "EKF"
+    assert controller.estimator is mhe
+    with pytest.warns(UserWarning, match="model differs"):
+        controller.estimator = EKF(lag_model(f=lambda x, u, d: 0.5 * x + u + d), x0=0)
+    controller.retuned().estimator = EKF(controller.model, x0=0)  # the remedy draws no warning
+
+
 # closed_loop =====================================================================================
 
 
@@ -5254,7 +5525,7 @@ def test_plot_uses_the_names_and_marks_flagged_samples(tmp_path):
     model = lag_model(u_bounds=(0, 1), names={"x": "a", "y": "b", "u": "c", "d": "e"})
     run = simulate(EXACT_LAG, controller_of(model), x0=0, steps=3, setpoint=[0.5, 2, 2])
     figure = run.plot(tmp_path / "run.png")
-    assert [axes.get_ylabel() for axes in figure.axes] == ["b", "c", "a", "e"]
+    assert [axes.get_ylabel() for axes in figure.axes] == ["b", "c", "e"]  # a is measured as b
     assert "flagged" in [text.get_text() for text in figure.legends[0].texts]
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
 
@@ -5489,9 +5760,26 @@ def test_plot_of_zone_control_shows_time_bounds_and_limits_on_single_variables()
     assert y1.get_ylim()[1] < 10  # a distant limit does not stretch the axis
 
 
+def test_the_default_plot_draws_each_variable_once_and_is_an_image_in_a_notebook(tmp_path):
+    A, B = np.diag([0.9, 0.8, 0.7]), np.array([[0.1, 0], [0, 0.2], [0.1, 0.1]])
+    model = linear_model(A, B, np.eye(3), g=lambda u, y: y[1::-1])
+    soft = SoftConstraint.on_outputs(model, (None, [1.2, None, None]), backoff=0.1)
+    model = model.with_disturbances(outputs=[0, 1, 2])
+    controller = controller_of(model, soft=soft, terminal_level=None)
+    plant = Plant(lambda x, u, w: A @ x + B @ u, state)
+    run = lag_run(controller, plant, x0=[0, 0, 0], setpoint=[0.5, 1], noise=0.01)
+
+    figure = run.plot(tmp_path / "run.png")
+    labels = "y2, y1, y3, u1, u2, d on y1, d on y2, d on y3"
+    assert ", ".join(axes.get_ylabel() for axes in figure.axes) == labels
+    assert_array_equal(lines_of(figure.axes[1], "estimate"), [run.x_hat[:, 0]])
+    assert_allclose(lines_of(figure.axes[1], "soft limit"), 1.2)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
 def test_plot_never_labels_a_measurement_as_the_plant():
     run = lag_run(plant=WRONG_LAG, noise=0.1)
-    r, _, x, _ = figure_of(run).axes
+    r, x = run.plot(panels=["r", "x"]).axes
     assert not lines_of(r, "plant")
     assert_array_equal(lines_of(r, "measured"), run.y.T)
     assert_array_equal(lines_of(r, "before noise") + lines_of(x, "plant"), [run.x[:, 0]] * 2)
@@ -5520,7 +5808,7 @@ def test_a_name_is_drawn_as_typed_unless_it_is_valid_mathtext(tmp_path):
 
 def test_a_run_needs_only_its_first_thirteen_fields():
     run = closed_loop.Run(*dataclasses.astuple(lag_run())[:13])
-    assert legend_of(run) == ["measured", "setpoint", "input", "plant", "estimate"]
+    assert legend_of(run) == ["measured", "setpoint", "estimate", "input"]
 
 
 def test_only_plotting_imports_matplotlib():
@@ -5952,7 +6240,7 @@ def test_check_reports_every_point_that_it_could_not_test():
         assert lines[key].holds is None and "not finite" in lines[key].remedy
 
     own = OffsetFreeMPC(lag_model(), FixedEstimator(0, 0), horizon=3)
-    assert "not tested: it takes an MHE or an EKF" in str(check(own, [1], plant=WRONG_LAG))
+    assert "not tested: estimator does not settle" in str(check(own, [1], plant=WRONG_LAG))
 
 
 def unobservable_state():
@@ -6234,6 +6522,298 @@ def test_the_matching_steady_state_has_a_spare_input_on_its_bound_as_the_loop_do
     assert report.ok and "holds a spare input on its bound" in str(report)
 
 
+# stability: any estimator, from outside ==========================================================
+
+
+class Hidden:
+    """Hides an estimator's class, so that only its x, d and update can be used."""
+
+    def __init__(self, inner):
+        self.inner = inner
+
+    x = property(lambda self: self.inner.x)
+    d = property(lambda self: self.inner.d)
+
+    def update(self, *data):
+        self.inner.update(*data)
+
+
+class HiddenWithForecast(Hidden):
+    def d_forecast(self, samples):
+        return self.inner.d_forecast(samples)
+
+
+class Overriding(EKF):
+    def update(self, *data):
+        super().update(*data)
+
+
+class Luenberger:
+    """s+ = A s + B u + L (y - x) for `lag`, with s = (x, d)."""
+
+    def __init__(self, L=(0.5, 0.4), read=lambda y: y, leak=0):
+        self.s, self.L, self.read, self.leak = np.zeros(2), np.array(L), read, leak
+
+    x = property(lambda self: self.s[:1])
+    d = property(lambda self: self.s[1:])
+
+    def update(self, u, y):
+        predicted = np.r_[lag(self.x, u, self.d), (1 - self.leak) * self.d]
+        self.s = predicted + self.L * (self.read(y) - self.x)
+
+
+def with_estimator(controller, estimator):
+    controller = controller.retuned()
+    controller.estimator = estimator
+    return controller
+
+
+@draws(36, quick=4)
+def test_the_radius_from_outside_equals_the_exact_one_in_any_units(seed):
+    loop = RandomLoop(seed, shift=100, stretch=1e4)
+    loop.limits_heat = loop.limits_output = loop.has_x_bounds = False
+    model = loop.controller().model
+    controller = loop.controller().retuned(current_measurement=False)
+    inner = controller.estimator
+    covariances = {name: getattr(inner, name) for name in ("Qw", "Qd", "Rv")}
+
+    if seed % 3 == 1:
+        inner = EKF(model, x0=loop.x0, ramp=True, **covariances)
+    outer = HiddenWithForecast(inner) if seed % 3 == 1 else Hidden(inner)
+    if seed % 3 == 2:
+        controller = controller.retuned(current_measurement=True)
+        inner, outer = (kind(model, x0=loop.x0, **covariances) for kind in (EKF, Overriding))
+
+    def f(x, u, p):
+        return loop.f(x, loop.u.shown(1.2 * loop.u.own(u) + loop.load), [], p)
+
+    plant = Plant(f, loop.h).with_delay(loop.delay)
+    p = loop.p.shown([0.1 * loop.has_p])
+    point = {"r_sp": loop.y.shown(loop.r_sp), "w": p, "p": p if loop.has_p else None}
+    exact, found = (
+        spectral_radius(plant, with_estimator(controller, e), **point) for e in (inner, outer)
+    )
+    assert found == pytest.approx(exact, abs=1e-4)
+
+
+@draws(12, quick=2)
+def test_the_radius_from_outside_equals_the_exact_one_for_an_mhe_without_a_prior(seed):
+    rng = np.random.default_rng(seed)
+    x_unit, u_unit, y_unit = 10 ** rng.uniform(-4, 4, 3)
+    A = np.diag(rng.uniform(0.5, 1.02, 2)) + 0.1 * np.eye(2, k=1)
+    B, C = np.array([[0], [0.2]]) * x_unit / u_unit, np.array([[1, 0]]) * y_unit / x_unit
+    model = linear_model(A, B, C).with_disturbances(inputs=[0])
+    covariances = {"Qw": 1e-3 * x_unit**2, "Qd": 1e-2 * u_unit**2, "Rv": 1e-2 * y_unit**2}
+    mhe = MHE(model, x0=0, horizon=rng.integers(4, 30), **covariances)
+    controller = OffsetFreeMPC(model, mhe, horizon=5, Q=x_unit**-2, R=u_unit**-2)
+
+    gain = rng.uniform(0.7, 1.5)
+    plant = Plant(lambda x, u, w: A @ x + gain * B @ u, lambda x, u, w: C @ x)
+    found = spectral_radius(plant, with_estimator(controller, Hidden(mhe)), y_unit, [])
+    assert found == pytest.approx(spectral_radius(plant, controller, y_unit, []), abs=1e-4)
+
+
+@draws(20, quick=5)
+def test_the_radius_with_a_luenberger_observer_equals_a_calculation_by_hand(seed):
+    """The slowest of these observers has a time constant of 300 samples."""
+    rng = np.random.default_rng(seed)
+    poles, gain = [rng.uniform(0, 0.8), 1 - 10 ** -rng.uniform(0.3, 2.5)], rng.uniform(0.5, 3)
+    A, B, C = np.array([[0.9, 0.1], [0, 1]]), np.array([0.1, 0]), np.array([1.0, 0])
+    L = systems.place_poles(A.T, C[:, None], poles).gain_matrix[0]
+
+    P_f = 2 * solve_discrete_are([[0.9]], [[0.1]], 1, 1).item()
+    K = np.array([0.09 * P_f / (1 + 0.01 * P_f), 1])  # u = -K (x, d), since x_s is fixed
+    by_hand = np.block(
+        [[np.array([0.9]), -0.1 * gain * K], [L[:, None], A - np.outer(B, K) - np.outer(L, C)]]
+    )
+
+    observer = Luenberger(L)
+    controller = with_estimator(controller_of(lag_model(), horizon=1), observer)
+    plant = Plant(lambda x, u, w: lag(x, gain * u, 0.5), state)
+    expected = np.abs(np.linalg.eigvals(by_hand)).max()
+    assert spectral_radius(plant, controller, 1, []) == pytest.approx(expected, abs=1e-6)
+    assert not observer.s.any()
+
+    poles_of_the_error = check(controller, [1]).conditions["estimator"]
+    assert poles_of_the_error.holds and poles_of_the_error.number == pytest.approx(max(poles), 1e-5)
+
+
+class Unscented:
+    """An unscented Kalman filter for the pendulum, with 2 n sigma points of equal weight."""
+
+    Q, Rv = np.diag([1e-6, 1e-6, 1e-3]), 1e-4
+
+    def __init__(self, model):
+        self.model, self.s, self.P = model, np.zeros(3), self.Q
+
+    x = property(lambda self: self.s[:2])
+    d = property(lambda self: self.s[2:])
+
+    def update(self, u, y):
+        L = self.P[0] / (self.P[0, 0] + self.Rv)  # y = x1 is linear, and needs no sigma points
+        s, P = self.s + L * (y - self.s[0]), self.P - np.outer(L, self.P[0])
+        spread = np.linalg.cholesky(3 * P).T
+        points = s + np.vstack([spread, -spread])
+        points[:, :2] = self.model.step(points[:, :2], u, points[:, 2:])
+        self.s, self.P = points.mean(axis=0), np.cov(points.T, bias=True) + self.Q
+
+
+@slow
+@may_flag
+def test_nonlinear_runs_confirm_an_unscented_filters_margin_on_both_sides():
+    model, plant = pendulum()
+    controller = with_estimator(pendulum_design(), Unscented(model))
+    margin = mismatch_margin(plant, controller, 0, [0, 0, 0, 0], [0, 1, 0, 0])
+    assert margin.low_reason == margin.high_reason == "instability"
+
+    def growth(gain_error):
+        signals = {"setpoint": 0, "disturbance": [0, gain_error, 0, 0]}
+        y = simulate(plant, controller.retuned(), x0=[1e-5, 0], steps=300, **signals).y
+        return np.abs(y[200:]).max() / np.abs(y[100:200]).max()
+
+    for end in (margin.low, margin.high):
+        assert growth(0.95 * end) < 1 < growth(1.05 * end)
+
+
+class FilteredEKF(EKF):
+    filtered = 0
+
+    def update(self, u, y):
+        self.filtered = 0.8 * self.filtered + 0.2 * y
+        super().update(u, self.filtered)
+
+
+@may_flag
+def test_an_ekf_behind_a_filter_is_not_taken_for_its_base():
+    model, plant = pendulum()
+    covariances = {"x0": 0, "Qw": [1e-3, 1e-6], "Qd": 1, "Rv": 1}
+    controller = with_estimator(pendulum_design(), FilteredEKF(model, **covariances))
+    radius = spectral_radius(plant, controller, 0, [0, 0, 0, 0])
+
+    signals = {"setpoint": 0, "disturbance": [0, 0, 0, 0]}
+    y = simulate(plant, controller.retuned(), x0=[1e-7, 0], steps=200, **signals).y
+    growth = np.abs(y[150:]).max() / np.abs(y[50:100]).max()
+    assert 1 < radius == pytest.approx(growth ** (1 / 100), abs=0.005)
+
+    lines = check(controller, [0], plant=plant, w=[0, 0, 0, 0]).conditions
+    assert lines["stable"].holds is False and "moving input" in lines["estimator"].remedy
+    base = with_estimator(controller, type("Plain", (EKF,), {})(model, **covariances))
+    assert check(base, [0], plant=plant, w=[0, 0, 0, 0])
+
+
+def locked_observer():
+    observer = Luenberger()
+    observer.lock = threading.Lock()
+    return observer
+
+
+def closure():
+    inner = Luenberger()
+    return types.SimpleNamespace(x=inner.x, d=inner.d, update=lambda u, y: inner.update(u, y))
+
+
+class Dithered(Luenberger):
+    def __init__(self):
+        super().__init__()
+        self.rng = np.random.default_rng(0)
+
+    def update(self, u, y):
+        super().update(u, y + self.rng.normal(0, 1e-3))
+
+
+UNIDENTIFIED = {
+    "cannot be copied.*lock": locked_observer,
+    "cannot be copied.*plain function": closure,
+    "does not settle.*ends 1 scales away": lambda: FixedEstimator(0, 0),
+    "does not settle.*ends .*e.\\d+ scales away": lambda: Luenberger([3, 1]),
+    "does not settle.*controller's model": lambda: Luenberger(leak=0.01),
+    "too rough.*float32": lambda: Luenberger(read=np.float32),
+    "too rough.*switch": lambda: Luenberger(read=lambda y: y + 0.5 * np.abs(y - 1)),
+    "too slow.*scales away": lambda: Luenberger([0.5, 1e-4]),
+    "is random.*draws": Dithered,
+    "is random.*shares": lambda: Luenberger(read=lambda y: y + np.random.normal(0, 1e-3)),
+}
+
+
+@pytest.mark.parametrize("reason", sweep(UNIDENTIFIED, quick=7))
+def test_an_estimator_that_cannot_be_identified_is_refused_with_the_reason(reason):
+    controller = with_estimator(controller_of(lag_model()), UNIDENTIFIED[reason]())
+    with pytest.raises(ValueError, match=reason):
+        spectral_radius(WRONG_LAG, controller, 1, [])
+    assert not controller.estimator.x.any()
+
+
+def test_an_observer_that_starts_a_turn_away_is_identified_once_it_starts_nearer():
+    observer = Luenberger()
+    observer.update = types.MethodType(
+        lambda self, u, y: Luenberger.update(self, u, self.x + np.sin(y - self.x)), observer
+    )
+    controller = with_estimator(controller_of(lag_model()), observer)
+    with pytest.raises(ValueError, match="does not settle.*start it nearer"):
+        spectral_radius(EXACT_LAG, controller, 40, [])
+    observer.s = np.array([40.0, 0])
+    assert spectral_radius(EXACT_LAG, controller, 40, []) < 1
+
+
+def test_check_finds_an_observers_gain_too_high_and_passes_a_lower_one():
+    def assumption_6(L):
+        controller = with_estimator(controller_of(lag_model()), Luenberger(L))
+        return check(controller, [0]).conditions["estimator"]
+
+    too_high = assumption_6([1.95, 0.4])
+    assert too_high.holds is False and "lower its gain" in too_high.remedy
+    assert too_high.number == pytest.approx(1.0303, abs=1e-4)  # a root of z^2 + 0.05 z - 1.01
+    assert assumption_6([1, 0.4]).holds
+
+
+def test_every_analysis_says_why_an_estimator_was_not_identified():
+    controller = with_estimator(controller_of(lag_model()), Luenberger(leak=0.01))
+    plant = Plant(lambda x, u, w: lag(x, u, w), state)
+    with pytest.raises(ValueError, match="not offset-free. Check that d integrates"):
+        stability.radius_map(plant, controller, 1, [[0]])  # d = 0 is right for this plant alone
+    report = check(controller, [1], plant=plant, w=[1])
+    assert "Not checked at 1 of 1 points: Assumption 6" in str(report)
+    assert report.conditions["stable"].remedy.startswith("estimator does not settle")
+
+    clipping = with_estimator(controller, Luenberger(read=lambda y: np.minimum(y, 1.5)))
+    biased = Plant(lambda x, u, w: lag(x, u, 0), state)
+    assert spectral_radius(biased, clipping, 1, []) < 1
+    with pytest.raises(TypeError, match="does not settle"):  # as in releases that refused any
+        mismatch_margin(biased, clipping, 2, [0], [1])
+
+
+def test_a_map_and_a_margin_say_where_an_estimator_stops_being_identified():
+    class Bounded(Luenberger):
+        def update(self, u, y):
+            super().update(u, y)
+            self.s[1] = min(self.s[1], 0.5)
+
+    controller = with_estimator(controller_of(lag_model()), Bounded())
+    plant = Plant(lambda x, u, w: lag(x, u, w), state)
+    with pytest.warns(UserWarning, match="1 of 2 radii are NaN.*does not settle"):
+        radii = stability.radius_map(plant, controller, 1, [[0], [1]])
+    assert radii[0] < 1 and np.isnan(radii[1])
+    margin = mismatch_margin(plant, controller, 1, [0], [1], limit=1)
+    assert margin.high == pytest.approx(0.5, abs=1e-3) and "estimator" in margin.high_reason
+
+
+def test_the_analysis_leaves_alone_an_array_that_the_estimators_class_holds():
+    class InPlace(Luenberger):
+        s, L = np.zeros(2), np.array([0.5, 0.4])
+
+        def __init__(self):
+            pass
+
+        def update(self, u, y):
+            self.s[:] = np.r_[lag(self.x, u, self.d), self.d] + self.L * (y - self.x)
+
+    ours, theirs = (
+        with_estimator(controller_of(lag_model()), e) for e in (InPlace(), Luenberger())
+    )
+    assert spectral_radius(WRONG_LAG, ours, 1, []) == spectral_radius(WRONG_LAG, theirs, 1, [])
+    assert not InPlace.s.any()
+
+
 # run_examples ====================================================================================
 
 # IPOPT: (k, y, u) of OFMPC on the pendulum.
@@ -6508,8 +7088,7 @@ def test_the_experiments_page_runs_and_says_what_is_so(tmp_path, monkeypatch):
     assert_array_equal(predicted < 1, simulated < 1)
     assert predicted.min() < 1 < predicted.max()
     assert page.margin[:2] == pytest.approx((-2.84, 5.56), abs=0.005)
-    with pytest.raises(TypeError, match="must be an MHE or an EKF"):
-        spectral_radius(page.plant, page.own, 0, [0] * 4)
+    assert page.own_margin[:2] == pytest.approx((-2.37, 2.99), abs=0.005)
 
 
 def test_the_manuals_code_imports_only_public_names():
@@ -6693,7 +7272,14 @@ def test_the_guides_range_check_keeps_a_broken_wire_from_driving_the_pump_to_its
 
 
 def test_the_guides_ekf_finds_the_pumps_gain_as_a_disturbance():
-    assert_allclose(run_guide(guide_block("fitter"))["fitter"].d, [1.1, 0], atol=0.003)
+    assert_allclose(run_guide(guide_block("fitter = "))["fitter"].d, [1.1, 0], atol=0.003)
+
+
+def test_the_guides_replay_shows_a_good_fit_until_the_leak_begins():
+    names = run_guide(guide_block("fitter = "), guide_block("replay"))
+    assert_allclose(np.nanmean(names["before"], axis=0), 0, atol=0.015)
+    assert_allclose(np.nanstd(names["before"], axis=0), 0.03, atol=0.01)
+    assert np.nanmean(names["after"][:, 1]) < -0.1
 
 
 def overshoot_of(plant, x0, controller, step=1, ramp_samples=1):
