@@ -442,8 +442,13 @@ def typical_ranges(
 ) -> Ranges:
     """The scales and bounds of z = (x, u, d) in the system (x+, y) = function(z), near this z.
 
-    An input's scale is the width of its bounds, and a state's is how far those inputs can move it.
-    `_scales_from_jacobian` has the whole rule. The scales depend on the Jacobian, whose difference
+    An input's scale is the width of its bounds. Without bounds, it is inferred from the `hints`,
+    which come from the weights or the sensor noise. A state's scale is how far those inputs can
+    move it in about RESPONSE_SAMPLES samples, and a disturbance's is the change in it that would
+    move the states as far. Where a variable has no effect at z, as in a square at zero or in a dead
+    band, its slope is taken at a point further within its bounds.
+
+    `_scales_from_jacobian` has the details. The scales depend on the Jacobian, whose difference
     steps depend on the scales. So both are found by fixed-point iteration, starting from the widths
     of the bounds, or from 1 where there are none.
     """

@@ -388,9 +388,9 @@ def cstr_oscillating(options: Options) -> Outcome:
     """The fourth experiment of Section 8.2: the setpoint is a sinusoid between 0.6 and 0.7.
 
     The reactor has a leaner feed and a higher activation energy than its model, and the coolant
-    turns colder at k = 300. TMPC stays cold. Look for OFMPC to follow the setpoint at full
-    amplitude, as the paper says, but 10 samples late, because it assumes a constant setpoint over
-    its horizon. That lag is its RMS error, and `cstr-preview` reduces it.
+    turns colder at k = 300. TMPC stays cold. The paper says that OFMPC "closely follows the
+    setpoint". Look for it to follow 10 samples late, because it assumes a constant setpoint over
+    its horizon. That delay leaves a peak error of 0.05, which `cstr-preview` reduces.
     """
     setpoint = oscillating_setpoint(CSTR_STEPS)
     scenario = cstr_scenario(feed_error=-0.05, activation_error=-0.05, setpoint=setpoint)
@@ -574,12 +574,13 @@ NOISE_ENDS = 80  # the first sample without noise
 
 
 def theory_robust(options: Options) -> Outcome:
-    """Theorem 5: with an exact model, the error is bounded by the amplitude of the noise.
+    """Theorem 5: with an exact model, a small noise leaves a small error.
 
     The plant is the pendulum's own model, upright. Until k = 80 its sensor is noisy and its torque
     is a random walk, with the same random numbers at three amplitudes. Look for three curves of one
     shape, each ten times the last. When the noise ends the error decays to zero, although the
-    torque keeps its last value.
+    torque keeps its last value. That the error is proportional to the noise is our observation: the
+    theorem bounds it only by some increasing function of the noise.
     """
     model, _ = pendulum()
     steps = 200

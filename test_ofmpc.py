@@ -7413,6 +7413,120 @@ def test_the_tutorials_slsqp_controller_gives_the_librarys_inputs_in_the_papers_
     assert_allclose(names["u"][k.astype(int)], u, 0, 1e-3)
 
 
+@pytest.fixture(scope="module")
+def proof(tmp_path_factory):
+    """The names that the proof's page defines."""
+    names = {}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("proof"))
+        exec("\n".join(BLOCKS["proof.md"]), names)
+    names["pyplot"].close(names["figure"])
+    return types.SimpleNamespace(**names)
+
+
+def within_disc(rng, radius, count):
+    """Random mismatches (w1, w2), half of them on the disc's edge."""
+    angle = rng.uniform(0, 2 * PI, count)
+    size = radius * np.minimum(rng.uniform(0, 2, count), 1)
+    return size * np.array([np.cos(angle), np.sin(angle)])
+
+
+def test_the_proofs_page_prints_the_numbers_that_its_text_gives(proof):
+    p, text = proof, PAGES["proof.md"]
+    *argument, figure, confirmation, remark_7 = BLOCKS["proof.md"]
+    assert imports_of("".join([*argument, remark_7])) == {"numpy", "scipy"}
+    assert f"**{p.c1:.3f}, {p.c2:.3f}, {p.c3} and {p.c4:.3f}**" in text
+    assert f"**{p.a3:.3f} and {p.a4:.3f}**" in text and f"**δ = {p.certified:.4f}**" in text
+    limits = np.array([p.certified, p.with_a_gain_of_1, p.in_frequency, p.edges.min()])
+    assert all(f"| {limit:.3f} |" in text for limit in limits)
+    assert f"factor of {limits[-1] / limits[0]:.1f}**" in text
+    assert "product of {:.1f}, {:.1f} and {:.1f}".format(*limits[1:] / limits[:-1]) in text
+    assert "**{:.4f}, {:.4f} and {:.5f}**".format(*p.offsets) in text
+    assert f"`x` by {p.next_over_present(1, 1e-2, 2):.2f}" in text
+    assert np.diff(p.W).max() < 0 < np.diff(p.V).max()
+
+
+@paper
+def test_each_inequality_of_the_proof_holds_and_fails_with_a_constant_that_is_too_good(proof):
+    p, rng, count = proof, np.random.default_rng(0), 20_000
+    z, w, *e = rng.normal(size=(4, count))
+    e, delta = np.transpose(e), 0.05
+    e_squared = np.sum(e**2, axis=1)
+    w1, w2 = within_disc(rng, delta, count)
+    mismatch = w1 * (z + e[:, 0]) + w2 * (e[:, 1] - p.K * z)
+
+    def change_in_V_e(w):
+        return p.V_e(e @ p.A_e.T + np.outer(w, [1, 0])) - p.V_e(e)
+
+    change_in_V = p.v * ((p.a_K * z + p.L[0] * e[:, 0]) ** 2 - z**2)
+    c3_, c4_ = p.estimator_constants(delta)
+    gaps = [  # each is nonnegative at s = 1, and s > 1 makes one constant better
+        (1.01, lambda s: p.V_e(e) - s * p.c1 * e_squared),
+        (1.01, lambda s: p.c2 / s * e_squared - p.V_e(e)),
+        (1.05, lambda s: -s * p.c3 * e_squared + p.c4 * w**2 - change_in_V_e(w)),
+        (1.05, lambda s: -p.c3 * e_squared + p.c4 / s * w**2 - change_in_V_e(w)),
+        (1.05, lambda s: -s * p.a3 * z**2 + p.a4 * e_squared - change_in_V),
+        (1.05, lambda s: -p.a3 * z**2 + p.a4 / s * e_squared - change_in_V),
+        (1.05, lambda s: 2 / s * delta**2 * ((1 + p.K**2) * z**2 + e_squared) - mismatch**2),
+        (2.2, lambda s: -s * c3_ * e_squared + c4_ * z**2 - change_in_V_e(mismatch)),
+        (5, lambda s: -c3_ * e_squared + c4_ / s * z**2 - change_in_V_e(mismatch)),
+    ]
+    for too_good, gap in gaps:
+        assert gap(too_good).min() < 0 <= gap(1).min()
+
+
+@paper
+def test_theorems_1_and_3_hold_on_random_runs_within_the_certified_disc(proof):
+    p, rng = proof, np.random.default_rng(0)
+    delta = 0.999 * p.certified
+    closest, rises = 0, {"estimator alone": 0, "regulator alone": 0}
+    for w1, w2 in within_disc(rng, delta, 300).T:
+        z, e, w = p.run(w1, w2, *rng.normal(size=2) * 10 ** rng.uniform(-2, 2, 2), steps=15)
+        assert_allclose(w, w1 * (z + e[:, 0]) + w2 * (e[:, 1] - p.K * z), atol=1e-10)
+        assert_allclose(z[1:], (p.a_K * z + p.L[0] * e[:, 0])[:-1], atol=1e-10)
+        assert_allclose(e[1:], (e @ p.A_e.T + np.outer(w, [1, 0]))[:-1], atol=1e-10)
+
+        V, V_e, e_squared = p.v * z**2, p.V_e(e), np.sum(e**2, axis=1)
+        assert np.all(np.diff(V_e) <= (-p.c3 * e_squared + p.c4 * w**2)[:-1])
+        assert np.all(np.diff(V) <= (-p.a3 * z**2 + p.a4 * e_squared)[:-1])
+        assert np.all(np.diff(V + p.joint_weight(delta) * V_e) < 0)
+        closest = max(closest, np.max(np.sqrt(e_squared) / p.theorem_1_bound(e, w)))
+        rises["estimator alone"] += np.diff(V + 1e6 * V_e).max() > 0
+        rises["regulator alone"] += np.diff(V + 1e-2 * V_e).max() > 0
+    assert 0.45 < closest <= 1  # so Theorem 1 fails with a bound of 45% of its own
+    assert all(rises.values())  # and W rises with a weight far outside its interval
+
+
+def test_every_mismatch_within_the_certified_disc_is_stable_and_the_edge_is_the_librarys(proof):
+    p, rng = proof, np.random.default_rng(0)
+    for disc in (p.certified, p.in_frequency, 0.999 * p.edges.min()):
+        assert max(p.radius(*w) for w in within_disc(rng, disc, 500).T) < 1
+    assert max(p.radius(*w) for w in within_disc(rng, 1.02 * p.edges.min(), 500).T) > 1
+    assert_allclose(p.radii, 1, atol=1e-6)
+
+    for w in rng.uniform(-0.45, 0.8, (10, 2)):
+        assert spectral_radius(p.plant, p.controller, 1, w) == pytest.approx(p.radius(*w), abs=1e-6)
+
+
+@paper
+def test_a_quartic_cost_leaves_the_offset_of_remark_7(proof):
+    def cost(u, x):
+        return np.sum(u**2 + (x + np.cumsum(u)) ** 4) / x**4
+
+    x = 0.5
+    for _ in range(400):
+        x = 1.01 * x + minimize(cost, np.zeros(5), args=(x,)).x[0]
+    assert x == pytest.approx(proof.offsets[0], rel=1e-3)
+    assert proof.offsets[-1] == pytest.approx(np.sqrt(1e-4 / 10), rel=1e-3)
+
+
+def test_the_method_page_accounts_for_each_numbered_statement_of_the_paper():
+    first_cells = "".join(re.findall(r"^\|[^|]*", PAGES["method.md"], re.MULTILINE))
+    counts = {"Definition": 7, "Assumption": 9, "Lemma": 2, "Theorem": 6, "Example": 2}
+    for kind, count in counts.items():
+        assert all(f"{kind} {number}" in first_cells for number in range(1, count + 1))
+
+
 def test_each_module_imports_only_those_beneath_it_except_that_tuned_imports_the_tuner():
     layers = "_numerics _checks _solvers plants _design _running estimators ofmpc _tuning"
     layers = [*layers.split(), "closed_loop", "stability", "run_examples"]
