@@ -7438,7 +7438,7 @@ def test_the_proofs_page_prints_the_numbers_that_its_text_gives(proof):
     assert f"**{p.c1:.3f}, {p.c2:.3f}, {p.c3} and {p.c4:.3f}**" in text
     assert f"**{p.a3:.3f} and {p.a4:.3f}**" in text and f"**δ = {p.certified:.4f}**" in text
     limits = np.array([p.certified, p.with_a_gain_of_1, p.in_frequency, p.edges.min()])
-    assert all(f"| {limit:.3f} |" in text for limit in limits)
+    assert all(f"| {limit:.3g} |" in text for limit in limits)
     assert f"factor of {limits[-1] / limits[0]:.1f}**" in text
     assert "product of {:.1f}, {:.1f} and {:.1f}".format(*limits[1:] / limits[:-1]) in text
     assert "**{:.4f}, {:.4f} and {:.5f}**".format(*p.offsets) in text
