@@ -1625,7 +1625,12 @@ class BlackBox:
         return (join(x, np.roll(d, -1, axis=0).ravel()) - self.steady_output) / self.output_scale
 
     def update(self, estimator: Any, u: Array, y: Array) -> None:
-        estimator.update(u.copy(), y.copy(), *([self.p.copy()] if self.p.size else []))
+        data = [u, y, self.p] if self.p.size else [u, y]
+        try:
+            estimator.update(*map(np.copy, data))
+        except Exception as error:
+            detail = f"a copy that is given u = {u} and y = {y} raises {error!r}"
+            raise Unidentified("estimator fails", detail) from error
 
     def held(self, estimator: Any, samples: int) -> Any:
         """A copy that has been given the steady (u, y) for this many samples."""

@@ -6701,6 +6701,20 @@ def test_an_ekf_behind_a_filter_is_not_taken_for_its_base():
     assert check(base, [0], plant=plant, w=[0, 0, 0, 0])
 
 
+@pytest.mark.parametrize("name", ["update", "x", "d", "d_forecast"])
+def test_only_a_subclass_that_overrides_update_x_or_d_is_linearised_from_outside(name, monkeypatch):
+    same = Overriding.update if name == "update" else getattr(EKF, name)
+    if isinstance(same, property):
+        same = property(same.fget)
+    subclass = type("Mine", (Overriding if name == "update" else EKF,), {name: same})
+    identified = count_calls(monkeypatch, stability, "ho_kalman")
+    exact = spectral_radius(WRONG_LAG, controller_of(lag_model()), 1, [])
+    assert not identified
+
+    radius = spectral_radius(WRONG_LAG, controller_of(lag_model(), estimator=subclass), 1, [])
+    assert radius == pytest.approx(exact, abs=1e-6) and bool(identified) == (name != "d_forecast")
+
+
 def locked_observer():
     observer = Luenberger()
     observer.lock = threading.Lock()
@@ -6724,6 +6738,7 @@ class Dithered(Luenberger):
 UNIDENTIFIED = {
     "cannot be copied.*lock": locked_observer,
     "cannot be copied.*plain function": closure,
+    "fails.*raises KeyError": lambda: Luenberger(read=lambda y: {}["next reading"]),
     "does not settle.*ends 1 scales away": lambda: FixedEstimator(0, 0),
     "does not settle.*ends .*e.\\d+ scales away": lambda: Luenberger([3, 1]),
     "does not settle.*controller's model": lambda: Luenberger(leak=0.01),
@@ -6735,7 +6750,7 @@ UNIDENTIFIED = {
 }
 
 
-@pytest.mark.parametrize("reason", sweep(UNIDENTIFIED, quick=7))
+@pytest.mark.parametrize("reason", sweep(UNIDENTIFIED, quick=8))
 def test_an_estimator_that_cannot_be_identified_is_refused_with_the_reason(reason):
     controller = with_estimator(controller_of(lag_model()), UNIDENTIFIED[reason]())
     with pytest.raises(ValueError, match=reason):
