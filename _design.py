@@ -240,7 +240,9 @@ def covariances(
     Qd = component_covariance("Qd", Qd, 0, nd, max(nm, nd), definite=definite)
     Rv = as_weight("Rv", Rv, model.ny, "ny")
     Q = block_diag(Qw, Qd[:nm, :nm])
-    P0 = None if definite else Q
+    # The paper's MHE has no prior. But a slope or a sinusoid that is fitted to one short window
+    # extrapolates so badly that the loop can be unstable.
+    P0 = None if definite and nm <= nd else Q
     if given.P0 is not None:
         P0 = component_covariance("P0", given.P0, nx, min(nd, nm), nm, definite=definite)
     as_arguments = {"Qw": Qw, "Qd": Qd, "Rv": Rv, "P0": P0}
@@ -655,48 +657,36 @@ def detectability_failure(linear: Linearisation, Q: Array, periods: Sequence[flo
     return ""
 
 
-# To limit its cost, the observability rank test shortens a long window until T * nx is about this.
-MAX_OBSERVABILITY_UNKNOWNS = 300
+def observability(linear: Linearisation, T: int) -> float:
+    """Rank test that T samples of y determine x and a constant d.
 
+    The test is for full column rank of these equations over j = 0..T-1, in x(0..T) and d:
 
-def observability(linear: Linearisation, T: int, A_d: Array) -> float:
-    """Rank test that T samples of y determine x and the disturbance state m, with m+ = A_d m.
-
-    d is the first nd entries of m. The test is for full column rank of these equations over
-    j = 0..T-1, in the unknowns x(0..T) and m(0):
-
-        A x(j) - x(j + 1) + B_d d(j) = 0,      C x(j) + C_d d(j) = y(j)
+        A x(j) - x(j + 1) + B_d d = 0,      C x(j) + C_d d = y(j)
     """
     nx, nd = linear.B_d.shape
-    nm = len(A_d)
-    if nm == nd:
-        T = min(T, nx + nd)  # later samples add no rank (Cayley-Hamilton)
-    else:
-        # A long window is needed to tell a slow sinusoid from a constant numerically.
-        T = min(T, max(nx + nm, MAX_OBSERVABILITY_UNKNOWNS // nx))
+    T = min(T, nx + nd)  # later samples add no rank (Cayley-Hamilton)
 
-    d_from_m0 = np.array([np.eye(nd, nm) @ np.linalg.matrix_power(A_d, j) for j in range(T)])
     current = np.eye(T, T + 1)
     following = np.eye(T, T + 1, 1)
     dynamics = np.kron(current, linear.A) - np.kron(following, np.eye(nx))
     equations = [
-        [dynamics, np.concatenate(linear.B_d @ d_from_m0)],
-        [np.kron(current, linear.C), np.concatenate(linear.C_d @ d_from_m0)],
+        [dynamics, np.tile(linear.B_d, (T, 1))],
+        [np.kron(current, linear.C), np.tile(linear.C_d, (T, 1))],
     ]
     return rank_margin(np.block(equations))
 
 
-def short_window(linear: Linearisation, T: int, A_d: Array) -> str:
+def short_window(linear: Linearisation, T: int) -> str:
     """A warning if T samples do not determine x and d in an MHE without a prior; or else empty."""
-    if observability(linear, T, A_d) >= MIN_RANK_MARGIN:
+    if observability(linear, T) >= MIN_RANK_MARGIN:
         return ""
-    unknowns = len(linear.A) + len(A_d)
-    for enough in (unknowns, 2 * unknowns, 4 * unknowns, 16 * unknowns):
-        if observability(linear, enough, A_d) >= MIN_RANK_MARGIN:
-            return (
-                f"The MHE's horizon ({T}) is too short to determine x and d, so the loop can "
-                f"settle with offset. Raise it to {enough}, or give P0."
-            )
+    unknowns = sum(linear.B_d.shape)
+    if observability(linear, unknowns) >= MIN_RANK_MARGIN:
+        return (
+            f"The MHE's horizon ({T}) is too short to determine x and d, so the loop can "
+            f"settle with offset. Raise it to {unknowns}, or give P0."
+        )
     return (
         "No horizon lets the MHE determine x and d, as part of x is unobservable, so its "
         "estimate can drift. Give it P0."

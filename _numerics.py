@@ -163,6 +163,8 @@ class Result:
 # Once a matrix is scaled to a unit diagonal, an eigenvalue below this is treated as zero.
 ZERO_EIGENVALUE_ATOL = 1e-12
 
+CORRELATION_ROUNDING = 1e-15  # the rounding error in each entry of a correlation matrix
+
 
 def join(first: Array, *others: Array) -> Array:
     """Concatenate along the last axis, broadcasting the `others` to the batch shape of `first`."""
@@ -228,6 +230,19 @@ def root(W: Array) -> Array:
     """L with LL' = W, for a semidefinite W. So |e L|^2 = |e|^2_W. L has rank(W) columns."""
     scale, values, vectors = _scaled_eigen(W)
     return scale * vectors * np.sqrt(values)
+
+
+def covariance_root(P: Array) -> Array:
+    """A square L with LL' = P, for a covariance that rounding may have made singular or indefinite.
+
+    If huge variances are almost perfectly correlated, rounding loses what is known of their
+    difference. Its variance is then set just above the rounding error, which errs on the safe side.
+    """
+    deviation = np.sqrt(np.abs(P.diagonal()))
+    divisor = np.where(deviation > 0, deviation, 1)
+    values, vectors = np.linalg.eigh(P / divisor / divisor[:, None])
+    values = np.maximum(values, len(P) * CORRELATION_ROUNDING)
+    return deviation[:, None] * vectors * np.sqrt(values)
 
 
 def is_singular(W: Array) -> bool:
@@ -770,14 +785,16 @@ def riccati(AB: Array, W: Array, z_scale: Array, guess: Array | None = None) -> 
     nu = AB.shape[1] - len(AB)
     u_scale = z_scale[-nu:]
     scale = join(z_scale, u_scale)
+    W = W * np.outer(scale, scale)
+    cost_scale = W.diagonal()[-nu:].max()  # SciPy's solver can fail if Q and R are both large
     try:
-        P, K, H = _checked_riccati(AB * scale / z_scale[:, None], W * np.outer(scale, scale))
+        P, K, H = _checked_riccati(AB * scale / z_scale[:, None], W / cost_scale)
     except (ValueError, np.linalg.LinAlgError, Failure):
         raise Failure("no stabilising law at the target") from None
     return Riccati(
-        P / np.outer(z_scale, z_scale),
+        cost_scale * P / np.outer(z_scale, z_scale),
         K * u_scale[:, None] / z_scale,
-        H / np.outer(u_scale, u_scale),
+        cost_scale * H / np.outer(u_scale, u_scale),
     )
 
 

@@ -32,6 +32,7 @@ import _checks as checks
 import _design
 from _design import EstimatorSettings
 from _numerics import (
+    INTEGRATOR_POLE_ATOL,
     Array,
     Failure,
     Mask,
@@ -39,6 +40,7 @@ from _numerics import (
     ScaleHints,
     StateSpace,
     broadcast_to_batch,
+    covariance_root,
     finite,
     inverse,
     inverse_root,
@@ -149,13 +151,18 @@ class Prior(NamedTuple):
     s: Array
     P: Array
 
+    @property
+    def P_inv_root(self) -> Array:
+        """L with LL' = P^-1, for a P that is positive definite but for rounding."""
+        return np.linalg.inv(covariance_root(self.P).T)
+
 
 class Past(NamedTuple):
     """All that an estimator carries from one sample to the next, apart from its innovation gate."""
 
     states: Array  # the estimates of s over the window, the current one last; one row for the EKF
     data: Data | None  # the samples in the MHE's window; None at the start, and for the EKF
-    prior: Prior | None  # the prior on the first row of `states`; None for an MHE without P0
+    prior: Prior | None  # the prior on the first row of `states`; None for the paper's MHE
     unprojected: Array | None = None  # the EKF's last corrected s, before it was put within bounds
 
     @classmethod
@@ -264,10 +271,7 @@ class _MovingHorizon(NamedTuple):
         window of 150 samples, a dense solver is over 14 times slower.
         """
         if prior is not None:
-            try:
-                window = Window(self.noisy, data, prior.s, inverse_root(prior.P))
-            except Failure as failure:
-                return warm_start, str(failure)
+            window = Window(self.noisy, data, prior.s, prior.P_inv_root)
             return gauss_newton(window, warm_start, deadline)
 
         # Without a prior, a short window leaves s undetermined. Tikhonov regularisation selects the
@@ -297,6 +301,10 @@ def _appended(data: Data | None, new: Data) -> Data:
 # P may be singular, so `projected` raises its correlation matrix's eigenvalues to at least this.
 MIN_CORRELATION_EIGENVALUE = 1e-10
 
+# Without readings, an unstable model's standard deviations stop growing at this many scales. With
+# a cap of 100, the estimate can be far off when the readings return.
+MAX_UNMEASURED_STD = 1e4
+
 
 def kalman_gain(P: Array, C: Array, Rv: Array) -> Array:
     """The Kalman gain L, for a state of covariance P and a measurement y = C s + v."""
@@ -304,9 +312,13 @@ def kalman_gain(P: Array, C: Array, Rv: Array) -> Array:
 
 
 def corrected_covariance(P: Array, L: Array, C: Array, Rv: Array) -> Array:
-    """The Joseph form, which holds for any gain L and keeps P semidefinite under rounding."""
+    """The Joseph form (I - LC) P (I - LC)' + L Rv L', which holds for any gain L.
+
+    Its first term is formed from a square root of P, and so is semidefinite even if P is huge.
+    """
     I_LC = np.eye(len(P)) - L @ C
-    return I_LC @ P @ I_LC.T + L @ Rv @ L.T
+    factor = I_LC @ covariance_root(P)
+    return factor @ factor.T + L @ Rv @ L.T
 
 
 def kalman_correction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
@@ -352,6 +364,8 @@ def kalman_prediction(noisy: NoisyModel, prior: Prior, data: Data, about: Array)
     s_next, A = linearise(lambda s: noisy.advance(s, data.u, data.known), about, noisy.ranges)
     s = finite(s_next + A @ (prior.s - about))
     P = finite(A @ prior.P @ A.T + noisy.Q)
+    if not data.seen.all() and radius(A) > 1 + INTEGRATOR_POLE_ATOL:  # beyond the paper: an outage
+        P = _with_growth_capped(P, prior.P, noisy.ranges.scale)
     return Prior(s, P)
 
 
@@ -450,8 +464,8 @@ class Description:
 class Estimator:
     """The base of `MHE` and `EKF`: argument checks, outlier rejection and recovery from failure.
 
-    `definite` is true for the MHE: its covariances must be positive definite, and without P0 it
-    has no prior. The EKF's Qw, Qd and P0 may be semidefinite, and its P0 is Q by default.
+    `definite` is true for the MHE: its covariances must be positive definite, and it may have no
+    prior. The EKF's Qw, Qd and P0 may be semidefinite, and its P0 is Q by default.
     """
 
     @quietly
@@ -725,7 +739,8 @@ class MHE(Estimator):
     P0 : scalar, (nx + nd,) diagonal or (nx + nd, nx + nd) array_like, optional
         The positive definite covariance of (x0, d0), or of x0 alone if `state_only`. It adds an
         arrival cost, updated by the EKF recursion; on a linear model with no active bound, the MHE
-        is then the Kalman filter. By default there is no arrival cost, as in the paper.
+        is then the Kalman filter. By default there is no arrival cost, as in the paper; but with
+        `ramp` or `periods`, the default is diag(Qw, Qd).
     state_only : bool, default False
         Hold d at `d0`, as the paper's tracking MPC does. The loop is then not offset-free.
     ramp : bool, default False
@@ -818,7 +833,7 @@ class MHE(Estimator):
         on_bound = (s == noisy.ranges.low) | (s == noisy.ranges.high)
         if on_bound.any():
             with suppress(Failure):
-                weight = np.zeros((s.size, s.size)) if prior is None else inverse_root(prior.P)
+                weight = np.zeros((s.size, s.size)) if prior is None else prior.P_inv_root
                 return s + on_bound * pull_of_last_measurement(
                     Window(noisy, data, s, weight), states
                 )
@@ -1009,6 +1024,16 @@ def _recovered(
     x = fit(output_residual, x0, noisy.ranges[: x0.size])
     past, status = recursion.advance(Past.initial(join(x, m0), P0), without_y)
     return (past, f"{reason}, so it was restarted") if status in USABLE_STATUSES else None
+
+
+def _with_growth_capped(P: Array, P_before: Array, scale: Array) -> Array:
+    """P with its correlations, but with no variance growing beyond its cap.
+
+    An unstable mode that no reading corrects would otherwise grow until P overflows.
+    """
+    max_variance = np.maximum(P_before.diagonal(), (MAX_UNMEASURED_STD * scale) ** 2)
+    shrink = np.sqrt(max_variance / np.maximum(P.diagonal(), max_variance))
+    return P * np.outer(shrink, shrink)
 
 
 # Symmetric local minima of the MHE ---------------------------------------------------------------

@@ -502,6 +502,9 @@ def optimal_plan(
             path = solvers.reach_terminal_set(problem, solution.path, sample.budget)
             if path is None:  # Departure 3: the terminal set is out of reach.
                 solution = outside_terminal_set(problem, sample, solution)
+            elif design.terminal_level == "auto" and violates_more(problem, path, solution.path):
+                # Departure 3: soft constraints outrank a terminal set that we chose.
+                solution = outside_terminal_set(problem, sample, solution)
             else:
                 solution = solvers.RegulatorSolution(path, "ok")
 
@@ -667,7 +670,8 @@ class OffsetFreeMPC:
     Rs, Qs : scalar, diagonal or matrix, default R and 1
         Weights on u - u_sp and y - y_sp in the steady-state target problem.
     terminal_level : "auto", float or None, default "auto"
-        c_f in the terminal constraint V_f <= c_f. "auto" adapts it to the target; None drops it.
+        c_f in the terminal constraint V_f <= c_f. A number makes that a hard constraint, and None
+        drops it. "auto" adapts c_f to the target, and gives way to the soft constraints.
     current_measurement : bool, default False
         Whether `control` takes y(k) too (Section 2.2.3). Needs an MHE or EKF, and no feedthrough.
     tolerance : scalar or (nr,) array_like, optional
@@ -1746,14 +1750,9 @@ def _validate(
         )
         raise ValueError(f"At x = {x}, u = {u}, {reason}")
     if described and described.window:
-        T = described.window
-        if all(_design.short_window(linear, T, described.noisy.A_d) for linear in linears):
-            checks.warn(_design.short_window(linears[0], T, described.noisy.A_d))
-        elif T < max(periods, default=0):
-            checks.warn(
-                f"The MHE's horizon ({T}) is too short for a period of {max(periods):g}: part of "
-                "a cycle looks like a drift, so any error is amplified. Give P0, or a whole period."
-            )
+        shortfalls = [_design.short_window(linear, described.window) for linear in linears]
+        if all(shortfalls):
+            checks.warn(shortfalls[0])
 
 
 def _same_bounds(now: object, before: Box) -> bool:
@@ -2090,6 +2089,7 @@ MIN_AUTO_LEVEL_POINTS = 256  # `automatic_level` tests Assumption 4 on at least 
 AUTO_LEVEL_POINTS_PER_STATE = 32  # `automatic_level` tests this many points for each entry of z
 RESAMPLING_COST_RTOL = 0.2  # c_f is resampled once V_f changes by this fraction in some direction
 RESAMPLING_CAP_RATIO = 2  # c_f is resampled once `level_within_limits` changes by this factor
+PENALTY_RTOL = 1e-6  # soft penalties that differ by less than this times V_N are equal for SLSQP
 
 
 def level_within_limits(
@@ -2188,6 +2188,13 @@ def why_no_terminal_law(design: Design, target: Target, failure: Failure) -> str
     ):
         return f"{failure}: {_design.CONSERVED_QUANTITY_REMEDY}"
     return str(failure)
+
+
+def violates_more(problem: Regulator, path: Trajectory, relaxed: Trajectory) -> bool:
+    """Whether `path` has larger soft penalties than the optimum without the terminal constraint."""
+    penalty = np.maximum(0, problem.penalties(path)).sum()
+    relaxed_penalty = np.maximum(0, problem.penalties(relaxed)).sum()
+    return bool(penalty - relaxed_penalty > PENALTY_RTOL * problem.V_N(path))
 
 
 def outside_terminal_set(

@@ -647,12 +647,11 @@ def _check_ranks(
         findings["noise"] = judge(_noise_stabilisability(estimator, joint.A))
 
     if estimator.window:
-        T, A_d = estimator.window, estimator.noisy.A_d
         if min(detectability, M2_margin) < MIN_RANK_MARGIN:
             remedy = "first make the model detectable, as above"
         else:
-            remedy = _design.short_window(linear, T, A_d)
-        findings["window"] = judge(_design.observability(linear, T, A_d), remedy)
+            remedy = _design.short_window(linear, estimator.window)
+        findings["window"] = judge(_design.observability(linear, estimator.window), remedy)
     return findings
 
 
@@ -751,12 +750,7 @@ def _check_stability(loop: Loop, solution: Unknowns, w: Array, regulators: list[
         return _untested(str(failure))
     except Unidentified as reason:
         return _untested(f"{reason.kind}: {reason.detail}")
-
-    remedy = CONDITIONS["stable"].remedy
-    if estimator and estimator.window and _has_disturbance_dynamics(estimator):
-        # A ramp or a sinusoid that the MHE fits to a short window extrapolates badly.
-        remedy = f"give the MHE P0 or a longer horizon, or {remedy}"
-    return Finding(rho, rho < 1, remedy)
+    return Finding(rho, rho < 1)
 
 
 def _has_disturbance_dynamics(estimator: estimators.Description) -> bool:
@@ -1441,7 +1435,7 @@ def linear_estimator(
     if min(rank_margin(linear.M2), linear.detectability(linear.C)) < MIN_RANK_MARGIN:
         raise Failure("the model is undetectable")
     if estimator.window:
-        if _design.observability(linear, estimator.window, noisy.A_d) < MIN_RANK_MARGIN:
+        if _design.observability(linear, estimator.window) < MIN_RANK_MARGIN:
             raise Failure("the MHE's window does not determine the state")
         y_ranges = Ranges.unbounded(linear.y_scale, steady.y)
         return _linear_mhe(noisy, steady, p, y_ranges, estimator.window, current)
