@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, fields, replace
-from functools import wraps
+from functools import partial, wraps
 from typing import ClassVar, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
@@ -466,12 +466,24 @@ def typical_ranges(
     `_scales_from_jacobian` has the details. The scales depend on the Jacobian, whose difference
     steps depend on the scales. So both are found by fixed-point iteration, starting from the widths
     of the bounds, or from 1 where there are none.
+
+    Without real bounds on the inputs, that can give an angle a scale of 1e9. Too long a step also
+    finds too small a slope, which asks for a larger scale still. So once any scale far exceeds the
+    length over which the model is curved, those lengths cap the scales.
     """
     width = np.where((low < high) & (high - low < INFINITE_BOUND_WIDTH), high - low, np.inf)
     least = MIN_RELATIVE_SCALE * np.abs(z)
     ranges = Ranges(
         np.maximum(np.where(width < np.inf, width, 1), least), z, low, high, SCALING_PRECISION
     )
+
+    cap = np.full(z.size, np.inf)
+    longest = np.full(z.size, np.inf)  # a larger scale would make the differences inaccurate
+    inputs = slice(nx, nx + nu)
+    if lacks_real_bounds(z[inputs], low[inputs], high[inputs]):
+        lengths = [_curve_lengths(function, ranges, distance) for distance in CURVE_TEST_DISTANCES]
+        longest = np.maximum(MAX_SCALE_OVER_CURVE * np.min(lengths, axis=0), least)
+        ranges = replace(ranges, scale=np.minimum(ranges.scale, longest))
 
     def further_in(distances: Array) -> Array:
         """The Jacobian where each variable has moved this far toward its more distant bound."""
@@ -482,9 +494,12 @@ def typical_ranges(
         J = _significant_jacobian(function, ranges)
         if attempt == 0 and not J.any(axis=0).all():
             wider = np.where(J.any(axis=0) | (width < np.inf), 1, RETRY_SCALE_FACTOR) * ranges.scale
-            J = _significant_jacobian(function, replace(ranges, scale=wider))
+            J = _significant_jacobian(function, replace(ranges, scale=np.minimum(wider, longest)))
         before = ranges.scale
-        scale = _scales_from_jacobian(J, width, nx, nu, hints, further_in)
+        scale = _scales_from_jacobian(J, width, cap, nx, nu, hints, further_in)
+        if np.any(scale > longest):
+            cap = CAP_FRACTION * longest
+            scale = _scales_from_jacobian(J, width, cap, nx, nu, hints, further_in)
         ranges = replace(ranges, scale=np.maximum(scale, least))
         if np.all(np.abs(ranges.scale - before) <= SCALE_ITERATION_RTOL * before):
             break
@@ -506,7 +521,7 @@ def _significant_jacobian(function: Batched, ranges: Ranges) -> Array:
 
 
 def _scales_from_jacobian(
-    J: Array, width: Array, nx: int, nu: int, hints: ScaleHints, further_in: Batched
+    J: Array, width: Array, cap: Array, nx: int, nu: int, hints: ScaleHints, further_in: Batched
 ) -> Array:
     """The scales of z = (x, u, d), from the Jacobian J of (x+, y) and the widths of the bounds.
 
@@ -519,14 +534,16 @@ def _scales_from_jacobian(
     3. A disturbance, or a variable still without a scale, gets the least value at which it moves
        some state or output as far as the variables already scaled do.
 
-    No scale exceeds the width of its variable's bounds. A variable to which none of this applies
-    gets its own hint, or else 1.
+    No scale exceeds the width of its variable's bounds, or its `cap`, and no input's scale moves a
+    state beyond that state's cap. A variable to which none of this applies gets its own hint, or
+    else 1.
     """
     gain = _peak_gains(J, nx, hints.samples)
     ny = len(J) - nx
     hinted = join(np.zeros(nx) + hints.x, np.zeros(ny) + hints.y)
     own_hint = join(hinted[:nx], np.zeros(nu) + hints.u, np.zeros(width.size - nx - nu))
     own_hint[own_hint == 0] = np.inf
+    caps_of_x_and_y = join(cap[:nx], np.full(ny, np.inf))
     scale = np.zeros(width.size)
     # How far each entry of (x, y) can be moved by the variables that already have a scale.
     reached = np.zeros(nx + ny)
@@ -547,6 +564,7 @@ def _scales_from_jacobian(
             scale[j] = min(width[j], MAX_SCALE_OVER_HINT * hint)
         else:
             scale[j] = hint if hint < np.inf else default_scale(j)
+        scale[j] = min(scale[j], cap[j], scale_to_move(j, caps_of_x_and_y))
         reached += gain[:, j] * scale[j]
 
     # Seen from afar, an exponential looks flat too. So a nearby point must confirm it.
@@ -563,11 +581,11 @@ def _scales_from_jacobian(
 
     for j in range(nx):
         scale[j] = reached[j] or default_scale(j)
-    scale[:nx] = np.minimum(scale[:nx], width[:nx])
+    scale[:nx] = np.minimum(scale[:nx], np.minimum(width, cap)[:nx])
     reached = join(scale[:nx], np.abs(J[nx:]) @ scale)
 
     for j in range(nx + nu, scale.size):
-        scale[j] = default_scale(j)
+        scale[j] = min(default_scale(j), cap[j])
     return scale
 
 
@@ -630,6 +648,63 @@ def _shrink_factor(function: Batched, ranges: Ranges) -> float:
         same = np.abs(terms - finer) <= STEP_REFINEMENT_RTOL * np.abs(terms)
         accurate_entries.append(np.sum(same & major))
     return SHRINK_FACTORS[np.argmax(accurate_entries)]
+
+
+# Input bounds stand for none if they are this many times max(|u|, 1) apart.
+HUGE_BOUNDS_RATIO = 1e3
+
+# A scale may be this multiple of the length of the model's curves. The steps that SCALING_PRECISION
+# gives then have an error of 1%.
+MAX_SCALE_OVER_CURVE = 100
+CAP_FRACTION = 0.1  # a scale that exceeds that limit is cut to this fraction of it, to leave room
+
+# The curves are measured at these multiples of max(|z|, 1) from z, since one may not show at z
+# itself: the heading of a parked car has no effect.
+CURVE_TEST_DISTANCES = (0, 1e-5, 1e-2)
+
+# A curve is put down to a singularity at z, as of a square root at zero, and is ignored, if its
+# length is below this multiple of the distance from z.
+MIN_CURVE_OVER_DISTANCE = 20
+
+# The difference steps that measure a curve, as multiples of max(|z|, 1). From each to the next, a
+# truncation error falls a hundredfold, within the limits below. Errors from rounding or kinks don't.
+CURVE_TEST_STEPS = np.geomspace(1e5, 1e-9, 15)
+TRUNCATION_RATIO_RANGE = (80, 125)
+
+
+def lacks_real_bounds(u: Array, low: Array, high: Array) -> bool:
+    """Whether some input has no bounds, or ones so wide that they say nothing of its range."""
+    return bool(np.any(high - low > HUGE_BOUNDS_RATIO * np.maximum(np.abs(u), 1)))
+
+
+def _curve_lengths(function: Batched, ranges: Ranges, distance: float) -> Array:
+    """The length of the function's sharpest curve in each variable, or inf if there is none.
+
+    Once its step h is short enough, a central difference has the relative truncation error
+    (h / length)^2. For a sine, the length is sqrt(6). Ever shorter steps show where that law sets
+    in, and so give the length, as in Richardson extrapolation. This needs no scale.
+    """
+    size = np.maximum(np.abs(ranges.centre), 1)
+    z = ranges.clip(ranges.centre + distance * size * ranges.inward(ranges.centre))
+    steps = np.outer(CURVE_TEST_STEPS, size)
+    with_steps = replace(ranges, scale=steps, centre=z, precision=1)
+    values, J = linearise(function, np.tile(z, (len(steps), 1)), with_steps)  # a J for each step
+
+    # A Jacobian's error is its difference from the next. These arrays are (step, output, variable).
+    errors = np.abs(np.diff(J, axis=0))
+    previous, error, following = errors[:-2], errors[1:-1], errors[2:]
+    h = steps[1:-2, None]
+    slope = np.abs(J[3:])  # from the step h / 100
+    terms = np.abs(values[0, :, None]) + np.nan_to_num(slope) @ np.abs(z)[:, None]
+    rounding = FLOAT64_PRECISION * terms / (h / 100)
+
+    least, most = TRUNCATION_RATIO_RANGE
+    obeys_law = (least * following < error) & (error < most * following)
+    converges = (error < previous / 10) & (error < STEP_REFINEMENT_RTOL * slope)
+    length = h * np.sqrt(slope / error)
+    is_curve = obeys_law & converges & (following > rounding)
+    is_curve &= length > MIN_CURVE_OVER_DISTANCE * distance * size
+    return np.min(length, axis=(0, 1), where=is_curve, initial=np.inf)
 
 
 # A model's rounding error is measured by evaluating it at 32 evenly spaced points along each of

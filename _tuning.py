@@ -215,11 +215,6 @@ def _estimator_settings(spec: Specification, kalman: _Filter, scaled: _Scaled) -
 
 # Completing the model, and choosing the operating point ------------------------------------------
 
-MAX_TUNED_SUBSTEPS = 1000  # a model that needs more RK4 substeps for stability is refused as stiff
-RK4_REAL_AXIS_LIMIT = 2.7  # on a real pole, RK4 is stable while |pole| * step is below 2.785
-SUBSTEP_RTOL = 1e-2  # the RK4 error allowed in one sample, relative to the state's change in it
-SUBSTEP_ATOL = 1e-6  # the absolute RK4 error allowed in one sample, in scaled states
-
 # An unbounded input's default range is the size of the input step that moves a controlled variable
 # by this many times its tolerance.
 DEFAULT_INPUT_RANGE = 50
@@ -232,8 +227,8 @@ MAX_INPUT_RANGE_RATIO = 1000
 class _OperatingPoint(NamedTuple):
     """The point (x, u, d) at which `tuned` linearises, and the model that it linearises.
 
-    `model` includes any RK4 substeps and disturbances that `tuned` added. `additions` describes
-    those changes, as lines of code and comments to print.
+    `model` has its RK4 substeps fixed, and includes any disturbances that `tuned` added.
+    `additions` describes what was added, as lines of code and comments to print.
     """
 
     model: Model
@@ -251,17 +246,15 @@ def _operating_point(spec: Specification) -> _OperatingPoint:
     d = checks.as_within("d0", spec.estimator.d0 if model.nd else None, model.d_bounds)
     dp = join(d, model.p0)
     hints = ScaleHints(y=spec.noise / _design.DEFAULT_NOISE_FRACTION)
-    additions = []
-    if plants.has_open_substeps(model):
-        substeps = _substeps(model, x0, u0, d, hints)
-        model = plants.with_substeps(model, substeps)
-        if substeps > 1:
-            additions.append(f"# Give from_ode substeps={substeps}.")
+    substeps = plants.substeps_near(model, x0, u0, dp)
+    plants.share_substeps(model, substeps)
+    model = plants.with_substeps(model, substeps)
     _design.require_defined(model, x0, u0, dp)
     ranges = model_ranges(model, x0, u0, d, hints)
     plants.require_stable_rk4(model, x0, u0, dp, ranges)
 
     x, u = np.split(_responsive_point(model, x0, u0, dp, ranges), [model.nx])
+    additions = []
     if not np.array_equal(u, u0):
         additions.append("# The inputs have no effect at the start, so it was tuned at")
         additions.append(f"# x = {as_code(x)}, u = {as_code(u)}.")
@@ -272,44 +265,6 @@ def _operating_point(spec: Specification) -> _OperatingPoint:
         additions.append(f"model = model.with_disturbances(outputs={outputs}, inputs={inputs})")
         d = checks.as_within("d0", spec.estimator.d0, model.d_bounds)
     return _OperatingPoint(model, x, u, d, hints, additions, inputs)
-
-
-@exploring
-def _substeps(model: Model, x: Array, u: Array, d: Array, hints: ScaleHints) -> int:
-    """Choose the number of RK4 substeps per sample.
-
-    Start with enough substeps for RK4 to be stable over the range of the inputs. Then double the
-    number, up to four times, until the error estimated by step doubling is within SUBSTEP_RTOL and
-    SUBSTEP_ATOL.
-    """
-    dp = join(d, model.p0)
-    ranges = model_ranges(model, x, u, d, hints)
-    ends = np.where(np.isfinite(model.u_bounds), model.u_bounds, u)
-    inputs = u + 0.9 * (np.vstack([u, ends]) - u)
-    fastest = [np.abs(plants.ode_poles(model, x, other, dp, ranges)).max() for other in inputs]
-    substeps = int(
-        np.ceil(max(fastest[0] / plants.RK4_SAFE_POLE_STEP, max(fastest) / RK4_REAL_AXIS_LIMIT, 1))
-    )
-    if substeps > MAX_TUNED_SUBSTEPS:
-        raise ValueError(
-            f"Cannot tune at x = {x}: the model is so stiff that RK4 needs substeps={substeps}. "
-            "Put its fastest modes at quasi-steady state, or give Model an f with an implicit "
-            "integrator."
-        )
-
-    # The inputs are perturbed both ways, so that the state moves even if x is a steady state.
-    ranges = model_ranges(plants.with_substeps(model, substeps), x, u, d, hints)
-    u_ranges = ranges[model.nx : model.nx + model.nu]
-    nearby = u_ranges.clip(u + np.outer([0, -1, 1], u_ranges.scale / 20))
-    states = np.tile(x, (len(nearby), 1))
-    for _ in range(4):
-        coarse = plants.with_substeps(model, substeps).step(states, nearby, dp)
-        fine = plants.with_substeps(model, 2 * substeps).step(states, nearby, dp)
-        atol = SUBSTEP_ATOL * ranges.scale[: model.nx]
-        if not plants.is_too_coarse(states, coarse, fine, SUBSTEP_RTOL, atol):
-            break
-        substeps *= 2
-    return substeps
 
 
 def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Ranges) -> Array:

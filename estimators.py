@@ -47,13 +47,14 @@ from _numerics import (
     jacobian,
     jacobian_noise,
     join,
+    lacks_real_bounds,
     linearise,
     quietly,
     radius,
 )
 from _running import Estimate, InnovationGate, Screened
 from _solvers import chain_cost, fit, gauss_newton, least_norm, pull_of_last_measurement
-from plants import DisturbanceDynamics, Model, delayed_inputs
+from plants import DisturbanceDynamics, Model, delayed_inputs, substeps_near, with_substeps
 
 __all__ = ["EKF", "MHE"]
 
@@ -479,7 +480,10 @@ class Estimator:
         )
         if (settings.ramp or d_dynamics.periods) and not nd_estimated:
             raise ValueError("ramp and periods need disturbances to estimate; got none.")
-        noise = _design.covariances(model, x0, d0, d_dynamics, settings, definite=definite)
+        # The RK4 substeps are chosen again once the input is known: see `_update_ranges`.
+        substeps = substeps_near(model, x0, np.clip(0, *model.u_bounds), join(d0, model.p0))
+        sampled = with_substeps(model, substeps)
+        noise = _design.covariances(sampled, x0, d0, d_dynamics, settings, definite=definite)
 
         self.model = model
         self.status = "ok"
@@ -577,13 +581,18 @@ class Estimator:
         return past.states[-1] if past.unprojected is None else past.unprojected
 
     def _update_ranges(self, u: Array) -> None:
-        """Adapt the scales and bounds of s, first computed without knowing u, to the applied input.
+        """Adapt what was first computed without knowing u to the applied input.
 
-        If an input lacks a bound, the scales are recomputed at the first u. And if u violates its
-        bounds, as in manual operation, the bounds of the delay states that store it are widened.
+        The first u fixes any RK4 substeps that are still open and, if an input lacks a bound, the
+        scales. And if u violates its bounds, as in manual operation, the bounds of the delay states
+        that store it are widened.
         """
-        model, noisy = self.model, self._noisy
-        if self._hints is not None and not np.isfinite(model.u_bounds).all():
+        if self._hints is not None:
+            dp = join(self.d, self.model.p0)
+            self._use_substeps(substeps_near(self._noisy.model, self.x, u, dp))
+        noisy = self._noisy
+        model = noisy.model
+        if self._hints is not None and lacks_real_bounds(u, *model.u_bounds):
             scales = _design.estimator_scales(model, self.x, u, self.d, len(noisy.A_d), self._hints)
             noisy = self._noisy = replace(noisy, ranges=scales.s, u_ranges=scales.u)
             self._gate = self._gate._replace(ranges=self._ranges_with_noise(scales.y))
@@ -667,6 +676,11 @@ class Estimator:
             for name in ("update", "x", "d")
         )
         return Description(self._noisy, self._P0, None, self._periods, self._fixed_d, is_overridden)
+
+    def _use_substeps(self, substeps: int | None) -> None:
+        """Fix the number of RK4 steps, unless the user gave one."""
+        if substeps is not None:
+            self._noisy = replace(self._noisy, model=with_substeps(self.model, substeps))
 
     def _built_in(self, purpose: str) -> Estimator:
         return self
@@ -971,6 +985,9 @@ class CustomEstimator(NamedTuple):
             return self.own
 
     def _update_ranges(self, u: Array) -> None:
+        pass
+
+    def _use_substeps(self, substeps: int | None) -> None:
         pass
 
     def _guessed_noise(self) -> Array:

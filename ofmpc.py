@@ -767,7 +767,7 @@ class OffsetFreeMPC:
             noise = self._adapted._guessed_noise()
         pushed = self._adapted._pushed(join(x_hat, d_hat))
         seen = running.Observation(self._memory.decision, u, y, r, p, x_hat, d_hat, pushed, noise)
-        self._monitor.record(self.model, self._scales, seen)
+        self._monitor.record(self._sampled_model(), self._scales, seen)
         self._memory.end_sample(u, p)
 
     # The three steps of `control`, each on its own, for study. They do not change the controller,
@@ -922,6 +922,9 @@ class OffsetFreeMPC:
         self._model = model
         self.estimator = estimator
         self._start = _checked_start(model, estimator, u0)
+        x, u, d = self._start
+        self._substeps = plants.substeps_near(model, x, u, join(d, model.p0))
+        _design.require_defined(self._sampled_model(), x, u, join(d, model.p0))
         self._preamble = _Preamble(deepcopy(model.u_bounds))
         self._original: _OriginalModel | None = None
         self._adopt(settings.copied())
@@ -930,6 +933,8 @@ class OffsetFreeMPC:
         if model.nd < model.ny:
             checks.warn(_design.too_few_disturbances(model))
 
+        plants.share_substeps(model, self._substeps)
+        self._adapted._use_substeps(plants.substeps_of(self._design.model))
         self._adapted._update_ranges(self._start.u)
         self._monitor = running.LoopMonitor(model)
         self._sensor_noise: Array | None = None  # for the alerts; only `tuned` is told it
@@ -1157,11 +1162,17 @@ class OffsetFreeMPC:
             _require_estimator(self.model, value)
             _check_estimator(self._design, self._start, value)
             self._preamble = self._preamble._replace(margins="")  # they held for the old estimator
+            substeps = plants.substeps_of(self._design.model)
+            estimators.adapted(value, self.model)._use_substeps(substeps)
         super().__setattr__(name, value)
+
+    def _sampled_model(self) -> Model:
+        """The model for the solvers, whose RK4 substeps stay as they were chosen at the start."""
+        return plants.with_substeps(self.model, self._substeps)
 
     def _adopt(self, settings: Settings) -> None:
         """Build the design from these settings, and from the model's bounds as they are now."""
-        model = self.model
+        model = self._sampled_model()
         checks.as_bounds("u_bounds", model.u_bounds, model.nu)  # the user may have edited them
         x, u, d = self._start
         u = np.clip(u, *model.u_bounds)
@@ -1686,7 +1697,6 @@ def _checked_start(model: Model, estimator: Any, u0: ArrayLike | None) -> Start:
     x = checks.as_vector("estimator.x", estimator.x, model.nx)
     d = checks.as_vector("estimator.d", estimator.d)
     u = checks.as_within("u0", u0, model.u_bounds)
-    _design.require_defined(model, x, u, join(d, model.p0))
     return Start(x, u, d)
 
 
@@ -1697,7 +1707,7 @@ def _check_estimator(design: Design, start: Start, estimator: Any) -> None:
         adapted._built_in("With current_measurement=True")
     described = adapted._described()
     if described:
-        other = described.noisy.model
+        other = plants.with_substeps(estimator.model, plants.substeps_of(design.model))
         gap = _design.disagreement(design.model, other, join(*start), design.all_ranges)
         if gap > _design.SAME_MODEL_RTOL:
             checks.warn(

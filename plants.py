@@ -8,7 +8,7 @@ and gives integral action. The plant's w holds the true disturbances, parameter 
 
 Part 1 is the paper: RK4, its two systems (Section 8), and the linearised model with the matrices M1
 and M2 (Section 7). A reader of the paper can stop there. Part 2 has the classes `Model` and
-`Plant`, and part 3 what we add: disturbance models, dead time and a test of RK4's stability.
+`Plant`, and part 3 what we add: disturbance models, dead time and the number of RK4 steps.
 
 For part 1, it is enough to know that the two classes hold the functions above and check their
 arguments. `step` is f or f_P, `output` is h or h_P, and `reference` is g, with r = y by default.
@@ -23,11 +23,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy, deepcopy
 from dataclasses import dataclass, fields, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, expm
 
 import _checks as checks
@@ -407,8 +407,10 @@ class Model:
         p_low, p_high = checks.bounds_around(self.p0)
         xud = [self.x_bounds, self.u_bounds, Box(join(d_low, p_low), join(d_high, p_high))]
         batched = self._declared_vectorized or isinstance(f, LinearMap)
+        # One RK4 step is enough to try an ODE, which may be stiff at these arbitrary points.
+        trial_f = replace(f, substeps=f.substeps or 1) if isinstance(f, SampledODE) else f
         self._step = checks.validated_function(
-            "f", self._with_p_appended_to_d(f), xud, vectorized=batched, size=nx
+            "f", self._with_p_appended_to_d(trial_f), xud, vectorized=batched, size=nx
         )
         output = checks.validated_function(
             "h", self._with_p_appended_to_d(h), xud, vectorized=batched
@@ -418,7 +420,7 @@ class Model:
             "g", g, uy, vectorized=self._declared_vectorized or g is _all_outputs
         )
 
-        self._batched_f: Batched = self._step
+        self._batched_f: Batched = self._step_from(f)
         self._batched_h: Batched = output
         self._batched_g: Batched = reference
         self.ny = output.size
@@ -494,7 +496,7 @@ class Model:
         Raises
         ------
         ValueError
-            If an argument has the wrong length, or the model is not finite around the point.
+            If an argument has the wrong length, or the model is too stiff or not finite there.
 
         Examples
         --------
@@ -507,9 +509,10 @@ class Model:
         u = checks.as_vector("u", u, self.nu)
         d = np.clip(0, *self.d_bounds) if d is None else checks.as_vector("d", d, self.nd)
         p = self.p0 if p is None else checks.as_measured(p, self.p0)
+        model = with_substeps(self, substeps_near(self, x, u, join(d, p)))
         try:
             with CaughtErrors() as caught:
-                linear = Linearisation(self, x, u, join(d, p), model_ranges(self, x, u, d))
+                linear = Linearisation(model, x, u, join(d, p), model_ranges(model, x, u, d))
         except Failure:
             message = f"f, h and g must be finite around x = {x}, u = {u}, d = {d}.{caught}"
             raise ValueError(message) from None
@@ -562,8 +565,10 @@ class Model:
         dt : float
             The sample time, in the time unit of F.
         substeps : int, optional
-            The number of RK4 steps in each sample, at most 100,000. By default it is 1, and
-            `OffsetFreeMPC.tuned` raises it if one step is too coarse.
+            The number of RK4 steps in each sample, at most 100,000. By default, a controller or
+            an estimator chooses enough for an error of 1% near its start, and keeps that number.
+            If 1,024 steps are not stable there, it raises a ValueError. Until a controller has
+            chosen, `step` chooses anew at each call, as for a `Plant`.
         **options
             The other keyword arguments of `Model`. `nx` and `nu` are required.
 
@@ -690,9 +695,9 @@ class Model:
         outputs, inputs : sequence of int or str, default ()
             The outputs and the inputs that get a disturbance, by name or by index from 0.
         at : (x, u), optional
-            An operating point, as (nx,) and (nu,) array_like. Then ny disturbances are chosen, on
-            inputs where possible, so that M2 = [[A - I, B_d], [C, C_d]] (Lemma 2) is invertible
-            there.
+            An operating point, as (nx,) and (nu,) array_like. Then ny disturbances are chosen, so
+            that M2 = [[A - I, B_d], [C, C_d]] (Lemma 2) is invertible there. Inputs are preferred
+            to outputs, except for an input whose effect on a stable model is strongly curved.
         d_bounds : (low, high), optional
             Bounds on the new d, each a scalar or an (nd,) array_like. By default there are none.
 
@@ -728,7 +733,8 @@ class Model:
             x, u = checks.as_pair("at", at, "(x, u)")
             x = checks.as_vector("x in at=(x, u)", x, self.nx)
             u = checks.as_vector("u in at=(x, u)", u, self.nu)
-            on_y, on_u = choose_disturbances(self, x, u)
+            sampled = with_substeps(self, substeps_near(self, x, u, self.p0))
+            on_y, on_u = choose_disturbances(sampled, x, u)
 
         # d @ to_y is what d adds to y, and d @ to_u is what it adds to u.
         to_y = np.vstack([np.eye(self.ny)[on_y], np.zeros((len(on_u), self.ny))])
@@ -866,7 +872,8 @@ class Plant:
     def __repr__(self) -> str:
         parts = ["x+ = f(x, u, w)", "y = h(x, u, w)"]
         if isinstance(self._f, SampledODE):
-            parts[0] = f"dx/dt = F(x, u, w) by {self._f.substeps or 1} RK4 step(s) a sample"
+            steps = self._f.substeps or "enough"
+            parts[0] = f"dx/dt = F(x, u, w) by {steps} RK4 step(s) a sample"
         if self.dt:
             parts.append(f"dt={self.dt:g}")
         for name, entries in [("x", self._x_entries), ("w", self._w_entries)]:
@@ -923,7 +930,9 @@ class Plant:
         return np.full(self._ny or max(sizes), np.nan)
 
     @classmethod
-    def from_ode(cls, F: Equations, h: Equations, *, dt: float, substeps: int = 1) -> Plant:
+    def from_ode(
+        cls, F: Equations, h: Equations, *, dt: float, substeps: int | None = None
+    ) -> Plant:
         """Discretise dx/dt = F(x, u, w) by the classical Runge-Kutta method (RK4).
 
         u and w are held constant over each sample.
@@ -934,8 +943,10 @@ class Plant:
             ``F(x, u, w)`` returns dx/dt, and ``h(x, u, w)`` the measured outputs, (ny,).
         dt : float
             The sample time, in the time unit of F.
-        substeps : int, default 1
-            The number of RK4 steps in each sample, at most 100,000.
+        substeps : int, optional
+            The number of RK4 steps in each sample, at most 100,000. By default, each sample takes
+            enough for an error of 0.1% of each state's change. If the plant is so stiff that 1,024
+            are too few, that step raises a ValueError.
 
         Returns
         -------
@@ -1006,43 +1017,24 @@ def plant_functions(plant: Plant, nx: int, ny: int) -> tuple[Batched, Batched]:
     return Function("the plant's f", plant._f, nx), Function("the plant's h", plant._h, ny)
 
 
-PLANT_INTEGRATION_RTOL = 0.5  # the error allowed in a plant's RK4, as a fraction of |x+ - x|
-PLANT_ROUNDING_RTOL = 1e-12  # an integration error below this fraction of |x| is only rounding
-
-
-def needs_more_substeps(plant: Plant, x: Array, u: Array, w: Array) -> bool:
-    """Whether the plant's RK4 step is too coarse at these samples, judged by step doubling."""
-    if not isinstance(plant._f, SampledODE) or not len(x):
-        return False
-    finer = replace(plant._f, substeps=2 * (plant._f.substeps or 1))
-
-    x_next = Function("the plant's f", plant._f, x.shape[1])(x, u, w)
-    x_finer = Function("the plant's f", finer, x.shape[1])(x, u, w)
-    rounding = PLANT_ROUNDING_RTOL * np.abs(x).max(axis=0)
-    return is_too_coarse(x, x_next, x_finer, PLANT_INTEGRATION_RTOL, rounding)
-
-
-def is_too_coarse(x: Array, coarse: Array, fine: Array, rtol: float, atol: Array) -> bool:
-    """Step doubling: whether twice the substeps change some x+ by more than rtol |x+ - x| + atol.
-
-    `coarse` and `fine` are the two results from each row of x.
-    """
-    error = np.abs(coarse - fine).max(axis=0)
-    change = np.abs(fine - x).max(axis=0)
-    return bool(np.any(error > rtol * change + atol))
-
-
-@dataclass(frozen=True)
+@dataclass
 class SampledODE:
-    """The discrete-time f of dx/dt = F, by RK4. `substeps=None` is 1, which `tuned` may raise."""
+    """The discrete-time f of dx/dt = F, by RK4. Part 3 chooses the `substeps` if they are None."""
 
     F: Equations
     dt: float
     substeps: int | None
+    shared_substeps: int | None = None  # what controllers have chosen: see `share_substeps`
 
     def __call__(self, x: Array, *held: Array) -> Array:
         F = partial(checks.call, "F", self.F, x.shape)
-        return rk4(F, self.dt, self.substeps or 1, x, *held)
+        substeps = self.substeps or self.shared_substeps
+        if substeps is not None:
+            return rk4(F, self.dt, substeps, x, *held)
+        if x.ndim == 1:
+            return rk4_by_step_doubling(F, self.dt, x, *held)
+        samples = zip(x.T, *map(np.transpose, held), strict=True)  # a batch has one in each column
+        return np.column_stack([self(*sample) for sample in samples])
 
     @classmethod
     def checked(cls, F: object, arguments: str, dt: object, substeps: object) -> SampledODE:
@@ -1342,37 +1334,201 @@ def state_bounds(model: Model) -> Box:
     return Box(low, high)
 
 
-# The numerical stability of RK4 ------------------------------------------------------------------
+# The number of RK4 steps -------------------------------------------------------------------------
+# If the user gives none, a plant chooses it anew in each sample. A model keeps one number, because
+# a solver needs a smooth f.
+
+MAX_CHOSEN_SUBSTEPS = 1024  # an ODE that needs more RK4 steps in a sample is refused as stiff
+STIFFNESS_ERROR = (
+    "The ODE is too stiff at x = {x}: RK4 needs more than {most} substeps. Put its fastest modes "
+    "at quasi-steady state, write f with an implicit integrator, or give substeps yourself."
+)
+
+# The RK4 errors allowed in one sample, as fractions of each state's change in that sample.
+PLANT_RTOL = 1e-3
+MODEL_RTOL = 1e-2
+GIVEN_SUBSTEPS_RTOL = 0.5  # beyond this, a run's warning blames the substeps that the user gave
+
+STATE_ROUNDING_RTOL = 1e-12  # a change in x below this fraction of |x| is only rounding error
+MODEL_ATOL = 1e-6  # a model's RK4 error below this fraction of a state's scale is negligible
+MAX_MODEL_DOUBLINGS = 4  # from the least stable substeps, these cut the error 65,000-fold
 
 MAX_RK4_GROWTH = 1.001  # `rk4_growth` below this is truncation error, not numerical instability
 # The |pole| * step to aim for: RK4 is stable on every decaying mode up to 2.6.
 RK4_SAFE_POLE_STEP = 2
+RK4_REAL_AXIS_LIMIT = 2.7  # on a real pole, RK4 is stable while |pole| * step is below 2.785
 ODE_JACOBIAN_STEPS = (1e-2, 1e-4)  # finite-difference steps for dF/dx, as fractions of x's scale
 
+MAX_PLANT_POLE = MAX_CHOSEN_SUBSTEPS / 4  # RK4 can follow an oscillation of this many rad / sample
+# A mode may become fast only once x has moved, so stiffness is tested after each of 20 growing RK4
+# steps. These are the first and the last, as fractions of the sample, and their number.
+STIFFNESS_TEST_STEPS = (1e-9, 1e-3, 20)
 
-def has_open_substeps(model: Model) -> bool:
-    """Whether the model came from `from_ode` without `substeps`, so that `tuned` may choose it."""
-    return isinstance(model._f, SampledODE) and model._f.substeps is None
+
+@quietly
+def rk4_by_step_doubling(F: Equations, dt: float, x: Array, *held: Array) -> Array:
+    """RK4 with the fewest of 1, 2, 4, ... substeps whose result more substeps confirm.
+
+    Two finer results must confirm it, since two unstable ones can agree by chance: one step and two
+    steps do so at a pole of -11 per sample. If none is confirmed, and stiffness is not the cause,
+    the finest result stands.
+    """
+
+    @cache
+    @exploring  # too few substeps can throw x out of F's domain
+    def after(substeps: int) -> Array:
+        return rk4(F, dt, substeps, x, *held)
+
+    slope = F(x, *held)
+    if not np.isfinite(slope).all():
+        return after(1)
+
+    # A state at rest, such as a velocity, still changes by the rounding errors in the others.
+    x_rounded = x * (1 - STATE_ROUNDING_RTOL)
+    slope_rounding = np.nan_to_num(np.abs(F(x_rounded, *held) - slope))
+    rounding = np.abs(x_rounded - x) + dt * slope_rounding
+
+    def agree(coarse: Array, fine: Array) -> bool:
+        allowed = PLANT_RTOL * np.abs(fine - x) + rounding
+        return bool(np.isfinite(fine).all() and np.all(np.abs(coarse - fine) <= allowed))
+
+    n = 1
+    while n < MAX_CHOSEN_SUBSTEPS:
+        if agree(after(n), after(2 * n)) and agree(after(n), after(4 * n)):
+            return after(n)
+        n *= 2
+    if not agree(after(n), after(2 * n)) and _is_stiff(F, dt, x, *held):
+        raise ValueError(STIFFNESS_ERROR.format(x=x, most=MAX_CHOSEN_SUBSTEPS))
+    return after(2 * n)
 
 
-def with_substeps(model: Model, substeps: int) -> Model:
-    """A copy of an ODE model, with this number of RK4 steps in each sample."""
-    assert isinstance(model._f, SampledODE)
+@exploring
+def _is_stiff(F: Equations, dt: float, x: Array, *held: Array) -> bool:
+    """Whether it is a fast mode, early in the sample, that keeps RK4's results from agreeing.
+
+    There are two other causes. F may jump, as dry friction does, and its slope then depends on the
+    difference step. Or x may run away to infinity, and the fastest mode then grows.
+    """
+
+    def fastest_pole(x: Array, step: float) -> complex:
+        ranges = Ranges.unbounded(np.maximum(np.abs(x), 1), x, precision=step**3)
+        A = jacobian(lambda x: Function("F", F, x.shape[-1])(x, *held), x, ranges)
+        return max(np.linalg.eigvals(np.where(np.isfinite(A), A * dt, 0)), key=abs)
+
+    for h in dt * np.geomspace(*STIFFNESS_TEST_STEPS):
+        x = rk4(F, h, 1, x, *held)
+        by_long_step, pole = [fastest_pole(x, step) for step in ODE_JACOBIAN_STEPS]
+        is_smooth = abs(pole) < 2 * abs(by_long_step) < 4 * abs(pole)
+        grows = pole.real > abs(pole) / 2
+        if abs(pole) > MAX_PLANT_POLE and is_smooth and not grows:
+            return True
+    return False
+
+
+def needs_more_substeps(plant: Plant, x: Array, u: Array, w: Array) -> bool:
+    """Whether the substeps that the user gave a plant are far too few at these samples."""
+    if not (isinstance(plant._f, SampledODE) and plant._f.substeps and len(x)):
+        return False
+    finer = replace(plant._f, substeps=2 * plant._f.substeps)
+
+    x_next = Function("the plant's f", plant._f, x.shape[1])(x, u, w)
+    x_finer = Function("the plant's f", finer, x.shape[1])(x, u, w)
+    rounding = STATE_ROUNDING_RTOL * np.abs(x).max(axis=0)
+    return _is_too_coarse(x, x_next, x_finer, GIVEN_SUBSTEPS_RTOL, rounding)
+
+
+def _is_too_coarse(x: Array, coarse: Array, fine: Array, rtol: float, atol: Array) -> bool:
+    """Whether the `coarse` x+ from each row of x is off by more than rtol |x+ - x| + atol."""
+    error = np.abs(coarse - fine).max(axis=0)
+    change = np.abs(fine - x).max(axis=0)
+    return bool(np.any(error > rtol * change + atol))
+
+
+@quietly
+@exploring
+def substeps_near(model: Model, x: Array, u: Array, d: Array) -> int | None:
+    """How many RK4 steps make the model accurate near a point. None unless that is left to us.
+
+    Start with enough for RK4 to be stable over the range of the inputs. Then double the number,
+    until both a step in the inputs and a step in each state are integrated to MODEL_RTOL.
+    """
+    if not isinstance(model._f, SampledODE) or model._f.substeps:
+        return None
+    nx = model.nx
+
+    def ranges_with(substeps: int) -> Ranges:
+        return model_ranges(with_substeps(model, substeps), x, u, d[: model.nd])
+
+    ranges = ranges_with(1)
+    least = math.ceil(radius(ode_jacobian(model, x, u, d, ranges)) / RK4_SAFE_POLE_STEP)
+    if least > MAX_CHOSEN_SUBSTEPS:
+        raise ValueError(STIFFNESS_ERROR.format(x=x, most=MAX_CHOSEN_SUBSTEPS))
+    substeps = max(least, 1)
+    for bound in np.where(np.isfinite(model.u_bounds), model.u_bounds, u):
+        A = ode_jacobian(model, x, u + 0.9 * (bound - u), d, ranges)
+        needed = math.ceil(radius(A) / RK4_REAL_AXIS_LIMIT)
+        if needed <= MAX_CHOSEN_SUBSTEPS:  # otherwise the bound is taken to be out of reach
+            substeps = max(substeps, needed)
+
+    if substeps > 1:
+        ranges = ranges_with(substeps)
+    u_ranges = ranges[nx : nx + model.nu]
+    inputs = u_ranges.clip(u + np.outer([0, -1, 1], u_ranges.scale / 20))
+    states = np.tile(x, (len(inputs), 1))
+    atol = MODEL_ATOL * ranges.scale[:nx]
+
+    # The steps in the states are taken on the linearised ODE, dx/dt = A x, with one in each row.
+    A = ode_jacobian(model, x, u, d, ranges)
+    dx = np.diag(ranges.scale[: len(A)])
+    dx_exact = dx @ expm(A.T)
+
+    def is_too_coarse(substeps: int) -> bool:
+        coarse = with_substeps(model, substeps).step(states, inputs, d)
+        fine = with_substeps(model, 2 * substeps).step(states, inputs, d)
+        dx_coarse = rk4(lambda dx: dx @ A.T, 1, substeps, dx)
+        for_inputs = _is_too_coarse(states, coarse, fine, MODEL_RTOL, atol)
+        for_states = _is_too_coarse(dx, dx_coarse, dx_exact, MODEL_RTOL, atol[: len(A)])
+        return for_inputs or for_states
+
+    for _ in range(MAX_MODEL_DOUBLINGS):
+        if not is_too_coarse(substeps):
+            break
+        substeps *= 2
+    return substeps
+
+
+def substeps_of(model: Model) -> int | None:
+    return model._f.substeps if isinstance(model._f, SampledODE) else None
+
+
+def with_substeps(model: Model, substeps: int | None) -> Model:
+    """The model with this number of RK4 steps, as a copy; or itself, if it has no such choice."""
+    if substeps is None or not isinstance(model._f, SampledODE) or model._f.substeps:
+        return model
     changed = copy(model)
     changed._f = replace(model._f, substeps=substeps)
     changed._batched_f = model._step_from(changed._f)
     return changed
 
 
-def ode_poles(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> NDArray[np.complex128]:
-    """The eigenvalues of dF/dx at a point, times the sample time; empty unless the model is an ODE.
+def share_substeps(model: Model, substeps: int | None) -> None:
+    """Let the user's own calls of `model.step` take a controller's number of RK4 steps.
+
+    A user's estimator then has the controller's f, and is as smooth. If several controllers use the
+    model, each keeps its own number, and `model.step` takes the largest.
+    """
+    if substeps is not None and isinstance(model._f, SampledODE):
+        model._f.shared_substeps = max(model._f.shared_substeps or 1, substeps)
+
+
+def ode_jacobian(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> Array:
+    """dF/dx at a point, times the sample time, for a model of an ODE. Delay states are left out.
 
     A short finite-difference step overestimates the derivative of a square root near zero, and a
     long one that of a steep exponential. So both are tried, and the Jacobian with the smaller
     spectral radius is used.
     """
-    if not isinstance(model._f, SampledODE):
-        return np.zeros(0, dtype=complex)
+    assert isinstance(model._f, SampledODE)
     F = model._step_from(model._f.F)
     n = model.nx - len(model._delayed_inputs)
     jacobians = []
@@ -1380,7 +1536,7 @@ def ode_poles(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> NDA
         x_ranges = replace(ranges[: model.nx], precision=max(step**3, ranges.precision))
         A = jacobian(lambda x: F(x, u, d), x, x_ranges)[:n, :n]
         jacobians.append(np.where(np.isfinite(A), A, 0))
-    return np.linalg.eigvals(min(jacobians, key=radius)).astype(complex) * model._f.dt
+    return min(jacobians, key=radius) * model._f.dt
 
 
 def rk4_growth(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> float:
@@ -1390,7 +1546,7 @@ def rk4_growth(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> fl
     """
     if not isinstance(model._f, SampledODE):
         return 0.0
-    poles = ode_poles(model, x, u, d, ranges)
+    poles = np.linalg.eigvals(ode_jacobian(model, x, u, d, ranges))
     step = 1 / (model._f.substeps or 1)
     rk4_factor = np.abs(rk4(lambda mode: poles * mode, step, 1, np.ones(poles.size)))
     exact_factor = np.abs(np.exp(poles * step))
@@ -1401,7 +1557,7 @@ def rk4_remedy(model: Model, x: Array, u: Array, d: Array, ranges: Ranges) -> st
     """A message with the substeps needed if RK4 is unstable at this point; otherwise empty."""
     if rk4_growth(model, x, u, d, ranges) < MAX_RK4_GROWTH:
         return ""
-    needed = math.ceil(np.abs(ode_poles(model, x, u, d, ranges)).max() / RK4_SAFE_POLE_STEP)
+    needed = math.ceil(radius(ode_jacobian(model, x, u, d, ranges)) / RK4_SAFE_POLE_STEP)
     return (
         "its step is too long for the model's fastest mode. "
         f"Give from_ode substeps={needed} or more."

@@ -2185,8 +2185,7 @@ def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Ar
         If the plant and the model have different numbers of states.
     """
     as_instance("run", run, Run)
-    as_instance("controller", controller, OffsetFreeMPC)
-    model = controller.model
+    model = describe(controller).design.model
     if run.x.shape[1] != model.nx:
         raise ValueError(f"The plant must have the model's nx = {model.nx}; got {run.x.shape[1]}.")
 
