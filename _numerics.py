@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, fields, replace
-from functools import partial, wraps
+from functools import wraps
 from typing import ClassVar, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
@@ -667,7 +667,7 @@ CURVE_TEST_DISTANCES = (0, 1e-5, 1e-2)
 MIN_CURVE_OVER_DISTANCE = 20
 
 # The difference steps that measure a curve, as multiples of max(|z|, 1). From each to the next, a
-# truncation error falls a hundredfold, within the limits below. Errors from rounding or kinks don't.
+# truncation error falls a hundredfold, within the limits below. Other errors do not.
 CURVE_TEST_STEPS = np.geomspace(1e5, 1e-9, 15)
 TRUNCATION_RATIO_RANGE = (80, 125)
 

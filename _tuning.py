@@ -9,9 +9,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import cache, partial
-from itertools import product
+from itertools import compress, product
 from math import comb
 from typing import Any, NamedTuple
 
@@ -28,12 +29,12 @@ import plants
 from _checks import as_weight
 from _design import EstimatorSettings, Settings, as_code
 from _numerics import (
+    INTEGRATOR_POLE_ATOL,
     MIN_RANK_MARGIN,
     TINY,
     Array,
     CaughtErrors,
     Failure,
-    Mask,
     Ranges,
     ScaleHints,
     StateSpace,
@@ -88,6 +89,7 @@ class Specification(NamedTuple):
     setpoints: Array  # one setpoint in each row; there may be no rows
     controller: Settings  # the controller's arguments that the user fixed
     estimator: EstimatorSettings  # the estimator's arguments that the user fixed
+    has_Qs: bool  # whether Qs is the user's, and not the default
 
     @classmethod
     def checked(
@@ -137,6 +139,7 @@ class Specification(NamedTuple):
             estimator=EstimatorSettings(
                 x0, **{key: options[key] for key in stated & for_estimator}
             ),
+            has_Qs="Qs" in stated,
         )
 
 
@@ -154,28 +157,26 @@ class Choice(NamedTuple):
 def tune(spec: Specification) -> Choice:
     """Tune the controller and its estimator.
 
-    Add any missing RK4 substeps and disturbance model, search for the best linear closed loop, and
+    Add any missing RK4 substeps, disturbances and y_sp, search for the best linear closed loop, and
     then simulate the user's setpoint changes to check for overshoot.
     """
     point = _operating_point(spec)
     try:
         with CaughtErrors() as caught:
             scaled = _Scaled(spec, point)
-            search = _Search(scaled, spec)
-            best = search.best(OvershootDamping())
+            spec = spec._replace(controller=_with_unique_target(spec, point, scaled))
+            search, best = _search_that_rejects_loads(scaled, spec)
             if len(spec.setpoints):
                 best = _with_overshoot_damping(best, search, spec, point)
     except (Failure, np.linalg.LinAlgError) as failure:
         message = f"Cannot tune at x = {point.x}, u = {point.u}: {failure}.{caught}"
         raise ValueError(message) from None
 
-    controller = _controller_settings(spec, best.regulator)
-    estimator = _estimator_settings(spec, best.filter, scaled)
+    controller = _controller_settings(spec, best.regulator, search.scaled)
+    estimator = _estimator_settings(spec, best.filter, search.scaled)
     margins = _margins(scaled, best.controller)
 
-    _warn_of_oversampling(best.regulator)
-    _warn_of_unseen_limits(scaled, point.disturbed_inputs, ofmpc.limited_states(spec.controller))
-    _warn_of_free_target(spec, point, controller)
+    _warn_of_a_slow_loop(best.regulator, search.load_error(best))
     relative_gain = _largest_relative_gain(scaled, STEADY_FREQUENCY)
     at_bandwidth = _largest_relative_gain(scaled, 1 / max(best.regulator.response_time, 1))
     if min(relative_gain, at_bandwidth) > MAX_RELATIVE_GAIN:
@@ -184,32 +185,34 @@ def tune(spec: Specification) -> Choice:
     return Choice(point.model, controller, estimator, scaled.y_scale, margins, point.additions)
 
 
-def _controller_settings(spec: Specification, regulator: _Regulator) -> Settings:
+def _controller_settings(spec: Specification, regulator: _Regulator, scaled: _Scaled) -> Settings:
     """The controller's arguments: those that the user gave, and the tuned values for the rest."""
     given = spec.controller
+    given_or_rounded = partial(_given_or_rounded, matrix_digits=scaled.matrix_digits)
     controller = replace(
         given,
         horizon=regulator.horizon,
-        Q=_given_or_rounded(given.Q, regulator.Q),
-        R=_given_or_rounded(given.R, regulator.R),
-        S=_given_or_rounded(given.S, regulator.S),
+        Q=given_or_rounded(given.Q, regulator.Q),
+        R=given_or_rounded(given.R, regulator.R),
+        S=given_or_rounded(given.S, regulator.S),
         tolerance=spec.tolerance if spec.model.nr else None,
     )
     if spec.model.nu > spec.model.nr:
-        controller = replace(controller, Rs=_given_or_rounded(given.Rs, regulator.Rs))
+        controller = replace(controller, Rs=given_or_rounded(given.Rs, regulator.Rs))
     return controller
 
 
 def _estimator_settings(spec: Specification, kalman: _Filter, scaled: _Scaled) -> EstimatorSettings:
     """The estimator's arguments: those that the user gave, and the tuned values for the rest."""
     given = spec.estimator
+    given_or_rounded = partial(_given_or_rounded, matrix_digits=scaled.matrix_digits)
     return replace(
         given,
-        Qw=_given_or_rounded(given.Qw, kalman.Qw),
-        Qd=_given_or_rounded(given.Qd, kalman.Qd),
-        Rv=_given_or_rounded(given.Rv, kalman.Rv),
-        P0=_given_or_rounded(given.P0, kalman.P0),
-        wild=_given_or_rounded(given.wild, TUNED_OUTLIER_THRESHOLD * scaled.y_scale),
+        Qw=given_or_rounded(given.Qw, kalman.Qw),
+        Qd=given_or_rounded(given.Qd, kalman.Qd),
+        Rv=given_or_rounded(given.Rv, kalman.Rv),
+        P0=given_or_rounded(given.P0, kalman.P0),
+        wild=given_or_rounded(given.wild, TUNED_OUTLIER_THRESHOLD * scaled.y_scale),
     )
 
 
@@ -237,7 +240,6 @@ class _OperatingPoint(NamedTuple):
     d: Array
     hints: ScaleHints
     additions: list[str]
-    disturbed_inputs: list[int]  # the inputs on which `tuned` itself has put a disturbance
 
 
 def _operating_point(spec: Specification) -> _OperatingPoint:
@@ -258,13 +260,30 @@ def _operating_point(spec: Specification) -> _OperatingPoint:
     if not np.array_equal(u, u0):
         additions.append("# The inputs have no effect at the start, so it was tuned at")
         additions.append(f"# x = {as_code(x)}, u = {as_code(u)}.")
-    inputs: list[int] = []
     if not model.nd:
-        outputs, inputs = plants.choose_disturbances(model, x, u, hints)
+        unseen = _unseen_limits(model, x, u, ranges, ofmpc.limited_states(spec.controller))
+        avoid = [j for j in range(model.nu) if unseen[j]]
+        outputs, inputs = plants.choose_disturbances(model, x, u, hints, avoid)
+        for j in sorted(set(inputs) & set(avoid)):
+            checks.warn(UNSEEN_LIMIT_WARNING.format(model.names["u"][j], ", ".join(unseen[j])))
         model = model.with_disturbances(outputs=outputs, inputs=inputs)
         additions.append(f"model = model.with_disturbances(outputs={outputs}, inputs={inputs})")
         d = checks.as_within("d0", spec.estimator.d0, model.d_bounds)
-    return _OperatingPoint(model, x, u, d, hints, additions, inputs)
+    return _OperatingPoint(model, x, u, d, hints, additions)
+
+
+def _unseen_limits(
+    model: Model, x: Array, u: Array, ranges: Ranges, limited: list[int]
+) -> list[list[str]]:
+    """For each input, the names of the `limited` states that it drives and that have no sensor.
+
+    With a disturbance on that input, the model would drive such a state by u + d. If the real load
+    acts elsewhere, the plant drives it by u alone, and nothing corrects the estimate.
+    """
+    C = Linearisation(model, x, u, model.p0, ranges).C
+    unseen = np.isin(range(model.nx), limited) & ~C.any(axis=0)
+    driven = [_design.driven_states(model, x, u, model.p0, ranges, j) for j in range(model.nu)]
+    return [list(compress(model.names["x"], unseen & by_input)) for by_input in driven]
 
 
 def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Ranges) -> Array:
@@ -289,6 +308,57 @@ def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Rang
     elif xu is not None:
         return xu
     raise ValueError(f"Cannot tune at x0 = {x0}, u0 = {u0}: {reason}.")
+
+
+@exploring
+def _with_unique_target(spec: Specification, point: _OperatingPoint, scaled: _Scaled) -> Settings:
+    """The user's settings, with y_sp added if many steady states have the same cost.
+
+    That is so for an integrating level that has only limits. The target could then jump between
+    them, and the inputs with it. So y_sp prefers the initial outputs. Qs weighs no more of them
+    than make the target unique, so that they do not compete with u_sp.
+    """
+    model, given = point.model, spec.controller
+    start = Start(spec.x0, spec.u0, point.d)
+    R = scaled.u_scale**-2 if given.R is None else given.R
+    design = ofmpc.checked_design(
+        model, start, replace(given, horizon=1, Q=scaled.x_scale**-2, R=R, S=0)
+    )
+    target = _first_target(spec, design, start)
+
+    def is_unique(design: ofmpc.Design) -> bool:
+        return target is None or ofmpc.target_uniqueness(design, target) >= MIN_RANK_MARGIN
+
+    if is_unique(design):
+        return given
+    if design.y_sp is None:
+        y0 = model.output(start.x, start.u, join(start.d, model.p0))
+        design = replace(design, y_sp=y0)
+        given = replace(given, y_sp=y0)
+    if not is_unique(design):
+        checks.warn(FREE_TARGET_WARNING)
+    elif spec.controller.y_sp is None and not spec.has_Qs:
+        Qs = scaled.linear.y_scale**-2
+        for i in reversed(range(model.ny)):
+            without = np.where(np.arange(model.ny) == i, 0, Qs)
+            if is_unique(replace(design, Qs_root=np.diag(np.sqrt(without)))):
+                Qs = without
+        given = replace(given, Qs=_given_or_rounded(None, Qs))
+    return given
+
+
+def _first_target(spec: Specification, design: ofmpc.Design, start: Start) -> ofmpc.Target | None:
+    """The target at the first setpoint, or else at the present r. None if there is none."""
+    model = design.model
+    d = join(start.d, model.p0)
+    xu = ofmpc.first_warm_starts(design, start).start
+    x, u = np.split(xu, [model.nx])
+    r_sp = spec.setpoints[0] if len(spec.setpoints) else model.reference(u, model.output(x, u, d))
+    try:
+        target = ofmpc.solve_target(design, Sample(x, u, r_sp[None], d[None]), WarmStarts(xu))
+    except Failure:
+        return None
+    return target if target.reachable else None
 
 
 # The linearised model, scaled --------------------------------------------------------------------
@@ -326,6 +396,9 @@ class _Scaled:
 
     `plant` is the scaled model from u to y. `joint` is the scaled augmented model, with the
     estimator's state s = (x, m). C_r x + D_r u is r in tolerances, for unscaled x and u.
+
+    The search tunes each column of `u_axes` and of `d_axes` on its own. These are directions in the
+    scaled u and in the unscaled d: the variables themselves, unless the model is `rotated`.
     """
 
     def __init__(self, spec: Specification, point: _OperatingPoint) -> None:
@@ -355,9 +428,11 @@ class _Scaled:
         self.x_scale = self._state_scales(ranges.scale[: model.nx])
         self.y_scale = np.where(spec.noise > 0, spec.noise, self._assumed_noise())
         from_d = StateSpace(linear.A, linear.B_d, linear.C, linear.C_d)
-        self.d_scale = _inverse_h2_norms(
-            from_d.scaled(self.x_scale, np.ones(model.nd), self.y_scale)
-        )
+        self.from_d = from_d.scaled(self.x_scale, np.ones(model.nd), self.y_scale)
+        self.d_scale = _inverse_h2_norms(self.from_d, np.eye(model.nd))
+        self.u_axes = np.eye(model.nu)
+        self.d_axes = np.diag(self.d_scale)
+        self.matrix_digits = MATRIX_DIGITS
         self.s_scale = join(self.x_scale, np.resize(self.d_scale, len(self.d_dynamics.A_d)))
 
         from_u = StateSpace(linear.A, linear.B, linear.C, linear.D)
@@ -367,6 +442,20 @@ class _Scaled:
         joint = estimator._noisy.linearised(point.x, point.u, dp)
         self.joint = joint.scaled(self.s_scale, self.u_scale, self.y_scale)
         self.second_derivatives = self._second_derivatives(ranges)
+
+    def rotated(self) -> _Scaled:
+        """A copy whose axes are the principal directions of the responses to u and to d.
+
+        Two rotors turn a craft by their difference, and lift it by their sum. If those gains differ
+        greatly, no weight or variance on each rotor alone can suit both.
+        """
+        rotated = copy(self)
+        _, rotated.u_axes = np.linalg.eigh(_response_energy(self.plant, self.u_axes))
+        _, directions = np.linalg.eigh(_response_energy(self.from_d, self.d_axes))
+        d_axes = self.d_axes @ directions
+        rotated.d_axes = d_axes * _inverse_h2_norms(self.from_d, d_axes)
+        rotated.matrix_digits = ROTATED_MATRIX_DIGITS
+        return rotated
 
     def reference(self, u: Array, y: Array) -> Array:
         """The controlled variables divided by their tolerances, from the scaled u and y."""
@@ -413,21 +502,27 @@ class _Scaled:
         return np.sqrt(energy.max(axis=0))
 
     def _input_ranges(self, scale: Array) -> Array:
-        """Each input's range: u_max - u_min, or a default from its step response if unbounded."""
+        """Each input's range: u_max - u_min, or a default from its step response if unbounded.
+
+        Bounds that are far wider than the default count as none. On a chain of integrators the
+        response grows without limit, so the bounds are then judged only by its first samples.
+        """
         A = self.linear.A / max(radius(self.linear.A), 1)  # so that no mode grows
         x = np.zeros_like(self.linear.B)  # column j is the response to a unit step in input j
-        peak_response = np.zeros(self.model.nu)
+        effects = []
         for _ in range(30 + len(A)):
-            effect = np.abs(self.C_r @ x + self.D_r).max(axis=0)
-            peak_response = np.maximum(peak_response, effect)
+            effects.append(np.abs(self.C_r @ x + self.D_r).max(axis=0))
             x = A @ x + self.linear.B
-        default_range = np.where(peak_response > 0, DEFAULT_INPUT_RANGE / peak_response, scale)
+
+        def default_range(peak_response: Array) -> Array:
+            return np.where(peak_response > 0, DEFAULT_INPUT_RANGE / peak_response, scale)
+
+        integrates = radius(A) > 1 - INTEGRATOR_POLE_ATOL
+        judged = effects[: len(A) + 1] if integrates else effects
+        widest = MAX_INPUT_RANGE_RATIO * default_range(np.max(judged, axis=0))
         low, high = self.model.u_bounds
-        return np.where(
-            (low < high) & (high - low < MAX_INPUT_RANGE_RATIO * default_range),
-            high - low,
-            default_range,
-        )
+        has_range = (low < high) & (high - low < widest)
+        return np.where(has_range, high - low, default_range(np.max(effects, axis=0)))
 
     def _state_scales(self, scale: Array) -> Array:
         """Each state's standard deviation when the scaled inputs are unit white noise."""
@@ -465,10 +560,15 @@ def _gramian(A: Array, B: Array) -> Array:
     return solve_discrete_lyapunov(shrink * A, B @ B.T)
 
 
-def _inverse_h2_norms(system: StateSpace) -> Array:
-    """1 / (H2 norm) from each input: the height of the impulse whose response has unit energy."""
-    A, B, C, D = system
-    energy = np.diag(B.T @ _gramian(A.T, C.T) @ B + D.T @ D)
+def _response_energy(system: StateSpace, axes: Array) -> Array:
+    """E such that v'E v is the energy of the response to the input impulse `axes` v."""
+    A, B, C, D = system.A, system.B @ axes, system.C, system.D @ axes
+    return B.T @ _gramian(A.T, C.T) @ B + D.T @ D
+
+
+def _inverse_h2_norms(system: StateSpace, axes: Array) -> Array:
+    """1 / (H2 norm) from each input axis: the size of an impulse whose response has unit energy."""
+    energy = _response_energy(system, axes).diagonal()
     return np.where(energy > 0, energy, 1) ** -0.5
 
 
@@ -607,7 +707,8 @@ class _Regulators:
         nx, nu = scaled.model.nx, scaled.model.nu
         rate = scaled.C_r @ scaled.linear.A_minus(1)
         Q = self.Q + damping.derivative_time**2 * rate.T @ rate if given.Q is None else self.Q
-        move_weights = np.diag(10.0 ** np.array(log_S) / scaled.u_scale**2)
+        to_axes = scaled.u_axes.T / scaled.u_scale
+        move_weights = to_axes.T * 10.0 ** np.array(log_S) @ to_axes
         R = _given_or(
             given.R, 10**log_R_over_S * move_weights + scaled.D_r.T @ scaled.D_r, "R", "nu"
         )
@@ -707,9 +808,10 @@ class _Filters:
         self.scaled, self.given = scaled, given
         nx, nd, ny = scaled.model.nx, scaled.model.nd, scaled.model.ny
         self.Rv = _given_or(given.Rv, np.diag(scaled.y_scale**2), "Rv", "ny")
-        self.noise_gain = scaled.linear.B * scaled.u_scale * _inverse_h2_norms(scaled.plant)
+        along_axes = scaled.linear.B * scaled.u_scale @ scaled.u_axes
+        self.noise_gain = along_axes * _inverse_h2_norms(scaled.plant, scaled.u_axes)
         from_each_state = scaled.plant._replace(B=np.eye(nx), D=np.zeros((ny, nx)))
-        base_std = np.minimum(_inverse_h2_norms(from_each_state), MAX_BASE_STATE_NOISE)
+        base_std = np.minimum(_inverse_h2_norms(from_each_state, np.eye(nx)), MAX_BASE_STATE_NOISE)
         self.state_noise_std = scaled.x_scale * base_std
 
         self.component_variances = np.ones(len(scaled.d_dynamics.A_d) // nd)
@@ -718,7 +820,9 @@ class _Filters:
         self.to_s = (
             block_diag(np.eye(nx), scaled.d_dynamics.from_components) / scaled.s_scale[:, None]
         )
-        self.from_s = np.linalg.inv(self.to_s)
+        # The axes of x and of each component of the disturbance, in which P0 is diagonal.
+        self.axes = block_diag(np.eye(nx), *[scaled.d_axes] * len(self.component_variances))
+        self.s_to_axes = np.linalg.inv(self.to_s @ self.axes)
 
     def at(
         self, log_Qd: tuple[float, ...], log_input_noise: tuple[float, ...], log_state_noise: float
@@ -732,18 +836,17 @@ class _Filters:
         through_inputs = self.noise_gain * 10.0 ** np.array(log_input_noise) @ self.noise_gain.T
         on_states = np.diag(10**log_state_noise * self.state_noise_std**2)
         Qw = _given_or(self.given.Qw, through_inputs + on_states, "Qw", "nx")
-        Qd = np.diag(
-            np.kron(self.component_variances, 10.0 ** np.array(log_Qd) * scaled.d_scale**2)
-        )
+        of_constant = scaled.d_axes * 10.0 ** np.array(log_Qd) @ scaled.d_axes.T
+        Qd = np.kron(np.diag(self.component_variances), of_constant).astype(float)
         if self.given.Qd is not None:
             Qd = _design.component_covariance("Qd", self.given.Qd, 0, nd, len(Qd), definite=False)
 
         Q = self.to_s @ block_diag(Qw, Qd) @ self.to_s.T
         Rv = self.Rv / np.outer(scaled.y_scale, scaled.y_scale)
         P, L = steady_kalman(scaled.joint, Q, Rv)
-        P0 = np.abs(np.diag(self.from_s @ P @ self.from_s.T))
-        P0[nx:] *= P0_INFLATION
-        return _Filter(Qw, Qd, self.Rv, P0, L)
+        variances = np.abs(np.diag(self.s_to_axes @ P @ self.s_to_axes.T))
+        variances[nx:] *= P0_INFLATION
+        return _Filter(Qw, Qd, self.Rv, self.axes * variances @ self.axes.T, L)
 
 
 def linear_filter(joint: StateSpace, L: Array, current: bool) -> StateSpace:
@@ -821,7 +924,8 @@ class _FrequencyResponse:
         sensitivity = np.linalg.inv(identity - feedback @ self.plant).astype(complex)
         both = np.array([sensitivity, identity - sensitivity])
         peaks = np.linalg.norm(both, 2, axis=(2, 3)).max(axis=1)
-        loop_peaks = np.abs(both.diagonal(axis1=2, axis2=3)).max(axis=(0, 1))
+        along_axes = self.scaled.u_axes.T @ both @ self.scaled.u_axes
+        loop_peaks = np.abs(along_axes.diagonal(axis1=2, axis2=3)).max(axis=(0, 1))
 
         u = sensitivity @ feedback  # the transfer matrix from sensor noise to u
         move = (1 - np.exp(-1j * self.frequencies))[:, None, None] * u
@@ -834,17 +938,17 @@ class _FrequencyResponse:
         return np.sqrt(band @ (np.abs(response) ** 2).sum(axis=2))
 
 
-def _time_scaled_plants(plant: StateSpace) -> StateSpace:
+def _time_scaled_plants(plant: StateSpace, u_axes: Array) -> StateSpace:
     """The plant under each of the TIME_SCALE_FACTORS, with A and B batched along their first axis.
 
     Its inputs are (u, w). The step disturbances w represent plant-model mismatch: one is added to
-    each input, to each state equation and to each output.
+    each input axis, to each state equation and to each output.
     """
     A, B, C, D = plant
     identity = np.eye(len(A))
     on_outputs = np.diag(np.linalg.norm(join(C, D), axis=1))
-    B_with_w = join(B, B, identity, np.zeros_like(C.T))
-    D_with_w = join(D, D, np.zeros_like(C), on_outputs)
+    B_with_w = join(B, B @ u_axes, identity, np.zeros_like(C.T))
+    D_with_w = join(D, D @ u_axes, np.zeros_like(C), on_outputs)
 
     # Time is scaled through the bilinear (Tustin) transform, so an undamped mode stays undamped.
     rates = np.array(
@@ -856,11 +960,16 @@ def _time_scaled_plants(plant: StateSpace) -> StateSpace:
     return StateSpace(identity + rates @ (A - identity), rates @ B_with_w, C, D_with_w)
 
 
-def _step_errors(scaled: _Scaled, plants: StateSpace, controller: StateSpace) -> Array:
-    """The closed loops' integral squared errors after a unit step in each disturbance w.
+class _StepResponses(NamedTuple):
+    """Closed loops z+ = loop z, whose errors are r z. Each column of `start` is one z(1)."""
 
-    They are ISE = sum |r(k)|^2 and the time-weighted ITSE = sum k |r(k)|^2, as (2, plants, nw).
-    """
+    loop: Array
+    r: Array
+    start: Array
+
+
+def _step_responses(scaled: _Scaled, plants: StateSpace, controller: StateSpace) -> _StepResponses:
+    """The closed loop on each of the `plants`, after a unit step in each disturbance w."""
     nu, n_c = controller.C.shape
     nx = plants.C.shape[1]
     n = nx + n_c
@@ -879,7 +988,7 @@ def _step_errors(scaled: _Scaled, plants: StateSpace, controller: StateSpace) ->
 
     # Measured from its final steady state, the step response is the free response from the initial
     # state (loop - I)^-1 from_w.
-    return _moments(loop, r, start=np.linalg.solve(loop - np.eye(n), from_w), count=2)
+    return _StepResponses(loop, r, start=np.linalg.solve(loop - np.eye(n), from_w))
 
 
 def _moments(loop: Array, r: Array, start: Array, count: int) -> Array:
@@ -913,7 +1022,9 @@ def _target_noise(scaled: _Scaled, L: Array, u_s_gain: Array) -> Array:
 
 
 def _performance(errors: Array, setpoint_duration: float) -> float:
-    """The performance cost, from the ISE and ITSE of `_step_errors`. For each test plant,
+    """The performance cost, from the integral squared errors after each step disturbance.
+
+    `errors` holds ISE = sum |r(k)|^2 and ITSE = sum k |r(k)|^2, as (2, plants, nw). For each plant,
 
         J = mean(log(1 + ISE)) + 6 log(10 + duration)
         duration^2 = mean((1 + ITSE) / (1 + ISE))^2 + setpoint_duration^2
@@ -976,6 +1087,10 @@ MIN_SMALL_R_SAVING = 2
 
 UNSTABLE_COST = 1e3  # the cost assigned to tuning parameters that give no stable closed loop
 
+# A load of this fraction of each input's range should be within tolerance after this many samples.
+SMALL_LOAD = 0.01
+LOAD_SAMPLES = 200
+
 
 class _Candidate(NamedTuple):
     regulator: _Regulator
@@ -998,7 +1113,7 @@ class _Search:
         self.slack = _target_slack(scaled, spec, replace(regulators.design, soft=[]))
         self.filter_at = cache(_Filters(scaled, spec.estimator).at)
         self.response = _FrequencyResponse(scaled, FREQUENCIES)
-        self.plants = _time_scaled_plants(scaled.plant)
+        self.plants = _time_scaled_plants(scaled.plant, scaled.u_axes)
 
     def best(self, damping: OvershootDamping) -> _Candidate:
         """Run the search, and return the lowest-cost candidate that it evaluated at any stage."""
@@ -1069,17 +1184,45 @@ class _Search:
         """The search's objective: the performance cost plus the penalty on exceeded limits."""
         try:
             regulator, kalman, controller = self.candidate(parameters, damping)
-            errors = _step_errors(self.scaled, self.plants, controller)
+            errors = _moments(*_step_responses(self.scaled, self.plants, controller), count=2)
             robustness = self.response.robustness(controller)
         except (Failure, np.linalg.LinAlgError):
             return UNSTABLE_COST
         model = self.scaled.model
-        curvature = self.scaled.curvature(np.sqrt(kalman.P0[: model.nx + model.nd]))
+        curvature = self.scaled.curvature(np.sqrt(kalman.P0.diagonal()[: model.nx + model.nd]))
         target_noise = _target_noise(self.scaled, kalman.L, self.u_s_gain) / self.slack
         cost = _performance(errors, regulator.setpoint_duration)
         cost += _limit_penalty(robustness, target_noise, curvature, self.spec.speed)
         nominally_stable = errors[0, 0].max() < MAX_STABLE_ISE
         return float(cost) if nominally_stable and np.isfinite(cost) else UNSTABLE_COST
+
+    def load_error(self, candidate: _Candidate) -> float:
+        """The worst error, in tolerances, that a small load on the inputs still causes when late.
+
+        The load is a step of up to SMALL_LOAD on each input, in the worst combination.
+        """
+        loops, r, starts = _step_responses(self.scaled, self.plants, candidate.controller)
+        loop = loops[0]  # on the nominal model
+        by_input = starts[0, :, : self.scaled.model.nu] @ self.scaled.u_axes.T
+        z = np.linalg.matrix_power(loop, LOAD_SAMPLES) @ (SMALL_LOAD * by_input)
+        worst = 0.0
+        for _ in range(LOAD_SAMPLES):
+            worst = max(worst, np.abs(r @ z).sum(axis=1).max())
+            z = loop @ z
+        return worst
+
+
+def _search_that_rejects_loads(scaled: _Scaled, spec: Specification) -> tuple[_Search, _Candidate]:
+    """A search and its best candidate. If that leaves a load unrejected, try rotated axes too."""
+    search = _Search(scaled, spec)
+    best = search.best(OvershootDamping())
+    if search.load_error(best) > 1 and scaled.model.nu > 1:
+        with suppress(Failure, np.linalg.LinAlgError):
+            rotated = _Search(scaled.rotated(), spec)
+            candidate = rotated.best(OvershootDamping())
+            if rotated.load_error(candidate) < search.load_error(best):
+                return rotated, candidate
+    return search, best
 
 
 def _target_slack(scaled: _Scaled, spec: Specification, design: ofmpc.Design) -> Array:
@@ -1185,7 +1328,7 @@ def _with_overshoot_damping(
     """
 
     def simulated(candidate: _Candidate) -> list[_SetpointResponse]:
-        settings = _controller_settings(spec, candidate.regulator)
+        settings = _controller_settings(spec, candidate.regulator, search.scaled)
         return _simulate_setpoints(spec, point, settings)
 
     def severity(responses: list[_SetpointResponse]) -> float:
@@ -1299,10 +1442,20 @@ INTERACTION_WARNING = (
     "another reference, as large as the step or larger. Ramp each setpoint over 30 samples or "
     "more, or give a far larger S; speed= does not help."
 )
+FREE_TARGET_WARNING = (
+    "The target is not unique: many steady states meet the setpoints at the same cost. The target "
+    "can then jump between them, and the inputs with it. Give more weights in Rs or Qs."
+)
+UNSEEN_LIMIT_WARNING = (
+    "tuned had to put a disturbance on {}, which drives {}. That has a limit but no sensor, so it "
+    "is estimated through this disturbance, and a load that acts elsewhere can break the limit "
+    "unseen. Put d in f yourself, where the load acts."
+)
 
 
-def _warn_of_oversampling(regulator: _Regulator) -> None:
-    """The horizon and the search's step responses are too short to tune so slow a loop well."""
+def _warn_of_a_slow_loop(regulator: _Regulator, load_error: float) -> None:
+    """Warn if the loop is slow to follow a setpoint, or else if it is slow to reject a load."""
+    # The horizon and the search's step responses are too short to tune so slow a loop well.
     if regulator.response_time > MAX_RESPONSE_HORIZONS * max(regulator.horizon, *HORIZON_RANGE):
         factor = regulator.response_time / max(HORIZON_RANGE)
         checks.warn(
@@ -1310,49 +1463,12 @@ def _warn_of_oversampling(regulator: _Regulator) -> None:
             "setpoint, and can need thousands to remove an offset. Sample less often, with a dt "
             f"about {factor:.0f} times as long."
         )
-
-
-def _warn_of_unseen_limits(scaled: _Scaled, inputs: list[int], limited: list[int]) -> None:
-    """Warn of each limited state without a sensor that is driven by one of these disturbed inputs.
-
-    The model drives that state with u + d. If the real load acts elsewhere, the plant drives it
-    with u alone, and nothing corrects the estimate.
-    """
-    model = scaled.model
-    x, u, d = scaled.start
-    unseen: Mask = np.isin(range(model.nx), limited) & ~scaled.linear.C.any(axis=0)
-    if not unseen.any():
-        return
-    for j in inputs:
-        driven = _design.driven_states(model, x, u, join(d, model.p0), scaled.ranges, j)
-        states = ", ".join(model.names["x"][i] for i in np.flatnonzero(unseen & driven))
-        if states:
-            checks.warn(
-                f"tuned put a disturbance on {model.names['u'][j]}, which drives {states}. That "
-                "has a limit but no sensor, so it is estimated through this disturbance, and a "
-                "load that acts elsewhere can break the limit unseen. Place d yourself: on an "
-                "output, by model.with_disturbances(outputs=...), or in f where the load acts."
-            )
-
-
-@exploring
-def _warn_of_free_target(spec: Specification, point: _OperatingPoint, settings: Settings) -> None:
-    """Warn if the SSTP leaves a state free, at the first setpoint or else at the present r."""
-    model, setpoints = point.model, spec.setpoints
-    start = Start(spec.x0, spec.u0, point.d)
-    design = ofmpc.checked_design(model, start, settings)
-    d = join(start.d, model.p0)
-    xu = ofmpc.first_warm_starts(design, start).start
-    x, u = np.split(xu, [model.nx])
-    r_sp = setpoints[0] if len(setpoints) else model.reference(u, model.output(x, u, d))
-    with suppress(Failure):
-        target = ofmpc.solve_target(design, Sample(x, u, r_sp[None], d[None]), WarmStarts(xu))
-        if target.reachable and ofmpc.target_uniqueness(design, target) < MIN_RANK_MARGIN:
-            checks.warn(
-                "The target is not unique: many steady states meet the setpoints at the same "
-                "cost, as when an integrating level has only limits. The target can then jump "
-                "between them, and the inputs with it. Give y_sp, to say which you prefer."
-            )
+    elif load_error > 1:
+        checks.warn(
+            f"tuned found no tuning that rejects a load within {LOAD_SAMPLES} samples: one of "
+            f"{SMALL_LOAD:.0%} of the inputs' range then still leaves an error of {load_error:.3g} "
+            "tolerances. Measure more states, reduce the noise, or raise speed."
+        )
 
 
 def _largest_relative_gain(scaled: _Scaled, frequency: float) -> float:
@@ -1374,7 +1490,12 @@ def _largest_relative_gain(scaled: _Scaled, frequency: float) -> float:
 
 MIN_REPORTED_MS = 1.01  # a floor on the peak Ms, so that the gain margin Ms / (Ms - 1) is finite
 FRAGILE_SENSITIVITY = 3  # `tuned` warns if the peak sensitivity ends above this
-PRINTED_ENTRY_RTOL = 1e-6  # bounds the relative error of rounding an entry to 7 significant digits
+
+# The significant digits of a tuned value. In a full matrix, a small eigenvalue is a difference of
+# the entries. Along rotated axes, the eigenvalues can differ by a factor of 1e10.
+DIAGONAL_DIGITS = 4
+MATRIX_DIGITS = 7
+ROTATED_MATRIX_DIGITS = 14
 
 
 def _margins(scaled: _Scaled, controller: StateSpace) -> str:
@@ -1405,15 +1526,18 @@ def _margins(scaled: _Scaled, controller: StateSpace) -> str:
     )
 
 
-def _given_or_rounded(given: ArrayLike | None, tuned: Array) -> ArrayLike:
+def _given_or_rounded(
+    given: ArrayLike | None, tuned: Array, matrix_digits: int = MATRIX_DIGITS
+) -> ArrayLike:
     """The user's value, or else the tuned one, rounded so that the printed value is the one used.
 
     A non-diagonal matrix keeps more digits, and its diagonal is inflated so that it stays definite.
     """
     if given is not None:
         return given
-    digits = 4
+    digits = DIAGONAL_DIGITS
     if tuned.ndim == 2 and not _design.is_diagonal(tuned):
-        digits = 7
-        tuned = (tuned + tuned.T) / 2 + PRINTED_ENTRY_RTOL * len(tuned) * np.diag(tuned.diagonal())
+        digits = matrix_digits
+        rounding = 10.0 ** (1 - digits)
+        tuned = (tuned + tuned.T) / 2 + rounding * len(tuned) * np.diag(tuned.diagonal())
     return np.reshape([float(f"{entry:.{digits}g}") for entry in tuned.ravel()], tuned.shape)

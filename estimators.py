@@ -155,7 +155,7 @@ class Prior(NamedTuple):
     @property
     def P_inv_root(self) -> Array:
         """L with LL' = P^-1, for a P that is positive definite but for rounding."""
-        return np.linalg.inv(covariance_root(self.P).T)
+        return np.linalg.inv(covariance_root(self.P).T).astype(float)
 
 
 class Past(NamedTuple):

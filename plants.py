@@ -20,7 +20,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy, deepcopy
 from dataclasses import dataclass, fields, replace
 from functools import cache, partial
@@ -35,6 +35,7 @@ from _checks import Bounds, Box, Equations, Function
 from _numerics import (
     INTEGRATOR_POLE_ATOL,
     MIN_RANK_MARGIN,
+    SCALING_PRECISION,
     Array,
     Batched,
     CaughtErrors,
@@ -54,6 +55,7 @@ from _numerics import (
     rank_margin,
     typical_ranges,
 )
+from _solvers import fit
 
 __all__ = ["Model", "Plant", "cstr", "pendulum"]
 
@@ -1144,6 +1146,11 @@ def declared_vectorized(model: Model) -> bool:
 
 MIN_INPUT_DISTURBANCE_MARGIN = 1e-3  # M2's rank margin must exceed this to add an input disturbance
 
+# An input's effect is curved if its slope somewhere falls below MIN_SLOPE_RATIO of that at the
+# start. It is tried at these fractions of the way through its bounds, which u + d may leave.
+MIN_SLOPE_RATIO = 0.3
+SLOPE_TEST_FRACTIONS = np.linspace(-0.25, 1.25, 31)
+
 
 class DisturbancePlacement(NamedTuple):
     """The indices of the outputs and of the inputs that get a disturbance."""
@@ -1154,11 +1161,14 @@ class DisturbancePlacement(NamedTuple):
 
 @quietly
 def choose_disturbances(
-    model: Model, x: Array, u: Array, hints: ScaleHints | None = None
+    model: Model, x: Array, u: Array, hints: ScaleHints | None = None, avoid: Sequence[int] = ()
 ) -> DisturbancePlacement:
     """Choose disturbances that make M2 invertible at (x, u), by greedy column selection.
 
-    Input disturbances come first, as they let the regulator counter a load where it enters.
+    Input disturbances come first, as they let the regulator counter a load where it enters. But an
+    input to `avoid`, or one whose effect is curved, gets a disturbance only if no output can take
+    it: u + d could come to lie where the model has no gain, or a gain of the wrong sign. An
+    unstable model is exempt, since an output disturbance would leave its loop fragile.
     """
     ranges = model_ranges(model, x, u, np.zeros(0), hints)
     require_stable_rk4(model, x, u, model.p0, ranges)
@@ -1168,35 +1178,90 @@ def choose_disturbances(
     except Failure:
         message = f"f and h must be finite around at=(x, u); got ({x}, {u}).{caught}"
         raise ValueError(message) from None
-    input_columns = np.vstack([linear.B, linear.D])
-    output_columns = np.vstack([np.zeros((model.nx, model.ny)), np.eye(model.ny)])
 
-    inputs = _independent_columns(linear.M2, input_columns, MIN_INPUT_DISTURBANCE_MARGIN)
-    M2 = np.hstack([linear.M2, input_columns[:, inputs]])
-    outputs = _independent_columns(M2, output_columns, MIN_RANK_MARGIN)
-    if len(inputs) + len(outputs) < model.ny:
+    # The columns of M2 are numbered: one for each input's disturbance, then for each output's.
+    inputs = list(range(model.nu))
+    outputs = list(range(model.nu, model.nu + model.ny))
+    avoided = []
+    if radius(linear.A) < 1 + INTEGRATOR_POLE_ATOL:
+        avoided = [j for j in inputs if j in avoid or _is_curved(model, x, u, ranges, j)]
+    preferred = [j for j in inputs if j not in avoided]
+
+    chosen = _with_independent_columns([], preferred, [linear], MIN_INPUT_DISTURBANCE_MARGIN)
+    if avoided:
+        # A level can look self-regulating while it moves, so test at a steady state too.
+        with suppress(Failure):
+            both = [linear, _at_nearest_steady_state(model, x, u, ranges)]
+            chosen = _with_independent_columns(chosen, outputs, both, MIN_RANK_MARGIN)
+        chosen = _with_independent_columns(chosen, avoided, [linear], MIN_INPUT_DISTURBANCE_MARGIN)
+    chosen = _with_independent_columns(chosen, outputs, [linear], MIN_RANK_MARGIN)
+    if len(chosen) < model.ny:
         raise ValueError(
             f"No disturbances on inputs and outputs make M2 invertible at x = {x}, u = {u}: the "
             "model has an unobservable or uncontrollable mode at 1 (an integrator that no output "
             "shows or no input moves). Measure it, or take it out of the model."
         )
-    return DisturbancePlacement(outputs, inputs)
+    return DisturbancePlacement(
+        outputs=[j - model.nu for j in outputs if j in chosen],
+        inputs=[j for j in inputs if j in chosen],
+    )
 
 
-def _independent_columns(M: Array, candidates: Array, min_margin: float) -> list[int]:
-    """Greedily pick columns of `candidates` to append to M, keeping rank margin > `min_margin`."""
-    chosen: list[int] = []
-    indices = range(candidates.shape[1])
+def _with_independent_columns(
+    chosen: list[int], candidates: list[int], linears: list[Linearisation], min_margin: float
+) -> list[int]:
+    """Greedily add candidates to the `chosen` columns, while each M2 keeps this rank margin."""
+
+    def M2(linear: Linearisation, columns: list[int]) -> Array:
+        ny, nx = linear.C.shape
+        all_columns = np.block([[linear.B, np.zeros((nx, ny))], [linear.D, np.eye(ny)]])
+        return np.hstack([linear.M2, all_columns[:, columns]])
 
     def margin_with(j: int) -> float:  # rounded, so that ties go to the lowest index
-        return round(rank_margin(np.hstack([M, candidates[:, [*chosen, j]]])), 7)
+        return round(min(rank_margin(M2(linear, [*chosen, j])) for linear in linears), 7)
 
-    for _ in indices:
-        best = max(indices, key=margin_with)
+    for _ in candidates:
+        best = max(candidates, key=margin_with)
         if margin_with(best) <= min_margin:
             break
-        chosen.append(best)
-    return sorted(chosen)
+        chosen = [*chosen, best]
+    return chosen
+
+
+@exploring
+def _is_curved(model: Model, x: Array, u: Array, ranges: Ranges, j: int) -> bool:
+    """Whether the slope of F (or f) in input j is somewhere undefined, or far less than at u."""
+    n = model.nx - len(model._delayed_inputs)
+    equations = model._f.F if isinstance(model._f, SampledODE) else model._f
+    without_delays = replace(model._step, function=model._with_p_appended_to_d(equations))
+
+    low, high = np.where(np.isfinite(model.u_bounds), model.u_bounds, u)[:, j]
+    values = join(u[[j]], low + SLOPE_TEST_FRACTIONS * (high - low))
+
+    def scaled_equations(u_j: Array) -> Array:
+        inputs = np.where(np.arange(model.nu) == j, u_j, u)
+        states = broadcast_to_batch(u_j.shape[:-1], x[:n])
+        return without_delays(states, inputs, model.p0) / ranges.scale[:n]
+
+    u_ranges = Ranges.unbounded(ranges.scale[[model.nx + j]], u[[j]], ranges.precision)
+    try:
+        slopes = jacobian(scaled_equations, values[:, None], u_ranges)[..., 0]
+    except (LookupError, AssertionError):  # as from a table that ends at the bounds
+        return True
+    at_u = slopes[0]
+    return not np.all(slopes @ at_u >= MIN_SLOPE_RATIO * (at_u @ at_u))
+
+
+@exploring
+def _at_nearest_steady_state(model: Model, x: Array, u: Array, ranges: Ranges) -> Linearisation:
+    def drift(xu: Array) -> Array:
+        x, u = np.split(xu, [model.nx], axis=-1)
+        return model.step(x, u, model.p0) - x
+
+    x, u = np.split(fit(drift, join(x, u), ranges), [model.nx])
+    # `fit` is not exact, so an integrator's pole is at 1 only to a lower precision.
+    rough = replace(ranges, precision=max(SCALING_PRECISION, ranges.precision))
+    return Linearisation(model, x, u, model.p0, rough)
 
 
 # Added disturbances, dead time and disturbance dynamics ------------------------------------------
