@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, fields, replace
-from functools import wraps
+from functools import partial, wraps
 from typing import ClassVar, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
@@ -163,7 +163,7 @@ class Result:
 # Once a matrix is scaled to a unit diagonal, an eigenvalue below this is treated as zero.
 ZERO_EIGENVALUE_ATOL = 1e-12
 
-CORRELATION_ROUNDING = 1e-15  # the rounding error in each entry of a correlation matrix
+CORRELATION_ROUNDING = 1e-14  # bounds the rounding error in an entry of a correlation matrix
 
 
 def join(first: Array, *others: Array) -> Array:
@@ -233,16 +233,23 @@ def root(W: Array) -> Array:
 
 
 def covariance_root(P: Array) -> Array:
-    """A square L with LL' = P, for a covariance that rounding may have made singular or indefinite.
+    """The Cholesky factor L, with LL' = P, of a covariance that may be singular up to rounding.
 
     If huge variances are almost perfectly correlated, rounding loses what is known of their
-    difference. Its variance is then set just above the rounding error, which errs on the safe side.
+    difference. Its variance is then raised just above the rounding error, on the safe side.
     """
-    deviation = np.sqrt(np.abs(P.diagonal()))
+    deviation = np.sqrt(np.abs(finite(P).diagonal()))
     divisor = np.where(deviation > 0, deviation, 1)
-    values, vectors = np.linalg.eigh(P / divisor / divisor[:, None])
-    values = np.maximum(values, len(P) * CORRELATION_ROUNDING)
-    return deviation[:, None] * vectors * np.sqrt(values)
+    correlation = P / divisor / divisor[:, None]
+    np.fill_diagonal(correlation, 1)
+    least = np.linalg.eigvalsh(correlation).min(initial=1)
+    shift = max(len(P) * CORRELATION_ROUNDING - least, 0)
+    return deviation[:, None] * np.linalg.cholesky(correlation + shift * np.eye(len(P)))
+
+
+def covariance_inverse_root(P: Array) -> Array:
+    """L with LL' = P^-1, for a covariance that is positive definite but for rounding."""
+    return np.linalg.inv(covariance_root(P).T).astype(float)
 
 
 def is_singular(W: Array) -> bool:
@@ -452,6 +459,7 @@ class ScaleHints(NamedTuple):
 
 
 @quietly
+@exploring
 def typical_ranges(
     function: Batched, z: Array, low: Array, high: Array, *, nx: int, nu: int, hints: ScaleHints
 ) -> Ranges:
@@ -468,45 +476,47 @@ def typical_ranges(
     of the bounds, or from 1 where there are none.
 
     Without real bounds on the inputs, that can give an angle a scale of 1e9. Too long a step also
-    finds too small a slope, which asks for a larger scale still. So once any scale far exceeds the
-    length over which the model is curved, those lengths cap the scales.
+    finds too small a slope, which asks for a larger scale still. So if any scale far exceeds the
+    length over which the model is curved, the iteration is repeated with those lengths as caps.
     """
     width = np.where((low < high) & (high - low < INFINITE_BOUND_WIDTH), high - low, np.inf)
     least = MIN_RELATIVE_SCALE * np.abs(z)
-    ranges = Ranges(
-        np.maximum(np.where(width < np.inf, width, 1), least), z, low, high, SCALING_PRECISION
-    )
 
-    cap = np.full(z.size, np.inf)
-    longest = np.full(z.size, np.inf)  # a larger scale would make the differences inaccurate
-    inputs = slice(nx, nx + nu)
-    if lacks_real_bounds(z[inputs], low[inputs], high[inputs]):
-        lengths = [_curve_lengths(function, ranges, distance) for distance in CURVE_TEST_DISTANCES]
-        longest = np.maximum(MAX_SCALE_OVER_CURVE * np.min(lengths, axis=0), least)
-        ranges = replace(ranges, scale=np.minimum(ranges.scale, longest))
+    def with_scale(scale: Array) -> Ranges:
+        return Ranges(np.maximum(scale, least), z, low, high, SCALING_PRECISION)
 
-    def further_in(distances: Array) -> Array:
+    def further_in(scale: Array, distances: Array) -> Array:
         """The Jacobian where each variable has moved this far toward its more distant bound."""
+        ranges = with_scale(scale)
         point = ranges.clip(z + ranges.inward(z) * distances)
         return _significant_jacobian(function, replace(ranges, centre=point))
 
-    for attempt in range(z.size + 2):
-        J = _significant_jacobian(function, ranges)
-        if attempt == 0 and not J.any(axis=0).all():
-            wider = np.where(J.any(axis=0) | (width < np.inf), 1, RETRY_SCALE_FACTOR) * ranges.scale
-            J = _significant_jacobian(function, replace(ranges, scale=np.minimum(wider, longest)))
-        before = ranges.scale
-        scale = _scales_from_jacobian(J, width, cap, nx, nu, hints, further_in)
-        if np.any(scale > longest):
-            cap = CAP_FRACTION * longest
-            scale = _scales_from_jacobian(J, width, cap, nx, nu, hints, further_in)
-        ranges = replace(ranges, scale=np.maximum(scale, least))
-        if np.all(np.abs(ranges.scale - before) <= SCALE_ITERATION_RTOL * before):
-            break
+    def iterates(cap: Array) -> list[Array]:
+        scale = np.maximum(np.minimum(np.where(width < np.inf, width, 1), cap), least)
+        scales = [scale]
+        for attempt in range(z.size + 2):
+            J = _significant_jacobian(function, with_scale(scale))
+            if attempt == 0 and not J.any(axis=0).all():
+                wider = np.where(J.any(axis=0) | (width < np.inf), 1, RETRY_SCALE_FACTOR) * scale
+                J = _significant_jacobian(function, with_scale(np.minimum(wider, cap)))
+            before = scale
+            scale = _scales_from_jacobian(J, width, cap, nx, nu, hints, partial(further_in, before))
+            scale = np.maximum(scale, least)
+            scales.append(scale)
+            if np.all(np.abs(scale - before) <= SCALE_ITERATION_RTOL * before):
+                break
+        return scales
 
-    ranges = replace(
-        ranges, scale=np.maximum(_shrink_factor(function, ranges) * ranges.scale, least)
-    )
+    scales = iterates(cap=np.full(z.size, np.inf))
+    inputs = slice(nx, nx + nu)
+    if lacks_real_bounds(z[inputs], low[inputs], high[inputs]):
+        largest = with_scale(np.fmax.reduce(scales))
+        lengths = np.min([_curve_lengths(function, largest, t) for t in CURVE_TEST_DISTANCES], 0)
+        if np.any(largest.scale > MAX_SCALE_OVER_CURVE * lengths):
+            scales = iterates(cap=CAP_OVER_CURVE * lengths)
+
+    ranges = with_scale(scales[-1])
+    ranges = with_scale(_shrink_factor(function, ranges) * ranges.scale)
     return replace(ranges, precision=_precision(function, ranges))
 
 
@@ -635,7 +645,7 @@ MINOR_ENTRY_RTOL = 1e-3
 def _shrink_factor(function: Batched, ranges: Ranges) -> float:
     """The factor by which to shrink all the scales, so that finite differences are accurate.
 
-    It is 1 unless the steps are too long, as when a bound such as 1e9 is meant as infinite. For
+    It is 1 unless the steps are too long, as when they reach past the ends of a lookup table. For
     each trial factor, the Jacobian is computed twice, the second time with steps 8 times shorter.
     The factor with the most entries in agreement is chosen, and ties go to the largest factor.
     """
@@ -656,7 +666,7 @@ HUGE_BOUNDS_RATIO = 1e3
 # A scale may be this multiple of the length of the model's curves. The steps that SCALING_PRECISION
 # gives then have an error of 1%.
 MAX_SCALE_OVER_CURVE = 100
-CAP_FRACTION = 0.1  # a scale that exceeds that limit is cut to this fraction of it, to leave room
+CAP_OVER_CURVE = 10  # once a scale exceeds that limit, all are capped at this multiple
 
 # The curves are measured at these multiples of max(|z|, 1) from z, since one may not show at z
 # itself: the heading of a parked car has no effect.
@@ -682,11 +692,11 @@ def _curve_lengths(function: Batched, ranges: Ranges, distance: float) -> Array:
 
     Once its step h is short enough, a central difference has the relative truncation error
     (h / length)^2. For a sine, the length is sqrt(6). Ever shorter steps show where that law sets
-    in, and so give the length, as in Richardson extrapolation. This needs no scale.
+    in, and so give the length, as in Richardson extrapolation.
     """
     size = np.maximum(np.abs(ranges.centre), 1)
     z = ranges.clip(ranges.centre + distance * size * ranges.inward(ranges.centre))
-    steps = np.outer(CURVE_TEST_STEPS, size)
+    steps = np.minimum(np.outer(CURVE_TEST_STEPS, size), INWARD_MOVE_FRACTION * ranges.scale)
     with_steps = replace(ranges, scale=steps, centre=z, precision=1)
     values, J = linearise(function, np.tile(z, (len(steps), 1)), with_steps)  # a J for each step
 

@@ -337,7 +337,8 @@ def _with_unique_target(spec: Specification, point: _OperatingPoint, scaled: _Sc
         given = replace(given, y_sp=y0)
     if not is_unique(design):
         checks.warn(FREE_TARGET_WARNING)
-    elif spec.controller.y_sp is None and not spec.has_Qs:
+        return spec.controller
+    if not spec.has_Qs:
         Qs = scaled.linear.y_scale**-2
         for i in reversed(range(model.ny)):
             without = np.where(np.arange(model.ny) == i, 0, Qs)
@@ -408,6 +409,7 @@ class _Scaled:
         dp = join(point.d, model.p0)
         ranges = self.ranges = model_ranges(model, point.x, point.u, point.d, point.hints)
         linear = self.linear = Linearisation(model, point.x, point.u, dp, ranges)
+        self.integrates = radius(linear.A) > 1 - INTEGRATOR_POLE_ATOL  # or is unstable
         periods = checks.as_periods(spec.estimator.periods)
         flaw = _design.detectability_failure(linear, np.eye(model.nx), periods)
         if flaw:
@@ -517,8 +519,7 @@ class _Scaled:
         def default_range(peak_response: Array) -> Array:
             return np.where(peak_response > 0, DEFAULT_INPUT_RANGE / peak_response, scale)
 
-        integrates = radius(A) > 1 - INTEGRATOR_POLE_ATOL
-        judged = effects[: len(A) + 1] if integrates else effects
+        judged = effects[: len(A) + 1] if self.integrates else effects
         widest = MAX_INPUT_RANGE_RATIO * default_range(np.max(judged, axis=0))
         low, high = self.model.u_bounds
         has_range = (low < high) & (high - low < widest)
@@ -885,6 +886,10 @@ TIME_SCALE_FACTORS = (1, 1.1, 1 / 1.1)
 
 DOUBLINGS = 11  # each step response is summed over 2^11 samples, by repeated doubling
 
+# A load of this fraction of each input's range should be within tolerance after this many samples.
+SMALL_LOAD = 0.01
+LOAD_SAMPLES = 200
+
 # The weight on the penalty for exceeding a sensitivity or noise limit. Exceeding a limit by 1%
 # costs about as much as an 8% rise in the integral squared error.
 PENALTY_WEIGHT = 8
@@ -991,6 +996,22 @@ def _step_responses(scaled: _Scaled, plants: StateSpace, controller: StateSpace)
     return _StepResponses(loop, r, start=np.linalg.solve(loop - np.eye(n), from_w))
 
 
+def _late_error(scaled: _Scaled, responses: _StepResponses) -> float:
+    """The largest error, in tolerances, that a small load leaves from LOAD_SAMPLES to twice that.
+
+    The load is a step of up to SMALL_LOAD on each input of the nominal model, at its worst.
+    """
+    loop, r = responses.loop[0], responses.r
+    by_input = responses.start[0, :, : scaled.model.nu] @ scaled.u_axes.T
+    z = np.linalg.matrix_power(loop, LOAD_SAMPLES) @ (SMALL_LOAD * by_input)
+    ten_samples = np.linalg.matrix_power(loop, 10)
+    errors = []
+    for _ in range(LOAD_SAMPLES // 10):
+        errors.append(np.abs(r @ z).sum(axis=1))
+        z = ten_samples @ z
+    return float(np.max(errors))
+
+
 def _moments(loop: Array, r: Array, start: Array, count: int) -> Array:
     """The time moments sum_k k^j |r z(k)|^2 for j < `count`, where z+ = loop z and z(1) = start.
 
@@ -1087,9 +1108,9 @@ MIN_SMALL_R_SAVING = 2
 
 UNSTABLE_COST = 1e3  # the cost assigned to tuning parameters that give no stable closed loop
 
-# A load of this fraction of each input's range should be within tolerance after this many samples.
-SMALL_LOAD = 0.01
-LOAD_SAMPLES = 200
+# A search that must reject loads adds this weight times log(1 + 2 * `_late_error`) to the cost.
+# With a weight of 1, several chains of four integrators stay outside their tolerance.
+LOAD_PENALTY_WEIGHT = 3
 
 
 class _Candidate(NamedTuple):
@@ -1105,8 +1126,8 @@ class _Search:
     SLSQP adjusts the parameters of each input and each disturbance separately.
     """
 
-    def __init__(self, scaled: _Scaled, spec: Specification) -> None:
-        self.scaled, self.spec = scaled, spec
+    def __init__(self, scaled: _Scaled, spec: Specification, *, must_reject_loads: bool) -> None:
+        self.scaled, self.spec, self.must_reject_loads = scaled, spec, must_reject_loads
         regulators = _Regulators(scaled, spec.controller)
         self.regulator_at = cache(regulators.at)
         self.u_s_gain = regulators.target_gain[scaled.model.nx :] * scaled.d_scale
@@ -1184,44 +1205,43 @@ class _Search:
         """The search's objective: the performance cost plus the penalty on exceeded limits."""
         try:
             regulator, kalman, controller = self.candidate(parameters, damping)
-            errors = _moments(*_step_responses(self.scaled, self.plants, controller), count=2)
+            responses = _step_responses(self.scaled, self.plants, controller)
             robustness = self.response.robustness(controller)
         except (Failure, np.linalg.LinAlgError):
             return UNSTABLE_COST
         model = self.scaled.model
         curvature = self.scaled.curvature(np.sqrt(kalman.P0.diagonal()[: model.nx + model.nd]))
         target_noise = _target_noise(self.scaled, kalman.L, self.u_s_gain) / self.slack
+        errors = _moments(*responses, count=2)
         cost = _performance(errors, regulator.setpoint_duration)
         cost += _limit_penalty(robustness, target_noise, curvature, self.spec.speed)
+        if self.must_reject_loads:
+            cost += LOAD_PENALTY_WEIGHT * np.log1p(2 * _late_error(self.scaled, responses))
         nominally_stable = errors[0, 0].max() < MAX_STABLE_ISE
         return float(cost) if nominally_stable and np.isfinite(cost) else UNSTABLE_COST
 
     def load_error(self, candidate: _Candidate) -> float:
-        """The worst error, in tolerances, that a small load on the inputs still causes when late.
-
-        The load is a step of up to SMALL_LOAD on each input, in the worst combination.
-        """
-        loops, r, starts = _step_responses(self.scaled, self.plants, candidate.controller)
-        loop = loops[0]  # on the nominal model
-        by_input = starts[0, :, : self.scaled.model.nu] @ self.scaled.u_axes.T
-        z = np.linalg.matrix_power(loop, LOAD_SAMPLES) @ (SMALL_LOAD * by_input)
-        worst = 0.0
-        for _ in range(LOAD_SAMPLES):
-            worst = max(worst, np.abs(r @ z).sum(axis=1).max())
-            z = loop @ z
-        return worst
+        """The candidate's `_late_error`. It is 0 for a stable model, which cannot drift off."""
+        if not self.scaled.integrates:
+            return 0.0
+        responses = _step_responses(self.scaled, self.plants, candidate.controller)
+        return _late_error(self.scaled, responses)
 
 
 def _search_that_rejects_loads(scaled: _Scaled, spec: Specification) -> tuple[_Search, _Candidate]:
-    """A search and its best candidate. If that leaves a load unrejected, try rotated axes too."""
-    search = _Search(scaled, spec)
+    """A search, and its best candidate.
+
+    On a long chain of integrators, the usual search can give up on a load to spare the sensitivity.
+    It is then repeated along the principal axes, with a penalty on what a load leaves.
+    """
+    search = _Search(scaled, spec, must_reject_loads=False)
     best = search.best(OvershootDamping())
-    if search.load_error(best) > 1 and scaled.model.nu > 1:
+    if search.load_error(best) > 1:
         with suppress(Failure, np.linalg.LinAlgError):
-            rotated = _Search(scaled.rotated(), spec)
-            candidate = rotated.best(OvershootDamping())
-            if rotated.load_error(candidate) < search.load_error(best):
-                return rotated, candidate
+            second = _Search(scaled.rotated(), spec, must_reject_loads=True)
+            candidate = second.best(OvershootDamping())
+            if second.load_error(candidate) < search.load_error(best):
+                return second, candidate
     return search, best
 
 
@@ -1467,7 +1487,7 @@ def _warn_of_a_slow_loop(regulator: _Regulator, load_error: float) -> None:
         checks.warn(
             f"tuned found no tuning that rejects a load within {LOAD_SAMPLES} samples: one of "
             f"{SMALL_LOAD:.0%} of the inputs' range then still leaves an error of {load_error:.3g} "
-            "tolerances. Measure more states, reduce the noise, or raise speed."
+            "tolerances. Measure more states, or reduce the sensors' noise."
         )
 
 

@@ -40,9 +40,10 @@ from _numerics import (
     ScaleHints,
     StateSpace,
     broadcast_to_batch,
+    covariance_inverse_root,
     covariance_root,
+    exploring,
     finite,
-    inverse,
     inverse_root,
     jacobian,
     jacobian_noise,
@@ -151,11 +152,6 @@ class Prior(NamedTuple):
 
     s: Array
     P: Array
-
-    @property
-    def P_inv_root(self) -> Array:
-        """L with LL' = P^-1, for a P that is positive definite but for rounding."""
-        return np.linalg.inv(covariance_root(self.P).T).astype(float)
 
 
 class Past(NamedTuple):
@@ -272,7 +268,7 @@ class _MovingHorizon(NamedTuple):
         window of 150 samples, a dense solver is over 14 times slower.
         """
         if prior is not None:
-            window = Window(self.noisy, data, prior.s, prior.P_inv_root)
+            window = Window(self.noisy, data, prior.s, covariance_inverse_root(prior.P))
             return gauss_newton(window, warm_start, deadline)
 
         # Without a prior, a short window leaves s undetermined. Tikhonov regularisation selects the
@@ -302,14 +298,14 @@ def _appended(data: Data | None, new: Data) -> Data:
 # P may be singular, so `projected` raises its correlation matrix's eigenvalues to at least this.
 MIN_CORRELATION_EIGENVALUE = 1e-10
 
-# Without readings, an unstable model's standard deviations stop growing at this many scales. With
-# a cap of 100, the estimate can be far off when the readings return.
-MAX_UNMEASURED_STD = 1e4
-
 
 def kalman_gain(P: Array, C: Array, Rv: Array) -> Array:
-    """The Kalman gain L, for a state of covariance P and a measurement y = C s + v."""
-    return P @ C.T @ inverse(C @ P @ C.T + Rv)
+    """The Kalman gain L = P C' (C P C' + Rv)^-1, for a state of covariance P and y = C s + v.
+
+    The inverse is applied as W W', which stays accurate if two sensors share a huge variance.
+    """
+    W = covariance_inverse_root(C @ P @ C.T + Rv)
+    return P @ C.T @ W @ W.T
 
 
 def corrected_covariance(P: Array, L: Array, C: Array, Rv: Array) -> Array:
@@ -366,6 +362,7 @@ def kalman_prediction(noisy: NoisyModel, prior: Prior, data: Data, about: Array)
     s = finite(s_next + A @ (prior.s - about))
     P = finite(A @ prior.P @ A.T + noisy.Q)
     if not data.seen.all() and radius(A) > 1 + INTEGRATOR_POLE_ATOL:  # beyond the paper: an outage
+        P = P + _linearisation_error(noisy, prior.P, data, about, A)
         P = _with_growth_capped(P, prior.P, noisy.ranges.scale)
     return Prior(s, P)
 
@@ -847,7 +844,11 @@ class MHE(Estimator):
         on_bound = (s == noisy.ranges.low) | (s == noisy.ranges.high)
         if on_bound.any():
             with suppress(Failure):
-                weight = np.zeros((s.size, s.size)) if prior is None else prior.P_inv_root
+                weight = (
+                    np.zeros((s.size, s.size))
+                    if prior is None
+                    else covariance_inverse_root(prior.P)
+                )
                 return s + on_bound * pull_of_last_measurement(
                     Window(noisy, data, s, weight), states
                 )
@@ -1041,6 +1042,29 @@ def _recovered(
     x = fit(output_residual, x0, noisy.ranges[: x0.size])
     past, status = recursion.advance(Past.initial(join(x, m0), P0), without_y)
     return (past, f"{reason}, so it was restarted") if status in USABLE_STATUSES else None
+
+
+# An unstable model without readings --------------------------------------------------------------
+
+# The standard deviations stop growing at this many scales. With a cap of 100, the estimate can be
+# far off when the readings return.
+MAX_UNMEASURED_STD = 1e4
+
+
+@exploring
+def _linearisation_error(noisy: NoisyModel, P: Array, data: Data, s: Array, A: Array) -> Array:
+    """The covariance of what A misses of f, over one scale of each state that is that uncertain.
+
+    It is zero for a linear model. Without it, P would claim that a lost pendulum's angle fixes its
+    velocity. When the readings return, the filter would then blame d for the wrong velocity.
+    """
+    ranges = noisy.ranges
+    is_lost = P.diagonal() > ranges.scale**2
+    points = ranges.clip(s + np.diag(ranges.inward(s) * ranges.scale)[is_lost])
+    change = noisy.advance(points, data.u, data.known) - noisy.advance(s, data.u, data.known)
+    errors = np.nan_to_num(change - (points - s) @ A.T, posinf=0, neginf=0)
+    errors = np.clip(errors, -ranges.scale, ranges.scale)
+    return errors.T @ errors
 
 
 def _with_growth_capped(P: Array, P_before: Array, scale: Array) -> Array:

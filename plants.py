@@ -1046,7 +1046,6 @@ class SampledODE:
         return cls(checks.as_function("F", F, arguments), checks.as_positive("dt", dt), count)
 
 
-@exploring
 def model_ranges(
     model: Model, x: Array, u: Array, d: Array, hints: ScaleHints | None = None
 ) -> Ranges:

@@ -469,6 +469,11 @@ def exact_kalman(A, B, C, s, Q, Rv, P, inputs, readings):
     return np.array(found, float).swapaxes(0, 1)
 
 
+def assert_is_semidefinite(P):
+    deviation = np.sqrt(np.abs(P.diagonal()))
+    assert np.linalg.eigvalsh(P / np.outer(deviation, deviation)).min() > -1e-12
+
+
 @draws(60, quick=6)
 def test_after_any_outage_an_estimate_is_the_kalman_filters_or_was_restarted(seed):
     """The plant rests at the origin, where its input cancels a load that is known only roughly.
@@ -504,11 +509,194 @@ def test_after_any_outage_an_estimate_is_the_kalman_filters_or_was_restarted(see
     estimator = kind(model, x0=0, Qw=Q[:nx], Qd=Q[nx:], Rv=Rv, P0=P0)
     for k, (u, y) in enumerate(zip(inputs, readings, strict=True)):
         estimator.update(u, y)
+        if kind is EKF:
+            assert_is_semidefinite(estimator.P)
         if "restarted" in estimator.status:
             assert deviations.max() > 10
             return
         error = np.r_[estimator.x, estimator.d] - expected[k]
         assert estimator.status != "ok" or np.all(np.abs(error) < allowed[k])
+
+
+@draws(24, quick=1)
+def test_after_any_outage_p_can_be_resumed_and_a_healthy_unit_is_undisturbed(seed):
+    """One estimator serves an upright pendulum, whose sensor fails, and a lag with a load of 1."""
+    rng = np.random.default_rng(seed)
+    gravity, outage = rng.uniform(1, 4), rng.integers(200, 401 if seed % 2 or not seed else 1500)
+    angle = rng.choice([0, 0.05, 0.3])
+    first = rng.choice([0, 0.01])  # after readings of 0.01, the predicted pendulum falls and spins
+
+    def f(x, u, d):
+        acceleration = gravity * np.sin(x[0]) + 5 * u[0] + d[0]
+        return [x[0] + 0.1 * x[1], x[1] + 0.1 * acceleration, lag(x[2], u[1], d[1])]
+
+    sizes = {"nx": 3, "nu": 2, "nd": 2, "u_bounds": (-1, 1), "vectorized": True}
+    model = Model(f, lambda x, u, d: x[[0, 2]], **sizes)
+    kind = functools.partial(MHE, horizon=4) if seed % 4 == 3 else EKF
+    estimator = kind(model, x0=0, Qw=[1e-3, 1e-6, 1e-3], Qd=0.01, Rv=0.01, P0=0.01)
+    spare = OffsetFreeMPC(model, EKF(model, x0=0), horizon=3)
+
+    for k, y in enumerate([first] * 60 + [NAN] * outage + [angle] * 80):
+        estimator.update([0, 0], [y, 1])
+        assert k < 60 or estimator.d[1] == pytest.approx(1, abs=1e-3)
+        if kind is EKF:
+            assert_is_semidefinite(estimator.P)
+            spare.resume(x=estimator.x, d=estimator.d, u=[0, 0], P=estimator.P)
+            error = np.r_[estimator.x, estimator.d] - [angle, 0, 1, -gravity * np.sin(angle), 1]
+            is_right = np.all(np.abs(error) < 5 * np.sqrt(estimator.P.diagonal()))
+            assert k < 60 + outage + 3 or is_right or estimator.status != "ok"
+    assert estimator.d[0] == pytest.approx(-gravity * np.sin(angle), abs=0.01)
+
+
+class RandomODE(NamedTuple):
+    """A nonlinear ODE in random units, whose poles are up to 30 per sample. `x0` is its start."""
+
+    F: Callable
+    unit: np.ndarray
+    x0: np.ndarray
+
+    @classmethod
+    def random(cls, rng):
+        nx = rng.integers(1, 5)
+        rates = np.r_[rng.uniform(2, 30), 10 ** rng.uniform(-1.5, 1.4, nx - 1)]
+        A = np.diag(-rates)
+        if nx > 1 and rng.random() < 0.5:
+            angle = rng.uniform(0, 1.5)
+            A[:2, :2] = rates[0] * expm(angle * np.array([[0, -1], [1, 0]])) @ -np.eye(2)
+        V = np.linalg.qr(rng.normal(size=(nx, nx)))[0] if rng.random() < 0.5 else np.eye(nx)
+        B = rng.normal(size=nx) * (rng.random(nx) < 0.7)  # the input may miss the fast mode
+        unit = 10 ** rng.uniform(-3, 3, nx)
+
+        def F(x, u, *others):
+            z = x / unit
+            return unit * (V @ A @ V.T @ (0.85 * z + 0.15 * np.sin(z)) + B * u[0])
+
+        return cls(F, unit, unit * rng.normal(size=nx) * rng.integers(2))
+
+    def near_start(self, rng):
+        """A state and an input near the start, and the next state by `solve_ivp`."""
+        x, u = self.x0 + 0.1 * self.unit * rng.normal(size=len(self.unit)), rng.normal(0, 0.2, 1)
+        exact = solve_ivp(lambda t, x: self.F(x, u), (0, 1), x, rtol=1e-9, atol=1e-12 * self.unit)
+        return x, u, exact.y[:, -1]
+
+
+@draws(60, quick=2)
+def test_without_substeps_a_plants_step_is_that_of_solve_ivp(seed):
+    rng = np.random.default_rng(seed)
+    ode = RandomODE.random(rng)
+    x, u, exact = ode.near_start(rng)
+    assert_allclose(Plant.from_ode(ode.F, state, dt=1).step(x, u, []) - x, exact - x, 2e-3)
+
+
+@few_disturbances
+@draws(60, quick=1)
+def test_without_substeps_a_models_step_is_that_of_solve_ivp_wherever_it_is_used(seed):
+    rng = np.random.default_rng(seed)
+    ode = RandomODE.random(rng)
+    bounds = [None, (-2, 2)][seed % 2]
+    model = Model.from_ode(ode.F, state, dt=1, nx=len(ode.unit), nu=1, u_bounds=bounds)
+    x, u, exact = ode.near_start(rng)
+
+    steps = [model.step(x, u, [])]
+    alone = EKF(model, x0=x)
+    alone.update(u, np.full(len(x), NAN))
+    controller = OffsetFreeMPC(
+        unreferenced := Model.from_ode(
+            ode.F, state, g=lambda u, y: [], dt=1, nx=len(x), nu=1, u_bounds=bounds
+        ),
+        EKF(unreferenced, x0=ode.x0),
+        horizon=2,
+    )
+    described = ofmpc.describe(controller)
+    in_use = [unreferenced, described.design.model, described.estimator.noisy.model]
+    for step in [*steps, alone.x, *[each.step(x, u, []) for each in in_use]]:
+        error, change = np.linalg.norm([step - exact, exact - x] / ode.unit, axis=1)
+        assert error < 0.02 * change
+
+
+CURVES = [
+    np.sin,
+    np.cos,
+    np.exp,
+    np.tanh,
+    lambda v: np.tan(v / 2),
+    lambda v: np.sqrt(v + 2),
+    lambda v: np.exp(-3 / (v + 2)),
+]
+
+
+@draws(200, quick=3)
+def test_without_real_bounds_the_jacobians_equal_complex_step_ones(seed):
+    """A chain leads from the input to the sensor. Each of its links has a curve of some variable,
+    which another variable may multiply, and so hide at the start."""
+    rng = np.random.default_rng(seed)
+    nx = rng.integers(1, 5)
+    unit = 10 ** rng.uniform(-2, 2, nx + 1)
+    dt, leaks = 10 ** rng.uniform(-2, -0.5), rng.random(nx) * rng.integers(2, size=nx)
+    links = rng.integers([len(CURVES), nx + 1, 2 * nx + 2], size=(nx, 3))
+
+    def next_state(xu):
+        z = [value / size for value, size in zip(xu, unit, strict=True)]
+        factors = z + [1] * (nx + 1)
+        rates = [
+            z[i + 1] - leaks[i] * z[i] + 0.5 * CURVES[curve](z[of]) * factors[by]
+            for i, (curve, of, by) in enumerate(links)
+        ]
+        return np.array([unit[i] * (z[i] + dt * rates[i]) for i in range(nx)])
+
+    low, high = [(-INF, INF), (-1e6, 1e6), (-1e9, 1e9), (-2, 1e8)][seed % 4]
+    sizes = {"nx": int(nx), "nu": 1, "nd": 1, "u_bounds": (low * unit[-1], high * unit[-1])}
+    model = Model(lambda x, u, d: next_state([*x, *(u + d)]), lambda x, u, d: x[:1], **sizes)
+    start = unit * rng.uniform(-0.8, 0.8, nx + 1) * rng.integers(2)
+    Qw, Qd, Rv, Q, R = [10 ** rng.uniform(-6, 6) if rng.random() < 0.8 else None for _ in range(5)]
+    estimator = EKF(model, x0=start[:nx], Qw=Qw, Qd=Qd, Rv=Rv)
+    controller = OffsetFreeMPC(model, estimator, horizon=10, Q=Q, R=R, u0=start[nx:])
+    design, described, *_ = ofmpc.describe(controller)
+
+    for xu in (start, start + unit * rng.uniform(-0.3, 0.3, nx + 1)):
+        x, u = np.split(xu, [nx])
+        exact = np.array([next_state(xu + step).imag for step in 1e-30j * np.diag(unit)]).T / 1e-30
+        of_regulator = np.delete(ofmpc.stage_jacobians(design, x, u, 0 * u).AB[:nx], nx, axis=1)
+        advance = functools.partial(described.noisy.advance, u=u, known=u[:0])
+        of_estimator = _numerics.jacobian(advance, np.r_[x, 0], described.noisy.ranges)[:nx]
+        for J in (of_regulator, of_estimator):
+            assert_allclose(J * unit / unit[:nx, None], exact / unit[:nx, None], 1e-4, 1e-4 * dt)
+
+
+def chains(lengths, gains, dt):
+    """Chains of integrators, each measured at its far end. `gains` maps the inputs to them."""
+    A = block_diag(*[np.eye(n, k=1) for n in lengths])
+    ends = np.cumsum(lengths)
+    B, C = np.eye(len(A))[:, ends - 1] @ gains, np.eye(len(A))[ends - lengths]
+    return Model.from_matrices(A, B, C, continuous=True, dt=dt, u_bounds=(-1, 1))
+
+
+def loaded(model):
+    """The model as a plant, whose w is a load on its inputs."""
+    return Plant(lambda x, u, w: model.step(x, u + w, []), lambda x, u, w: model.output(x, u, []))
+
+
+@may_flag
+@draws(24, quick=0)
+def test_tuned_rejects_a_small_load_in_any_direction_or_says_that_it_cannot(seed):
+    rng = np.random.default_rng(seed)
+    lengths = rng.integers(1, 5, 1 + (seed % 3 > 0))
+    n = len(lengths)
+    mixing = np.array([[1, -1], [1, 1]])[:n, :n] * rng.uniform(0.7, 1.3, (n, n))
+    model = chains(lengths, 10 ** rng.uniform(0, 1.5, (n, 1)) * mixing, dt=0.1)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.05, noise=0.005)
+    claims = [re.search(r"no tuning.* error of (\S+)", str(warning.message)) for warning in caught]
+
+    # The loop is linear, so loads that are far too small to saturate it show the worst combination.
+    scenario = {"x0": np.zeros(model.nx), "steps": 260, "setpoint": np.zeros(n)}
+    runs = [
+        simulate(loaded(model), controller.retuned(), disturbance=w, **scenario)
+        for w in 1e-4 * np.eye(n)
+    ]
+    late = sum(np.abs(run.y[210:]) for run in runs).max() * 0.02 / 1e-4 / 0.05
+    assert late > 0.2 if any(claims) else late < 1
 
 
 def batch_reactor(rates=(0.5, 0.05, 0.2, 0.01), x_bounds=(0, INF)):
@@ -801,6 +989,44 @@ def test_huge_finite_bounds_leave_the_jacobian_accurate(bound):
     assert_allclose(
         linearised(model, [0.7, 0], [0], [0]).A, [[1, 0.1], [0.1 * np.cos(0.7), 1]], 1e-4
     )
+
+
+def test_a_unicycle_without_bounds_gets_the_covariance_worked_by_hand():
+    def f(x, u, d):
+        return x + 0.02 * np.array([u[0] * np.cos(x[2]), u[0] * np.sin(x[2]), u[1]])
+
+    ekf = EKF(Model(f, lambda x, u, d: x[:2], nx=3, nu=2), x0=0, Qw=1e-4, Rv=1, P0=1)
+    ekf.update([0.7, 0], [NAN, NAN])
+    assert ekf.P[1, 2] == pytest.approx(0.02 * 0.7, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, u, d: 0.9 * x + 0.1 * np.interp(u, [-9, 0.3, 9], [-9, 0.3, 4]),
+        lambda x, u, d: x + 0.1 * (u - np.sqrt(np.maximum(x, 0))),
+        lambda x, u, d: 0.9 * x + 0.1 * u - 1e-6 * x**3,
+        lambda x, u, d: (0.9 * x + 0.1 * u + 1).astype(np.float32),
+    ],
+    ids=["a kink", "a root at zero", "a cube at zero", "float32"],
+)
+def test_a_kink_a_singularity_or_rounding_is_not_taken_for_a_sharp_curve(f):
+    model = Model(f, state, nx=1, nu=1)
+    assert plants.model_ranges(model, *np.zeros((2, 1)), np.zeros(0)).scale[1] == 1
+
+
+def test_the_dare_is_solved_whatever_the_size_of_its_weights():
+    def F(x, u, d):
+        return [x[1], 10 * (u[0] + d[0])]
+
+    model = Model.from_ode(
+        F, lambda x, u, d: x[:1], dt=0.01, nx=2, nu=1, nd=1, u_bounds=(-500, 500)
+    )
+    controller = OffsetFreeMPC(model, EKF(model, x0=0), horizon=15, Q=[1, 0], R=10)
+    assert controller.control(0.01).ok
+    P = solve_discrete_are([[1, 0.01], [0, 1]], [[5e-4], [0.1]], np.diag([1, 0]), 10)
+    P_f = controller.terminal_ingredients(controller.solve_target(0.01)).P_f
+    assert_allclose(P_f[:2, :2], 2 * P, 1e-6)
 
 
 def test_a_dare_solution_is_refused_if_it_is_indefinite_or_leaves_a_pole_at_one():
@@ -1261,6 +1487,126 @@ def test_sampled_linear_ode_equals_the_matrix_exponential():
     model = Model.from_ode(lambda x, u, d: A @ x + B @ u, state, dt=0.5, substeps=50, nx=2, nu=1)
     exact = expm(0.5 * np.block([[A, B], [np.zeros((1, 3))]])) @ [1, -1, 2]
     assert_allclose(model.step(np.array([1.0, -1]), np.array([2.0]), np.zeros(0)), exact[:2], 1e-8)
+
+
+def slow_lag(x, u, *others):
+    return (u - x) / 4
+
+
+@pytest.mark.parametrize("dt", [10, 12, 43.93, 87.86])  # the last two fool a single step doubling
+def test_a_plant_without_substeps_follows_a_lag_that_is_faster_than_its_sample(dt):
+    x = Plant.from_ode(slow_lag, state, dt=dt).step([0], [1], [])
+    assert x == pytest.approx(1 - np.exp(-dt / 4), 1e-3)
+
+
+def test_given_substeps_are_obeyed_and_an_accurate_single_step_is_kept():
+    def steps(**sampling):
+        model = Model.from_ode(slow_lag, state, nx=1, nu=1, **sampling)
+        model = controller_of(model.with_disturbances(inputs=[0])).model
+        return Plant.from_ode(slow_lag, state, **sampling).step([0], [1], []), model.step(0, 1, 0)
+
+    assert_allclose(steps(dt=10, substeps=1), 2.5 - 2.5**2 / 2 + 2.5**3 / 6 - 2.5**4 / 24)
+    assert_array_equal(steps(dt=1), steps(dt=1, substeps=1))
+
+
+def test_a_model_without_substeps_is_accurate_by_hand_and_in_the_code_that_tuned_prints():
+    def bare():
+        return Model.from_ode(slow_lag, state, dt=10, nx=1, nu=1, u_bounds=(0, 10), vectorized=True)
+
+    assert bare().linearised(0, 0).A == pytest.approx(np.exp(-2.5), abs=0.01)
+    plan = controller_of(bare().with_disturbances(inputs=[0])).control(5).plan
+    assert plan.x[1] == pytest.approx((1 - np.exp(-2.5)) * plan.u[0], 0.01)
+
+    tuned = OffsetFreeMPC.tuned(bare(), **SPEC)
+    names = {"model": bare(), "EKF": EKF, "OffsetFreeMPC": OffsetFreeMPC}
+    exec(str(tuned), names)
+    assert_array_equal(names["controller"].control(5).u, tuned.control(5).u)
+
+
+def test_a_second_controller_with_a_stiffer_start_leaves_the_first_as_it_was():
+    def moves(other_start):
+        model = Model.from_ode(lambda x, u, d: u + d - x**3, state, dt=0.5, nx=1, nu=1, nd=1)
+        first = controller_of(model, 0.5)
+        second = controller_of(model, other_start)
+        return simulate(EXACT_LAG, first, x0=0.5, steps=3, setpoint=0.6).u, second
+
+    u, second = moves(other_start=4)
+    assert_array_equal(u, moves(other_start=0.5)[0])
+    assert second.model.step(4, 0, 0) == pytest.approx(4 / np.sqrt(17), abs=0.03)
+
+
+def robertson(x, u, *others):
+    """Robertson's kinetics, which become stiff only once x has moved from (1, 0, 0)."""
+    slow, fast = 0.04 * x[0] - 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
+    return [-slow, slow - fast, fast]
+
+
+@pytest.mark.parametrize(
+    "attempt",
+    [
+        lambda: Plant.from_ode(slow_lag, state, dt=1e6).step([0], [1], []),
+        lambda: EKF(Model.from_ode(slow_lag, state, dt=1e6, nx=1, nu=1), x0=0),
+        pytest.param(
+            lambda: Plant.from_ode(robertson, state, dt=10).step([1, 0, 0], 0, []), marks=slow
+        ),
+        pytest.param(
+            lambda: Plant.from_ode(lambda x, u, w: [x[1], -x[0]], state, dt=900).step(
+                [1, 0], 0, []
+            ),
+            marks=slow,
+        ),
+    ],
+)
+def test_an_ode_that_needs_too_many_substeps_is_refused_as_stiff(attempt):
+    with pytest.raises(ValueError, match="too stiff.*1024 substeps"):
+        attempt()
+
+
+@slow
+def test_dry_friction_and_a_runaway_are_not_taken_for_stiffness():
+    block = Plant.from_ode(lambda x, u, w: [x[1], u[0] - 2 * np.sign(x[1])], state, dt=1)
+    assert_allclose(block.step([0, 0.3], [1], []), [0.3**2 / 2, 0], atol=1e-3)
+    assert Plant.from_ode(lambda x, u, w: x**2, state, dt=1).step([1e5], 0, []) == INF
+
+
+def test_a_plant_that_comes_to_rest_does_not_take_rounding_for_an_integration_error():
+    calls = []
+
+    def F(x, u, w):
+        calls.append(x)
+        return [x[1], 3 * (u[0] - x[0]) - x[1]]
+
+    plant = Plant.from_ode(F, state, dt=0.3)
+    for velocity in np.geomspace(1e-17, 1e-11, 13):
+        plant.step([0.7, velocity], [0.7], [])
+    assert len(calls) < 13 * 100
+
+
+@slow
+def test_the_analysis_of_odes_without_substeps_gives_the_radius_of_exact_sampling():
+    """The user's observer calls `model.step`, which must be as smooth as the controller's model."""
+    A, B = np.array([[-4, 0], [0.5, -0.5]]), np.array([4.0, 0])
+
+    class Observer:
+        def __init__(self, model):
+            self.model, self.x, self.d = model, np.zeros(2), np.zeros(1)
+
+        def update(self, u, y):
+            self.x, self.d = self.model.step(self.x, u, self.d), self.d + 0.2 * (y - self.x[1])
+
+    def radius(bare, plant):
+        model = bare.with_disturbances(inputs=[0])
+        controller = OffsetFreeMPC(model, Observer(model), horizon=5, Q=1, R=1)
+        return spectral_radius(plant, controller, 1, [0.1])
+
+    def F(x, u, w):
+        return A @ x + B * (u[0] + sum(w))
+
+    exact = Model.from_matrices(A, B, [0, 1], continuous=True, dt=1)
+    by_rk4 = radius(
+        Model.from_ode(F, last_state, dt=1, nx=2, nu=1), Plant.from_ode(F, last_state, dt=1)
+    )
+    assert by_rk4 == pytest.approx(radius(exact, loaded(exact)), abs=2e-3)
 
 
 def linearised(model, x, u, d=()):
@@ -2046,7 +2392,7 @@ def motor(x, u, load):
 
 @slow
 @may_flag
-def test_tuned_warns_that_its_disturbance_hides_a_limit_and_both_remedies_keep_it():
+def test_tuned_keeps_its_disturbance_off_an_input_that_drives_an_unseen_limit():
     def speed(x, *others):
         return x[:1]
 
@@ -2060,10 +2406,103 @@ def test_tuned_warns_that_its_disturbance_hides_a_limit_and_both_remedies_keep_i
 
     options = {"dt": 1, "nx": 2, "nu": 1, "u_bounds": (0, 10), "vectorized": True}
     bare = Model.from_ode(motor, speed, **options)
-    with pytest.warns(UserWarning, match="on u1, which drives x2.*with_disturbances"):
-        assert hottest(bare) > 90
-    assert hottest(bare.with_disturbances(outputs=[0])) < 50.01
+    assert hottest(bare) < 50.01
+    assert hottest(bare.with_disturbances(inputs=[0])) > 90
     assert hottest(Model.from_ode(motor, speed, nd=1, **options)) < 50.01
+
+
+@slow
+def test_tuned_warns_of_an_unseen_limit_only_if_no_output_can_take_the_disturbance():
+    def tuned(pole):
+        model = Model.from_matrices([[pole, 0], [0, 0.5]], [0.1, 0.5], [1, 0], u_bounds=(-3, 3))
+        soft = SoftConstraint.on_states(model, (None, [None, 2]), backoff=0.1)
+        return OffsetFreeMPC.tuned(model, soft=soft, **SPEC)
+
+    assert tuned(pole=0.9).model.names["d"] == ["d on y1"]
+    with pytest.warns(UserWarning, match="on u1, which drives x2"):
+        assert tuned(pole=1).model.names["d"] == ["d on u1"]
+
+
+VALVES = {
+    "table": lambda u: np.interp(u, [0, 20, 40, 60, 80, 100], [0, 0.1, 0.3, 0.6, 0.85, 1]),
+    "table with ends": interp1d([0, 50, 100], [0, 0.45, 1]),
+    "root": lambda u: np.sqrt(np.maximum(u, 0) / 100),
+    "square": lambda u: (u / 100) ** 2,
+    "tanh": lambda u: np.tanh(u / 50),
+    "sine": lambda u: np.sin(PI * u / 200),
+    "exponential": lambda u: 1 - np.exp(-u / 30),
+    "dead band": lambda u: np.maximum(u - 20, 0) / 80,
+}
+
+
+@may_flag
+@pytest.mark.parametrize("valve", sweep(VALVES, quick=0))
+def test_tuned_reaches_a_setpoint_beyond_what_its_model_of_a_curved_valve_can_give(valve):
+    def F(x, u, w):
+        return (50 * (1 + sum(w)) * VALVES[valve](u) - x) / 10
+
+    model = Model.from_ode(F, state, dt=1, nx=1, nu=1, u_bounds=(0, 100), vectorized=True)
+    x0 = 50 * VALVES[valve](40)
+    controller = OffsetFreeMPC.tuned(model, x0=x0, u0=40, tolerance=0.5, noise=0.05)
+    plant = Plant.from_ode(F, state, dt=1)
+    run = simulate(plant, controller, x0=x0, steps=100, setpoint=52, disturbance=0.25)
+    assert run.ok[-1] and run.y[-1] == pytest.approx(52, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "F, delay, where",
+    [
+        (lambda x, u, d: np.sqrt(np.maximum(u, 0)) - x, 0, "y1"),
+        (lambda x, u, d: np.sqrt(np.maximum(u, 0)) - x, 2, "y1"),
+        (lambda x, u, d: u + 0.1 * u**2 - x, 0, "u1"),
+        (lambda x, u, d: u * (2 - x) - x**2, 0, "u1"),
+        (lambda x, u, d: x - np.sqrt(np.maximum(u, 0)), 0, "u1"),
+        (lambda x, u, d: (np.sqrt(np.maximum(u, 0)) - 0.5) / np.sqrt(x * (2 - x)), 0, "u1"),
+    ],
+    ids=["curved", "delayed", "nearly straight", "bilinear", "unstable", "a filling drum"],
+)
+def test_d_goes_on_the_output_only_for_a_curved_input_of_a_self_regulating_model(F, delay, where):
+    model = Model.from_ode(F, state, dt=0.1, nx=1, nu=1, u_bounds=(0, 1)).with_delay(delay)
+    model = model.with_disturbances(at=([0.4] + [0.9] * delay, 0.9))
+    assert model.names["d"] == [f"d on {where}"]
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:The tuned loop has a peak sensitivity")
+def test_two_rotors_hold_their_height_under_a_load_on_both_and_so_does_the_printed_code():
+    A = block_diag(np.diag([1, 9.8, 1], k=1), np.eye(2, k=1))  # position and tilt, then height
+    B = np.outer([0, 0, 0, 20, 0, 0], [1, -1]) + np.outer([0, 0, 0, 0, 0, 2], [1, 1])
+    model = Model.from_matrices(A, B, np.eye(6)[[0, 4]], continuous=True, dt=0.1, u_bounds=(-1, 1))
+    controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.05, noise=0.005)
+    names = {"model": model, "EKF": EKF, "OffsetFreeMPC": OffsetFreeMPC}
+    exec(str(controller), names)
+
+    scenario = {"x0": np.zeros(6), "steps": 150, "setpoint": [0, 0], "disturbance": [-0.03, -0.03]}
+    run = simulate(loaded(model), controller, noise=0.005, **scenario)
+    assert np.abs(run.y_clean[:, 1]).max() < 0.2 and np.abs(run.y_clean[-20:]).max() < 0.05
+    assert_array_equal(
+        simulate(loaded(model), names["controller"], noise=0.005, **scenario).u, run.u
+    )
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:The tuned loop has a peak sensitivity")
+def test_a_walking_robot_keeps_a_previewed_limit_on_its_centre_of_pressure():
+    def support(k):
+        """The limits: both feet at first and in every eighth sample, and otherwise one foot."""
+        foot = 0.09 * (-1) ** (k // 8)
+        return [-0.1225, 0.1225] if k < 16 or k % 8 == 0 else [foot - 0.0325, foot + 0.0325]
+
+    matrices = np.eye(3, k=1), np.eye(3, k=-2), [1, 0, -0.0856]
+    options = {"continuous": True, "dt": 0.1, "u_bounds": (-100, 100), "p0": support(0)}
+    model = Model.from_matrices(*matrices, **options)
+    soft = SoftConstraint(lambda u, y, p: [p[0] - y[0], y[0] - p[1]], backoff=0.002)
+    controller = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.01, noise=0.001, soft=soft)
+
+    plant = Plant(lambda x, u, w: model.step(x, u, 0), lambda x, u, w: model.output(x, u, 0))
+    signals = {"setpoint": lambda k: np.mean(support(k)), "measured": support, "preview": True}
+    run = simulate(plant, controller, x0=np.zeros(3), steps=60, **signals)
+    assert np.all((run.p[:, :1] - 1e-6 < run.y) & (run.y < run.p[:, 1:] + 1e-6))
 
 
 def test_tuned_is_silent_on_a_limited_state_that_has_a_sensor_or_that_no_input_drives():
@@ -2203,23 +2642,37 @@ def lying_drum(outflow=lambda level: 0.5, g=lambda u, y: y[:0]):
     return model, {"x0": 0.9, "tolerance": 0.05, "noise": 0.005, "soft": band}
 
 
-@pytest.mark.parametrize("u0", [0.5, 0.3])
-def test_tuned_warns_that_a_level_with_only_limits_has_no_unique_target(u0):
+@pytest.mark.parametrize(
+    "given, level", [({"u0": 0.3}, 0.9), pytest.param({"u0": 0.5, "y_sp": 1}, 1, marks=slow)]
+)
+def test_a_level_with_only_limits_has_a_target_that_stays_at_its_start_or_at_y_sp(given, level):
     model, spec = lying_drum()
-    with pytest.warns(UserWarning, match="target is not unique.*y_sp"):
-        OffsetFreeMPC.tuned(model, u0=u0, **spec)
-
-
-def test_y_sp_holds_the_drums_target_still():
-    model, spec = lying_drum()
-    controller = OffsetFreeMPC.tuned(model, u0=0.5, y_sp=1, **spec)
+    controller = OffsetFreeMPC.tuned(model, **spec, **given)
+    assert f"y_sp={given.get('y_sp', [level])}" in str(controller)
     rng = np.random.default_rng(0)
 
     def f(k, x, u):
         return model.step(x, u, [])
 
     _, _, moves = drive(controller, f, 0.9, 30, [], lambda k, x: x + rng.normal(0, 0.005))
-    assert_allclose([move.target.x for move in moves], 1, atol=1e-3)
+    assert_allclose([move.target.x for move in moves], level, atol=1e-3)
+
+
+@slow
+def test_the_y_sp_that_tuned_chooses_does_not_pull_a_spare_input_from_u_sp():
+    """One input feeds an integrating level, and the other a lag that starts off its target."""
+    zone = {"g": lambda u, y: y[:0], "u_bounds": (-1, 1)}
+    model = Model.from_matrices(np.diag([1, 0.9]), 0.1 * np.eye(2), np.eye(2), **zone)
+    soft = SoftConstraint.on_outputs(model, (-2, 2), backoff=0.1)
+    controller = OffsetFreeMPC.tuned(model, soft=soft, u_sp=[0, 0.5], **SPEC | {"x0": [0.3, -1]})
+    assert_allclose(controller.solve_target().y, [0.3, 0.5], atol=1e-6)
+
+
+@slow
+def test_tuned_warns_of_a_free_target_that_no_output_shows():
+    model = Model.from_matrices(0.9, [[0.1, 0.1]], 1, u_bounds=(-1, 1))
+    with pytest.warns(UserWarning, match="target is not unique.*Rs"):
+        assert OffsetFreeMPC.tuned(model, Rs=0, **SPEC).y_sp is None
 
 
 @pytest.mark.parametrize(
@@ -2234,7 +2687,7 @@ def test_y_sp_holds_the_drums_target_still():
 def test_a_drum_whose_target_is_unique_draws_no_warning(healthy):
     model, spec = lying_drum(**healthy)
     controller = OffsetFreeMPC.tuned(model, u0=0.5, **spec)
-    assert controller.solve_target([1] * model.nr).reachable
+    assert controller.solve_target([1] * model.nr).reachable and controller.y_sp is None
 
 
 @slow
@@ -3012,6 +3465,16 @@ def test_an_unstable_model_is_estimated_again_after_a_long_outage(kind):
     assert_allclose(np.r_[estimator.x, estimator.d], [0.3, 0, -np.sin(0.3)], atol=1e-4)
 
 
+@pytest.mark.parametrize("C", sweep([[[1, 0]], [[1, 0], [1, 0]], [[1, 0.3], [2, 0]]], quick=2))
+@pytest.mark.parametrize("kind", [EKF, functools.partial(MHE, horizon=5)], ids=["ekf", "mhe"])
+def test_a_huge_p0_gives_the_speed_of_a_line_through_the_readings(kind, C):
+    model = Model.from_matrices([[0, 1], [0, 0]], [0, 1], C, continuous=True, dt=0.02)
+    estimator = kind(model, x0=0, Qw=[1e-8, 1e-4], Rv=1e-6, P0=1e15)
+    for k in range(14):
+        estimator.update(0, np.dot(C, [30 + 0.1 * k, 5]))
+        assert estimator.status == "ok" and (k < 2 or estimator.x[1] == pytest.approx(5, 1e-4))
+
+
 def test_a_failed_update_is_flagged_although_the_current_measurement_is_used():
     f = Faulty()
     controller = controller_of(lag_model(1, f), current_measurement=True)
@@ -3506,6 +3969,21 @@ def test_unreachable_terminal_set_gives_the_move_without_it_and_says_so():
 
     assert move(1e-3).status == "regulator: terminal set not reached"
     assert move(None).ok and move(1e-3).u == pytest.approx(move(None).u, abs=1e-8)
+
+
+def test_a_soft_limit_outranks_an_automatic_terminal_set_but_not_a_given_level():
+    matrices = [[0, 1], [0, 0]], [0, 1], [1, 0]
+    model = Model.from_matrices(*matrices, continuous=True, dt=0.1, u_bounds=(-20, 20))
+    model = model.with_disturbances(inputs=[0])
+    soft = SoftConstraint.on_states(model, (None, [None, 1]), backoff=0.05)
+    controller = controller_of(model, R=0.1, soft=soft)
+
+    move = controller.retuned().control(5)
+    assert move.plan.x[:-1, 1].max() == pytest.approx(1) and "set not reached" in move.status
+
+    level = controller.terminal_ingredients(move.target).c_f
+    move = controller.retuned(terminal_level=level).control(5)
+    assert move.plan.x[:-1, 1].max() > 4 and move.ok
 
 
 def test_target_on_a_bound_has_no_terminal_set_and_says_so():
@@ -4541,7 +5019,8 @@ def test_a_resumed_controller_keeps_the_substeps_that_tuned_chose():
     old, new = (OffsetFreeMPC.tuned(model, **SPEC) for _ in range(2))
     old.observe(1, 0)
     new.resume(**saved(old, 1))
-    assert "substeps" in str(old) and new.control(1).u == pytest.approx(old.control(1).u, 1e-9)
+    assert new.model.step([0, 0], 1, 0)[0] == pytest.approx(1 - np.exp(-1 / 0.3), 0.01)
+    assert new.control(1).u == pytest.approx(old.control(1).u, 1e-9)
 
 
 def test_the_ekfs_covariance_is_a_copy_and_converges_to_that_of_the_dare():
@@ -4752,7 +5231,7 @@ def test_unstable_rk4_is_refused_with_the_substeps_that_make_it_stable(lag_time,
         return controller_of(bare.with_disturbances(outputs=[0]), horizon=2).control(2)
 
     with pytest.raises(ValueError, match=r"RK4 is unstable.*substeps=(\d+)") as refusal:
-        first_move(None)
+        first_move(1)
     advised = int(re.search(r"substeps=(\d+)", str(refusal.value))[1])
     assert needed <= advised <= needed + 1 and first_move(advised).target.x == pytest.approx(2)
 
@@ -4911,10 +5390,8 @@ def test_an_unobservable_period_is_refused_and_a_short_window_warned_of():
         controller_of(model, 0, functools.partial(EKF, periods=[8])).control(0)
     with pytest.raises(ValueError, match="periods must be distinct and longer than 2"):
         EKF(model, x0=0, periods=[2])
-    with pytest.warns(UserWarning, match=r"horizon \(3\) is too short.*or give P0"):
-        controller_of(lag_model(), 0, functools.partial(MHE_3, periods=[8])).control(0)
-    with pytest.warns(UserWarning, match=r"horizon \(6\) is too short for a period of 8"):
-        controller_of(lag_model(), 0, functools.partial(MHE, horizon=6, periods=[8])).control(0)
+    with pytest.warns(UserWarning, match=r"horizon \(1\) is too short.*or give P0"):
+        controller_of(lag_model(), 0, functools.partial(MHE, horizon=1)).control(0)
 
 
 @may_flag
@@ -5174,7 +5651,9 @@ def test_rk4_edited_into_eulers_method_has_eulers_step_and_stability_limit(edit)
     edit(plants, "rk4", "h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)", "h * k1")
 
     def controller(dt):
-        model = Model.from_ode(lambda x, u, d: u + d - x, state, dt=dt, nx=1, nu=1, nd=1)
+        model = Model.from_ode(
+            lambda x, u, d: u + d - x, state, dt=dt, substeps=1, nx=1, nu=1, nd=1
+        )
         return controller_of(model)
 
     assert_allclose(moves_and_radius(controller(0.1)), moves_and_radius(controller_of(lag_model())))
@@ -5263,7 +5742,7 @@ def test_an_estimators_covariances_can_be_given_back_to_its_constructor(kind, dy
     old = kind(lag_model(2), x0=0, Rv=[2, 3], **dynamics)
     old.Rv[:] = 0
     assert_array_equal(old.Rv, np.diag([2, 3]))
-    assert (old.P0 is None) == (kind is MHE_3)
+    assert (old.P0 is None) == (kind is MHE_3 and not dynamics)
 
     covariances = {name: getattr(old, name) for name in ("Qw", "Qd", "Rv", "P0")}
     new = kind(lag_model(2), x0=0, **covariances, **dynamics)
@@ -6033,6 +6512,18 @@ def test_margin_with_a_period_is_where_the_simulated_loop_stops_decaying():
     assert decay_rate(run.y[70:, 0], 6) == pytest.approx(1, abs=2e-4)
 
 
+@pytest.mark.parametrize("motion", sweep([{"ramp": True}, {"periods": [50]}]))
+def test_the_papers_mhe_takes_the_ekfs_prior_under_a_moving_disturbance(motion):
+    def radius(kind):
+        model, plant = pendulum()
+        estimator = kind(model, x0=0, Qw=[1e-3, 1e-6], Qd=1, Rv=1, **motion)
+        controller = OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2)
+        return spectral_radius(plant, controller, 0, [0] * 4)
+
+    assert radius(functools.partial(MHE, horizon=5)) == pytest.approx(radius(EKF))
+    assert radius(EKF) < 1
+
+
 def test_check_says_that_the_theorems_do_not_cover_a_moving_disturbance():
     for motion in [{}, {"ramp": True}, {"periods": [12]}]:
         report = check(controller_of(lag_model(), 0, moving(**motion)), [1], plant=WRONG_LAG)
@@ -6053,12 +6544,12 @@ def test_the_papers_designs_pass_the_check():
     assert check(cstr_design(), [0.6, 0.7], [-0.1, 0.1], plant=cstr()[1], w=[0] * 4).ok
 
 
-def stiff(fast=0.35, **options):
+def stiff(fast=0.35, substeps=1):
     def F(x, u, d):
         return [(u[0] + d[0] - x[0]) / fast, (x[0] - x[1]) / 10]
 
     return controller_of(
-        Model.from_ode(F, lambda x, u, d: x[1:], dt=1, nx=2, nu=1, nd=1, **options)
+        Model.from_ode(F, lambda x, u, d: x[1:], dt=1, substeps=substeps, nx=2, nu=1, nd=1)
     )
 
 
@@ -6249,14 +6740,6 @@ def unobservable_state():
     return controller_of(model, 0, functools.partial(MHE, horizon=5))
 
 
-def short_window():
-    """The `check` of an MHE whose window of 5 is far shorter than the disturbance's period."""
-    model, plant = pendulum()
-    estimator = MHE(model, x0=0, horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1, periods=[50])
-    controller = OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2)
-    return check(controller, [0], plant=plant, w=[0] * 4)
-
-
 def at_a_soft_limit():
     soft = SoftConstraint(lambda u, y: y - 1, weight=1, backoff=0)
     return check(controller_of(lag_model(), soft=soft), [1])
@@ -6277,7 +6760,6 @@ def at_a_soft_limit():
         (FAILING["M2"], "M2", "elsewhere", "for each measurement"),
         (lambda: check(pendulum_design(state_only=True), [0]), "M2", "state_only", "elsewhere"),
         (FAILING["periods"], "periods", "take 4 out", "9"),
-        (short_window, "stable", "give the MHE P0", "widen"),
         (FAILING["stable"], "stable", "detune", "P0"),
     ],
 )
@@ -6482,7 +6964,7 @@ def test_a_velocity_at_rounding_level_does_not_make_rk4_look_unstable():
 
     model = Model.from_ode(F, lambda x, u, d: x[:1], dt=0.05, nx=2, nu=1, nd=1)
     ranges = plants.model_ranges(model, np.array([1, 3e-16]), np.array([0.05]), np.array([0.01]))
-    poles = plants.ode_poles(model, *np.split(ranges.centre, [2, 3]), ranges)
+    poles = np.linalg.eigvals(plants.ode_jacobian(model, *np.split(ranges.centre, [2, 3]), ranges))
     assert_allclose(np.sort(poles / 0.05), np.sort(np.roots([1, 4, 3 * np.cos(1)])), 0.05)
     assert check(controller_of(model), [1], np.linspace(0.005, 0.015, 9)).conditions["rk4"].holds
 
@@ -7230,7 +7712,7 @@ def test_the_upgrade_step_for_qd_keeps_a_loaded_pendulum_up():
         controller = OffsetFreeMPC(model, EKF(model, x0=0, **covariances), horizon=15)
         return simulate(plant, controller, x0=[0, 0], steps=40, setpoint=0, disturbance=1.8).y.max()
 
-    assert "`Qd=(0.006 * span)**2`" in PAGES["interface.md"]
+    assert "`Qd=(0.006 * span)**2`" in PAGES["changelog.md"]
     assert peak(Qd=(0.006 * 10) ** 2) == pytest.approx(0.64, abs=0.01)  # as under release f863233
     assert peak() > PI / 2
 
@@ -7257,16 +7739,18 @@ def peltier(x, u, w):
 
 @slow
 @may_flag
-def test_a_disturbance_on_the_output_keeps_a_peltier_cooler_from_latching():
+def test_tuned_puts_d_on_the_output_of_a_peltier_cooler_which_keeps_it_from_latching():
     def last_current(**where):
         model = Model.from_ode(peltier, state, dt=1, nx=1, nu=1, u_bounds=(0, 6), vectorized=True)
         spec = {"x0": 25, "u0": 0, "tolerance": 0.2, "noise": 0.02}
-        controller = OffsetFreeMPC.tuned(model.with_disturbances(**where), **spec)
+        controller = OffsetFreeMPC.tuned(
+            model.with_disturbances(**where) if where else model, **spec
+        )
         plant = Plant.from_ode(peltier, state, dt=1)
         return simulate(plant, controller, x0=25, steps=150, setpoint=0, disturbance=1.2).u[-1]
 
     assert last_current(inputs=[0]) == pytest.approx(6)
-    assert last_current(outputs=[0]) == pytest.approx(2.5, abs=0.01)  # 25 - 16 u + 2.4 u^2 = 0
+    assert last_current() == pytest.approx(2.5, abs=0.01)  # 25 - 16 u + 2.4 u^2 = 0
 
 
 def test_the_guides_range_check_keeps_a_broken_wire_from_driving_the_pump_to_its_bound():
