@@ -513,7 +513,7 @@ def typical_ranges(
         largest = with_scale(np.fmax.reduce(scales))
         lengths = np.min([_curve_lengths(function, largest, t) for t in CURVE_TEST_DISTANCES], 0)
         if np.any(largest.scale > MAX_SCALE_OVER_CURVE * lengths):
-            scales = iterates(cap=CAP_OVER_CURVE * lengths)
+            scales = iterates(cap=lengths)
 
     ranges = with_scale(scales[-1])
     ranges = with_scale(_shrink_factor(function, ranges) * ranges.scale)
@@ -666,7 +666,7 @@ HUGE_BOUNDS_RATIO = 1e3
 # A scale may be this multiple of the length of the model's curves. The steps that SCALING_PRECISION
 # gives then have an error of 1%.
 MAX_SCALE_OVER_CURVE = 100
-CAP_OVER_CURVE = 10  # once a scale exceeds that limit, all are capped at this multiple
+
 
 # The curves are measured at these multiples of max(|z|, 1) from z, since one may not show at z
 # itself: the heading of a parked car has no effect.
