@@ -493,7 +493,7 @@ def typical_ranges(
 
     def iterates(cap: Array) -> list[Array]:
         scale = np.maximum(np.minimum(np.where(width < np.inf, width, 1), cap), least)
-        scales = [scale]
+        scales = []
         for attempt in range(z.size + 2):
             J = _significant_jacobian(function, with_scale(scale))
             if attempt == 0 and not J.any(axis=0).all():
@@ -511,7 +511,8 @@ def typical_ranges(
     inputs = slice(nx, nx + nu)
     if lacks_real_bounds(z[inputs], low[inputs], high[inputs]):
         largest = with_scale(np.fmax.reduce(scales))
-        lengths = np.min([_curve_lengths(function, largest, t) for t in CURVE_TEST_DISTANCES], 0)
+        by_distance = [_curve_lengths(function, largest, each) for each in CURVE_TEST_DISTANCES]
+        lengths = np.min(by_distance, axis=0)
         if np.any(largest.scale > MAX_SCALE_OVER_CURVE * lengths):
             scales = iterates(cap=lengths)
 
@@ -666,7 +667,6 @@ HUGE_BOUNDS_RATIO = 1e3
 # A scale may be this multiple of the length of the model's curves. The steps that SCALING_PRECISION
 # gives then have an error of 1%.
 MAX_SCALE_OVER_CURVE = 100
-
 
 # The curves are measured at these multiples of max(|z|, 1) from z, since one may not show at z
 # itself: the heading of a parked car has no effect.

@@ -13,7 +13,7 @@ At each sample `MHE.update(u, y)` calls `_MovingHorizon.advance`, and the last j
 window is the estimate (x, d) for the next sample.
 
 Part 2 has the public classes, which check their arguments and reject outliers, and an adapter for a
-user's own estimator. Part 3 has recovery from failure.
+user's own estimator. Part 3 has recovery from failure, and from a long outage.
 """
 
 from __future__ import annotations
@@ -477,7 +477,7 @@ class Estimator:
         )
         if (settings.ramp or d_dynamics.periods) and not nd_estimated:
             raise ValueError("ramp and periods need disturbances to estimate; got none.")
-        # The RK4 substeps are chosen again once the input is known: see `_update_ranges`.
+        # The RK4 substeps are chosen again once u is known: see `_adapt_to_first_input`.
         substeps = substeps_near(model, x0, np.clip(0, *model.u_bounds), join(d0, model.p0))
         sampled = with_substeps(model, substeps)
         noise = _design.covariances(sampled, x0, d0, d_dynamics, settings, definite=definite)
@@ -580,21 +580,14 @@ class Estimator:
     def _update_ranges(self, u: Array) -> None:
         """Adapt what was first computed without knowing u to the applied input.
 
-        The first u fixes any RK4 substeps that are still open and, if an input lacks a bound, the
-        scales. And if u violates its bounds, as in manual operation, the bounds of the delay states
-        that store it are widened.
+        If u violates its bounds, as in manual operation, the bounds of the delay states that store
+        it are widened.
         """
         if self._hints is not None:
-            dp = join(self.d, self.model.p0)
-            self._use_substeps(substeps_near(self._noisy.model, self.x, u, dp))
-        noisy = self._noisy
-        model = noisy.model
-        if self._hints is not None and lacks_real_bounds(u, *model.u_bounds):
-            scales = _design.estimator_scales(model, self.x, u, self.d, len(noisy.A_d), self._hints)
-            noisy = self._noisy = replace(noisy, ranges=scales.s, u_ranges=scales.u)
-            self._gate = self._gate._replace(ranges=self._ranges_with_noise(scales.y))
-        self._hints = None
+            self._adapt_to_first_input(u, self._hints)
+            self._hints = None
 
+        model, noisy = self.model, self._noisy
         delayed = delayed_inputs(model)
         if delayed:
             s = self._past.states[-1].copy()
@@ -602,6 +595,16 @@ class Estimator:
             low = np.minimum(noisy.ranges.low, np.minimum(s, self._past.states[-1]))
             high = np.maximum(noisy.ranges.high, np.maximum(s, self._past.states[-1]))
             self._noisy = replace(noisy, ranges=replace(noisy.ranges, low=low, high=high))
+
+    def _adapt_to_first_input(self, u: Array, hints: ScaleHints) -> None:
+        """Fix any RK4 substeps that are still open, and the scales if u has no real bounds."""
+        x, d = self.x, self.d
+        self._use_substeps(substeps_near(self._noisy.model, x, u, join(d, self.model.p0)))
+        if lacks_real_bounds(u, *self.model.u_bounds):
+            noisy = self._noisy
+            scales = _design.estimator_scales(noisy.model, x, u, d, len(noisy.A_d), hints)
+            self._noisy = replace(noisy, ranges=scales.s, u_ranges=scales.u)
+            self._gate = self._gate._replace(ranges=self._ranges_with_noise(scales.y))
 
     def _ranges_with_noise(self, y_ranges: Ranges) -> Ranges:
         """The ranges of y, with the standard deviations that Rv implies added to their scales."""
@@ -844,11 +847,9 @@ class MHE(Estimator):
         on_bound = (s == noisy.ranges.low) | (s == noisy.ranges.high)
         if on_bound.any():
             with suppress(Failure):
-                weight = (
-                    np.zeros((s.size, s.size))
-                    if prior is None
-                    else covariance_inverse_root(prior.P)
-                )
+                weight = np.zeros((s.size, s.size))
+                if prior is not None:
+                    weight = covariance_inverse_root(prior.P)
                 return s + on_bound * pull_of_last_measurement(
                     Window(noisy, data, s, weight), states
                 )

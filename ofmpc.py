@@ -2210,7 +2210,7 @@ def violates_more(problem: Regulator, path: Trajectory, relaxed: Trajectory) -> 
 def outside_terminal_set(
     problem: Regulator, sample: Sample, relaxed: solvers.RegulatorSolution
 ) -> solvers.RegulatorSolution:
-    """If the terminal set is not reached, use the optimum without it, with a status that says so.
+    """Use the optimum without the terminal constraint, with a status that says so.
 
     The solver's last attempt at reaching the set can be a far worse plan.
     """
