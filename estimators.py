@@ -359,11 +359,12 @@ def projected(estimate: Prior, ranges: Ranges) -> Prior:
 def kalman_prediction(noisy: NoisyModel, prior: Prior, data: Data, about: Array) -> Prior:
     """The EKF's time update of the prior by one sample, with f linearised at the state `about`."""
     s_next, A = linearise(lambda s: noisy.advance(s, data.u, data.known), about, noisy.ranges)
+    Q = noisy.Q
+    if not data.seen.all() and radius(finite(A)) > 1 + INTEGRATOR_POLE_ATOL:  # an outage: part 3
+        Q = Q + _linearisation_error(noisy, prior.P, data, about, A)
+        A = _with_growth_capped(A, prior.P, noisy.ranges.scale)
     s = finite(s_next + A @ (prior.s - about))
-    P = finite(A @ prior.P @ A.T + noisy.Q)
-    if not data.seen.all() and radius(A) > 1 + INTEGRATOR_POLE_ATOL:  # beyond the paper: an outage
-        P = P + _linearisation_error(noisy, prior.P, data, about, A)
-        P = _with_growth_capped(P, prior.P, noisy.ranges.scale)
+    P = finite(A @ prior.P @ A.T + Q)
     return Prior(s, P)
 
 
@@ -1068,14 +1069,16 @@ def _linearisation_error(noisy: NoisyModel, P: Array, data: Data, s: Array, A: A
     return errors.T @ errors
 
 
-def _with_growth_capped(P: Array, P_before: Array, scale: Array) -> Array:
-    """P with its correlations, but with no variance growing beyond its cap.
+def _with_growth_capped(A: Array, P: Array, scale: Array) -> Array:
+    """A, with each row scaled down that would take a standard deviation beyond its cap.
 
-    An unstable mode that no reading corrects would otherwise grow until P overflows.
+    An unstable mode that no reading corrects would otherwise grow until P overflows. The cap acts
+    on A, and not on P, so that the mean of an MHE's prior stays consistent with its covariance.
     """
-    max_variance = np.maximum(P_before.diagonal(), (MAX_UNMEASURED_STD * scale) ** 2)
-    shrink = np.sqrt(max_variance / np.maximum(P.diagonal(), max_variance))
-    return P * np.outer(shrink, shrink)
+    variance = (A @ P @ A.T).diagonal()
+    max_variance = np.maximum(P.diagonal(), (MAX_UNMEASURED_STD * scale) ** 2)
+    shrink = np.sqrt(max_variance / np.maximum(variance, max_variance))
+    return shrink[:, None] * A
 
 
 # Symmetric local minima of the MHE ---------------------------------------------------------------

@@ -1021,7 +1021,8 @@ class Loop:
             self.start = Unknowns(x_P, target.x, target.u, d)
             self.n_P = x_P.size
             self.f_P, self.h_P = plant_functions(plant, self.n_P, model.ny)
-            self.plant_ranges = self._ranges_of_plant(w)
+            self.plant_response(w, join(x_P, target.u))  # a wrong length raises here
+        self.plant_ranges = self._ranges_of_plant(w)
         self.ranges = self.plant_ranges[: self.n_P].followed_by(self.design.all_ranges)  # of v
 
     def match(self, w: Array, guess: Unknowns | None = None) -> Unknowns:

@@ -7488,6 +7488,7 @@ def test_rounding_in_the_plant_does_not_flag_the_rooms_terminal_set(parts_in_1e1
         return equations(x, u, gain, p, loss * (1 + parts_in_1e15 * 1e-15))
 
     monkeypatch.setattr(examples, "room_equations", with_rounding)
+    monkeypatch.setattr(ofmpc, "violates_more", lambda *plans: False)  # the other cause of the flag
     run = examples.room_loop(preview=False)
     assert not any("terminal set not reached" in status for status in run.status)
 
