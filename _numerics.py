@@ -799,22 +799,28 @@ class StateSpace(NamedTuple):
 
 
 HANKEL_RANK_RTOL = 1e-6  # `ho_kalman` takes smaller singular values for noise in the responses
+HANKEL_NOISE_FACTOR = 3  # and likewise those below this multiple of the noise's largest
 
 
-def ho_kalman(markov: Array) -> StateSpace:
+def ho_kalman(markov: Array, noise: Array) -> StateSpace:
     """A minimal state-space model with this impulse response (Ho and Kalman, 1966).
 
     `markov` is (D, CB, CAB, ...), with 2 m + 1 entries. The block Hankel matrix of those after D
     is the observability matrix times the controllability matrix, and its SVD gives such a pair.
+    `noise` is a sample of the errors in `markov`. No mode is fitted that it could explain.
     """
     D, m = markov[0], len(markov) // 2
     outputs, inputs = D.shape
-    blocks = markov[1:][np.add.outer(range(m + 1), range(m))]
-    hankel = blocks.swapaxes(1, 2).reshape((m + 1) * outputs, m * inputs)
-    first, shifted = hankel[:-outputs], hankel[outputs:]
 
+    def hankel(responses: Array) -> Array:
+        blocks = responses[1:][np.add.outer(range(m + 1), range(m))]
+        return blocks.swapaxes(1, 2).reshape((m + 1) * outputs, m * inputs)
+
+    both = hankel(markov)
+    first, shifted = both[:-outputs], both[outputs:]
     U, sigma, V = np.linalg.svd(first, full_matrices=False)
-    order = int(np.sum(sigma > HANKEL_RANK_RTOL * sigma[0]))
+    least = max(HANKEL_RANK_RTOL * sigma[0], HANKEL_NOISE_FACTOR * np.linalg.norm(hankel(noise), 2))
+    order = int(np.sum(sigma > least))
     U, root_sigma, V = U[:, :order], np.sqrt(sigma[:order]), V[:order]
     A = U.T @ shifted @ V.T / np.outer(root_sigma, root_sigma)
     return StateSpace(A, root_sigma[:, None] * V[:, :inputs], U[:outputs] * root_sigma, D)

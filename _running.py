@@ -235,12 +235,12 @@ class Memory:
     stale_estimate: bytes = b""
     stale_calls: int = 0
 
-    def note_unobserved_call(self, estimate: Array) -> None:
+    def note_unobserved_call(self, estimate: bytes) -> None:
         """Warn once, if `control` is called many times while nothing updates the estimator."""
         if self.stale_calls == MAX_STALE_CALLS:
             return
-        self.stale_calls = self.stale_calls + 1 if estimate.tobytes() == self.stale_estimate else 1
-        self.stale_estimate = estimate.tobytes()
+        self.stale_calls = self.stale_calls + 1 if estimate == self.stale_estimate else 1
+        self.stale_estimate = estimate
         if self.stale_calls == MAX_STALE_CALLS:
             warn(
                 f"control has found the same estimate {MAX_STALE_CALLS} times in a row, so there "
@@ -548,8 +548,11 @@ class LoopMonitor:
             sensor.record(model, scales, observed)
         low, high = np.hstack([model.x_bounds, model.d_bounds])
         self.pushed_for += observed.pushed & (low < high)
-        if not np.isnan(observed.y).any():  # a missing reading may be the one that would push
-            self.pushed_for[~observed.pushed] = 0
+        # A missing reading may be the one that would push, unless the estimate has left its bound.
+        estimate = join(observed.x_hat, observed.d_hat)
+        is_inside = (low < estimate) & (estimate < high)
+        is_complete = not np.isnan(observed.y).any()
+        self.pushed_for[~observed.pushed & (is_inside | is_complete)] = 0
         if observed.decision is None:
             self._reset(model)
             return

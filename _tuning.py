@@ -48,7 +48,7 @@ from _numerics import (
 )
 from _running import Sample, Start, WarmStarts
 from _solvers import MAX_REGULATOR_ITERATIONS, TargetTerms, linearise_sstp, sensitivity
-from estimators import Estimator, steady_kalman
+from estimators import EKF, BuiltInAdapter, steady_kalman
 from plants import DisturbanceDynamics, Linearisation, Model, model_ranges
 
 # Automatic tuning ================================================================================
@@ -439,9 +439,9 @@ class _Scaled:
 
         from_u = StateSpace(linear.A, linear.B, linear.C, linear.D)
         self.plant = from_u.scaled(self.x_scale, self.u_scale, self.y_scale)
-        estimator = Estimator(model, replace(spec.estimator, x0=point.x), definite=False)
-        estimator._update_ranges(point.u)
-        joint = estimator._noisy.linearised(point.x, point.u, dp)
+        ekf = BuiltInAdapter(EKF(model, **replace(spec.estimator, x0=point.x).keywords(EKF)), model)
+        ekf.join_controller(point.u)
+        joint = ekf.described().noisy.linearised(point.x, point.u, dp)
         self.joint = joint.scaled(self.s_scale, self.u_scale, self.y_scale)
         self.second_derivatives = self._second_derivatives(ranges)
 

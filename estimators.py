@@ -12,17 +12,20 @@ reader of the paper can stop after the MHE: the paper's has no prior, and so nee
 At each sample `MHE.update(u, y)` calls `_MovingHorizon.advance`, and the last joint state of the
 window is the estimate (x, d) for the next sample.
 
-Part 2 has the public classes, which check their arguments and reject outliers, and an adapter for a
-user's own estimator. Part 3 has recovery from failure, and from a long outage.
+Part 2 has the public classes, which check their arguments and reject outliers. Part 3 has the
+interface through which the library uses any estimator, ours or a user's own. Part 4 has recovery
+from failure, and from a long outage.
 """
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
 from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,7 +58,14 @@ from _numerics import (
 )
 from _running import Estimate, InnovationGate, Screened
 from _solvers import chain_cost, fit, gauss_newton, least_norm, pull_of_last_measurement
-from plants import DisturbanceDynamics, Model, delayed_inputs, substeps_near, with_substeps
+from plants import (
+    DisturbanceDynamics,
+    Model,
+    delayed_inputs,
+    substeps_near,
+    substeps_of,
+    with_substeps,
+)
 
 __all__ = ["EKF", "MHE"]
 
@@ -360,7 +370,7 @@ def kalman_prediction(noisy: NoisyModel, prior: Prior, data: Data, about: Array)
     """The EKF's time update of the prior by one sample, with f linearised at the state `about`."""
     s_next, A = linearise(lambda s: noisy.advance(s, data.u, data.known), about, noisy.ranges)
     Q = noisy.Q
-    if not data.seen.all() and radius(finite(A)) > 1 + INTEGRATOR_POLE_ATOL:  # an outage: part 3
+    if not data.seen.all() and radius(finite(A)) > 1 + INTEGRATOR_POLE_ATOL:  # an outage: part 4
         Q = Q + _linearisation_error(noisy, prior.P, data, about, A)
         A = _with_growth_capped(A, prior.P, noisy.ranges.scale)
     s = finite(s_next + A @ (prior.s - about))
@@ -437,30 +447,8 @@ USABLE_STATUSES = ("ok", "not converged")  # an update with any other status has
 # noise, the EKF's variances decay until only rounding error is left.
 SAVED_VARIANCE_RTOL = 1e-12
 
-MIN_PUSH = 1e-9  # a push against a bound below this fraction of the scale may be rounding error
 
-
-class CurrentMeasurement(NamedTuple):
-    """The current y, for `current_measurement=True`, and the u and p at which to evaluate h."""
-
-    u: Array
-    y: ArrayLike
-    p: Array
-
-
-@dataclass(frozen=True)
-class Description:
-    """The settings of an MHE or an EKF that the controller's checks and the analysis need."""
-
-    noisy: NoisyModel
-    P0: Array | None
-    window: int | None  # the horizon of an MHE without a prior; None for any other estimator
-    periods: tuple[float, ...]
-    fixed_d: Array  # the value at which a state-only MHE holds d; otherwise empty
-    is_overridden: bool  # whether a subclass has its own `update`, `x` or `d`
-
-
-class Estimator:
+class BuiltInEstimator:
     """The base of `MHE` and `EKF`: argument checks, outlier rejection and recovery from failure.
 
     `definite` is true for the MHE: its covariances must be positive definite, and it may have no
@@ -495,7 +483,17 @@ class Estimator:
         self._past = Past.initial(self._s0, self._P0)
         self._gate = InnovationGate.initial(settings.wild, self._ranges_with_noise(scales.y))
         self._hints: ScaleHints | None = scales.hints  # for rescaling at the first input
-        self._readable = noise.as_arguments | _no_reading(model.ny)
+        self._updates = 0
+        self._readable = _no_reading(model.ny) | noise.as_arguments
+        self._readable |= {
+            "x0": x0,
+            "d0": d0,
+            "ramp": bool(settings.ramp),
+            "periods": self._periods,
+        }
+        self._readable["wild"] = None if settings.wild is None else self._gate.wild
+        if isinstance(self, MHE):
+            self._readable["state_only"] = bool(settings.state_only)
         self._settings = deepcopy(settings)
 
     @property
@@ -567,6 +565,7 @@ class Estimator:
             recovered = _recovered(self._recursion(), before, data, status, self._s0, self._P0)
             past, status = recovered or (past, status)
         self._past, self.status = past, status
+        self._updates += 1
         self._gate = screened.gate._replace(ranges=self._gate.ranges)
         self._readable = self._readable | {"innovation": screened.innovation, "skipped": skipped}
 
@@ -629,7 +628,7 @@ class Estimator:
         return np.clip(d, *self.model.d_bounds)
 
     def __getattr__(self, name: str) -> Any:
-        """The covariances, `innovation` and `skipped`, unless a subclass has its own."""
+        """The settings, `innovation` and `skipped`, unless a subclass has its own."""
         if name in vars(self).get("_readable", ()):
             return copy(self._readable[name])
         return object.__getattribute__(self, name)  # the usual AttributeError
@@ -655,52 +654,30 @@ class Estimator:
         with np.printoptions(precision=4, threshold=6, linewidth=200):
             return f"<{type(self).__name__}: x={self.x}, d={self.d}, status={self.status!r}>"
 
-    # What the controller and the analysis call. `CustomEstimator` has the same methods.
-
-    def _estimate(self, N: int, now: CurrentMeasurement | None, deadline: float) -> Estimate:
-        """x and the forecast of d over a horizon N, corrected by `now` if that is given."""
-        s, status = self._past.states[-1], self.status
-        if now is not None:
-            data, _ = self._screened(now.u, now.y, now.p)
-            s, correction_status = self._recursion().correct(self._past, data, deadline)
-            if correction_status != "ok":
-                status = correction_status
-
-        x, m = s[: self.model.nx], s[self.model.nx :]
-        if m.size > self.model.nd:  # d has a ramp or sinusoids, so it varies over the horizon
-            return Estimate(x, self._forecast(s, -1, N), status)
-        return Estimate(x, join(m, self._fixed_d)[None], status)
-
-    def _described(self) -> Description:
-        is_overridden = any(
-            name in vars(self) or getattr(type(self), name) is not getattr(Estimator, name)
-            for name in ("update", "x", "d")
-        )
-        return Description(self._noisy, self._P0, None, self._periods, self._fixed_d, is_overridden)
-
     def _use_substeps(self, substeps: int | None) -> None:
         """Fix the number of RK4 steps, unless the user gave one."""
         if substeps is not None:
             self._noisy = replace(self._noisy, model=with_substeps(self.model, substeps))
 
-    def _built_in(self, purpose: str) -> Estimator:
-        return self
+    def _retune(self, changes: dict[str, Any]) -> None:
+        """Take new values of Qw, Qd, Rv or wild, and keep the estimate and the other settings."""
+        in_force: dict[str, Any] = {name: self._readable[name] for name in ("Qw", "Qd", "Rv", "P0")}
+        settings = replace(self._settings, **in_force | changes)
+        new = BuiltInEstimator(self._noisy.model, settings, definite=self._definite)
 
-    def _copy(self) -> Any:
-        return copy(self)  # shallow is enough, since no state is changed in place
+        gate = self._gate
+        y_scale = gate.ranges.scale - np.sqrt(self._noisy.Rv.diagonal())
+        self._noisy = replace(self._noisy, Q=new._noisy.Q, Rv=new._noisy.Rv)
+        y_ranges = self._ranges_with_noise(replace(gate.ranges, scale=y_scale))
+        self._gate = gate._replace(wild=new._gate.wild, ranges=y_ranges)
+        self._readable = self._readable | {name: new._readable[name] for name in changes}
+        self._settings = new._settings
 
-    def _guessed_noise(self) -> Array:
-        """Each sensor's standard deviation, from `wild` or else 0. Rv is often only a weight."""
-        return self._gate.noise
-
-    def _alerts(self) -> list[str]:
-        return self._gate.alerts(self.model)
-
-    def _pushed(self, xd: Array) -> Mask:
-        """Which entries of the estimate (x, d) the last measurement pushed against a bound."""
-        s, ranges = self._unbounded_fit(), self._noisy.ranges
-        pushed = np.abs(s - ranges.clip(s)) > MIN_PUSH * ranges.scale
-        return np.append(pushed, np.zeros(self._fixed_d.size, dtype=bool))[: xd.size]
+        data = self._past.data
+        if data is not None:  # each sample of an MHE's window holds its weight
+            readings = zip(data.u, data.known, np.where(data.seen, data.y, np.nan), strict=True)
+            weights = [self._noisy.data(*reading).Rv_inv_root for reading in readings]
+            self._past = self._past._replace(data=data._replace(Rv_inv_root=np.array(weights)))
 
     def _resume(self, x: ArrayLike, d: ArrayLike, P: ArrayLike | None) -> None:
         """Replace the estimate by saved numbers, once all of them have passed their checks."""
@@ -728,7 +705,7 @@ def _no_reading(ny: int) -> dict[str, Any]:
     return {"innovation": np.full(ny, np.nan), "skipped": np.zeros(ny, dtype=bool)}
 
 
-class MHE(Estimator):
+class MHE(BuiltInEstimator):
     """Moving horizon estimator of the state x and the integrating disturbance d.
 
     The model is x+ = f(x, u, d) + w, d+ = d + w_d, y = h(x, u, d) + v. At each sample it minimises
@@ -782,11 +759,12 @@ class MHE(Estimator):
         and before the first update.
     skipped : (ny,) ndarray of bool
         Which of those readings were rejected, as outliers or because the update failed.
-    Qw, Qd, Rv, P0 : ndarray
-        Read-only copies of the covariances in force, as matrices that the constructor takes. `P0`
-        is None for an MHE without an arrival cost.
+    x0, d0, Qw, Qd, Rv, P0, state_only, ramp, periods, wild
+        Read-only copies of the settings in force, which the constructor takes. Covariances are
+        matrices, and `P0` is None without an arrival cost. `OffsetFreeMPC.retuned` changes `Qw`,
+        `Qd`, `Rv` and `wild`.
     model : Model
-        The model. To change it or a covariance, build a new estimator.
+        The model. To change it, build a new estimator.
     horizon : int
         The number of samples T to which the window grows. It may be assigned.
 
@@ -837,9 +815,6 @@ class MHE(Estimator):
     def _recursion(self) -> _MovingHorizon:
         return _MovingHorizon(self._noisy, self.horizon, self._s0[self.model.nx :])
 
-    def _described(self) -> Description:
-        return replace(super()._described(), window=self.horizon if self._P0 is None else None)
-
     def _unbounded_fit(self) -> Array:
         noisy, (states, data, prior, _) = self._noisy, self._past
         if data is None:
@@ -857,7 +832,7 @@ class MHE(Estimator):
         return s
 
 
-class EKF(Estimator):
+class EKF(BuiltInEstimator):
     """Extended Kalman filter for the state x and the integrating disturbance d.
 
     The model is x+ = f(x, u, d) + w, d+ = d + w_d, y = h(x, u, d) + v. An estimate beyond the
@@ -898,11 +873,10 @@ class EKF(Estimator):
         and before the first update.
     skipped : (ny,) ndarray of bool
         Which of those readings were rejected, as outliers or because the update failed.
-    Qw, Qd, Rv, P0 : ndarray
-        Read-only copies of the covariances in force, as matrices that the constructor takes. `P0`
-        is None for an MHE without an arrival cost.
+    x0, d0, Qw, Qd, Rv, P0, ramp, periods, wild
+        Read-only copies of the settings in force, as for `MHE`.
     model : Model
-        The model. To change it or a covariance, build a new estimator.
+        The model. To change it, build a new estimator.
 
     Raises
     ------
@@ -955,62 +929,251 @@ class EKF(Estimator):
         return _ExtendedKalman(self._noisy)
 
 
-class CustomEstimator(NamedTuple):
-    """Adapts a user's own estimator to the methods by which the library calls an `Estimator`.
+# Part 3. The interface to any estimator ==========================================================
 
-    It must have `x`, `d` and `update(u, y)`, and may have `d_forecast`: see docs/interface.md.
+
+class Estimator(Protocol):
+    """What any estimator provides (Definition 1). The library asks no more of a user's own.
+
+    One that predicts a varying d also has `d_forecast`, as `BuiltInEstimator.d_forecast` is.
     """
 
-    own: Any
-    model: Model
+    @property
+    def x(self) -> ArrayLike:
+        """The state estimate, (nx,), for sample k + 1 once `update` has taken in sample k."""
 
-    def _estimate(self, N: int, now: CurrentMeasurement | None, deadline: float) -> Estimate:
-        own, nd = self.own, self.model.nd
-        x = checks.as_floats("estimator.x", own.x).reshape(self.model.nx)
-        if not hasattr(own, "d_forecast"):
-            return Estimate(x, checks.as_forecast("estimator.d", own.d, 1, nd))
-        forecast = own.d_forecast(np.arange(-1, N + 1))
+    @property
+    def d(self) -> ArrayLike:
+        """The disturbance estimate, (nd,), for that sample."""
+
+    @property
+    def update(self) -> Callable[..., object]:
+        """The method update(u, y), or update(u, y, p) if the model has measured disturbances."""
+
+
+MIN_PUSH = 1e-9  # a push against a bound below this fraction of the scale may be rounding error
+ON_BOUND_RTOL = 1e-6  # a user's solver may keep an estimate this many scales inside its bound
+
+
+class CurrentMeasurement(NamedTuple):
+    """The current y, for `current_measurement=True`, and the u and p at which to evaluate h."""
+
+    u: Array
+    y: ArrayLike
+    p: Array
+
+
+@dataclass(frozen=True)
+class Description:
+    """The settings of an MHE or an EKF that the controller's checks and the analysis need."""
+
+    noisy: NoisyModel
+    P0: Array | None
+    window: int | None  # the horizon of an MHE without a prior; None for any other estimator
+    periods: tuple[float, ...]
+    fixed_d: Array  # the value at which a state-only MHE holds d; otherwise empty
+    is_overridden: bool  # whether a subclass has its own `update`, `x`, `d` or `d_forecast`
+
+
+def adapted(estimator: Estimator, model: Model) -> Adapter:
+    """The one way in to an estimator, for the controller and the analysis."""
+    if isinstance(estimator, BuiltInEstimator):
+        return BuiltInAdapter(estimator, model)
+    return Adapter(estimator, model)
+
+
+@dataclass(frozen=True)
+class Adapter:
+    """What the controller and the analysis need of an estimator, from its `Estimator` members."""
+
+    estimator: Estimator
+    model: Model  # the controller's
+
+    def x_and_d(self) -> tuple[Array, Array]:
+        """The estimate, as the user reads it. It may hold NaN."""
+        x = checks.as_floats("estimator.x", self.estimator.x).reshape(self.model.nx)
+        (d,) = checks.as_forecast("estimator.d", self.estimator.d, 1, self.model.nd)
+        return x, d
+
+    def estimate(self, N: int, now: CurrentMeasurement | None, deadline: float) -> Estimate:
+        """x, and d over a horizon N."""
+        x, d = self.x_and_d()
+        d_forecast = self.d_forecast()
+        if d_forecast is None:
+            return Estimate(x, d[None])
         name = "What estimator.d_forecast returns"
-        return Estimate(x, checks.as_forecast(name, forecast, N + 2, nd))
+        forecast = d_forecast(np.arange(-1, N + 1))
+        return Estimate(x, checks.as_forecast(name, forecast, N + 2, self.model.nd))
 
-    def _described(self) -> None:
-        return None
+    def d_forecast(self) -> Callable[[ArrayLike], ArrayLike] | None:
+        """The estimator's `d_forecast`, or None if it takes d to be constant."""
+        return getattr(self.estimator, "d_forecast", None)
 
-    def _built_in(self, purpose: str) -> Estimator:
-        kind = type(self.own).__name__
+    def update(self, u: Array, y: Array, p: Array) -> None:
+        data = [u, y, p] if p.size else [u, y]
+        self.estimator.update(*map(np.copy, data))
+
+    def progress(self) -> bytes:
+        """A value that changes if the estimator is seen to have been updated."""
+        return join(*self.x_and_d()).tobytes()
+
+    def require_suited(self, current_measurement: bool) -> None:
+        """Raise TypeError if the controller's options would not honour this estimator."""
+        if current_measurement:
+            self.built_in("With current_measurement=True")
+
+    def built_in(self, purpose: str) -> BuiltInAdapter:
+        kind = type(self.estimator).__name__
         raise TypeError(f"{purpose}, the estimator must be an MHE or an EKF; got {kind}.")
 
-    def _copy(self) -> Any:
-        """An independent copy, or the estimator itself if it cannot be copied."""
-        try:
-            return deepcopy(self.own)
-        except TypeError:
-            return self.own
+    def described(self) -> Description | None:
+        return None
 
-    def _update_ranges(self, u: Array) -> None:
-        pass
+    def join_controller(self, u0: Array | None) -> None:
+        """Take the controller's RK4 substeps and, if it is given, its first input."""
 
-    def _use_substeps(self, substeps: int | None) -> None:
-        pass
-
-    def _guessed_noise(self) -> Array:
+    def guessed_noise(self) -> Array:
+        """Each sensor's standard deviation, or 0 if that is unknown."""
         return np.zeros(self.model.ny)
 
-    def _alerts(self) -> list[str]:
+    def alerts(self) -> list[str]:
         return []
 
-    def _pushed(self, xd: Array) -> Mask:
-        """It does not say what its data push, so each entry that lies on its bound counts."""
-        low, high = np.hstack([self.model.x_bounds, self.model.d_bounds])
-        return (xd <= low) | (xd >= high)
+    def pushed(self, ranges: Ranges) -> Mask:
+        """Which entries of (x, d) the last reading pushed against a bound, or may have."""
+        xd = join(*self.x_and_d())
+        slack = np.minimum(xd - ranges.low, ranges.high - xd)
+        return slack <= ON_BOUND_RTOL * ranges.scale
+
+    def independent_copy(self) -> Estimator:
+        """A deep copy that shares no state with the estimator. Raises `CannotCopy` if it would."""
+        original = self.estimator
+        memo = {id(shared): shared for shared in self.constants()}
+        try:
+            duplicate = deepcopy(original, memo)
+            for name, value in _class_data(type(original)).items():
+                if getattr(duplicate, name) is value:
+                    with suppress(TypeError):  # a lock or a file in the class is no estimate
+                        vars(duplicate)[name] = deepcopy(value, memo)
+        except Exception as error:
+            raise CannotCopy(str(error)) from error
+        if duplicate.update is original.update or _has_closure_over_itself(original):
+            raise CannotCopy("it is updated by a plain function, which a copy would share")
+        return duplicate
+
+    def constants(self) -> list[object]:
+        """What a copy may share, because no update changes it."""
+        return [self.model]
 
 
-def adapted(estimator: Any, model: Model) -> Estimator | CustomEstimator:
-    """The one way in to an estimator, for the controller and the analysis."""
-    return estimator if isinstance(estimator, Estimator) else CustomEstimator(estimator, model)
+@dataclass(frozen=True)
+class BuiltInAdapter(Adapter):
+    """An `Adapter` for an MHE, an EKF or a subclass of one, which can tell more."""
+
+    estimator: BuiltInEstimator
+
+    def estimate(self, N: int, now: CurrentMeasurement | None, deadline: float) -> Estimate:
+        """x, and d over a horizon N, corrected by the measurement `now` if that is given."""
+        ours = self.estimator
+        if now is None:
+            return super().estimate(N, now, deadline)._replace(status=ours.status)
+
+        data, _ = ours._screened(now.u, now.y, now.p)
+        s, status = ours._recursion().correct(ours._past, data, deadline)
+        x, m = np.split(s, [self.model.nx])
+        d = ours._forecast(s, -1, N) if self.d_varies() else join(m, ours._fixed_d)[None]
+        return Estimate(x, d, ours.status if status == "ok" else status)
+
+    def d_varies(self) -> bool:
+        return len(self.estimator._noisy.A_d) > self.model.nd
+
+    def d_forecast(self) -> Callable[[ArrayLike], ArrayLike] | None:
+        return super().d_forecast() if self.d_varies() or self.overrides("d_forecast") else None
+
+    def overrides(self, *names: str) -> bool:
+        """Whether a subclass, or the object itself, has its own version of any of these."""
+        ours = self.estimator
+        return any(
+            name in vars(ours) or getattr(type(ours), name) is not getattr(BuiltInEstimator, name)
+            for name in names
+        )
+
+    def progress(self) -> bytes:
+        return super().progress() + str(self.estimator._updates).encode()
+
+    def require_suited(self, current_measurement: bool) -> None:
+        kind = type(self.estimator).__name__
+        if current_measurement and self.overrides("x", "d", "d_forecast"):
+            raise TypeError(
+                "With current_measurement=True, the estimator must not override x, d or "
+                f"d_forecast, since the corrected estimate would bypass them; {kind} does."
+            )
+        if self.d_varies() and self.overrides("d") and not self.overrides("d_forecast"):
+            raise TypeError(
+                "With ramp or periods, the controller reads d_forecast, so an estimator that "
+                f"overrides d must override that too; {kind} does not."
+            )
+
+    def built_in(self, purpose: str) -> BuiltInAdapter:
+        return self
+
+    def described(self) -> Description:
+        ours = self.estimator
+        window = ours.horizon if isinstance(ours, MHE) and ours._P0 is None else None
+        is_overridden = self.overrides("update", "x", "d", "d_forecast")
+        return Description(
+            ours._noisy, ours._P0, window, ours._periods, ours._fixed_d, is_overridden
+        )
+
+    def join_controller(self, u0: Array | None) -> None:
+        self.estimator._use_substeps(substeps_of(self.model))
+        if u0 is not None:
+            self.estimator._update_ranges(u0)
+
+    def guessed_noise(self) -> Array:
+        return self.estimator._gate.noise  # from `wild`, since Rv is often only a weight
+
+    def alerts(self) -> list[str]:
+        return self.estimator._gate.alerts(self.estimator.model)
+
+    def pushed(self, ranges: Ranges) -> Mask:
+        ours = self.estimator
+        s, own = ours._unbounded_fit(), ours._noisy.ranges
+        pushed = np.abs(s - own.clip(s)) > MIN_PUSH * own.scale
+        return np.append(pushed, np.zeros(ours._fixed_d.size, dtype=bool))[: ranges.scale.size]
+
+    def constants(self) -> list[object]:
+        return [self.model, self.estimator.model, self.estimator._noisy]
+
+    def resume(self, x: ArrayLike, d: ArrayLike, P: ArrayLike | None) -> None:
+        self.estimator._resume(x, d, P)
+
+    def retune(self, changes: dict[str, Any]) -> None:
+        self.estimator._retune(changes)
 
 
-# Part 3. Recovery from failure ===================================================================
+class CannotCopy(Exception):
+    """No copy of an estimator can be made that shares no state with it."""
+
+
+def _class_data(kind: type) -> dict[str, object]:
+    """The data that a class holds for all its objects, which `deepcopy` leaves shared."""
+    members = {name: inspect.getattr_static(kind, name) for name in dir(kind) if name[:2] != "__"}
+    return {
+        name: value
+        for name, value in members.items()
+        if not (callable(value) or hasattr(value, "__get__") or np.isscalar(value))
+    }
+
+
+def _has_closure_over_itself(estimator: Estimator) -> bool:
+    """Whether it holds a function that refers to it. In a copy, that would act on the original."""
+    functions = filter(inspect.isfunction, getattr(estimator, "__dict__", {}).values())
+    captured = [inspect.getclosurevars(function).nonlocals for function in functions]
+    return any(value is estimator for names in captured for value in names.values())
+
+
+# Part 4. Recovery from failure ===================================================================
 
 
 def _recovered(

@@ -68,6 +68,7 @@ from _numerics import (
 )
 from _running import InitialGuesses, Sample, Start, WarmStarts
 from _solvers import StageJacobians, TargetSolution, TargetTerms, Trajectory
+from estimators import Estimator
 from plants import Linearisation, Model
 
 __all__ = ["Move", "OffsetFreeMPC", "Plan", "SoftConstraint", "Target", "Terminal", "sampled_level"]
@@ -614,6 +615,14 @@ class Design:
         return self.all_ranges[: self.model.nx + self.model.nu]
 
     @cached_property
+    def estimate_ranges(self) -> Ranges:
+        """The scales of (x, d), with the model's `x_bounds` and `d_bounds`."""
+        model, ranges = self.model, self.all_ranges
+        low, high = np.hstack([model.x_bounds, model.d_bounds])
+        xd = ranges[: model.nx].followed_by(ranges[model.nx + model.nu :])
+        return replace(xd, low=low, high=high)
+
+    @cached_property
     def u_bounds(self) -> Box:
         return Box(self.ranges.low[self.model.nx :], self.ranges.high[self.model.nx :])
 
@@ -646,6 +655,8 @@ class SoftLimit(NamedTuple):
 
 
 # Part 2. The public classes, and how they are built ==============================================
+
+ESTIMATOR_TUNING = ("Qw", "Qd", "Rv", "wild")  # the estimator's settings that `retuned` changes
 
 
 class OffsetFreeMPC:
@@ -754,18 +765,16 @@ class OffsetFreeMPC:
         u = checks.as_vector("u", u, self.model.nu)
         y = checks.as_measurement(y, self.model.ny)
         p = self._given_or_last(p)
-        x_hat, d_hat = self._estimate()
+        adapted = self._adapted
+        x_hat, d_hat = adapted.x_and_d()
         r = plants.measured_reference(self.model, u, y, x_hat, join(d_hat, p))
-        if p.size:
-            self.estimator.update(u.copy(), y.copy(), p.copy())
-        else:
-            self.estimator.update(u.copy(), y.copy())
+        adapted.update(u, y, p)
 
-        x_hat, d_hat = self._estimate()
+        x_hat, d_hat = adapted.x_and_d()
         noise = self._sensor_noise
         if noise is None:
-            noise = self._adapted._guessed_noise()
-        pushed = self._adapted._pushed(join(x_hat, d_hat))
+            noise = adapted.guessed_noise()
+        pushed = adapted.pushed(self._design.estimate_ranges)
         seen = running.Observation(self._memory.decision, u, y, r, p, x_hat, d_hat, pushed, noise)
         self._monitor.record(self._sampled_model(), self._scales, seen)
         self._memory.end_sample(u, p)
@@ -883,7 +892,7 @@ class OffsetFreeMPC:
     def __init__(
         self,
         model: Model,
-        estimator: Any,
+        estimator: Estimator,
         *,
         horizon: int,
         Q: ArrayLike | None = None,
@@ -934,8 +943,7 @@ class OffsetFreeMPC:
             checks.warn(_design.too_few_disturbances(model))
 
         plants.share_substeps(model, self._substeps)
-        self._adapted._use_substeps(plants.substeps_of(self._design.model))
-        self._adapted._update_ranges(self._start.u)
+        self._adapted.join_controller(self._start.u)
         self._monitor = running.LoopMonitor(model)
         self._sensor_noise: Array | None = None  # for the alerts; only `tuned` is told it
         warm = first_warm_starts(self._design, self._start)
@@ -1034,33 +1042,35 @@ class OffsetFreeMPC:
         Parameters
         ----------
         **changes
-            `u_bounds`, or any keyword argument of `OffsetFreeMPC` except `u0`.
+            `u_bounds`, or any keyword argument of `OffsetFreeMPC` except `u0`. For an `EKF` or an
+            `MHE`, also its `Qw`, `Qd`, `Rv` or `wild`; it keeps its covariance or its window.
 
         Returns
         -------
         OffsetFreeMPC
-            It has its own copy of the model's bounds, and of the estimator if that can be copied.
+            It has its own copy of the model's bounds, and of the estimator. If no copy can be made
+            that shares no state, it gets the estimator itself, so use only one of the controllers.
 
         Raises
         ------
         TypeError
-            If a keyword is not among those. To change a covariance, assign a new `estimator`.
+            If a keyword is not among those.
         """
-        allowed = {"u_bounds", *Settings.names()} - {"u0"}
-        remedy = "For a covariance, assign a new controller.estimator; for speed, call tuned again."
-        checks.require_among("retuned", changes, allowed, remedy)
+        allowed = {"u_bounds", *Settings.names(), *ESTIMATOR_TUNING} - {"u0"}
+        checks.require_among("retuned", changes, allowed, "To change speed, call tuned again.")
+        of_estimator = {name: changes.pop(name) for name in ESTIMATOR_TUNING if name in changes}
+        model = plants.with_own_bounds(self.model, changes.pop("u_bounds", self.model.u_bounds))
 
-        new = copy(self)
+        new = self._with_settings(replace(self._settings, **changes).copied(), model)
         new._original = self._original or _OriginalModel(self.model, deepcopy(self.model.u_bounds))
-        u_bounds = changes.pop("u_bounds", self.model.u_bounds)
-        new._model = plants.with_own_bounds(self.model, u_bounds)
-        vars(new)["estimator"] = self._adapted._copy()  # which needs no second check
         new._preamble = self._preamble._replace(margins="")
-        new._adopt(replace(self._settings, **changes).copied())
         new._monitor = deepcopy(self._monitor)
-        new._memory = replace(self._memory, warm=self._memory.warm.for_a_new_design())
         if "Q" in changes:
             new._memory.validated = False
+        with suppress(estimators.CannotCopy):  # a running plant needs the estimator in any case
+            vars(new)["estimator"] = self._adapted.independent_copy()  # it needs no second check
+        if of_estimator:
+            new._adapted.built_in(f"To change {', '.join(of_estimator)}").retune(of_estimator)
         return new
 
     @quietly
@@ -1100,9 +1110,9 @@ class OffsetFreeMPC:
         >>> print(controller.control(r_sp=1).u.round(3))
         [0.3]
         """
-        estimator = self._adapted._built_in("For resume")
+        adapted = self._adapted.built_in("For resume")
         u = checks.as_vector("u", u, self.model.nu)
-        estimator._resume(x, d, P)
+        adapted.resume(x, d, P)
 
         old = self._memory.warm
         warm = WarmStarts(old.start, old.has_flat_region)
@@ -1114,7 +1124,7 @@ class OffsetFreeMPC:
         """The Python code that builds a controller with these settings."""
         first_bounds, margins, additions = self._preamble
         lines = [*margins.splitlines(), *additions]
-        if self._adapted._described() is not None:
+        if self._adapted.described() is not None:
             lines.append(f"estimator = {self.estimator}")
 
         settings = self._settings
@@ -1134,8 +1144,8 @@ class OffsetFreeMPC:
         return self._model
 
     @property
-    def _adapted(self) -> estimators.Estimator | estimators.CustomEstimator:
-        return estimators.adapted(self.estimator, self.model)
+    def _adapted(self) -> estimators.Adapter:
+        return estimators.adapted(self.estimator, self._design.model)
 
     def __repr__(self) -> str:
         model, estimator = self.model, type(self.estimator).__name__
@@ -1152,7 +1162,7 @@ class OffsetFreeMPC:
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *Settings.names()]
 
-    def __setattr__(self, name: str, value: object) -> None:
+    def __setattr__(self, name: str, value: Any) -> None:
         fixed = name in ("N", "u_bounds", "model") or name in Settings.names()
         is_built = hasattr(self, "_design")
         if fixed and is_built:
@@ -1162,8 +1172,7 @@ class OffsetFreeMPC:
             _require_estimator(self.model, value)
             _check_estimator(self._design, self._start, value)
             self._preamble = self._preamble._replace(margins="")  # they held for the old estimator
-            substeps = plants.substeps_of(self._design.model)
-            estimators.adapted(value, self.model)._use_substeps(substeps)
+            estimators.adapted(value, self._design.model).join_controller(u0=None)
         super().__setattr__(name, value)
 
     def _sampled_model(self) -> Model:
@@ -1179,7 +1188,7 @@ class OffsetFreeMPC:
         design = checked_design(model, Start(x, u, d), settings)
         d = join(d, model.p0)
         if design.current_measurement:
-            self._adapted._built_in("With current_measurement=True")
+            estimators.adapted(self.estimator, model).require_suited(current_measurement=True)
             _design.require_no_feedthrough(model, x, u, d)
 
         self._scales = running.AlertScales.of(model, design.N, design.all_ranges, design.tolerance)
@@ -1188,7 +1197,17 @@ class OffsetFreeMPC:
 
     def _as_of_now(self) -> OffsetFreeMPC:
         """For reading: this controller, or a copy with any `u_bounds` assigned since `control`."""
-        return self if _same_bounds(self.model.u_bounds, self._design.u_bounds) else self.retuned()
+        if _same_bounds(self.model.u_bounds, self._design.u_bounds):
+            return self
+        return self._with_settings(self._settings, self.model)
+
+    def _with_settings(self, settings: Settings, model: Model) -> OffsetFreeMPC:
+        """A shallow copy with a new design. It shares the estimator and the monitor."""
+        new = copy(self)
+        new._model = model
+        new._adopt(settings)
+        new._memory = replace(self._memory, warm=self._memory.warm.for_a_new_design())
+        return new
 
     def _adopt_assigned_bounds(self) -> None:
         """Obey any new `model.u_bounds`. Only `control` calls this, so reading changes nothing."""
@@ -1227,12 +1246,12 @@ class OffsetFreeMPC:
         p = checks.as_preview("p", p, model.p0.size)
 
         now = None if y is None else estimators.CurrentMeasurement(memory.u_prev, y, p[0])
-        estimate = self._adapted._estimate(design.N, now, deadline)
+        estimate = self._adapted.estimate(design.N, now, deadline)
         sample = Sample.of(estimate, memory.u_prev, r_sp, p, design.N, deadline)
         if not memory.validated:
-            _validate(design, sample, self._adapted._described(), copy(memory.warm))
+            _validate(design, sample, self._adapted.described(), copy(memory.warm))
         if memory.decision is not None:  # `observe` has not been called since the last `control`
-            memory.note_unobserved_call(join(*self._estimate()))
+            memory.note_unobserved_call(self._adapted.progress())
         return sample
 
     def _as_move(self, sample: Sample, u: Array, target: Target, plan: Plan) -> Move:
@@ -1243,13 +1262,8 @@ class OffsetFreeMPC:
         )
         self._memory.p = p
         self._memory.validated = True
-        alerts = (*self._monitor.alerts(self.model, self._scales), *self._adapted._alerts())
+        alerts = (*self._monitor.alerts(self.model, self._scales), *self._adapted.alerts())
         return Move(u, target, plan, sample.x, d_hat, str(sample.notes), alerts)
-
-    def _estimate(self) -> tuple[Array, Array]:
-        x = np.array(self.estimator.x, dtype=float).ravel()
-        d = np.array(self.estimator.d, dtype=float).ravel()
-        return x, d
 
     def _given_or_last(self, p: ArrayLike | None) -> Array:
         return self._memory.p if p is None else checks.as_measured(p, self.model.p0)
@@ -1679,7 +1693,7 @@ def _settings_in_force(design: Design, given: Settings, start: Start) -> Setting
     )
 
 
-def _require_estimator(model: Model, estimator: Any) -> None:
+def _require_estimator(model: Model, estimator: Estimator) -> None:
     if not all(hasattr(estimator, name) for name in ("update", "x", "d")):
         raise TypeError(f"estimator must have update, x and d; got {type(estimator).__name__}.")
     if np.size(estimator.d) != model.nd:
@@ -1691,7 +1705,7 @@ def _require_estimator(model: Model, estimator: Any) -> None:
         raise ValueError(f"estimator.x must have length {model.nx}; got {np.size(estimator.x)}.")
 
 
-def _checked_start(model: Model, estimator: Any, u0: ArrayLike | None) -> Start:
+def _checked_start(model: Model, estimator: Estimator, u0: ArrayLike | None) -> Start:
     """The estimator's first (x, d), and the input before the first move."""
     _require_estimator(model, estimator)
     x = checks.as_vector("estimator.x", estimator.x, model.nx)
@@ -1700,13 +1714,11 @@ def _checked_start(model: Model, estimator: Any, u0: ArrayLike | None) -> Start:
     return Start(x, u, d)
 
 
-def _check_estimator(design: Design, start: Start, estimator: Any) -> None:
+def _check_estimator(design: Design, start: Start, estimator: Estimator) -> None:
     """Refuse an estimator that cannot serve this design, and warn of one with another model."""
     adapted = estimators.adapted(estimator, design.model)
-    if design.current_measurement:
-        adapted._built_in("With current_measurement=True")
-    described = adapted._described()
-    if described:
+    adapted.require_suited(design.current_measurement)
+    if isinstance(estimator, estimators.BuiltInEstimator):
         other = plants.with_substeps(estimator.model, plants.substeps_of(design.model))
         gap = _design.disagreement(design.model, other, join(*start), design.all_ranges)
         if gap > _design.SAME_MODEL_RTOL:
@@ -1797,7 +1809,7 @@ class Description(NamedTuple):
 def describe(controller: OffsetFreeMPC) -> Description:
     checks.as_instance("controller", controller, OffsetFreeMPC)
     design, memory = controller._as_of_now()._design, controller._memory
-    estimator = controller._adapted._described()
+    estimator = controller._adapted.described()
     return Description(design, estimator, memory.u_prev, memory.p, memory.samples)
 
 

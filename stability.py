@@ -18,7 +18,6 @@ integrating disturbance d followed by the measured disturbances p; together they
 from __future__ import annotations
 
 import random
-from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -64,6 +63,7 @@ from _numerics import (
 from _solvers import unit_ellipsoid_samples
 from _tuning import linear_filter, regulator_gain
 from closed_loop import Run
+from estimators import Adapter, Estimator
 from ofmpc import (
     VERIFICATION_POINTS,
     Design,
@@ -129,6 +129,7 @@ def check(
         Values of the model's d, each paired with every setpoint; by default the current estimate.
     plant : Plant, optional
         If given, the matching steady state and local stability are tested at each setpoint too.
+        Only then is your own estimator tested, by experiments on copies of it.
     w : (nw,) array_like, default ()
         The plant's disturbance and mismatch. Used only with `plant`.
     workers : int or map-like callable, default map
@@ -144,6 +145,11 @@ def check(
     -------
     Report
         One `Condition` for each test. A condition that fails does not raise an error.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid, or an update of a copy of your estimator moves the original.
 
     Examples
     --------
@@ -164,7 +170,8 @@ def check(
     ['stable']
     """
     points = operating_points(controller, setpoints, disturbances)
-    results = _sweep(partial(_check_design, controller, p=p), points, workers)
+    check_design = partial(_check_design, controller, p=p, may_experiment=plant is not None)
+    results = _sweep(check_design, points, workers)
     places = [f"r_sp = {point.r_sp}, d = {point.d}" for point in points]
 
     if plant is not None:
@@ -192,6 +199,8 @@ def check(
     notes = _notes(conditions, design, estimator)
     if any("saturated" in result for result in results):
         notes += (SATURATED_INPUT_NOTE,)
+    if plant is None and _is_black_box(estimator):
+        notes += (NO_EXPERIMENT_NOTE,)
     reasons = [result["unidentified"].remedy for result in results if "unidentified" in result]
     if reasons:
         where = f"at {len(reasons)} of {len(points)} points"
@@ -252,8 +261,8 @@ class Report:
           that meet the setpoint.
         - "rk4", for a model of an ODE: its integration is stable.
         - "model", for an MHE or an EKF: the estimator has the controller's model.
-        - "estimator", if d is estimated: the error converges locally (Assumption 6). If your own
-          estimator cannot be identified, a note says why.
+        - "estimator", if d is estimated: the error converges locally (Assumption 6). For your own
+          estimator this needs a plant, and if it cannot be identified, a note says why.
         - "periods", if an MHE or an EKF has any: each sinusoidal disturbance is observable.
         - "noise", for a singular `Qw` or `Qd`: process noise reaches each unstable mode.
         - "window", for an MHE without `P0`: (x, d) is observable over its horizon.
@@ -421,6 +430,10 @@ SATURATED_INPUT_NOTE = (
     "locked. The loop's spectral radius is the worse of two: with the input locked, and with the "
     "regulator free to move it. Switching between those two is not tested."
 )
+NO_EXPERIMENT_NOTE = (
+    "Not checked: Assumption 6 (estimator stability). That takes experiments on copies of your "
+    "estimator, which are run only if you give plant=."
+)
 ZONE_REMEDY = (
     "zone control rests on a limit, where the loop is not linear; to study the loop there, "
     "make the limited output a reference"
@@ -477,11 +490,11 @@ def _summarise(criterion: Criterion, findings: list[Finding]) -> Condition:
 
 @quietly
 def _check_design(
-    controller: OffsetFreeMPC, point: OperatingPoint, *, p: ArrayLike | None
+    controller: OffsetFreeMPC, point: OperatingPoint, *, p: ArrayLike | None, may_experiment: bool
 ) -> dict[str, Finding]:
     """Every condition that applies to this design, at one operating point."""
     described = describe(controller)
-    design, estimator = described.design, described.estimator
+    design, estimator, own_estimator = described.design, described.estimator, controller.estimator
     dp = join(point.d, described.p if p is None else as_vector("p", p))
 
     try:
@@ -515,6 +528,9 @@ def _check_design(
             findings["saturated"] = Finding(0, True)
             controller = locked
         findings |= _check_target(controller, target, dp)
+        if may_experiment and _is_black_box(estimator):
+            with suppress(Failure):
+                findings |= _check_black_box(design, own_estimator, target)
     return _all_untested(estimator, "the model is not finite near the target") | findings
 
 
@@ -564,10 +580,9 @@ def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[
     with suppress(Failure):
         linear = Linearisation(design.model, target.x, target.u, dp, design.all_ranges)
         findings |= _check_ranks(design, described.estimator, linear, target)
-        if _is_black_box(described.estimator):
-            findings |= _check_black_box(design, controller.estimator, target)
-        elif described.estimator and not described.estimator.fixed_d.size:
-            findings["estimator"] = _check_estimator(described.estimator, linear, target)
+        estimator = described.estimator
+        if estimator and not (estimator.is_overridden or estimator.fixed_d.size):
+            findings["estimator"] = _check_estimator(estimator, linear, target)
         findings["terminal"] = _check_terminal(controller, design, target, slack)
     return findings
 
@@ -589,13 +604,15 @@ def _check_estimator(
     return Finding(rho, rho < 1)
 
 
-def _check_black_box(design: Design, estimator: Any, target: Target) -> dict[str, Finding]:
+def _check_black_box(design: Design, estimator: Estimator, target: Target) -> dict[str, Finding]:
     """Assumption 6 for a user's own estimator. If that cannot be identified, a note says why."""
     d, p = np.split(target.d, [design.model.nd])
     try:
         box = BlackBox(design, estimator, SteadyState(target.x, target.x, target.u, d, target.y), p)
         system = box.identified()
         is_observer = box.is_observer(system)
+    except Runaway as reason:
+        return {"estimator": Finding(np.inf, False, reason.detail)}
     except (Unidentified, np.linalg.LinAlgError) as reason:
         return {"unidentified": _untested(str(reason))}
     rho = radius(system.A)
@@ -1004,7 +1021,7 @@ class Loop:
         described = describe(controller)
         self.design = described.design
         self.estimator = described.estimator
-        self.black_box = controller.estimator if _is_black_box(self.estimator) else None
+        self.black_box = controller.estimator  # used unless the description says it all
         model = self.design.model
         self.r_sp = as_vector("r_sp", r_sp, model.nr)
         self.has_spare_inputs = _has_spare_inputs(self.design)
@@ -1546,8 +1563,11 @@ def _noise_stabilisability(estimator: estimators.Description, A: Array) -> float
 # Any estimator, linearised from outside ----------------------------------------------------------
 
 IMPULSE_HEIGHT = 1e-6  # as a fraction of the scale of u or y: small, but far above rounding error
+SECOND_IMPULSE_RATIO = 1.7  # not a power of 2, which could repeat the rounding errors
+SLOW_POLE = 0.99  # a slower mode is not identified well enough to confirm its steady-state gain
 SETTLED_RTOL = 1e-5  # an estimate has settled within this many scales of the matching steady state
 RUNAWAY_SCALES = 1e6  # an estimate that is this many scales away has diverged
+RUNAWAY_GROWTH = 10  # so has one whose error grows this much in the last half of the longest wait
 RESPONSE_RTOL = 1e-3  # two responses agree if they differ by less than this fraction
 STEADY_GAIN_RTOL = 1e-2  # the same at steady state, where a slow pole magnifies any error
 
@@ -1555,9 +1575,19 @@ FIRST_RESPONSE_SAMPLES = 40  # an impulse response this long is tried first, and
 MAX_RESPONSE_SAMPLES = 640  # enough for an estimator that remembers 320 samples exactly
 MAX_SETTLING_SAMPLES = 40_000
 
+CAUSES_OF_BIAS = (
+    "It rests there. Its d may leak, it may lack the controller's model, or it may be biased on a "
+    "curved model, as an unscented filter is. If it has found another steady state, start it nearer"
+)
+CAUSES_OF_MOTION = "It keeps moving, so it may chatter, as with a switch, or its gain be too high"
+
 
 class Unidentified(NotApplicable, TypeError):
     """An estimator cannot be linearised from outside. `kind` says why."""
+
+
+class Runaway(Unidentified):
+    """An estimate was seen to diverge, under constant data."""
 
 
 class BlackBox:
@@ -1567,14 +1597,16 @@ class BlackBox:
     deviations from the steady state, divided by their scales. Every experiment is on a copy.
     """
 
-    def __init__(self, design: Design, estimator: Any, steady: SteadyState, p: Array) -> None:
+    def __init__(self, design: Design, estimator: Estimator, steady: SteadyState, p: Array) -> None:
         model, ranges = design.model, design.all_ranges
-        self.design, self.estimator, self.p = design, estimator, p
+        self.design, self.p = design, p
+        self.original = estimators.adapted(estimator, model)
+        self.original_progress = self.original.progress()
         self.linear = Linearisation(model, steady.x, steady.u, join(steady.d, p), ranges)
         scale = ranges.scale_at(join(steady.x, steady.u, steady.d))
         x_scale, u_scale, d_scale = np.split(scale, [model.nx, model.nx + model.nu])
 
-        first = estimators.adapted(_copy_of(estimator), model)._estimate(design.N, None, np.inf)
+        first = _copy_of(self.original).estimate(design.N, None, np.inf)
         self.rows = len(first.d)  # 1, or N + 2 if the estimator forecasts d
         self.steady_input = join(steady.u, steady.y)
         self.steady_output = join(steady.x, np.tile(steady.d, self.rows))
@@ -1591,14 +1623,14 @@ class BlackBox:
         only if the estimator's gain has settled too.
         """
         age = samples = FIRST_RESPONSE_SAMPLES
-        young = self.held(self.estimator, age)
+        young = self.held(self.original, age)
         while True:
             old = self.held(young, age)
             age *= 2
             is_last = age > MAX_SETTLING_SAMPLES
             if self.has_settled(young, old, is_last):
                 inputs, outputs = self.test_response(young, 2 * samples)
-                system = ho_kalman(self.impulse_responses(old, samples + 1))
+                system = self.realised(old, samples + 1)
                 if _agree(_simulated(system, inputs), outputs, RESPONSE_RTOL):
                     return self.unscaled(system)
                 samples = min(2 * samples, MAX_RESPONSE_SAMPLES)
@@ -1610,24 +1642,37 @@ class BlackBox:
                 )
             young = old
 
-    def output(self, estimator: Any, y: Array) -> Array:
+    def realised(self, estimator: Adapter, samples: int) -> StateSpace:
+        """A model of the impulse responses. Those at a second height show their rounding noise."""
+        responses = self.impulse_responses(estimator, samples, height=1)
+        others = self.impulse_responses(estimator, samples, height=SECOND_IMPULSE_RATIO)
+        return ho_kalman(responses, noise=responses - others)
+
+    def output(self, estimator: Adapter, y: Array) -> Array:
         """x and the rows of d that the controller would read now, with d(-1) moved to the end."""
         design = self.design
         now = None
         if design.current_measurement:
             now = estimators.CurrentMeasurement(self.steady_input[: design.model.nu], y, self.p)
-        x, d, _ = estimators.adapted(estimator, design.model)._estimate(design.N, now, np.inf)
+        x, d, _ = estimator.estimate(design.N, now, np.inf)
         return (join(x, np.roll(d, -1, axis=0).ravel()) - self.steady_output) / self.output_scale
 
-    def update(self, estimator: Any, u: Array, y: Array) -> None:
-        data = [u, y, self.p] if self.p.size else [u, y]
+    def update(self, estimator: Adapter, u: Array, y: Array) -> None:
+        """Update a copy, and stop everything if that has moved the original."""
         try:
-            estimator.update(*map(np.copy, data))
+            estimator.update(u, y, self.p)
         except Exception as error:
             detail = f"a copy that is given u = {u} and y = {y} raises {error!r}"
             raise Unidentified("estimator fails", detail) from error
+        finally:
+            if self.original.progress() != self.original_progress:
+                raise ValueError(
+                    "The estimator shares state with its copies, so the analysis has stopped. One "
+                    f"false sample, u = {u} and y = {y}, has reached the original and moved its "
+                    "estimate. Keep all of its state in attributes of the object."
+                )
 
-    def held(self, estimator: Any, samples: int) -> Any:
+    def held(self, estimator: Adapter, samples: int) -> Adapter:
         """A copy that has been given the steady (u, y) for this many samples."""
         estimator = _copy_of(estimator)
         u, y = np.split(self.steady_input, [self.design.model.nu])
@@ -1635,7 +1680,7 @@ class BlackBox:
             self.update(estimator, u, y)
         return estimator
 
-    def response(self, estimator: Any, inputs: Array) -> Array:
+    def response(self, estimator: Adapter, inputs: Array) -> Array:
         """A copy's output at each sample, for inputs in units of IMPULSE_HEIGHT."""
         estimator, nu = _copy_of(estimator), self.design.model.nu
         outputs = []
@@ -1644,15 +1689,15 @@ class BlackBox:
             self.update(estimator, uy[:nu], uy[nu:])
         return np.array(outputs) / IMPULSE_HEIGHT
 
-    def impulse_responses(self, estimator: Any, samples: int) -> Array:
+    def impulse_responses(self, estimator: Adapter, samples: int, height: float) -> Array:
         """The Markov parameters, (samples, outputs, inputs), by central differences."""
         columns = []
-        for entry in np.eye(self.input_scale.size):
+        for entry in height * np.eye(self.input_scale.size):
             impulse = np.outer(np.arange(samples) == 0, entry)
             columns.append(self.response(estimator, impulse) - self.response(estimator, -impulse))
-        return np.stack(columns, axis=-1) / 2
+        return np.stack(columns, axis=-1) / (2 * height)
 
-    def test_response(self, estimator: Any, samples: int) -> tuple[Array, Array]:
+    def test_response(self, estimator: Adapter, samples: int) -> tuple[Array, Array]:
         """Random inputs, and the outputs that they cause. Raises if that relation is not linear."""
         inputs = np.random.default_rng(0).uniform(-0.5, 1, (samples, self.input_scale.size))
         unforced = self.response(estimator, 0 * inputs)
@@ -1667,7 +1712,7 @@ class BlackBox:
             )
         return inputs, outputs
 
-    def has_settled(self, young: Any, old: Any, is_last: bool) -> bool:
+    def has_settled(self, young: Adapter, old: Adapter, is_last: bool) -> bool:
         """Whether both copies estimate the steady state. Raises if it is clear that none will."""
         y = self.steady_input[self.design.model.nu :]
         before, after = (np.abs(self.output(copy, y)).max() for copy in (young, old))
@@ -1681,16 +1726,19 @@ class BlackBox:
         if after < (1 - RESPONSE_RTOL) * before:
             detail = f"it is still {after:.2g} scales away after {MAX_SETTLING_SAMPLES} samples"
             raise Unidentified("estimator too slow", detail)
-        raise Unidentified(
-            "estimator does not settle",
-            f"under the u and y of the matching steady state, its estimate ends {after:.2g} scales "
-            "away. Check that it has the controller's model, and start it nearer",
-        )
+        seen = f"under the matching steady state's u and y, it ends {after:.2g} scales away"
+        if not after < RUNAWAY_SCALES or (is_last and after > RUNAWAY_GROWTH * before):
+            remedy = "It runs away: lower its gain, or check that gain's sign"
+            raise Runaway("estimator does not settle", f"{seen}. {remedy}")
+        next_sample = self.output(self.held(old, 1), y)
+        has_stopped = np.abs(next_sample - self.output(old, y)).max() < RESPONSE_RTOL * after
+        causes = CAUSES_OF_BIAS if has_stopped else CAUSES_OF_MOTION
+        raise Unidentified("estimator does not settle", f"{seen}. {causes}")
 
-    def require_deterministic(self, estimator: Any) -> None:
+    def require_deterministic(self, estimator: Adapter) -> None:
         """Two copies must respond alike. Each would have a copy of any generator of its own."""
-        parts: dict[int, Any] = {}
-        deepcopy(estimator, parts)
+        parts = {id(shared): shared for shared in estimator.constants()}
+        deepcopy(estimator.estimator, parts)  # this lists each of its parts
         generators = (np.random.Generator, np.random.RandomState, random.Random)
         still = np.zeros((FIRST_RESPONSE_SAMPLES, self.input_scale.size))
         first, second = (self.response(estimator, still) for _ in range(2))
@@ -1718,6 +1766,12 @@ class BlackBox:
             expected = np.linalg.solve(linear.M2, join(by_u, by_y)) * to_scaled
             gain = (C @ np.linalg.solve(np.eye(len(A)) - A, B) + D)[:n] * to_scaled
             if not _agree(gain, expected, STEADY_GAIN_RTOL):
+                if SLOW_POLE < radius(A):
+                    detail = (
+                        f"with a pole near {radius(A):.3f}, it is not clear whether its estimate "
+                        "settles on the model's steady state"
+                    )
+                    raise Unidentified("estimator too slow", detail)
                 raise Unidentified(
                     "estimator does not settle",
                     "under a slightly different steady u and y, its estimate is not the model's "
@@ -1744,23 +1798,15 @@ class BlackBox:
         return np.roll(np.eye(self.rows * nd), -nd, axis=0)
 
 
-def _copy_of(estimator: Any) -> Any:
-    """A copy that shares nothing with the estimator, not even an array that its class holds."""
+def _copy_of(estimator: Adapter) -> Adapter:
     try:
-        copy = deepcopy(estimator)
-        for name in dir(type(estimator)):
-            value = getattr(type(estimator), name, None)
-            is_mutable = isinstance(value, np.ndarray | list | dict | deque) and name[:2] != "__"
-            if is_mutable and getattr(copy, name) is value:
-                setattr(copy, name, deepcopy(value))
-        if copy.update is estimator.update:
-            raise TypeError("its update is a plain function, which a copy would share")
-    except Exception as error:
+        return replace(estimator, estimator=estimator.independent_copy())
+    except estimators.CannotCopy as error:
         raise Unidentified(
             "estimator cannot be copied",
-            f"{error}. Make it a class with update as a method, that copy.deepcopy can copy",
+            f"{error}. Make it a class with update as a method, that copy.deepcopy can copy. If it "
+            "only adds logging to a filter, analyse the plain filter",
         ) from error
-    return copy
 
 
 def _simulated(system: StateSpace, inputs: Array) -> Array:

@@ -11,6 +11,7 @@ not "ok". Sections, assumptions, lemmas and theorems are those of Kuntz and Rawl
 
 import ast
 import csv
+import ctypes
 import dataclasses
 import decimal
 import doctest
@@ -435,7 +436,7 @@ def test_an_ekf_correction_equals_least_squares_within_the_bounds(seed):
     case = BoundedEstimation.random(seed)
     ekf = EKF(case.model, x0=0, **case.covariances)
     now = estimators.CurrentMeasurement(u=[0], y=case.y[0], p=case.inputs[0, 1:])
-    x, (d,), _ = ekf._estimate(1, now, INF)
+    x, (d,), _ = estimators.adapted(ekf, case.model).estimate(1, now, INF)
     assert_allclose(np.r_[x, d], case.best_states(measured=1, transitions=0)[0], atol=1e-6)
 
 
@@ -1830,10 +1831,9 @@ def test_the_printed_tuning_pasted_into_the_constructors_is_the_same_controller(
     assert np.abs(np.diff(ours, axis=0)).max() == pytest.approx(0.4)
 
 
-def test_a_covariance_needs_a_new_estimator_which_removes_the_printed_margins():
+def test_a_new_covariance_or_estimator_removes_the_printed_margins():
     controller = OffsetFreeMPC.tuned(lag_model(), x0=0, u0=0, tolerance=0.1, noise=0.01)
-    with pytest.raises(TypeError, match="got Qd. For a covariance, assign a new"):
-        controller.retuned(Qd=1)
+    assert "peak sensitivity" not in str(controller.retuned(Qd=1))
     assert "peak sensitivity" in str(controller)
 
     controller.estimator = EKF(controller.model, x0=0, Qw=1, Qd=1, Rv=1)
@@ -7116,7 +7116,7 @@ def test_the_radius_with_a_luenberger_observer_equals_a_calculation_by_hand(seed
     assert spectral_radius(plant, controller, 1, []) == pytest.approx(expected, abs=1e-6)
     assert not observer.s.any()
 
-    poles_of_the_error = check(controller, [1]).conditions["estimator"]
+    poles_of_the_error = check(controller, [1], plant=plant).conditions["estimator"]
     assert poles_of_the_error.holds and poles_of_the_error.number == pytest.approx(max(poles), 1e-5)
 
 
@@ -7217,16 +7217,22 @@ class Dithered(Luenberger):
         super().update(u, y + self.rng.normal(0, 1e-3))
 
 
+class SlidingMode(Luenberger):
+    def update(self, u, y):
+        super().update(u, self.x + 0.1 * np.sign(y - self.x))
+
+
 UNIDENTIFIED = {
     "cannot be copied.*lock": locked_observer,
     "cannot be copied.*plain function": closure,
     "fails.*raises KeyError": lambda: Luenberger(read=lambda y: {}["next reading"]),
     "does not settle.*ends 1 scales away": lambda: FixedEstimator(0, 0),
     "does not settle.*ends .*e.\\d+ scales away": lambda: Luenberger([3, 1]),
-    "does not settle.*controller's model": lambda: Luenberger(leak=0.01),
+    "does not settle.*d may leak.*controller's model": lambda: Luenberger(leak=0.01),
     "too rough.*float32": lambda: Luenberger(read=np.float32),
     "too rough.*switch": lambda: Luenberger(read=lambda y: y + 0.5 * np.abs(y - 1)),
     "too slow.*scales away": lambda: Luenberger([0.5, 1e-4]),
+    "does not settle.*chatter": SlidingMode,
     "is random.*draws": Dithered,
     "is random.*shares": lambda: Luenberger(read=lambda y: y + np.random.normal(0, 1e-3)),
 }
@@ -7255,7 +7261,7 @@ def test_an_observer_that_starts_a_turn_away_is_identified_once_it_starts_nearer
 def test_check_finds_an_observers_gain_too_high_and_passes_a_lower_one():
     def assumption_6(L):
         controller = with_estimator(controller_of(lag_model()), Luenberger(L))
-        return check(controller, [0]).conditions["estimator"]
+        return check(controller, [0], plant=EXACT_LAG).conditions["estimator"]
 
     too_high = assumption_6([1.95, 0.4])
     assert too_high.holds is False and "lower its gain" in too_high.remedy
@@ -7294,8 +7300,128 @@ def test_a_map_and_a_margin_say_where_an_estimator_stops_being_identified():
     assert margin.high == pytest.approx(0.5, abs=1e-3) and "estimator" in margin.high_reason
 
 
-def test_the_analysis_leaves_alone_an_array_that_the_estimators_class_holds():
-    class InPlace(Luenberger):
+class SigmaPoints:
+    """The textbook unscented filter (Wan and van der Merwe), for any model with one input."""
+
+    def __init__(self, model, alpha, x0, Qw, Qd, Rv):
+        self.model, self.alpha, self.Rv = model, alpha, np.atleast_2d(Rv)
+        self.Q = np.diag(np.r_[np.ones(model.nx) * Qw, Qd])
+        self.s, self.P = np.r_[np.ones(model.nx) * x0, 0], self.Q
+
+    x = property(lambda self: self.s[:-1])
+    d = property(lambda self: self.s[-1:])
+
+    def transformed(self, function):
+        """The mean and covariance of the function's value, and its covariance with s."""
+        n = len(self.s)
+        spread = self.alpha * np.linalg.cholesky(n * self.P).T
+        points = self.s + np.vstack([np.zeros(n), spread, -spread])
+        weights = np.r_[1 - self.alpha**-2, np.full(2 * n, 0.5 / n / self.alpha**2)]
+        values = function(points[:, :-1], points[:, -1:])
+        mean = weights @ values
+        weights[0] += 3 - self.alpha**2
+        weighted = weights[:, None] * (values - mean)
+        return mean, (values - mean).T @ weighted, (points - self.s).T @ weighted
+
+    def update(self, u, y):
+        y_hat, P_y, P_sy = self.transformed(lambda x, d: self.model.output(x, u, d))
+        L = P_sy @ np.linalg.inv(P_y + self.Rv)
+        self.s, self.P = self.s + L @ (y - y_hat), self.P - L @ P_sy.T
+        self.s, P, _ = self.transformed(lambda x, d: np.c_[self.model.step(x, u, d), d])
+        self.P = P + self.Q
+
+
+@pytest.mark.parametrize("alpha", sweep([1e-3, 1e-2]))
+def test_rounding_in_an_unscented_filter_is_not_taken_for_a_mode(alpha):
+    model, covariances = lag_model(), {"x0": 0, "Qw": 0.01, "Qd": 1, "Rv": 0.01}
+    unscented, kalman = (
+        spectral_radius(EXACT_LAG, OffsetFreeMPC(model, each, horizon=5, Q=1, R=0.1), 3, [])
+        for each in (SigmaPoints(model, alpha, **covariances), EKF(model, **covariances))
+    )
+    assert unscented == pytest.approx(kalman, abs=2e-3) and kalman == pytest.approx(0.7, abs=1e-3)
+
+
+def unscented_radius_error(seed):
+    """An unscented filter's radius minus the Kalman filter's, or None if it is refused."""
+    rng = np.random.default_rng(seed)
+    nx = rng.integers(1, 4)
+    x_unit, (u_unit, y_unit) = 10 ** rng.uniform(-4, 4, nx), 10 ** rng.uniform(-4, 4, 2)
+    poles = rng.uniform(0.4, 0.97, nx)
+    A = (np.diag(poles) + np.diag(1 - poles[1:], -1)) * x_unit[:, None] / x_unit
+    B, C = np.eye(nx, 1) * (1 - poles[0]) * x_unit[0] / u_unit, np.eye(nx)[-1:] * y_unit / x_unit
+    model = Model.from_matrices(A, B, C, u_bounds=(-5 * u_unit, 5 * u_unit))
+    model = model.with_disturbances(inputs=[0])
+
+    Qw, Qd, Rv = 10 ** rng.uniform([-5, -3, -4], [-2, 0, -2])
+    settings = {"x0": 0, "Qw": Qw * x_unit**2, "Qd": Qd * u_unit**2, "Rv": Rv * y_unit**2}
+    gain, r_sp = rng.uniform(0.8, 1.3), rng.uniform(-3, 3) * y_unit
+    plant = Plant(lambda x, u, w: A @ x + gain * B @ u, lambda x, u, w: C @ x)
+
+    def radius(estimator):
+        controller = OffsetFreeMPC(model, estimator, horizon=5, Q=x_unit**-2, R=u_unit**-2)
+        return spectral_radius(plant, controller, r_sp, [])
+
+    exact = radius(EKF(model, **settings))
+    try:
+        return radius(SigmaPoints(model, 10 ** rng.uniform(-3, 0), **settings)) - exact
+    except stability.Unidentified:
+        return None
+
+
+@slow
+def test_unscented_filters_get_the_kalman_filters_radius_or_seldom_a_refusal():
+    errors = [unscented_radius_error(seed) for seed in range(30)]
+    found = [error for error in errors if error is not None]
+    assert len(found) >= 27 and np.abs(found).max() < 2e-3
+
+
+@slow
+def test_a_biased_filter_and_a_very_slow_one_are_refused_with_causes_that_fit():
+    model = lag_model(1, lambda x, u, d: lag(x, u, d) - 0.02 * x**2, vectorized=True)
+    biased = OffsetFreeMPC(model, SigmaPoints(model, 1, 0, 0.1, 1, 1), horizon=5)
+    with pytest.raises(ValueError, match="biased on a curved model"):
+        spectral_radius(EXACT_LAG, biased, 1, [])
+
+    kalman = EKF(lag_model(), x0=0, Qw=1, Qd=4e-4, Rv=1)
+    exact = spectral_radius(EXACT_LAG, with_estimator(controller_of(lag_model()), kalman), 0, [])
+    assert exact > 0.997
+    try:
+        hidden = with_estimator(controller_of(lag_model()), Hidden(kalman))
+        assert spectral_radius(EXACT_LAG, hidden, 0, []) == pytest.approx(exact, abs=1e-3)
+    except ValueError as refusal:
+        assert "too slow" in str(refusal)
+
+
+def test_an_observer_that_runs_away_fails_the_report():
+    controller = with_estimator(controller_of(lag_model()), Luenberger([-0.5, -0.4]))
+    report = check(controller, [1], plant=EXACT_LAG)
+    assert report.conditions["estimator"].holds is False and not report
+    assert "runs away" in report.conditions["estimator"].remedy
+
+
+# One interface for every kind of estimator =======================================================
+
+
+def plain_ekf(kind=EKF):
+    return kind(lag_model(), x0=0, Qw=0.01, Qd=1, Rv=0.01)
+
+
+class Smoothing(EKF):
+    """A subclass that filters d, in an array that it changes in place."""
+
+    def __init__(self, *args, **options):
+        super().__init__(*args, **options)
+        self.smooth = np.zeros(1)
+
+    d = property(lambda self: self.smooth.copy())
+
+    def update(self, u, y):
+        super().update(u, y)
+        self.smooth += 0.5 * (super().d - self.smooth)
+
+
+def with_an_array_in_its_class():
+    class InClass(Luenberger):
         s, L = np.zeros(2), np.array([0.5, 0.4])
 
         def __init__(self):
@@ -7304,11 +7430,228 @@ def test_the_analysis_leaves_alone_an_array_that_the_estimators_class_holds():
         def update(self, u, y):
             self.s[:] = np.r_[lag(self.x, u, self.d), self.d] + self.L * (y - self.x)
 
-    ours, theirs = (
-        with_estimator(controller_of(lag_model()), e) for e in (InPlace(), Luenberger())
-    )
-    assert spectral_radius(WRONG_LAG, ours, 1, []) == spectral_radius(WRONG_LAG, theirs, 1, [])
-    assert not InPlace.s.any()
+    return InClass()
+
+
+def with_a_filter_in_its_class():
+    return type("InClass", (Hidden,), {"inner": plain_ekf(), "__init__": lambda self: None})()
+
+
+def with_a_closure_for_update():
+    estimator = Luenberger()
+    estimator.update = lambda u, y: Luenberger.update(estimator, u, y)
+    return estimator
+
+
+def with_a_closure_behind_update():
+    class Indirect(Luenberger):
+        def __init__(self):
+            super().__init__()
+            self.advance = lambda u, y: Luenberger.update(self, u, y)
+
+        def update(self, u, y):
+            self.advance(u, y)
+
+    return Indirect()
+
+
+def with_a_pointer():
+    estimator = Luenberger()
+    estimator.pointer = ctypes.pointer(ctypes.c_double())
+    return estimator
+
+
+def with_a_log_file():
+    estimator = plain_ekf(Overriding)
+    estimator.log = sys.__stderr__
+    return estimator
+
+
+COPYABLE = {
+    "ekf": plain_ekf,
+    "array in class": with_an_array_in_its_class,
+    "subclass": lambda: plain_ekf(Smoothing),
+    "mhe": lambda: plain_ekf(MHE_3),
+    "wrapper": lambda: Hidden(plain_ekf()),
+    "filter in class": with_a_filter_in_its_class,
+}
+NOT_COPYABLE = {
+    "closure": with_a_closure_for_update,
+    "hidden closure": with_a_closure_behind_update,
+    "lock": locked_observer,
+    "pointer": with_a_pointer,
+    "log": with_a_log_file,
+}
+
+
+@pytest.mark.parametrize("kind", [*sweep(COPYABLE, quick=2), *sweep(NOT_COPYABLE)])
+def test_every_kind_of_estimator_is_obeyed_copied_and_left_alone_by_the_analysis(kind):
+    estimator = (COPYABLE | NOT_COPYABLE)[kind]()
+    model = lag_model()
+    controller = OffsetFreeMPC(model, estimator, horizon=5, Q=1, R=0.1)
+
+    def estimate():
+        return np.r_[estimator.x, estimator.d]
+
+    def run(controller):
+        return simulate(WRONG_LAG, controller, x0=0, steps=70, setpoint=3)
+
+    # The loop uses the estimate that the user reads.
+    controller.observe(1, 2)
+    move, before = controller.control(3), estimate()
+    assert_array_equal(np.r_[move.x_hat, move.d_hat], before)
+    assert_allclose(move.target.u, controller.solve_target(3).u)
+
+    # Neither reading nor an analysis changes the next move.
+    model.u_bounds = (-50, 50)
+    assert "u_bounds" in str(controller) and controller.horizon == 5
+    assert check(controller, [3])
+    if kind in COPYABLE:
+        assert spectral_radius(WRONG_LAG, controller, 3, []) < 1
+    else:
+        with pytest.raises(ValueError, match="cannot be copied.*analyse the plain filter"):
+            spectral_radius(WRONG_LAG, controller, 3, [])
+    assert_allclose(controller.control(3).u, move.u, 1e-6)
+
+    # A copy gets feedback. It leaves the original alone, unless it was handed the same object.
+    copied = controller.retuned()
+    first = run(copied)
+    assert first.y[-1] == pytest.approx(3, abs=0.01)
+    assert (copied.estimator is estimator) == (kind in NOT_COPYABLE)
+    if kind in COPYABLE:
+        assert_array_equal(estimate(), before)
+        assert_array_equal(run(controller.retuned()).u, first.u)
+
+
+def test_a_subclass_that_overrides_d_is_refused_where_the_controller_would_bypass_it():
+    class NoIntegralAction(EKF):
+        d = property(lambda self: np.zeros(1))
+
+    controller = controller_of(lag_model(), estimator=NoIntegralAction)
+    controller.observe(0, 5)
+    controller.observe(0, 5)
+    assert controller.control(1).target.u == pytest.approx(1)
+    with pytest.raises(TypeError, match="current_measurement=True.*NoIntegralAction"):
+        controller.retuned(current_measurement=True)
+    with pytest.raises(TypeError, match="must override that too"):
+        controller.estimator = NoIntegralAction(lag_model(), x0=0, ramp=True)
+
+
+def test_check_updates_no_users_estimator_without_a_plant_and_stops_once_the_original_moves():
+    inner, updates = plain_ekf(), []
+
+    class Shared:
+        x = property(lambda self: inner.x)
+        d = property(lambda self: inner.d)
+
+        def update(self, u, y):
+            updates.append(y)
+            inner.update(u, y)
+
+    controller = with_estimator(controller_of(lag_model()), Shared())
+    report = check(controller, [3])
+    assert report and "Not checked: Assumption 6" in str(report) and not updates
+    with pytest.raises(ValueError, match="shares state with its copies.*has stopped"):
+        check(controller, [2, 3], plant=WRONG_LAG)
+    assert len(updates) == 1
+
+
+def test_reading_a_controller_copies_no_estimator():
+    class NeverCopied(Luenberger):
+        def __deepcopy__(self, memo):
+            pytest.fail("The estimator was copied.")
+
+    controller = OffsetFreeMPC(model := lag_model(), NeverCopied(), horizon=3)
+    model.u_bounds = (0, 2)
+    assert controller.R == pytest.approx(1 / 2**2) and not controller.solve_target(3).reachable
+
+
+def test_a_loop_that_updates_our_estimator_itself_may_rest_without_a_warning():
+    controller = controller_of(lag_model(), horizon=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for _ in range(30):
+            controller.estimator.update(controller.control(0).u, 0)
+    assert not controller.estimator.x.any()
+
+
+@slow
+def test_a_users_estimate_that_stays_just_inside_its_bound_is_stuck_on_it():
+    class InteriorPoint(Luenberger):
+        def update(self, u, y):
+            super().update(u, y)
+            self.s[1] = min(self.s[1], 0.1 - 1e-8)
+
+    controller = with_estimator(controller_of(lag_model(d_bounds=(-0.1, 0.1))), InteriorPoint())
+    _, _, moves = drive(controller, lambda k, x, u: lag(x, u, 1), 0, 80, 1)
+    assert any("stuck on its bound" in alert for alert in moves[-1].alerts)
+
+
+def test_an_estimate_that_has_left_its_bound_is_not_stuck_although_a_sensor_is_dead():
+    model = lag_model(2, x_bounds=(0, 10))
+    scales = controller_of(model)._scales
+    monitor, zeros = _running.LoopMonitor(model), np.zeros(2)
+
+    def record(level, pushed):
+        estimate = np.array([level, 1.0]), zeros, np.array([pushed, False, False, False])
+        y = np.array([level, NAN])
+        seen = _running.Observation(None, zeros, y, y, zeros[:0], *estimate, zeros)
+        monitor.record(model, scales, seen)
+        return monitor.pushed_for[0]
+
+    assert [record(0, True), record(0, True), record(0, False), record(5, False)] == [1, 2, 2, 0]
+
+
+@pytest.mark.parametrize("kind", [EKF, MHE_3, MHE_PRIOR], ids=["ekf", "mhe", "prior"])
+def test_retuned_changes_an_estimators_tuning_and_keeps_all_else(kind):
+    def controller(**tuning):
+        settings = {"x0": 0.5, "Qw": 0.1, "Qd": 1, "Rv": 0.1, "wild": 0.3} | tuning
+        return OffsetFreeMPC(lag_model(), kind(lag_model(), **settings), horizon=3)
+
+    old = controller()
+    for y in (0.5, 0.6, 0.65):
+        old.observe(1, y)
+    new = old.retuned(Qd=4, Rv=0.5)
+    assert (old.estimator.Qd, new.estimator.Qd, new.estimator.wild) == (1, 4, 0.3)
+    assert_array_equal(new.estimator.P0, old.estimator.P0)
+    assert_array_equal([new.estimator.x, new.estimator.d], [old.estimator.x, old.estimator.d])
+    with pytest.raises(ValueError, match="Rv must be positive"):
+        old.retuned(Rv=0)
+
+    new.observe(1, 0.9)
+    if kind is MHE_3:  # without a prior, the estimate depends on the window's data alone
+        expected = controller(Qd=4, Rv=0.5, wild=None).estimator
+        for y in (0.5, 0.6, 0.65, 0.9):
+            expected.update(1, y)
+        assert new.estimator.d == pytest.approx(expected.d, 1e-6)
+    if kind is EKF:
+        estimate = {"x0": old.estimator.x, "d0": old.estimator.d, "P0": old.estimator.P}
+        expected = controller(Qd=4, Rv=0.5, **estimate).estimator
+        expected.update(1, 0.9)
+        assert_allclose(new.estimator.P, expected.P)
+
+    trusting = new.retuned(wild=None)
+    for each in (new, trusting):
+        each.observe(1, 50)
+    assert new.estimator.skipped and not trusting.estimator.skipped
+
+
+@pytest.mark.parametrize("kind", [EKF, MHE])
+def test_each_setting_of_an_estimator_can_be_read_and_given_back(kind):
+    given = {"x0": 1, "d0": 0.5, "ramp": True, "periods": [9], "wild": 2}
+    old = kind(lag_model(), **given, **({"horizon": 3} if kind is MHE else {}))
+    names = list(inspect.signature(kind).parameters)[1:]
+    assert all(np.all(getattr(old, name) == np.array(value)) for name, value in given.items())
+    new = kind(lag_model(), **{name: getattr(old, name) for name in names})
+    for y in (1, 2, 90, 3):
+        old.update(0, y)
+        new.update(0, y)
+    assert_allclose([new.x, new.d], [old.x, old.d], 1e-9)
+
+
+def test_retuned_refuses_to_tune_a_users_estimator():
+    with pytest.raises(TypeError, match="To change Qd, the estimator must be an MHE or an EKF"):
+        with_estimator(controller_of(lag_model()), Luenberger()).retuned(Qd=1)
 
 
 # run_examples ====================================================================================

@@ -268,7 +268,7 @@ def control_times(controller: OffsetFreeMPC, r_sp: Any, steps: int, stuck: Any =
     From the third sample on, the first sensor reads `stuck`, if that is given. The first sample
     also checks the design, so it is left out.
     """
-    model, x = controller.model, controller.estimator.x
+    model, x = controller.model, np.array(controller.estimator.x)
     no_disturbance = np.zeros(model.nd)
     times: Times = defaultdict(list)
     for k in range(steps):
