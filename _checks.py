@@ -114,12 +114,21 @@ def as_horizon(value: object, nx: int, nu: int, soft_constraints: int) -> int:
 def as_floats(name: str, value: object) -> Array:
     """Copy the value into a float array. Raise ValueError unless it holds only real numbers."""
     try:
-        array = np.array(value)
+        array = np.array(_unmasked(value))
     except ValueError:  # a ragged list
         array = np.array(None)
     if array.dtype.kind not in "fiu":
         raise ValueError(f"{name} must be real numbers in a regular array; got {value!r}.")
     return array.astype(float, copy=False)
+
+
+def _unmasked(value: object) -> object:
+    """The value, with NaN for each masked entry. `np.array` would drop the mask."""
+    if isinstance(value, list | tuple):
+        return [_unmasked(entry) for entry in value]
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(float), np.nan)
+    return value
 
 
 def as_vector(
@@ -223,7 +232,7 @@ def as_preview(name: str, value: object, n: int) -> Array:
 
 
 def as_measurement(y: object, ny: int) -> Array:
-    """The measurement y, in which NaN marks a missing entry."""
+    """The measurement y, in which NaN or a mask marks a missing entry."""
     if any(entry is None for entry in np.array(y, dtype=object).ravel()):
         raise ValueError(f"y must be real numbers, with NaN for a missing measurement; got {y!r}.")
     return as_vector("y", y, ny, allow=np.nan)
@@ -313,28 +322,32 @@ def as_bounds(name: str, value: object, n: int) -> Box:
     low, high = as_sides(name, value)
     low = as_vector(f"{name}[0]", low, n, spread=True, allow=np.inf)
     high = as_vector(f"{name}[1]", high, n, spread=True, allow=np.inf)
-    in_pairs = n == 2 and _may_be_pairs(value)
+    if n == 2 and _may_mean_pairs(value, low, high):
+        (a, b), (c, d) = low.tolist(), high.tolist()
+        raise ValueError(
+            f"{name} must be (all the lows, all the highs), not a pair for each variable as in "
+            f"SciPy; got {value!r}. For the ranges {a} to {b} and {c} to {d}, write ([{a}, {c}], "
+            f"[{b}, {d}]). For the lows {a} and {b}, write ([{a}, {b}], [{c}, {d}])."
+        )
     if np.any((low > high) | (low == np.inf) | (high == -np.inf)):
-        hint = f" {PAIRS_HINT}" if in_pairs else ""
-        raise ValueError(f"{name} must have low <= high; got low = {low}, high = {high}.{hint}")
-    if in_pairs and low[1] != high[0]:  # otherwise both readings agree
-        warn(f"{name}={value} is read as low = {low}, high = {high}. {PAIRS_HINT}")
+        raise ValueError(f"{name} must have low <= high; got low = {low}, high = {high}.")
     return Box(low, high)
 
 
-PAIRS_HINT = (
-    "Bounds are (all the lows, all the highs), not a pair for each variable as in SciPy. Write "
-    "them as a tuple of two lists: ([low1, low2], [high1, high2])."
-)
+def _may_mean_pairs(bounds: Any, low: Array, high: Array) -> bool:
+    """Whether bounds on two variables are likely to be SciPy's [(low1, high1), (low2, high2)].
 
-
-def _may_be_pairs(bounds: object) -> bool:
-    """Whether bounds have SciPy's form, [(low1, high1), (low2, high2)], and make sense in it."""
-    if not isinstance(bounds, list) or not all(
-        isinstance(b, tuple) and len(b) == 2 for b in bounds
-    ):
+    They must make sense as such, and be a list of tuples, or else leave a variable no room.
+    """
+    if bounds is None or any(np.shape(side) != (2,) for side in bounds):
         return False
-    return all(low is None or high is None or low <= high for low, high in bounds)
+    has_tuples = all(isinstance(side, tuple) for side in bounds)
+    if isinstance(bounds, tuple) and not has_tuples:
+        return False  # a tuple of two lists, or of two arrays, is always lows and highs
+    makes_sense = all(first is None or last is None or first <= last for first, last in bounds)
+    readings_differ = low[1] != high[0]
+    is_list_of_tuples = isinstance(bounds, list) and has_tuples
+    return bool(makes_sense and readings_differ and (is_list_of_tuples or np.any(low >= high)))
 
 
 def as_sides(name: str, value: object) -> tuple[Array, Array]:
@@ -471,6 +484,18 @@ def as_instance(name: str, value: object, kind: type) -> None:
         raise TypeError(f"{name} must be of type {kind.__name__}; got {type(value).__name__}.")
 
 
+def require_assignable(
+    owner: object, name: str, ours: Collection[type], fixed: Collection[str], remedy: str
+) -> None:
+    """Refuse an assignment that would have no effect, once the constructor has run.
+
+    That is one to a `fixed` attribute, or to a new public name, unless the class is a user's own.
+    """
+    is_new = type(owner) in ours and not name.startswith("_") and not hasattr(type(owner), name)
+    if name in fixed or (is_new and name not in vars(owner)):
+        raise AttributeError(f"{type(owner).__name__}.{name} cannot be assigned. {remedy}")
+
+
 def require_among(
     name: str, given: Collection[str], allowed: Collection[str], remedy: str = ""
 ) -> None:
@@ -561,7 +586,7 @@ def call(name: str, function: Equations, shape: tuple[int, ...] | None, *args: A
         return np.full(shape or (), np.nan)
 
     try:
-        values = np.array(result)
+        values = np.array(_unmasked(result))
         if values.shape == shape and values.dtype == float:
             return values
     except ValueError:  # a ragged list, such as [x[1], u - x[0]] or [x[1], 0]

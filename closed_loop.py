@@ -16,13 +16,15 @@ from __future__ import annotations
 import csv
 import io
 import os
+import shutil
 import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -30,7 +32,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from _checks import MAX_STEPS, as_count, as_floats, as_instance, as_positives, as_vector, warn
 from _numerics import Array, CaughtErrors, Mask, Result, join, overshoot
-from ofmpc import Design, Move, OffsetFreeMPC, describe
+from ofmpc import Description, Design, Move, OffsetFreeMPC, describe
 from plants import (
     Model,
     Plant,
@@ -38,6 +40,7 @@ from plants import (
     measured_reference,
     needs_more_substeps,
     plant_functions,
+    require_same_sample_time,
 )
 
 if TYPE_CHECKING:
@@ -105,13 +108,14 @@ def simulate(
     Raises
     ------
     ValueError, TypeError
-        If an argument is invalid, or the plant's functions return the wrong shape.
+        If an argument is invalid, the plant's functions return the wrong shape, or the plant and
+        the model have different sample times.
 
     Warns
     -----
     UserWarning
         Once for the whole run, if it ends early, or any sample has an alert or a status other than
-        "ok". Also if the plant and the model have different sample times.
+        "ok".
 
     Notes
     -----
@@ -146,7 +150,7 @@ def simulate(
     w = _as_signal("disturbance", () if disturbance is None else disturbance, steps, None)
     p = _as_measured(measured, model, steps, ahead)
     v = _sensor_noise(noise, seed, steps, model.ny)
-    _compare_sample_times(model, plant)
+    require_same_sample_time(model, plant)
     caught = CaughtErrors()  # what the plant raises, if that counts as NaN
     f_P, h_P = map(caught.watching, plant_functions(plant, x.size, model.ny))
 
@@ -190,9 +194,9 @@ def simulate(
             show_progress(k + 1)
             x = f_P(x, u, w[k])
 
-        run = _as_run(samples, design, r_sp=r_sp, w=w, p=p, nx=x.size, dt=plant.dt or model.dt)
+        dt = plant.dt or model.dt
+        run = _as_run(samples, description, r_sp=r_sp, w=w, p=p, nx=x.size, dt=dt)
 
-    run = replace(run, _samples_before=description.samples)
     _warn_of_problems(run, steps, plant, caught)
     return run
 
@@ -260,13 +264,13 @@ class Run(Result):
     stage_cost: Array
     status: tuple[str, ...]
     names: dict[str, list[str]]
-    alerts: tuple[tuple[str, ...], ...] = ()
-    r_clean: Array = field(default_factory=partial(np.empty, 0))
-    y_clean: Array = field(default_factory=partial(np.empty, 0))
-    seconds: Array = field(default_factory=partial(np.empty, 0))
-    dt: float | None = None
-    _limits: _Limits = field(default_factory=lambda: _Limits())
-    _samples_before: int = 0  # how many the controller had observed when the run began
+    alerts: tuple[tuple[str, ...], ...]
+    r_clean: Array
+    y_clean: Array
+    seconds: Array
+    dt: float | None
+    _limits: _Limits
+    _samples_before: int  # how many the controller had observed when the run began
 
     def __repr__(self) -> str:
         return _summary(self)
@@ -285,7 +289,7 @@ class Run(Result):
         Parameters
         ----------
         path : str or path-like
-            The file to write. An existing one is overwritten.
+            The file to write. An existing one is replaced once the new one is whole.
         extra : sequence of str, default ()
             Columns to append: any of "w", "r_clean", "y_clean", "cost", "stage_cost", "seconds"
             and "alerts". A cell of alerts that a spreadsheet would read as a formula is prefixed
@@ -300,7 +304,7 @@ class Run(Result):
         for name in CSV_COLUMNS + _as_choice("extra", extra, CSV_EXTRAS):
             columns |= _csv_columns(self, name)
 
-        with open(path, "w", newline="", encoding="utf-8") as file:
+        with written_whole(path) as part, open(part, "w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(columns.keys())
             writer.writerows(zip(*columns.values(), strict=True))
@@ -342,8 +346,29 @@ class Run(Result):
         _draw_run(figure, self, shown)
         vars(figure)["_repr_png_"] = partial(_as_png, figure)  # which a notebook calls to show it
         if path is not None:
-            figure.savefig(path, dpi=120)
+            path = Path(path)
+            if not path.suffix:
+                path = path.with_suffix(".png")
+            with written_whole(path) as part:
+                figure.savefig(part, dpi=120, format=path.suffix[1:])
         return figure
+
+
+@contextmanager
+def written_whole(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Gives a temporary path to write to. The file takes its name only once it is complete."""
+    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
+        yield Path(path)
+        return
+    target = Path(path).resolve()  # so that a link stays a link
+    temporary = target.with_name(f"{target.name}.{os.getpid()}.part")
+    try:
+        yield temporary
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
 
 
 def _as_png(figure: Figure) -> bytes:
@@ -423,7 +448,7 @@ class _Sample(NamedTuple):
 
 def _as_run(
     samples: list[_Sample],
-    design: Design,
+    before: Description,
     *,
     r_sp: Array,
     w: Array,
@@ -432,6 +457,7 @@ def _as_run(
     dt: float | None,
 ) -> Run:
     """Assemble the samples into a `Run`, and cut the signals to match. `nx` is the plant's."""
+    design = before.design
     model = design.model
     count = len(samples)
 
@@ -458,6 +484,8 @@ def _as_run(
         y_clean=as_array([sample.y_clean for sample in samples], model.ny),
         seconds=np.array([sample.seconds for sample in samples], dtype=float),
         dt=dt,
+        _limits=_Limits(),
+        _samples_before=before.samples,
     )
     return replace(run, _limits=_find_limits(design, run))
 
@@ -562,14 +590,8 @@ def _sensor_noise(noise: ArrayLike, seed: int, steps: int, ny: int) -> Array:
 
 # Warnings and progress ---------------------------------------------------------------------------
 
-SAMPLE_TIME_RTOL = 1e-9  # sample times this close differ only by rounding, as 0.3 / 3 and 0.1 do
 PROGRESS_DELAY = 2  # seconds before the progress line appears, so that a short run prints nothing
 PROGRESS_INTERVAL = 0.2  # seconds between updates of the progress line, so that it stays legible
-
-
-def _compare_sample_times(model: Model, plant: Plant) -> None:
-    if model.dt and plant.dt and abs(model.dt / plant.dt - 1) > SAMPLE_TIME_RTOL:
-        warn(f"The model has dt = {model.dt} and the plant dt = {plant.dt}. Give both the same.")
 
 
 @contextmanager
@@ -675,7 +697,7 @@ def _summary(run: Run) -> str:
         return "A run of 0 samples."
     lines = [f"A run of {len(run.status)} samples.", *_history(run)]
 
-    r = run.r_clean if run.r_clean.shape == run.r.shape else run.r
+    r = run.r_clean
     tolerances = np.broadcast_to(run._limits.tolerance, r.shape[1])
     for i, name in enumerate(run.names["r"]):
         lines.append(f"{name}: {_reference_summary(r[:, i], run.r_sp[:, i], tolerances[i])}")
@@ -815,8 +837,7 @@ def _same_variable(run: Run, group: str, i: int) -> list[Variable]:
         outputs = equal_columns(run.r[:, i], run.y)
         return [same for j in outputs for same in [("y", j), *_same_variable(run, "y", j)]]
     if group == "y" and run.x.shape == run.x_hat.shape:
-        y = run.y_clean if run.y_clean.shape == run.y.shape else run.y
-        return [("x", j) for j in equal_columns(y[:, i], run.x)]
+        return [("x", j) for j in equal_columns(run.y_clean[:, i], run.x)]
     return []
 
 
@@ -949,8 +970,7 @@ def _curves(run: Run, group: str) -> dict[str, Array]:
 
     curves = {"measured": run.r if group == "r" else run.y}
     clean = run.r_clean if group == "r" else run.y_clean
-    recorded = clean.ndim == 2  # a Run that was built by hand may lack the noise-free signals
-    if recorded and not np.array_equal(run.y, run.y_clean, equal_nan=True):
+    if not np.array_equal(run.y, run.y_clean, equal_nan=True):
         curves["before noise"] = clean
     if group == "r":
         curves["setpoint"] = run.r_sp

@@ -62,6 +62,7 @@ from plants import (
     DisturbanceDynamics,
     Model,
     delayed_inputs,
+    mark_in_use,
     substeps_near,
     substeps_of,
     with_substeps,
@@ -292,7 +293,7 @@ class _MovingHorizon(NamedTuple):
         jump = np.abs(states[-1] - warm_start[-1]) / self.noisy.ranges.scale
         if np.any(jump[self.noisy.model.nx :] > MIN_DISTURBANCE_JUMP):
             # Beyond the paper: d may have jumped to a mirror image, as -d is in a force of d^2.
-            escaped = _escape_symmetric_minimum(window, warm_start, states, self.m0, deadline)
+            escaped = _escape_symmetric_minimum(window, states, self.m0, deadline)
             return escaped or (states, status)
         return states, status
 
@@ -495,6 +496,7 @@ class BuiltInEstimator:
         if isinstance(self, MHE):
             self._readable["state_only"] = bool(settings.state_only)
         self._settings = deepcopy(settings)
+        mark_in_use(model)
 
     @property
     def x(self) -> Array:
@@ -542,7 +544,7 @@ class BuiltInEstimator:
         u : (nu,) array_like
             The input that was applied at sample k.
         y : (ny,) array_like
-            The measurement at sample k, with NaN for each missing entry.
+            The measurement at sample k, with NaN or a mask for each missing entry.
         p : (n_p,) array_like, optional
             The measured disturbances at sample k. Required if the model has any.
 
@@ -637,14 +639,15 @@ class BuiltInEstimator:
         return [*super().__dir__(), *self._readable]
 
     def __setattr__(self, name: str, value: object) -> None:
-        fixed = name == "model" or (name != "horizon" and name in EstimatorSettings.names())
-        fixed |= name in ("innovation", "skipped") and type(self) in (EKF, MHE)
-        if fixed and hasattr(self, "_settings"):
-            checks.warn(f"Assigning {name} does not change a running estimator. Build a new one.")
-        elif name == "horizon" and isinstance(self, MHE):
-            super().__setattr__(name, checks.as_count("horizon", value))
-        else:
-            super().__setattr__(name, value)
+        if name == "horizon" and isinstance(self, MHE):
+            value = checks.as_count("horizon", value)
+        elif hasattr(self, "_settings"):  # otherwise the constructor is running
+            # A subclass may have an attribute of its own by any name but that of a setting.
+            settings = set(EstimatorSettings.names()) & set(self._readable)
+            fixed = {"model", *settings - set(vars(self))}
+            remedy = "Use controller.retuned(...) for Qw, Qd, Rv or wild, or build a new estimator."
+            checks.require_assignable(self, name, [EKF, MHE], fixed, remedy)
+        super().__setattr__(name, value)
 
     def __str__(self) -> str:
         settings = replace(self._settings, horizon=getattr(self, "horizon", None))
@@ -1251,7 +1254,7 @@ MHE_COST_ATOL = 1e-6  # MHE costs this close are equal: a residual of 0.001 stan
 
 
 def _escape_symmetric_minimum(
-    window: Window, warm_start: Array, states: Array, m0: Array, deadline: float
+    window: Window, states: Array, m0: Array, deadline: float
 ) -> tuple[Array, str] | None:
     """If `states` is a symmetric local minimum, the original minimum and its status; or else None.
 

@@ -570,7 +570,6 @@ class Design:
     current_measurement: bool  # whether y(k) corrects the estimate before u(k); in Section 8, no
     tolerance: Array
     time_limit: float
-    fixed_bounds: tuple[Box, Box]  # the model's x_bounds and d_bounds, which must not change
 
     def c(self, x: Array, u: Array, d: Array) -> Array:
         """All the soft constraints: the paper's c(u, h(x, u, d)), and any limits on x."""
@@ -693,7 +692,7 @@ class OffsetFreeMPC:
     Attributes
     ----------
     model, estimator
-        As given. An assigned estimator is checked as it is here.
+        As given. Only `estimator` can be assigned, and is then checked as it is here.
     horizon, Q, R, S, u0, du_max, soft, u_sp, y_sp, Rs, Qs
         The values in force, with any default filled in. Weights are matrices, and `soft` is a
         tuple. Each is a read-only copy, which can be given to the constructor or to `retuned`.
@@ -758,7 +757,7 @@ class OffsetFreeMPC:
         u : (nu,) array_like
             The input that was really applied.
         y : (ny,) array_like
-            This sample's measurement. NaN marks a missing entry.
+            This sample's measurement. NaN, or a mask, marks a missing entry.
         p : (n_p,) array_like, default the last one given
             The measured disturbances. If the model has any, the estimator gets `update(u, y, p)`.
         """
@@ -935,13 +934,14 @@ class OffsetFreeMPC:
         self._substeps = plants.substeps_near(model, x, u, join(d, model.p0))
         _design.require_defined(self._sampled_model(), x, u, join(d, model.p0))
         self._preamble = _Preamble(deepcopy(model.u_bounds))
-        self._original: _OriginalModel | None = None
+        self._link: _BoundsLink | None = None  # None if `model` is the one that the user passed
         self._adopt(settings.copied())
         _check_estimator(self._design, self._start, estimator)
         _design.require_valid_dimensions(model)
         if model.nd < model.ny:
             checks.warn(_design.too_few_disturbances(model))
 
+        plants.mark_in_use(model)
         plants.share_substeps(model, self._substeps)
         self._adapted.join_controller(self._start.u)
         self._monitor = running.LoopMonitor(model)
@@ -1025,8 +1025,11 @@ class OffsetFreeMPC:
             model, x0, u0, tolerance, noise, speed=speed, setpoints=setpoints, options=options
         )
         choice = _tuning.tune(job)
-        estimator = estimators.EKF(choice.model, **choice.estimator.keywords(estimators.EKF))
-        controller = cls(choice.model, estimator, **choice.controller.keywords(OffsetFreeMPC))
+        own = plants.with_own_bounds(choice.model, model.u_bounds)
+        estimator = estimators.EKF(own, **choice.estimator.keywords(estimators.EKF))
+        controller = cls(own, estimator, **choice.controller.keywords(OffsetFreeMPC))
+        plants.mark_in_use(model)
+        controller._link = _BoundsLink.between(model, own)
         controller._preamble = _Preamble(deepcopy(model.u_bounds), choice.margins, choice.additions)
         controller._sensor_noise = choice.noise
         controller._memory.validated = True  # `_tuning.tune` has validated the design
@@ -1048,8 +1051,9 @@ class OffsetFreeMPC:
         Returns
         -------
         OffsetFreeMPC
-            It has its own copy of the model's bounds, and of the estimator. If no copy can be made
-            that shares no state, it gets the estimator itself, so use only one of the controllers.
+            It has its own copy of the model, and of the estimator. If no copy can be made that
+            shares no state, it gets the estimator itself, so use only one of the controllers.
+            Unless you give `u_bounds`, it still obeys those assigned to the model that you passed.
 
         Raises
         ------
@@ -1059,10 +1063,14 @@ class OffsetFreeMPC:
         allowed = {"u_bounds", *Settings.names(), *ESTIMATOR_TUNING} - {"u0"}
         checks.require_among("retuned", changes, allowed, "To change speed, call tuned again.")
         of_estimator = {name: changes.pop(name) for name in ESTIMATOR_TUNING if name in changes}
+        self._follow_users_bounds()
+        has_own_bounds = "u_bounds" in changes
         model = plants.with_own_bounds(self.model, changes.pop("u_bounds", self.model.u_bounds))
 
         new = self._with_settings(replace(self._settings, **changes).copied(), model)
-        new._original = self._original or _OriginalModel(self.model, deepcopy(self.model.u_bounds))
+        # Bounds of its own link it, and its copies, to a model that nobody else can reach.
+        users = self._link.users if self._link else self.model
+        new._link = _BoundsLink.between(copy(model) if has_own_bounds else users, model)
         new._preamble = self._preamble._replace(margins="")
         new._monitor = deepcopy(self._monitor)
         if "Q" in changes:
@@ -1163,11 +1171,14 @@ class OffsetFreeMPC:
         return [*super().__dir__(), *Settings.names()]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        fixed = name in ("N", "u_bounds", "model") or name in Settings.names()
-        is_built = hasattr(self, "_design")
-        if fixed and is_built:
-            checks.warn(f"Assigning {name} changes nothing. Use controller.retuned(...) instead.")
-            return
+        is_built = hasattr(self, "_memory")
+        if is_built:
+            remedy = (
+                "controller.retuned(...) returns a controller with new weights, limits or "
+                "covariances. Input bounds can also be assigned to controller.model.u_bounds."
+            )
+            fixed = ["model", "u_bounds", *Settings.names()]
+            checks.require_assignable(self, name, [OffsetFreeMPC], fixed, remedy)
         if name == "estimator" and is_built:
             _require_estimator(self.model, value)
             _check_estimator(self._design, self._start, value)
@@ -1195,12 +1206,6 @@ class OffsetFreeMPC:
         self._design = design
         self._settings = settings
 
-    def _as_of_now(self) -> OffsetFreeMPC:
-        """For reading: this controller, or a copy with any `u_bounds` assigned since `control`."""
-        if _same_bounds(self.model.u_bounds, self._design.u_bounds):
-            return self
-        return self._with_settings(self._settings, self.model)
-
     def _with_settings(self, settings: Settings, model: Model) -> OffsetFreeMPC:
         """A shallow copy with a new design. It shares the estimator and the monitor."""
         new = copy(self)
@@ -1208,19 +1213,6 @@ class OffsetFreeMPC:
         new._adopt(settings)
         new._memory = replace(self._memory, warm=self._memory.warm.for_a_new_design())
         return new
-
-    def _adopt_assigned_bounds(self) -> None:
-        """Obey any new `model.u_bounds`. Only `control` calls this, so reading changes nothing."""
-        _restore_state_bounds(self.model, self._design)
-        if self._original and self._original.has_new_bounds_unlike(self.model):
-            self._original = None
-            checks.warn(
-                "The original model's u_bounds have changed, but a controller from retuned() has "
-                "its own. To change those, assign controller.model.u_bounds."
-            )
-        if not _same_bounds(self.model.u_bounds, self._design.u_bounds):
-            self._adopt(self._settings)
-            self._memory.warm = self._memory.warm.for_a_new_design()
 
     def _with_auxiliary_setpoints(self, u_sp: ArrayLike | None, y_sp: ArrayLike | None) -> Design:
         design = self._design
@@ -1270,6 +1262,62 @@ class OffsetFreeMPC:
 
     def _cold_start(self) -> WarmStarts:
         return WarmStarts(self._memory.warm.start)
+
+    # Input bounds follow the user's model --------------------------------------------------------
+    #
+    # `tuned` and `retuned` give a controller its own copy of the model, so that bounds assigned to
+    # `controller.model` leave other controllers alone. Bounds assigned to the user's model are
+    # passed on to that copy. `control` then rebuilds the design for whatever bounds it has.
+
+    def _adopt_assigned_bounds(self) -> None:
+        """Obey any new `u_bounds`. Only `control` calls this, so reading changes no design."""
+        now = self._as_of_now()
+        vars(self).update(vars(now))
+
+    def _as_of_now(self) -> OffsetFreeMPC:
+        """This controller, or a shallow copy with any `u_bounds` assigned since `control`."""
+        self._follow_users_bounds()
+        if _same_bounds(self.model.u_bounds, self._design.u_bounds):
+            return self
+        return self._with_settings(self._settings, self.model)
+
+    def _follow_users_bounds(self) -> None:
+        """Pass on new bounds of the user's model, unless the copy's were assigned later."""
+        link = self._link
+        if link is not None and link.users_bounds_have_changed():
+            if not link.copy_was_assigned_later():
+                link.copy.u_bounds = link.users.u_bounds
+            self._link = _BoundsLink.between(link.users, link.copy)
+
+
+class _BoundsLink(NamedTuple):
+    """The user's model and a controller's copy of it, and their bounds when last compared."""
+
+    users: Model
+    copy: Model
+    users_bounds: Box  # these show an edit in place, which gets no new serial number
+    users_serial: int
+    copys_serial: int
+
+    @classmethod
+    def between(cls, users: Model, copy: Model) -> _BoundsLink:
+        serials = map(plants.u_bounds_serial, (users, copy))
+        return cls(users, copy, deepcopy(users.u_bounds), *serials)
+
+    def users_bounds_have_changed(self) -> bool:
+        is_assigned = plants.u_bounds_serial(self.users) != self.users_serial
+        return is_assigned or not _same_bounds(self.users.u_bounds, self.users_bounds)
+
+    def copy_was_assigned_later(self) -> bool:
+        users, copys = map(plants.u_bounds_serial, (self.users, self.copy))
+        return copys != self.copys_serial and copys > users != self.users_serial
+
+
+def _same_bounds(now: Box, before: Box) -> bool:
+    return all(map(np.array_equal, now, before))
+
+
+# The controller's result, and soft constraints ---------------------------------------------------
 
 
 @dataclass(frozen=True)
@@ -1352,6 +1400,11 @@ class SoftConstraint:
         self._on_states = False  # if true, c takes (u, x)
         self._weight = None if weight is None else checks.as_floats("weight", weight)
         self._backoff = checks.as_floats("backoff", backoff)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        remedy = "Build a new constraint, and give it to controller.retuned(soft=...)."
+        checks.require_assignable(self, name, [SoftConstraint], [], remedy)
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         what = f"{getattr(self._c, '__name__', 'c')} <= 0"
@@ -1552,17 +1605,6 @@ class _Preamble(NamedTuple):
     additions: Sequence[str] = ()  # what `tuned` added to the model, as code
 
 
-class _OriginalModel(NamedTuple):
-    """The model that `retuned` copied, and its input bounds at that time."""
-
-    model: Model
-    u_bounds: Box
-
-    def has_new_bounds_unlike(self, copied: Model) -> bool:
-        now = self.model.u_bounds
-        return not (_same_bounds(now, self.u_bounds) or _same_bounds(now, copied.u_bounds))
-
-
 def checked_design(model: Model, start: Start, settings: Settings) -> Design:
     """Check the settings and build the design. Scales and defaults are computed at `start`."""
     nx, nu, ny = model.nx, model.nu, model.ny
@@ -1611,7 +1653,6 @@ def checked_design(model: Model, start: Start, settings: Settings) -> Design:
         current_measurement=bool(settings.current_measurement),
         tolerance=checks.as_positives("tolerance", tolerance, model.nr, allow=np.inf),
         time_limit=checks.as_positives("time_limit", time_limit, 1, allow=np.inf)[0],
-        fixed_bounds=deepcopy((model.x_bounds, model.d_bounds)),
     )
     return replace(
         design, soft=[_with_default_weight(limit, design, join(d, model.p0)) for limit in soft]
@@ -1775,22 +1816,6 @@ def _validate(
         shortfalls = [_design.short_window(linear, described.window) for linear in linears]
         if all(shortfalls):
             checks.warn(shortfalls[0])
-
-
-def _same_bounds(now: object, before: Box) -> bool:
-    return isinstance(now, tuple) and all(map(np.array_equal, now, before))
-
-
-def _restore_state_bounds(model: Model, design: Design) -> None:
-    """The estimator relies on `x_bounds` and `d_bounds`, so a change to those is undone."""
-    x_bounds, d_bounds = design.fixed_bounds
-    if not (_same_bounds(model.x_bounds, x_bounds) and _same_bounds(model.d_bounds, d_bounds)):
-        model.x_bounds = deepcopy(x_bounds)
-        model.d_bounds = deepcopy(d_bounds)
-        checks.warn(
-            "x_bounds and d_bounds cannot change under a controller, so they were put back. Build "
-            "a new model for that; controller.retuned(...) changes the rest."
-        )
 
 
 # The internal interface for `_tuning`, `closed_loop` and `stability` -----------------------------

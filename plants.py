@@ -18,6 +18,7 @@ each sample, and transpose it, so that in the functions below x[0] is always the
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -293,6 +294,8 @@ def next_state_and_output(model: Model, p: Array, xud: Array) -> Array:
 
 # Part 2. The model and the plant =================================================================
 
+_SERIAL_NUMBERS = itertools.count()  # these tell which of two assignments of u_bounds came later
+
 
 class Model:
     """The controller's discrete-time model: x+ = f(x, u, d), y = h(x, u, d), r = g(u, y).
@@ -338,7 +341,7 @@ class Model:
         The numbers of states, inputs, integrating disturbances, outputs and references.
     u_bounds, x_bounds, d_bounds : (low, high)
         Pairs of (nu,), (nx,) and (nd,) arrays, with -inf or inf where there is no bound. Only
-        `u_bounds` may be changed once a controller uses the model.
+        these can be assigned, and only `u_bounds` once an estimator or a controller uses the model.
     p0 : (n_p,) ndarray
         The nominal measured disturbances; empty if there are none.
     vectorized : bool
@@ -429,6 +432,7 @@ class Model:
         self.nr = reference.size
         self.vectorized = batched and reference.vectorized
         self.names = _checked_names(self, {} if names is None else names)
+        self._in_use = False  # see `mark_in_use`
 
     def step(self, x: ArrayLike, u: ArrayLike, d: ArrayLike) -> Array:
         """The next state, f(x, u, d).
@@ -541,6 +545,17 @@ class Model:
             checks.as_samples("d", d, self.nd + self.p0.size),
         )
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if hasattr(self, "_in_use"):  # otherwise the constructor is running
+            fixed = {"nx", "nu", "nd", "ny", "nr", "p0", "vectorized", "names", "dt"}
+            if self._in_use:
+                fixed |= {"x_bounds", "d_bounds"}
+            remedy = "Build a new model with it, and a new estimator and controller on that."
+            checks.require_assignable(self, name, [Model], fixed, remedy)
+            if name in ("x_bounds", "d_bounds"):
+                value = checks.as_bounds(name, value, self.nx if name == "x_bounds" else self.nd)
+        super().__setattr__(name, value)
+
     @property
     def u_bounds(self) -> Box:
         """The input bounds (low, high). A controller obeys assigned ones from its next sample."""
@@ -549,6 +564,7 @@ class Model:
     @u_bounds.setter
     def u_bounds(self, bounds: object) -> None:
         self._u_bounds = checks.as_bounds("u_bounds", bounds, self.nu)
+        self._u_bounds_serial = next(_SERIAL_NUMBERS)
 
     @classmethod
     def from_ode(
@@ -741,8 +757,7 @@ class Model:
         # d @ to_y is what d adds to y, and d @ to_u is what it adds to u.
         to_y = np.vstack([np.eye(self.ny)[on_y], np.zeros((len(on_u), self.ny))])
         to_u = np.vstack([np.zeros((len(on_y), self.nu)), np.eye(self.nu)[on_u]])
-        model = self._wrapped(AddedDisturbances(to_u, to_y))
-        model.nd = len(on_y) + len(on_u)
+        model = self._wrapped(AddedDisturbances(to_u, to_y), nd=len(on_y) + len(on_u))
         model.d_bounds = checks.as_bounds("d_bounds", d_bounds, model.nd)
         labels = [self.names["y"][i] for i in on_y] + [self.names["u"][i] for i in on_u]
         model.names["d"] = [f"d on {label}" for label in labels]
@@ -774,8 +789,7 @@ class Model:
         """
         delays = checks.as_delays(samples, self.nu)
         delayed = np.repeat(range(self.nu), delays).tolist()
-        model = self._wrapped(DeadTime(delays))
-        model.nx = self.nx + len(delayed)
+        model = self._wrapped(DeadTime(delays), nx=self.nx + len(delayed))
         model._delayed_inputs = self._delayed_inputs + delayed
         low, high = self.x_bounds
         unbounded = checks.unbounded(len(delayed))
@@ -784,12 +798,15 @@ class Model:
             model.names["x"] += [f"{name}(k-{age})" for age in range(delay, 0, -1)]
         return model
 
-    def _wrapped(self, wrapper: Wrapper) -> Model:
+    def _wrapped(self, wrapper: Wrapper, **sizes: int) -> Model:
+        """A new model with this wrapper around f and h, and with new sizes."""
         model = copy(self)
+        editable = ("names", "p0", "x_bounds", "_u_bounds", "d_bounds")
+        copies = {name: deepcopy(getattr(self, name)) for name in editable}
+        vars(model).update(copies | sizes, _in_use=False)
         model._wrappers = (*self._wrappers, wrapper)
         model._batched_f = partial(wrapper.step, self._batched_f)
         model._batched_h = partial(wrapper.output, self._batched_h)
-        model.names = {key: list(labels) for key, labels in self.names.items()}
         return model
 
     def _with_p_appended_to_d(self, function: Equations) -> Equations:
@@ -869,7 +886,16 @@ class Plant:
         self._f = checks.as_function("f", f, "x, u, w")
         self._h = checks.as_function("h", h, "x, u, w")
         self._ny: int | None = None  # the number of outputs, once h has returned some
-        self.dt = f.dt if isinstance(f, SampledODE) else None
+        self._dt = f.dt if isinstance(f, SampledODE) else None
+
+    @property
+    def dt(self) -> float | None:
+        """The sample time of a plant built by `from_ode`; otherwise None."""
+        return self._dt
+
+    def __setattr__(self, name: str, value: object) -> None:
+        checks.require_assignable(self, name, [Plant], ["dt"], "Build a new plant with it.")
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         parts = ["x+ = f(x, u, w)", "y = h(x, u, w)"]
@@ -985,7 +1011,7 @@ class Plant:
         dead_time = DeadTime(checks.as_delays(samples, None))
         f = partial(_next_state, self._f)
         plant = Plant(partial(dead_time.step, f), partial(dead_time.output, self._h))
-        plant.dt, plant._w_entries = self.dt, self._w_entries
+        plant._dt, plant._w_entries = self.dt, self._w_entries
         return plant
 
 
@@ -1104,12 +1130,30 @@ def _checked_names(model: Model, given: Mapping[str, Sequence[str]]) -> dict[str
 
 
 def with_own_bounds(model: Model, u_bounds: object) -> Model:
-    """A copy of the model with these input bounds. It has no bound arrays in common with it."""
+    """A copy of the model with these input bounds."""
     other = copy(model)
     other.u_bounds = u_bounds
-    other.x_bounds = deepcopy(model.x_bounds)
-    other.d_bounds = deepcopy(model.d_bounds)
     return other
+
+
+def u_bounds_serial(model: Model) -> int:
+    """A number that is larger, the later the model's `u_bounds` were assigned."""
+    return model._u_bounds_serial
+
+
+def mark_in_use(model: Model) -> None:
+    """Fix `x_bounds`, `d_bounds` and `p0`, which an estimator or a controller now relies on."""
+    model._in_use = True
+    for array in (*model.x_bounds, *model.d_bounds, model.p0):
+        array.flags.writeable = False
+
+
+SAMPLE_TIME_RTOL = 1e-9  # sample times this close differ only by rounding, as 0.3 / 3 and 0.1 do
+
+
+def require_same_sample_time(model: Model, plant: Plant) -> None:
+    if model.dt and plant.dt and abs(model.dt / plant.dt - 1) > SAMPLE_TIME_RTOL:
+        raise ValueError(f"The plant must have the model's dt = {model.dt}; got dt = {plant.dt}.")
 
 
 # To find which references depend on a missing output y_i, it is perturbed by this * max(|y_i|, 1).

@@ -42,7 +42,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 from scipy.optimize import brentq
 
 from _numerics import Array, Mask
-from closed_loop import Run, has_alerts, simulate
+from closed_loop import Run, has_alerts, simulate, written_whole
 from estimators import EKF, MHE
 from ofmpc import OffsetFreeMPC, SoftConstraint, sampled_level
 from plants import Model, Plant, cstr, pendulum
@@ -2127,8 +2127,7 @@ def run_example(name: str, options: Options, out: Path) -> Summary:
     figure.suptitle(name)
 
     for label, run in outcome.runs.items():
-        with written_whole(out / f"{name}-{label}.csv") as path:
-            run.to_csv(path)
+        run.to_csv(out / f"{name}-{label}.csv")
     with written_whole(out / f"{name}.png") as path:
         figure.savefig(path, dpi=110, format="png")
 
@@ -2146,14 +2145,6 @@ def describe_loop(label: str, run: Run) -> str:
     lines += [f'  {count} flagged "{flag}"' for flag, count in flags.items()]
     lines += [f'  {count} with the alert "{alert}"' for alert, count in alerts.items()]
     return "\n".join(lines)
-
-
-@contextmanager
-def written_whole(path: Path) -> Iterator[Path]:
-    """Gives a temporary path to write to. The file takes its name only once it is complete."""
-    temporary = path.with_name(path.name + ".part")
-    yield temporary
-    temporary.replace(path)
 
 
 if __name__ == "__main__":

@@ -131,7 +131,7 @@ def check(
         If given, the matching steady state and local stability are tested at each setpoint too.
         Only then is your own estimator tested, by experiments on copies of it.
     w : (nw,) array_like, default ()
-        The plant's disturbance and mismatch. Used only with `plant`.
+        The plant's disturbance and mismatch. Give it only with `plant`, and likewise `x0`.
     workers : int or map-like callable, default map
         A number of processes (-1 for one on each core), or a function such as a pool's `map`.
         Other processes need functions that can be pickled, so no lambdas. They may import your
@@ -169,6 +169,8 @@ def check(
     >>> [key for key, condition in report.conditions.items() if not condition.holds]
     ['stable']
     """
+    if plant is None and (np.size(w) or x0 is not None):
+        raise ValueError(f"w and x0 need plant=; got w = {w!r} and x0 = {x0!r} without one.")
     points = operating_points(controller, setpoints, disturbances)
     check_design = partial(_check_design, controller, p=p, may_experiment=plant is not None)
     results = _sweep(check_design, points, workers)
@@ -913,7 +915,7 @@ def _with_saturated_inputs_locked(
     saturated = on_bound & _free_inputs(design)
     if not (target.reachable and saturated.any() and np.sum(~on_bound) >= max(design.model.nr, 1)):
         return None
-    u_bounds = np.where(saturated, target.u, [low, high])
+    u_bounds = tuple(np.where(saturated, target.u, [low, high]))
     return controller.retuned(u_bounds=u_bounds, Q=design.stage_cost.Q, R=design.stage_cost.R)
 
 
@@ -1019,6 +1021,7 @@ class Loop:
     ) -> None:
         as_instance("plant", plant, Plant)
         described = describe(controller)
+        plants.require_same_sample_time(described.design.model, plant)
         self.design = described.design
         self.estimator = described.estimator
         self.black_box = controller.estimator  # used unless the description says it all
@@ -1582,7 +1585,7 @@ CAUSES_OF_BIAS = (
 CAUSES_OF_MOTION = "It keeps moving, so it may chatter, as with a switch, or its gain be too high"
 
 
-class Unidentified(NotApplicable, TypeError):
+class Unidentified(NotApplicable):
     """An estimator cannot be linearised from outside. `kind` says why."""
 
 

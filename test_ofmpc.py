@@ -4723,7 +4723,7 @@ def test_assigning_a_new_estimator_is_bumpless():
     assert after[0] == pytest.approx(u[-1]) and x[-1] > 1.1  # with Qd = 0, an offset remains
 
 
-def test_an_assignment_takes_full_effect_or_warns_to_use_retuned():
+def test_input_bounds_take_effect_whether_assigned_or_edited_in_place():
     controller = controller_of(lag_model(u_bounds=(0, 5)))
     controller.control(1)
     controller.model.u_bounds = (0, 0.5)
@@ -4731,11 +4731,62 @@ def test_an_assignment_takes_full_effect_or_warns_to_use_retuned():
     assert move.target.u == pytest.approx(0.5) and move.plan.u.max() <= 0.5
     controller.model.u_bounds[1][0] = 0.25
     assert controller.control(1).plan.u.max() <= 0.25
-    with pytest.warns(UserWarning, match="Assigning R changes nothing.*retuned"):
-        controller.R = 10
-    controller.model.d_bounds = (0, 1)
-    with pytest.warns(UserWarning, match="d_bounds cannot change.*retuned"):
-        controller.control(1)
+
+
+NEW_VALUES = {"u_bounds": (0, 0.5), "x_bounds": (-9, 9), "d_bounds": (-9, 9), "horizon": 4}
+
+
+@pytest.mark.parametrize("kind", [EKF, MHE_3], ids=["ekf", "mhe"])
+def test_each_public_attribute_takes_a_new_value_or_refuses_it_and_stays_as_it_was(kind):
+    model = lag_model(u_bounds=(-3, 3), dt=1)
+    controller = controller_of(model, 0, kind)
+    estimator, replacement = controller.estimator, EKF(model, x0=0.25)
+    strays = ["u_bounds", "x_bounds", "Qd", "du_max", "speed", "weight"]
+    values = NEW_VALUES | {"estimator": replacement, "status": "not converged"}
+
+    accepted = set()
+    soft = SoftConstraint.on_outputs(model, (0, 1), backoff=0)
+    for owner in (model, estimator, controller, soft, pendulum()[1]):
+        for name in {*dir(owner), *strays}:
+            if name.startswith("_") or inspect.isroutine(getattr(owner, name, None)):
+                continue
+            before = pickle.dumps(owner)
+            try:
+                setattr(owner, name, values.get(name, getattr(owner, name, 1)))
+                accepted.add(name)
+            except AttributeError:
+                assert pickle.dumps(owner) == before
+    assert accepted - {"horizon"} == {"u_bounds", "status", "estimator"}
+
+    move = controller.control(5)
+    assert (move.u, move.x_hat) == pytest.approx((0.5, 0.25))
+    assert ("horizon" in accepted) == (kind is MHE_3) == ("horizon=4" in str(estimator))
+    assert "not converged" in OffsetFreeMPC(model, estimator, horizon=3).control(0.2).status
+
+
+def test_a_refused_assignment_names_the_way_to_do_it():
+    model = lag_model()
+    model.x_bounds = (0, 5)  # no estimator relies on them yet
+    controller = controller_of(model)
+    assert controller.solve_target(9).x == pytest.approx(5)
+
+    for owner, name in [(controller, "du_max"), (controller, "Qd"), (controller.estimator, "Qd")]:
+        with pytest.raises(AttributeError, match=f"{name} cannot be assigned.*retuned"):
+            setattr(owner, name, 0.1)
+    with pytest.raises(AttributeError, match="x_bounds cannot be assigned. Build a new model"):
+        model.x_bounds = (0, 9)
+    with pytest.raises(ValueError, match="read-only"):
+        model.x_bounds[1][0] = 9
+    model.with_delay(1).x_bounds = (0, 9)  # that is a new model
+
+
+def test_subclasses_of_the_controller_and_the_model_may_have_attributes_of_their_own():
+    model = type("Mine", (Model,), {})(lag, state, nx=1, nu=1, nd=1)
+    controller = type("Mine", (OffsetFreeMPC,), {})(model, EKF(model, x0=0), horizon=3)
+    model.label, controller.N = "tank", 7
+    assert (controller.retuned().model.label, controller.retuned().N) == ("tank", 7)
+    with pytest.raises(AttributeError, match="R cannot be assigned"):
+        controller.R = 1
 
 
 def test_a_time_limit_gives_the_best_plan_so_far_and_says_so(monkeypatch):
@@ -4749,13 +4800,46 @@ def test_a_time_limit_gives_the_best_plan_so_far_and_says_so(monkeypatch):
     assert all(np.abs(move.plan.u).max() <= 1 for move in moves)
 
 
-def test_new_bounds_on_the_original_model_draw_one_warning_from_a_retuned_controller():
-    model = lag_model(u_bounds=(-3, 3))
-    controller = controller_of(model).retuned(R=0.1)
-    model.u_bounds = (-0.1, 0.1)
-    with pytest.warns(UserWarning, match=r"assign controller\.model\.u_bounds"):
-        assert controller.control(5).u == pytest.approx(3)
-    controller.control(5)  # a second warning would be an error
+def bare_lag():
+    return Model.from_matrices(0.9, 0.1, 1, u_bounds=(0, 10))
+
+
+@pytest.mark.parametrize(
+    "build",
+    sweep(
+        [
+            lambda model: OffsetFreeMPC.tuned(model, **SPEC).retuned(),
+            lambda model: OffsetFreeMPC.tuned(model, **SPEC),
+            lambda model: OffsetFreeMPC(model, EKF(model, x0=0), horizon=3).retuned().retuned(),
+        ]
+    ),
+)
+@few_disturbances
+def test_input_bounds_follow_the_users_model_and_the_later_assignment_wins(build):
+    model = bare_lag()
+    controller = build(model)
+    sibling, with_own = controller.retuned(), controller.retuned(u_bounds=(0, 7))
+    own = controller.model
+
+    def full_input(controller):
+        return controller.control(100).target.u.round(6)
+
+    model.u_bounds = (0, 2)
+    assert "[2.0]" in str(controller) and controller.control(100).u == pytest.approx(2)
+    own.u_bounds = (0, 3)
+    assert (full_input(controller), full_input(sibling)) == (3, 2)
+    model.u_bounds = (0, 2)  # the same value as before
+    assert full_input(controller) == 2
+
+    own.u_bounds = (0, 4)
+    model.u_bounds = (0, 5)
+    assert full_input(controller) == 5
+    model.u_bounds = (0, 6)
+    own.u_bounds = (0, 1)
+    assert full_input(controller.retuned()) == full_input(controller) == 1
+    model.u_bounds[1][0] = 8
+    assert full_input(controller) == 8
+    assert full_input(with_own) == full_input(with_own.retuned()) == 7
 
 
 READINGS = {
@@ -5905,12 +5989,13 @@ def test_each_remedy_for_too_few_disturbances_gives_a_loop_without_offset():
         assert x[-1, 1] == pytest.approx(1, abs=1e-3)
 
 
-def test_bounds_in_scipys_form_are_read_as_ever_with_a_warning_that_says_how():
-    with pytest.warns(UserWarning, match=r"u_bounds=.* read as low = \[0. 1.\].*two lists"):
-        model = lag_model(2, u_bounds=[(0, 1), (0, 1)])
-    assert_array_equal(model.u_bounds, [[0, 1], [0, 1]])
-    with pytest.raises(ValueError, match="low <= high.*not a pair for each variable"):
-        lag_model(2, u_bounds=[(0, 5), (0, 1)])
+def test_bounds_in_scipys_form_are_refused_with_both_spellings():
+    for pairs in [((0, 5), (0, 10)), [[0, 1], [0, 1]], [(0, 5), (0, 1)], [(0, None), (0, None)]]:
+        with pytest.raises(ValueError, match="not a pair for each variable"):
+            lag_model(2, u_bounds=pairs)
+    with pytest.raises(ValueError, match=r"\[-1.0, 0.0\], \[1.0, 5.0\].*\[-1.0, 1.0\], \[0.0, 5.0"):
+        lag_model(2, u_bounds=[(-1, 1), (0, 5)])
+    assert_array_equal(lag_model(2, u_bounds=([0, 5], [0, 10])).u_bounds, [[0, 5], [0, 10]])
 
     for plain in [([0, 0], [1, 1]), ((0, 0), (1, 1)), [[0, 0], [1, 1]], [0, 1]]:
         assert_array_equal(lag_model(2, u_bounds=plain).u_bounds, [[0, 0], [1, 1]])
@@ -6023,6 +6108,8 @@ def summary_of(r, r_sp, **fields):
     )
     names = {"r": ["level"], "u": ["pump"]}
     fields = arrays | {"status": ("ok",) * len(r), "names": names} | fields
+    others = {"alerts": (), "r_clean": r, "y_clean": steady, "seconds": steady, "dt": None}
+    fields = others | {"_limits": closed_loop._Limits(), "_samples_before": 0} | fields
     return str(closed_loop.Run(r_sp=r_sp, r=r, **fields)).splitlines()
 
 
@@ -6151,11 +6238,55 @@ def test_a_plant_that_reads_w_names_the_missing_disturbance():
         simulate(plant, controller_of(lag_model()), x0=0, steps=3, setpoint=0)
 
 
-def test_different_sample_times_warn():
+def test_different_sample_times_are_refused():
     plant = Plant.from_ode(lambda x, u, w: u - x, state, dt=0.1)
     assert lag_run(controller_of(lag_model(dt=0.3 / 3)), plant).dt == 0.1
-    with pytest.warns(UserWarning, match="model has dt = 0.2 and the plant dt = 0.1"):
+    with pytest.raises(ValueError, match="model's dt = 0.2; got dt = 0.1"):
         lag_run(controller_of(lag_model(dt=0.2)), plant)
+    with pytest.raises(ValueError, match="model's dt = 0.2; got dt = 0.1"):
+        spectral_radius(plant, controller_of(lag_model(dt=0.2)), 1, [])
+
+
+def test_check_refuses_a_plants_disturbance_without_a_plant():
+    with pytest.raises(ValueError, match="w and x0 need plant="):
+        check(controller_of(lag_model()), [1], w=[2])
+
+
+@pytest.mark.parametrize("y", [np.ma.masked_equal([-9999, 1], -9999), [np.ma.masked, 1]])
+def test_a_masked_reading_is_a_missing_one(y):
+    masked, missing = controller_of(lag_model(2)), controller_of(lag_model(2))
+    masked.observe([0, 0], y)
+    missing.observe([0, 0], [NAN, 1])
+    assert_array_equal(masked.estimator.x, missing.estimator.x)
+    assert np.isnan(Plant(lag, lambda x, u, w: y).output([0], [0], [])[0])
+
+
+@pytest.mark.parametrize("name", ["run.csv", "run.png"])
+def test_a_file_stays_whole_if_the_disk_fills_while_it_is_overwritten(name, tmp_path, monkeypatch):
+    def full_disk(file):
+        file.write("half")
+        raise OSError("No space left on device")
+
+    run, path = lag_run(), tmp_path / name
+    path.write_text("the old file")
+    monkeypatch.setattr(csv, "writer", lambda file, **options: full_disk(file))
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig",
+        lambda self, to, **options: full_disk(types.SimpleNamespace(write=Path(to).write_text)),
+    )
+    with pytest.raises(OSError, match="No space"):
+        run.to_csv(path) if name == "run.csv" else run.plot(path)
+    assert path.read_text() == "the old file" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no plain links or modes")
+def test_an_overwritten_file_keeps_its_mode_and_its_link(tmp_path):
+    path, link = tmp_path / "run.csv", tmp_path / "latest.csv"
+    path.touch(mode=0o600)
+    link.symlink_to(path)
+    lag_run().to_csv(link)
+    assert link.is_symlink() and path.read_text().startswith("k,")
+    assert path.stat().st_mode & 0o777 == 0o600
 
 
 def test_seconds_count_the_controller_and_not_the_plant(monkeypatch):
@@ -6283,11 +6414,6 @@ def test_a_name_is_drawn_as_typed_unless_it_is_valid_mathtext(tmp_path):
     r, u = lag_run(controller_of(model)).plot(tmp_path / "run.png", panels=["r", "u"]).axes
     assert r.get_ylabel() == "$/h (50% of $)" and not r.yaxis.label.get_parse_math()
     assert u.yaxis.label.get_parse_math()
-
-
-def test_a_run_needs_only_its_first_thirteen_fields():
-    run = closed_loop.Run(*dataclasses.astuple(lag_run())[:13])
-    assert legend_of(run) == ["measured", "setpoint", "estimate", "input"]
 
 
 def test_only_plotting_imports_matplotlib():
@@ -7281,7 +7407,7 @@ def test_every_analysis_says_why_an_estimator_was_not_identified():
     clipping = with_estimator(controller, Luenberger(read=lambda y: np.minimum(y, 1.5)))
     biased = Plant(lambda x, u, w: lag(x, u, 0), state)
     assert spectral_radius(biased, clipping, 1, []) < 1
-    with pytest.raises(TypeError, match="does not settle"):  # as in releases that refused any
+    with pytest.raises(ValueError, match="does not settle"):
         mismatch_margin(biased, clipping, 2, [0], [1])
 
 
@@ -8015,8 +8141,8 @@ def test_the_guides_restart_holds_the_last_measured_disturbance(tmp_path, monkey
     names = {"controller": controller_of(model, 1), "u": np.zeros(1), "np": np}
     exec(guide_block("json.dumps").replace("p = None", "p = [1]"), names)
 
-    eleven_samples_later = json.loads(Path("state.json").read_text())["time"] + 11
-    names |= {"controller": controller_of(model), "bare": types.SimpleNamespace(dt=1)}
+    eleven_samples_later = json.loads(Path("state.json").read_text())["time"] + 11 * 10
+    names["controller"] = controller_of(model)  # its model has no dt, in any unit
     names["time"] = types.SimpleNamespace(time=lambda: eleven_samples_later)
     exec(guide_block("json.loads"), names)
     assert names["controller"].estimator.x == pytest.approx(1)
