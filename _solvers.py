@@ -10,7 +10,7 @@ unstable plants. Its finite differences and Riccati equations come from `_numeri
     `solve_sstp`                 the SSTP, by SLSQP in scaled variables
     `lexicographic_relaxation`   the nearest steady state, if the SSTP is infeasible
     `shoot`                      the regulator, by pre-stabilised single shooting and SLSQP
-    `largest_level`              the largest ellipsoid on which a condition holds, by bisection
+    `bisect_level`               the largest ellipsoid on which a condition holds, by bisection
     `gauss_newton`               the MHE, by bound-constrained Gauss-Newton with a banded Hessian
 
 Each takes its problem as a function or through a small protocol. A solver reports a failure, and
@@ -1320,11 +1320,11 @@ class Shooting:
 
 # The terminal level: the largest ellipsoid on which a condition holds ============================
 
-# `largest_level` first tests its condition at this fraction of the highest level to be searched,
+# `bisect_level` first tests its condition at this fraction of the highest level to be searched,
 # since a condition can fail near the centre of the ellipsoid and yet hold further out.
 INNER_LEVEL_FRACTION = 1e-10
 
-# `largest_level` returns 0 if it finds no passing level above this fraction of the highest level
+# `bisect_level` returns 0 if it finds no passing level above this fraction of the highest level
 # searched.
 MIN_LEVEL_FRACTION = 1e-20
 
@@ -1340,7 +1340,7 @@ MIN_SAMPLE_RADIUS = 1e-5  # the radius of the innermost sample, in an ellipsoid 
 MIN_DECREASE_RATIO = 1e-4
 
 
-def largest_level(holds: Callable[[Array], bool], points: Array, cap: float, far: float) -> float:
+def bisect_level(holds: Callable[[Array], bool], points: Array, cap: float, far: float) -> float:
     """The largest level up to `cap` at which `holds(sqrt(level) * points)` is true.
 
     The search is a bisection on log(level). No level above `far` is tested: a condition that holds
@@ -1384,7 +1384,7 @@ def unit_ellipsoid_samples(P: Array, K: Array, W: Array, count: int) -> Array:
     decrease, directions = np.linalg.eigh(z_and_u.T @ W @ z_and_u)
 
     draws = np.random.default_rng(0).normal(size=(count // 2, len(decrease)))
-    draws[::2] /= np.sqrt(np.maximum(decrease, MIN_DECREASE_RATIO * decrease.max()))
+    draws[::2] /= np.sqrt(np.maximum(decrease, MIN_DECREASE_RATIO * decrease.max(initial=0)))
     draws /= np.linalg.norm(draws, axis=1, keepdims=True)
     draws[: count // 8] *= np.geomspace(MIN_SAMPLE_RADIUS, 0.8, count // 8)[:, None]
     return np.vstack([draws, -draws]) @ (axes @ directions).T

@@ -44,11 +44,10 @@ from _numerics import (
     overshoot,
     radius,
     riccati,
-    riccati_steps,
 )
 from _running import Sample, Start, WarmStarts
 from _solvers import MAX_REGULATOR_ITERATIONS, TargetTerms, linearise_sstp, sensitivity
-from estimators import EKF, BuiltInAdapter, steady_kalman
+from estimators import EKF, BuiltInAdapter, linear_filter, steady_kalman
 from plants import DisturbanceDynamics, Linearisation, Model, model_ranges
 
 # Automatic tuning ================================================================================
@@ -185,7 +184,9 @@ def tune(spec: Specification) -> Choice:
     return Choice(point.model, controller, estimator, scaled.y_scale, margins, point.additions)
 
 
-def _controller_settings(spec: Specification, regulator: _Regulator, scaled: _Scaled) -> Settings:
+def _controller_settings(
+    spec: Specification, regulator: _LinearRegulator, scaled: _Scaled
+) -> Settings:
     """The controller's arguments: those that the user gave, and the tuned values for the rest."""
     given = spec.controller
     given_or_rounded = partial(_given_or_rounded, matrix_digits=scaled.matrix_digits)
@@ -227,7 +228,7 @@ DEFAULT_INPUT_RANGE = 50
 MAX_INPUT_RANGE_RATIO = 1000
 
 
-class _OperatingPoint(NamedTuple):
+class _TuningPoint(NamedTuple):
     """The point (x, u, d) at which `tuned` linearises, and the model that it linearises.
 
     `model` has its RK4 substeps fixed, and includes any disturbances that `tuned` added.
@@ -242,7 +243,7 @@ class _OperatingPoint(NamedTuple):
     additions: list[str]
 
 
-def _operating_point(spec: Specification) -> _OperatingPoint:
+def _operating_point(spec: Specification) -> _TuningPoint:
     """Add RK4 substeps and a disturbance model if needed, and find a point where u affects r."""
     model, x0, u0 = spec.model, spec.x0, spec.u0
     d = checks.as_within("d0", spec.estimator.d0 if model.nd else None, model.d_bounds)
@@ -269,7 +270,7 @@ def _operating_point(spec: Specification) -> _OperatingPoint:
         model = model.with_disturbances(outputs=outputs, inputs=inputs)
         additions.append(f"model = model.with_disturbances(outputs={outputs}, inputs={inputs})")
         d = checks.as_within("d0", spec.estimator.d0, model.d_bounds)
-    return _OperatingPoint(model, x, u, d, hints, additions)
+    return _TuningPoint(model, x, u, d, hints, additions)
 
 
 def _unseen_limits(
@@ -311,7 +312,7 @@ def _responsive_point(model: Model, x0: Array, u0: Array, d: Array, ranges: Rang
 
 
 @exploring
-def _with_unique_target(spec: Specification, point: _OperatingPoint, scaled: _Scaled) -> Settings:
+def _with_unique_target(spec: Specification, point: _TuningPoint, scaled: _Scaled) -> Settings:
     """The user's settings, with y_sp added if many steady states have the same cost.
 
     That is so for an integrating level that has only limits. The target could then jump between
@@ -402,7 +403,7 @@ class _Scaled:
     scaled u and in the unscaled d: the variables themselves, unless the model is `rotated`.
     """
 
-    def __init__(self, spec: Specification, point: _OperatingPoint) -> None:
+    def __init__(self, spec: Specification, point: _TuningPoint) -> None:
         model = self.model = point.model
         self.start = Start(point.x, point.u, point.d)
         self.xud = join(*self.start)
@@ -623,7 +624,7 @@ class OvershootDamping(NamedTuple):
     horizon: int = 0  # the minimum horizon, in samples beyond the dead time
 
 
-class _Regulator(NamedTuple):
+class _LinearRegulator(NamedTuple):
     """A regulator's horizon and weights, and its unconstrained gain K.
 
     In scaled variables, u = -K (s, u_prev), where s is the estimate of the state and disturbances.
@@ -664,7 +665,9 @@ class _Regulators:
         regularisation = _design.regularisation_weights(
             Q, scaled.linear, scaled.x_scale, scaled.u_scale
         )
-        # A state that the inputs move mainly through a nonlinearity is all but left out.
+        # A state that the inputs move mainly through a nonlinearity is all but left out. A motor's
+        # temperature near zero current seems hardly to move, so its weight would be huge, and the
+        # regulator would keep the current off.
         regularisation *= np.minimum(scaled.x_scale / scaled.nonlinear_response(), 1) ** 4
         Q += np.diag(regularisation if Q.any() else FALLBACK_STATE_WEIGHT / scaled.x_scale**2)
         self.Q = _given_or(given.Q, Q, "Q", "nx")
@@ -697,7 +700,7 @@ class _Regulators:
 
     def at(
         self, log_S: tuple[float, ...], log_R_over_S: float, damping: OvershootDamping
-    ) -> _Regulator:
+    ) -> _LinearRegulator:
         """The regulator for these tuning parameters.
 
         The default horizon is the dead time plus twice the slowest time constant of the LQR closed
@@ -727,7 +730,7 @@ class _Regulators:
             N = checks.as_count("horizon", given.horizon)
 
         P_f = ofmpc.terminal_matrix(P)
-        K = regulator_gain(scaled.linear, W, P_f, N, self.target_gain, scaled.d_dynamics.A_d)
+        K = ofmpc.regulator_gain(scaled.linear, W, P_f, N, self.target_gain, scaled.d_dynamics.A_d)
         K_z, K_m = np.split(K, [nx + nu], axis=1)
 
         # Just after a setpoint step, the state z = (x, u_prev) is still at the old target, so its
@@ -740,7 +743,7 @@ class _Regulators:
         response_time = np.minimum(moment_0, np.sqrt(3) * durations).max()
 
         K = join(join(K_z[:, :nx], K_m) * scaled.s_scale, K_z[:, nx:] * scaled.u_scale)
-        return _Regulator(
+        return _LinearRegulator(
             N, Q, R, S, self.Rs, K / scaled.u_scale[:, None], durations.max(), response_time
         )
 
@@ -770,30 +773,6 @@ def _with_u_prev(linear: Linearisation) -> Array:
     nx, nu = linear.B.shape
     x, _, u = np.split(np.eye(nx + 2 * nu), [nx, nx + nu])
     return np.vstack([linear.A @ x + linear.B @ u, u])
-
-
-def regulator_gain(
-    linear: Linearisation, W: Array, P_f: Array, N: int, target_gain: Array, A_d: Array
-) -> Array:
-    """The gain of the unconstrained regulator, u = -K (x, u_prev, m), where m+ = A_d m.
-
-    The target is (x_s, u_s) = `target_gain` d. With m as part of the state, each stage's deviation
-    from its target is linear in (state, u), so N steps of the Riccati recursion from P_f give K.
-    """
-    nx, nu = linear.B.shape
-    nd, nm = linear.B_d.shape[1], A_d.shape[0]
-
-    # Each name below is the matrix that maps (x, u_prev, m, u) to that signal.
-    x, u_prev, m, u = np.split(np.eye(nx + nu + nm + nu), np.cumsum([nx, nu, nm]))
-    d = m[:nd]
-    d_before = (np.linalg.inv(A_d) @ m)[:nd]
-    x_s, u_s = np.split(target_gain @ d, [nx])
-    u_prev_s = target_gain[nx:] @ d_before
-
-    AB = np.vstack([linear.A @ x + linear.B @ u + linear.B_d @ d, u, A_d @ m])
-    deviations = np.vstack([x - x_s, u_prev - u_prev_s, u - u_s])
-    terminal = deviations[: nx + nu, :-nu]
-    return riccati_steps(AB, deviations.T @ W @ deviations, terminal.T @ P_f @ terminal, N).K
 
 
 class _Filters:
@@ -848,18 +827,6 @@ class _Filters:
         variances = np.abs(np.diag(self.s_to_axes @ P @ self.s_to_axes.T))
         variances[nx:] *= P0_INFLATION
         return _Filter(Qw, Qd, self.Rv, self.axes * variances @ self.axes.T, L)
-
-
-def linear_filter(joint: StateSpace, L: Array, current: bool) -> StateSpace:
-    """The steady-state Kalman filter, whose state is its prediction s of the joint state.
-
-        s+ = A_e s + B_e (u, y),      estimate = C_e s + D_e y
-
-    If `current`, the estimate uses y(k), and the model must have no feedthrough (D = 0).
-    """
-    A, B, C, D = joint
-    L_now = L if current else np.zeros_like(L)
-    return StateSpace(A - A @ L @ C, join(B - A @ L @ D, A @ L), np.eye(len(A)) - L_now @ C, L_now)
 
 
 def _linear_controller(joint: StateSpace, K: Array, L: Array, current: bool) -> StateSpace:
@@ -1114,7 +1081,7 @@ LOAD_PENALTY_WEIGHT = 3
 
 
 class _Candidate(NamedTuple):
-    regulator: _Regulator
+    regulator: _LinearRegulator
     filter: _Filter
     controller: StateSpace  # the regulator and the filter as one linear system from y to u
 
@@ -1340,7 +1307,7 @@ class _SetpointResponse(NamedTuple):
 
 
 def _with_overshoot_damping(
-    first: _Candidate, search: _Search, spec: Specification, point: _OperatingPoint
+    first: _Candidate, search: _Search, spec: Specification, point: _TuningPoint
 ) -> _Candidate:
     """Repeat the search with more overshoot damping until every setpoint response is acceptable.
 
@@ -1373,7 +1340,7 @@ def _with_overshoot_damping(
 
 
 def _simulate_setpoints(
-    spec: Specification, point: _OperatingPoint, settings: Settings
+    spec: Specification, point: _TuningPoint, settings: Settings
 ) -> list[_SetpointResponse]:
     """Simulate the nominal closed loop from (x0, u0) to each setpoint in turn, with x known."""
     start = Start(spec.x0, spec.u0, point.d)
@@ -1473,7 +1440,7 @@ UNSEEN_LIMIT_WARNING = (
 )
 
 
-def _warn_of_a_slow_loop(regulator: _Regulator, load_error: float) -> None:
+def _warn_of_a_slow_loop(regulator: _LinearRegulator, load_error: float) -> None:
     """Warn if the loop is slow to follow a setpoint, or else if it is slow to reject a load."""
     # The horizon and the search's step responses are too short to tune so slow a loop well.
     if regulator.response_time > MAX_RESPONSE_HORIZONS * max(regulator.horizon, *HORIZON_RANGE):

@@ -32,7 +32,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from _checks import MAX_STEPS, as_count, as_floats, as_instance, as_positives, as_vector, warn
 from _numerics import Array, CaughtErrors, Mask, Result, join, overshoot
-from ofmpc import Description, Design, Move, OffsetFreeMPC, describe
+from ofmpc import ControllerDescription, Design, Move, OffsetFreeMPC, describe
 from plants import (
     Model,
     Plant,
@@ -154,7 +154,7 @@ def simulate(
     caught = CaughtErrors()  # what the plant raises, if that counts as NaN
     f_P, h_P = map(caught.watching, plant_functions(plant, x.size, model.ny))
 
-    samples: list[_Sample] = []
+    samples: list[_Record] = []
     with np.errstate(all="ignore"), _progress(steps) as show_progress:
         # Call the plant once, so that a wrong shape raises before the controller's state changes.
         with (
@@ -190,7 +190,7 @@ def simulate(
             with stopwatch:
                 controller.observe(u, y)
 
-            samples.append(_Sample.of(model, move, x, y, y_clean, stopwatch.seconds))
+            samples.append(_Record.of(model, move, x, y, y_clean, stopwatch.seconds))
             show_progress(k + 1)
             x = f_P(x, u, w[k])
 
@@ -407,7 +407,7 @@ def _as_choice(name: str, value: Any, allowed: list[str]) -> list[str]:
     return chosen
 
 
-class _Sample(NamedTuple):
+class _Record(NamedTuple):
     """One row of a `Run`, without the signals r_sp, w and p, which are known in advance."""
 
     r: Array
@@ -427,7 +427,7 @@ class _Sample(NamedTuple):
     @classmethod
     def of(
         cls, model: Model, move: Move, x: Array, y: Array, y_clean: Array, seconds: float
-    ) -> _Sample:
+    ) -> _Record:
         """Copy what the record needs from a `Move`. Keeping every plan would take much memory."""
         return cls(
             r=measured_reference(model, move.u, y, move.x_hat, move.target.d),
@@ -447,8 +447,8 @@ class _Sample(NamedTuple):
 
 
 def _as_run(
-    samples: list[_Sample],
-    before: Description,
+    samples: list[_Record],
+    before: ControllerDescription,
     *,
     r_sp: Array,
     w: Array,

@@ -192,6 +192,9 @@ class Window:
     those, so to change V, change them.
 
     `data` holds T samples, or T + 1 if y is known at the last state.
+
+    `_solvers.gauss_newton` solves this. docs/tutorial.md does the same with SciPy's
+    `least_squares`, and its step 7 closes the loop.
     """
 
     noisy: NoisyModel
@@ -438,6 +441,18 @@ def steady_kalman(joint: StateSpace, Q: Array, Rv: Array) -> SteadyFilter:
     except (ValueError, np.linalg.LinAlgError):
         pass
     raise Failure("the Kalman filter has no steady gain")
+
+
+def linear_filter(joint: StateSpace, L: Array, current: bool) -> StateSpace:
+    """The steady-state Kalman filter, whose state is its prediction s of the joint state.
+
+        s+ = A_e s + B_e (u, y),      estimate = C_e s + D_e y
+
+    If `current`, the estimate uses y(k), and the model must have no feedthrough (D = 0).
+    """
+    A, B, C, D = joint
+    L_now = L if current else np.zeros_like(L)
+    return StateSpace(A - A @ L @ C, join(B - A @ L @ D, A @ L), np.eye(len(A)) - L_now @ C, L_now)
 
 
 # Part 2. The public estimators ===================================================================

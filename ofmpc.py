@@ -120,6 +120,9 @@ def target_problem(design: Design, xu: Array, beta: Array) -> TargetTerms:
     b is the back-off. l_s is the sum of the squares of `residuals`, so a further residual adds a
     term to the cost. Each array may be a batch, with the variables on the last axis. The paper's
     beta also holds u_sp and y_sp, which here are in the `design`.
+
+    `_solvers.solve_sstp` hands this to SciPy's `minimize`, with SLSQP. Step 7 of docs/tutorial.md
+    does the same in a few plain lines.
     """
     model = design.model
     f, h, g = model.step, model.output, model.reference
@@ -392,6 +395,9 @@ class Regulator:
 
     `steady` holds each stage's target z_s and u_s, and the terminal law's gain. `d` has a row for
     each stage. The solver differentiates V_N by the chain rule, from `W`, `penalties` and `V_f`.
+
+    `_solvers.shoot` hands this to SciPy's `minimize`, with SLSQP. Step 7 of docs/tutorial.md does
+    the same in a few plain lines.
     """
 
     design: Design
@@ -406,7 +412,10 @@ class Regulator:
         return float(self.stage_costs(path, with_penalties).sum() + self.V_f(dz_N))
 
     def stage_costs(self, path: Trajectory, with_penalties: bool = True) -> Array:
-        """l(z(k), u(k)) for k = 0..N-1, as `StageCost` defines it."""
+        """l(z(k), u(k)) for k = 0..N-1.
+
+        Change the cost in `StageCost.residuals`. The gradient would miss a term added here.
+        """
         dz = path.z[:-1] - self.steady.z[:-1]
         du = path.u - self.steady.u
         quadratic = squared(join(dz, du), self.W)
@@ -426,7 +435,11 @@ class Regulator:
         return terminal_cost(self.terminal, dz)
 
     def terminal_constraint(self, dz: Array) -> Array:
-        """The terminal constraint is that this is at most 0, at dz = z(N) - z_s."""
+        """The terminal constraint is that this is at most 0, at dz = z(N) - z_s.
+
+        An edit must return one number for each dz, which is least, and negative, at dz = 0. To
+        impose several inequalities, return the largest of them.
+        """
         return self.V_f(dz) - self.terminal.c_f
 
     @property
@@ -1821,7 +1834,7 @@ def _validate(
 # The internal interface for `_tuning`, `closed_loop` and `stability` -----------------------------
 
 
-class Description(NamedTuple):
+class ControllerDescription(NamedTuple):
     """A controller's present design and state. `estimator` is None unless it is an MHE or EKF."""
 
     design: Design
@@ -1831,11 +1844,11 @@ class Description(NamedTuple):
     samples: int  # how many it has observed
 
 
-def describe(controller: OffsetFreeMPC) -> Description:
+def describe(controller: OffsetFreeMPC) -> ControllerDescription:
     checks.as_instance("controller", controller, OffsetFreeMPC)
     design, memory = controller._as_of_now()._design, controller._memory
     estimator = controller._adapted.described()
-    return Description(design, estimator, memory.u_prev, memory.p, memory.samples)
+    return ControllerDescription(design, estimator, memory.u_prev, memory.p, memory.samples)
 
 
 class OperatingPoint(NamedTuple):
@@ -1890,6 +1903,30 @@ def limited_states(settings: Settings) -> list[int]:
     """The indices of the states that have a soft limit."""
     on_states = [each._c for each in _soft_constraints(settings) if each._on_states]
     return [i for c in on_states if isinstance(c, _BoxLimits) for i in c.index]
+
+
+def regulator_gain(
+    linear: Linearisation, W: Array, P_f: Array, N: int, target_gain: Array, A_d: Array
+) -> Array:
+    """The gain of the unconstrained regulator, u = -K (x, u_prev, m), where m+ = A_d m.
+
+    The target is (x_s, u_s) = `target_gain` d. With m as part of the state, each stage's deviation
+    from its target is linear in (state, u), so N steps of the Riccati recursion from P_f give K.
+    """
+    nx, nu = linear.B.shape
+    nd, nm = linear.B_d.shape[1], A_d.shape[0]
+
+    # Each name below is the matrix that maps (x, u_prev, m, u) to that signal.
+    x, u_prev, m, u = np.split(np.eye(nx + nu + nm + nu), np.cumsum([nx, nu, nm]))
+    d = m[:nd]
+    d_before = (np.linalg.inv(A_d) @ m)[:nd]
+    x_s, u_s = np.split(target_gain @ d, [nx])
+    u_prev_s = target_gain[nx:] @ d_before
+
+    AB = np.vstack([linear.A @ x + linear.B @ u + linear.B_d @ d, u, A_d @ m])
+    deviations = np.vstack([x - x_s, u_prev - u_prev_s, u - u_s])
+    terminal = deviations[: nx + nu, :-nu]
+    return riccati_steps(AB, deviations.T @ W @ deviations, terminal.T @ P_f @ terminal, N).K
 
 
 # Part 3. Where we depart from the paper ==========================================================
@@ -2165,11 +2202,13 @@ def largest_level(
     design: Design, target: Target, terminal: Terminal, points: int = VERIFICATION_POINTS
 ) -> float:
     """The largest level, up to `terminal.c_f`, at which Assumption 4 holds on sampled points."""
+    if not terminal.P_f.any():  # V_f = 0 cannot fall by the stage cost
+        return 0.0
     scale = design.ranges.scale_at(join(target.x, target.u))
     far = float(terminal.P_f.diagonal() @ (MAX_SCALED_DEVIATION * scale) ** 2)
     dz = solvers.unit_ellipsoid_samples(terminal.P_f, terminal.K, design.W, points)
     holds = partial(assumption_4_holds, design, target, terminal)
-    return solvers.largest_level(holds, dz, terminal.c_f, far)
+    return solvers.bisect_level(holds, dz, terminal.c_f, far)
 
 
 def automatic_level(
@@ -2195,7 +2234,7 @@ def _is_stale(sampled: running.SampledLevel, terminal: Terminal) -> bool:
     """Whether V_f or the cap on c_f has changed too much since the level was sampled."""
     axes = semi_axes(sampled.P_f)
     new_over_old = np.linalg.eigvalsh(axes.T @ terminal.P_f @ axes)
-    same_cost = np.abs(new_over_old - 1).max() <= RESAMPLING_COST_RTOL
+    same_cost = all(np.abs(new_over_old - 1) <= RESAMPLING_COST_RTOL)
     same_cap = (
         sampled.cap / RESAMPLING_CAP_RATIO <= terminal.c_f <= RESAMPLING_CAP_RATIO * sampled.cap
     )

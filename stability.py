@@ -1,12 +1,15 @@
 """The paper's assumptions and theorems, checked on a given design.
 
-    `check`                     do the conditions for offset-free control hold?
-    `matching_steady_state`     where will the loop settle? (Assumption 8)
-    `spectral_radius`           will it settle there, and how fast?
-    `mismatch_margin`           how wrong may the model be before it does not?
-    `radius_map`                the spectral radius, for many plants at once
-    `appendix_d_level`          a terminal level by the paper's Taylor bound
-    `cost_decrease`, `noises`   Theorem 4 and Section 6.2, on the record of a run
+1.  The paper. A reader of the paper can stop after this part.
+        `appendix_d_level`          a terminal level by the paper's Taylor bound (Assumption 4)
+        `cost_decrease`, `noises`   Theorem 4 and Section 6.2, on the record of a run
+        `matching_steady_state`     where will the loop settle? (Assumption 8)
+        `spectral_radius`           will it settle there, and how fast? (Theorem 6)
+2.  Margins, and the report on a design.
+        `mismatch_margin`           how wrong may the model be before the loop does not settle?
+        `radius_map`                the spectral radius, for many plants at once
+        `check`                     do the conditions for offset-free control hold?
+3.  A user's own estimator, linearised by experiment.
 
 Every result is local: it holds near the steady states examined. Nothing here changes a controller.
 
@@ -61,9 +64,8 @@ from _numerics import (
     typical_ranges,
 )
 from _solvers import unit_ellipsoid_samples
-from _tuning import linear_filter, regulator_gain
 from closed_loop import Run
-from estimators import Adapter, Estimator
+from estimators import Adapter, Estimator, linear_filter
 from ofmpc import (
     VERIFICATION_POINTS,
     Design,
@@ -75,6 +77,7 @@ from ofmpc import (
     largest_level,
     operating_points,
     reachable_targets,
+    regulator_gain,
     stage_jacobians,
     target_problem,
     target_uniqueness,
@@ -103,701 +106,251 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 
-# The conditions of the theory --------------------------------------------------------------------
+# Part 1. The paper ===============================================================================
+
+# Appendix D's terminal level (Assumption 4) ------------------------------------------------------
 
 
-def check(
+@quietly
+def appendix_d_level(
     controller: OffsetFreeMPC,
     setpoints: Iterable[ArrayLike],
     disturbances: Iterable[ArrayLike] | None = None,
     *,
-    plant: Plant | None = None,
-    w: ArrayLike = (),
-    workers: Workers = map,
-    x0: ArrayLike | None = None,
+    c_x: float | None = None,
     p: ArrayLike | None = None,
-) -> Report:
-    """Test the paper's conditions for offset-free control at a set of operating points.
+) -> float:
+    """The terminal level c_f from the Taylor bound of Appendix D, corrected.
+
+        c_f = min eig(P_f) s^2,   where s is the positive root of  c - a s - b s^2
+
+    It is more conservative than `ofmpc.sampled_level`, and depends on the variables' units. The
+    paper prints the polynomial with a and b exchanged. Its bound also leaves out the input's part
+    of the Taylor remainder, and the constraints that the terminal law must satisfy.
 
     Parameters
     ----------
     controller : OffsetFreeMPC
-        The design to test.
+        It supplies the model, the weights and the constraints.
     setpoints : iterable of (nr,) array_like
         The setpoints r_sp.
     disturbances : iterable of (nd,) array_like, optional
         Values of the model's d, each paired with every setpoint; by default the current estimate.
-    plant : Plant, optional
-        If given, the matching steady state and local stability are tested at each setpoint too.
-        Only then is your own estimator tested, by experiments on copies of it.
-    w : (nw,) array_like, default ()
-        The plant's disturbance and mismatch. Give it only with `plant`, and likewise `x0`.
-    workers : int or map-like callable, default map
-        A number of processes (-1 for one on each core), or a function such as a pool's `map`.
-        Other processes need functions that can be pickled, so no lambdas. They may import your
-        script, which must therefore do its work under ``if __name__ == "__main__":``.
-    x0 : (n_P,) array_like, optional
-        A guess of the plant's steady state, as in `matching_steady_state`.
+    c_x : float, optional
+        A bound on sum_i |Hessian of f_i| in (x, u), in the spectral norm. With a true bound, the
+        level is proved at the listed targets. By default it is sampled over their terminal sets.
     p : (n_p,) array_like, optional
         The measured disturbances; by default the last that the controller was given.
 
     Returns
     -------
-    Report
-        One `Condition` for each test. A condition that fails does not raise an error.
+    float
+        The smallest level over all the targets.
 
     Raises
     ------
     ValueError
-        If an argument is invalid, or an update of a copy of your estimator moves the original.
-
-    Examples
-    --------
-    The plant's gain is w times the model's. The loop is stable at w = 1.2, but not at w = 5.
-
-    >>> from estimators import EKF
-    >>> from ofmpc import OffsetFreeMPC
-    >>> from plants import Model, Plant
-    >>> from stability import check
-    >>> model = Model.from_matrices(0.9, 0.1, 1).with_disturbances(inputs=[0])
-    >>> estimator = EKF(model, x0=0, Qw=0.01, Qd=1, Rv=0.01)
-    >>> controller = OffsetFreeMPC(model, estimator, horizon=5, Q=1, R=0.1)
-    >>> plant = Plant(lambda x, u, w: 0.9 * x + 0.1 * w * u, lambda x, u, w: x)
-    >>> check(controller, [0, 1], plant=plant, w=[1.2]).ok
-    True
-    >>> report = check(controller, [1], plant=plant, w=[5])
-    >>> [key for key, condition in report.conditions.items() if not condition.holds]
-    ['stable']
+        If a setpoint is unreachable.
+    RuntimeError
+        If a target or its terminal law cannot be computed.
     """
-    if plant is None and (np.size(w) or x0 is not None):
-        raise ValueError(f"w and x0 need plant=; got w = {w!r} and x0 = {x0!r} without one.")
-    points = operating_points(controller, setpoints, disturbances)
-    check_design = partial(_check_design, controller, p=p, may_experiment=plant is not None)
-    results = _sweep(check_design, points, workers)
-    places = [f"r_sp = {point.r_sp}, d = {point.d}" for point in points]
+    targets = reachable_targets(controller, setpoints, disturbances, p)
+    design = replace(describe(controller).design, terminal_level="auto")
+    with raising():
+        laws = [terminal_law(design, target) for target in targets]
+        if c_x is None:
+            c_x = max(map(partial(_sampled_c_x, design), targets, laws))
+        else:
+            c_x = as_positive("c_x", c_x)
 
-    if plant is not None:
-        # The plant determines d, so each setpoint is tested only once.
-        distinct = list({point.r_sp.tobytes(): point.r_sp for point in points}.values())
-        check_plant = partial(_check_plant, plant, controller, w=as_vector("w", w), x0=x0, p=p)
-        results += _sweep(check_plant, distinct, workers)
-        places += [f"r_sp = {r_sp}" for r_sp in distinct]
+    levels = []
+    for target, law in zip(targets, laws, strict=True):
+        # The Hessians are in (x, u), and |(dx, du)|^2 <= (1 + |K|^2) |dz|^2.
+        remainder = c_x * (1 + np.linalg.norm(law.K, 2) ** 2)
+        a, b, c, min_eig_P_f = taylor_terms(design, target, law, remainder)
 
-    design, estimator, *_ = describe(controller)
-    criteria = CONDITIONS
-    if design.terminal_level is None:
-        criteria = CONDITIONS | {"terminal": WITHOUT_TERMINAL_SET}
-
-    conditions = {}
-    for key, criterion in criteria.items():
-        findings = [
-            result[key]._replace(place=place)
-            for result, place in zip(results, places, strict=True)
-            if key in result
-        ]
-        if findings:
-            conditions[key] = _summarise(criterion, findings)
-
-    notes = _notes(conditions, design, estimator)
-    if any("saturated" in result for result in results):
-        notes += (SATURATED_INPUT_NOTE,)
-    if plant is None and _is_black_box(estimator):
-        notes += (NO_EXPERIMENT_NOTE,)
-    reasons = [result["unidentified"].remedy for result in results if "unidentified" in result]
-    if reasons:
-        where = f"at {len(reasons)} of {len(points)} points"
-        notes += (f"Not checked {where}: Assumption 6 (estimator stability). {reasons[0]}",)
-    return Report(conditions, len(points), notes)
+        # This form of the quadratic formula also holds for a linear model: a = b = 0 gives s = inf.
+        s = 2 * c / (a + np.sqrt(a**2 + 4 * b * c))
+        level = min_eig_P_f * s**2 if min_eig_P_f * c > 0 else 0
+        levels.append(min(level, law.c_f))  # law.c_f is the most that the constraints allow.
+    return float(min(levels))
 
 
-def _notes(
-    conditions: dict[str, Condition], design: Design, estimator: estimators.Description | None
-) -> tuple[str, ...]:
-    """The remarks that are printed beneath the report's table."""
-    notes = []
-    if design.terminal_level is None and conditions["terminal"].holds:
-        notes.append(
-            "There is no terminal constraint, so the theorems are not proved. Theorem 4's decrease "
-            f"still holds for a plan that ends with V_f <= {conditions['terminal'].number:.3g}."
-        )
-    beyond_the_paper = {
-        'terminal_level="auto"': design.terminal_level == "auto",
-        "du_max": np.isfinite(design.du_max).any(),
-        "a singular Q": is_singular(design.stage_cost.Q),
-        "a limit on a state": any(limit.on_states for limit in design.soft),
-    }
-    used = [feature for feature, is_used in beyond_the_paper.items() if is_used]
-    if used:
-        notes.append(f"Theorems 4 to 6 do not cover this design, as it has {' and '.join(used)}.")
-    if "stable" in conditions and 0 < conditions["stable"].number < 1:
-        samples = np.log(0.5) / np.log(conditions["stable"].number)
-        time = f" ({samples * design.model.dt:.3g} in the units of dt)" if design.model.dt else ""
-        notes.append(
-            f"The loop's slowest errors halve in {samples:.{int(samples < 10)}f} samples{time}."
-        )
-    if estimator is not None and _has_disturbance_dynamics(estimator):
-        notes.append(DISTURBANCE_DYNAMICS_NOTE)
-    return tuple(notes)
+class TaylorTerms(NamedTuple):
+    """Under the terminal law,  V_f(z+) - V_f(z) + l  <=  -c |dz|^2 + a |dz|^3 + b |dz|^4."""
+
+    a: float
+    b: float
+    c: float
+    min_eig_P_f: float
 
 
-@dataclass(frozen=True, repr=False)
-class Report:
-    """The result of `check`. It prints as a table, and is true only if it is `ok`.
+def taylor_terms(design: Design, target: Target, law: Terminal, c_x: float) -> TaylorTerms:
+    """Appendix D's terms, for a model that is within c_x |dz|^2 of its linearisation."""
+    nz = len(law.P_f)
+    # Without a move penalty S, the regulator's state z is x alone, and not (x, u_prev).
+    n = nz if design.W[design.model.nx : nz].any() else design.model.nx
+    P_f = law.P_f[:n, :n]
+    AB = stage_jacobians(design, target.x, target.u, target.d).AB
 
-    Attributes
+    under_law = np.vstack([np.eye(nz), -law.K])[:, :n]  # (dz, du) = under_law dz
+    A_K = AB[:n] @ under_law  # A - BK
+    Q_K = under_law.T @ design.W @ under_law  # Q + K'RK, with the move penalty if there is one
+    return TaylorTerms(
+        a=float(2 * c_x * np.linalg.norm(A_K.T @ P_f, 2)),
+        b=float(c_x**2 * np.linalg.norm(P_f, 2)),
+        c=max(np.linalg.eigvalsh(Q_K).min(), 0),
+        min_eig_P_f=max(np.linalg.eigvalsh(P_f).min(), 0),
+    )
+
+
+HESSIAN_SAMPLES = 200  # Points sampled for the bound c_x; few, as each needs every Hessian of f.
+
+# The Hessians' difference steps are this multiple of a Jacobian's, since second differences amplify
+# rounding error more.
+HESSIAN_STEP_FACTOR = 20
+
+
+def _sampled_c_x(design: Design, target: Target, law: Terminal) -> float:
+    """The largest sum of the norms of the Hessians of f, on the sampled terminal set."""
+    nx, nu = design.model.nx, design.model.nu
+    level = largest_level(design, target, law)
+    if level == np.inf:
+        level = 1  # Only a bounded set can be sampled.
+    dz = np.sqrt(level) * unit_ellipsoid_samples(law.P_f, law.K, design.W, HESSIAN_SAMPLES)
+    x = target.x + dz[:, :nx]
+    u = target.u - dz @ law.K.T
+    points = design.ranges.clip(join(x, u))
+
+    wide = replace(design.ranges, scale=HESSIAN_STEP_FACTOR * design.ranges.scale)
+
+    def f(xu: Array) -> Array:
+        return design.model.step(xu[..., :nx], xu[..., nx:], target.d)
+
+    def gradients(xu: Array) -> Array:
+        return jacobian(f, xu, wide).reshape(*xu.shape[:-1], -1)
+
+    hessians = finite(jacobian(gradients, points, wide))
+    hessians = hessians.reshape(len(points), nx, nx + nu, nx + nu)
+    norms = np.linalg.norm(hessians, 2, axis=(2, 3))  # (points, nx)
+    return float(norms.sum(axis=1).max())
+
+
+# The theorems, on a run (Theorem 4, Section 6.2) -------------------------------------------------
+
+
+def cost_decrease(run: Run) -> tuple[Array, Array]:
+    """The decrease of the regulator's cost at each sample, and the stage cost (Theorem 4).
+
+    The proof of Theorem 4 shows that the decrease is at least the stage cost, given an exact model
+    and estimate, and a constant setpoint and d. Under mismatch it may fall short, by an amount that
+    vanishes with the `noises`.
+
+    Parameters
     ----------
-    conditions : dict of str to Condition
-        The conditions that apply to the design, under these keys.
+    run : Run
+        A record of n samples, from `simulate`.
 
-        Always:
-
-        - "target": the setpoint is reachable (Assumption 7a).
-        - "room": no constraint is active at the target. Its number is the least relative slack.
-        - "M1", "M2": the rank conditions of Lemmas 1 and 2.
-        - "stabilisable", "detectable", "cost": Hautus tests of (A, B), (A, C) and (A, Q).
-        - "terminal": Assumption 4 holds on sampled points of the terminal set.
-
-        Where they apply:
-
-        - "unique", with spare inputs: the SSTP's cost is positive definite on the steady states
-          that meet the setpoint.
-        - "rk4", for a model of an ODE: its integration is stable.
-        - "model", for an MHE or an EKF: the estimator has the controller's model.
-        - "estimator", if d is estimated: the error converges locally (Assumption 6). For your own
-          estimator this needs a plant, and if it cannot be identified, a note says why.
-        - "periods", if an MHE or an EKF has any: each sinusoidal disturbance is observable.
-        - "noise", for a singular `Qw` or `Qd`: process noise reaches each unstable mode.
-        - "window", for an MHE without `P0`: (x, d) is observable over its horizon.
-        - "matching", given a plant: there is a matching steady state (Assumption 8).
-        - "stable", given a plant: the spectral radius of the closed loop is below 1.
-    points : int
-        The number of pairs of a setpoint and a disturbance that were tested.
-    notes : tuple of str
-        Remarks that are printed beneath the table.
-    ok : bool
-        Whether every condition was tested and holds.
+    Returns
+    -------
+    decrease : (n - 1,) ndarray
+        V_N(k) - V_N(k+1), for each sample but the last.
+    stage_cost : (n - 1,) ndarray
+        The stage cost l(k) at the same samples.
     """
-
-    conditions: dict[str, Condition]
-    points: int
-    notes: tuple[str, ...] = ()
-
-    @property
-    def ok(self) -> bool:
-        """Whether every condition was tested and holds."""
-        return all(condition.holds for condition in self.conditions.values())
-
-    def __bool__(self) -> bool:
-        return self.ok
-
-    def __repr__(self) -> str:
-        lines = [
-            *map(_table_row, self.conditions.values()),
-            f"Sampled, not proved: {self.points} operating point(s), "
-            f"{VERIFICATION_POINTS} states about each.",
-            *self.notes,
-        ]
-        return "\n".join(lines)
-
-
-class Condition(NamedTuple):
-    """One line of a `Report`: a condition, over all the operating points.
-
-    Attributes
-    ----------
-    text : str
-        What is tested.
-    measure : str
-        What `number` is, such as "rank margin" or "spectral radius".
-    number : float
-        The worst value over the points; for "target", the number of unreachable points.
-    holds : bool or None
-        None if the condition failed nowhere, but could not be tested everywhere.
-    remedy : str
-        What to change if the condition fails. If `holds` is None, why it was not tested.
-    """
-
-    text: str
-    measure: str
-    number: float
-    holds: bool | None
-    remedy: str
-
-
-def _table_row(condition: Condition) -> str:
-    if condition.holds is None:
-        verdict = f"not tested: {condition.remedy}"
-    else:
-        verdict = "holds" if condition.holds else f"FAILS: {condition.remedy}"
-    return f"{condition.text:<42} {condition.measure:>20} = {condition.number:<9.4g} {verdict}"
-
-
-class Criterion(NamedTuple):
-    """What a line of the report says, and how its numbers from several points combine."""
-
-    text: str
-    remedy: str  # the default advice on failure, which a `Finding` may override
-    measure: str = "rank margin"  # the name of the reported number
-    larger_is_worse: bool = False
-    summed: bool = False  # report the sum over the operating points, and not the worst value
-
-
-CONDITIONS = {
-    "rk4": Criterion(
-        "RK4 is stable",
-        remedy="give from_ode more substeps",
-        measure="growth (at most 1)",
-        larger_is_worse=True,
-    ),
-    "model": Criterion(
-        "The estimator has the same model",
-        remedy="build both on the same model",
-        measure="relative difference",
-        larger_is_worse=True,
-    ),
-    "target": Criterion(
-        "The setpoint is reachable (Assumption 7a)",
-        remedy="move the setpoint",
-        measure="unreachable points",
-        larger_is_worse=True,
-        summed=True,
-    ),
-    "room": Criterion(
-        "No constraint is active at the target",
-        remedy="move r_sp or u_sp",
-        measure="least relative slack",
-    ),
-    "M1": Criterion(
-        "M1 has full row rank (Lemma 1)",
-        remedy="choose references that steady inputs can move independently",
-    ),
-    "unique": Criterion(
-        "The target is unique (Lemmas 1f and 2d)",
-        remedy="weigh the spare inputs in Rs, or give y_sp",
-    ),
-    "M2": Criterion(
-        "M2 is invertible (Lemma 2)",
-        remedy="put the disturbances elsewhere; see Model.with_disturbances(at=)",
-    ),
-    "stabilisable": Criterion(
-        "(A, B) is stabilisable", remedy="add an input that reaches the unstable state"
-    ),
-    "detectable": Criterion(
-        "(A, C) is detectable", remedy="measure the unstable or integrating state"
-    ),
-    "cost": Criterion(
-        "(A, Q) is detectable (Appendix D)", remedy="weigh the unstable or integrating state in Q"
-    ),
-    "periods": Criterion("Each period is observable in y", remedy="take it out of periods="),
-    "noise": Criterion(
-        "Noise reaches each unstable mode",
-        remedy="give that state or disturbance a variance in Qw or Qd",
-    ),
-    "window": Criterion("The MHE's window determines (x, d)", remedy="give the MHE P0"),
-    "estimator": Criterion(
-        "Estimates converge locally (Assumption 6)",
-        remedy="give the estimator more noise in Qw or Qd",
-        measure="spectral radius",
-        larger_is_worse=True,
-    ),
-    "terminal": Criterion(
-        "Assumption 4 holds in the terminal set",
-        remedy="take terminal_level from sampled_level",
-        measure="largest level / c_f",
-    ),
-    "matching": Criterion(
-        "Plant and model match (Assumption 8)",
-        remedy="correct the model",
-        measure="least relative slack",
-    ),
-    "stable": Criterion(
-        "The loop is locally stable",
-        remedy="check the sign of the model's gain, and the plant's substeps; if both are right, "
-        "detune (raise R or S, lower Qd), or correct the model",
-        measure="spectral radius",
-        larger_is_worse=True,
-    ),
-}
-
-WITHOUT_TERMINAL_SET = Criterion(
-    "Assumption 4 holds near the target", remedy="weigh every state in Q", measure="up to the level"
-)
-
-DISTURBANCE_DYNAMICS_NOTE = (
-    "Theorems 4 to 6 do not apply: they hold d constant over the horizon, and with ramp= or "
-    "periods= it varies. The spectral radius does apply."
-)
-SATURATED_INPUT_NOTE = (
-    "The target holds a spare input on its bound, so the conditions are tested with that input "
-    "locked. The loop's spectral radius is the worse of two: with the input locked, and with the "
-    "regulator free to move it. Switching between those two is not tested."
-)
-NO_EXPERIMENT_NOTE = (
-    "Not checked: Assumption 6 (estimator stability). That takes experiments on copies of your "
-    "estimator, which are run only if you give plant=."
-)
-ZONE_REMEDY = (
-    "zone control rests on a limit, where the loop is not linear; to study the loop there, "
-    "make the limited output a reference"
-)
-
-TERMINAL_LEVEL_RTOL = 1e-9  # Two computations of one terminal level may differ by this fraction.
-
-# A rank test passes only if its margin is this multiple of the finite-difference Jacobian's error.
-RANK_SAFETY_FACTOR = 10
-
-
-class Finding(NamedTuple):
-    """One condition at one operating point. An empty `remedy` selects that of its `Criterion`."""
-
-    number: float
-    holds: bool | None  # None if the condition could not be tested; `remedy` then says why
-    remedy: str = ""
-    place: str = ""  # the operating point, as the report prints it
-
-
-def _untested(why: str) -> Finding:
-    return Finding(np.nan, None, why)
-
-
-def _summarise(criterion: Criterion, findings: list[Finding]) -> Condition:
-    """Merge a condition's findings into one line: the worst result and the first untested point."""
-    untested = [finding for finding in findings if finding.holds is None]
-    tested = [finding for finding in findings if finding.holds is not None]
-    failed = [finding for finding in tested if not finding.holds]
-
-    worst_of = max if criterion.larger_is_worse else min
-    worst = worst_of(failed or tested or untested, key=lambda finding: finding.number)
-    number = worst.number
-    if criterion.summed and tested:
-        number = sum(finding.number for finding in tested)
-
-    remarks = []
-    if failed:
-        remark = worst.remedy or criterion.remedy
-        if len(findings) > 1:
-            remark += f" (at {worst.place})"
-        remarks.append(remark)
-    if untested:
-        first = untested[0]
-        remark = f"also not tested: {first.remedy}" if failed else first.remedy
-        if len(findings) > 1:
-            remark += f" (at {len(untested)} of {len(findings)} points, first {first.place})"
-        remarks.append(remark)
-    remedy = "; ".join(remarks) or criterion.remedy
-
-    holds = None if untested and not failed else not failed
-    return Condition(criterion.text, criterion.measure, float(number), holds, remedy)
+    as_instance("run", run, Run)
+    return -np.diff(run.cost), run.stage_cost[:-1].copy()
 
 
 @quietly
-def _check_design(
-    controller: OffsetFreeMPC, point: OperatingPoint, *, p: ArrayLike | None, may_experiment: bool
-) -> dict[str, Finding]:
-    """Every condition that applies to this design, at one operating point."""
-    described = describe(controller)
-    design, estimator, own_estimator = described.design, described.estimator, controller.estimator
-    dp = join(point.d, described.p if p is None else as_vector("p", p))
+def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Array, Array]:
+    """The plant-model mismatch in a run, expressed as the model's noises (Section 6.2).
 
-    try:
-        target = controller.solve_target(point.r_sp, point.d, p=p)
-        x, u = target.x, target.u
-    except RuntimeError:
-        # The SSTP failed. Test the model at the current estimate instead, which may show why.
-        target = None
-        x = as_vector("x", controller.estimator.x)
-        u = described.u_prev
+        w = x+ - f(x, u, d_s),    w_d = d_s+ - d_s,    v = y - h(x, u, d_s)
 
-    findings = {}
-    rk4 = _check_rk4(design, x, u, dp)
-    if rk4 is not None:
-        findings["rk4"] = rk4
-    if estimator is not None:
-        xud = join(x, u, point.d)
-        gap = _design.disagreement(design.model, estimator.noisy.model, xud, design.all_ranges)
-        findings["model"] = Finding(gap, gap <= _design.SAME_MODEL_RTOL)
+    Here x = x_P - (x_Ps - x_s), with the matching steady state for each sample's setpoint and w_P.
+    The noises vanish as the loop settles, although the model stays wrong. They are NaN where there
+    is no matching steady state, or a constraint is active at it.
 
-    # If RK4 is unstable, the remaining tests are meaningless and their remedies would mislead.
-    if rk4 is not None and not rk4.holds:
-        return _all_untested(estimator, "RK4 is unstable") | findings
+    Parameters
+    ----------
+    plant : Plant
+        The true system. It must have as many states as the model.
+    controller : OffsetFreeMPC
+        It supplies the model and the SSTP.
+    run : Run
+        A record of n samples, from `simulate` with this plant and this controller.
 
-    if target is None:
-        findings["target"] = Finding(1, False, "keep r_sp and d to where the model is finite")
-    else:
-        # With a terminal constraint, a saturated input is a real fault: it leaves no terminal set.
-        locked = _with_saturated_inputs_locked(controller, target)
-        if locked is not None and design.terminal_level is None:
-            findings["saturated"] = Finding(0, True)
-            controller = locked
-        findings |= _check_target(controller, target, dp)
-        if may_experiment and _is_black_box(estimator):
-            with suppress(Failure):
-                findings |= _check_black_box(design, own_estimator, target)
-    return _all_untested(estimator, "the model is not finite near the target") | findings
+    Returns
+    -------
+    w : (n - 1, nx) ndarray
+        The process noise, for each sample but the last.
+    w_d : (n - 1, nd) ndarray
+        The increments of the integrating disturbance.
+    v : (n - 1, ny) ndarray
+        The measurement noise.
 
-
-def _all_untested(estimator: estimators.Description | None, why: str) -> dict[str, Finding]:
-    """Mark every condition of `_check_target` as untested, so that the report still lists it."""
-    keys = ["target", "room", "M1", "M2", "stabilisable", "detectable", "cost", "terminal"]
-    if estimator is not None:
-        if not (estimator.fixed_d.size or estimator.is_overridden):
-            keys.append("estimator")
-        if estimator.periods:
-            keys.append("periods")
-        if is_singular(estimator.noisy.Q):
-            keys.append("noise")
-        if estimator.window:
-            keys.append("window")
-    return dict.fromkeys(keys, _untested(why))
-
-
-def _check_rk4(design: Design, x: Array, u: Array, dp: Array) -> Finding | None:
-    """Whether the model's integration is stable at this point, or None if it has no ODE."""
-    growth = plants.rk4_growth(design.model, x, u, dp, design.all_ranges)
-    if growth == 0:
-        return None
-    remedy = plants.rk4_remedy(design.model, x, u, dp, design.all_ranges)
-    return Finding(growth, not remedy, remedy)
-
-
-def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[str, Finding]:
-    """The conditions at a target. Any for which the model returns NaN or inf are left out."""
-    described = describe(controller)
-    design = described.design
-
-    # The slack is measured without back-offs. A target on a tightened soft constraint still lies
-    # strictly inside the original constraint, which is what the theory needs (Example 2).
-    slack = _slack(design, target.x, target.u, dp, backed_off=False)
-    blocking = _slack(design, target.x, target.u, dp).active
-    or_widen = f", or {blocking.remedy}" if blocking else ""
-    slack_remedy = f"move r_sp or u_sp{or_widen}"
-    if slack.active == SOFT_CONSTRAINT and target.reachable:
-        slack_remedy = "give the soft constraint a back-off (Example 2)"
-    unreachable = 0 if target.reachable else 1
-    findings = {
-        "target": Finding(unreachable, target.reachable, f"move r_sp or d{or_widen}"),
-        "room": Finding(slack.least, slack.active is None, slack_remedy),
-    }
-
-    with suppress(Failure):
-        linear = Linearisation(design.model, target.x, target.u, dp, design.all_ranges)
-        findings |= _check_ranks(design, described.estimator, linear, target)
-        estimator = described.estimator
-        if estimator and not (estimator.is_overridden or estimator.fixed_d.size):
-            findings["estimator"] = _check_estimator(estimator, linear, target)
-        findings["terminal"] = _check_terminal(controller, design, target, slack)
-    return findings
-
-
-def _check_estimator(
-    estimator: estimators.Description, linear: Linearisation, target: Target
-) -> Finding:
-    """Assumption 6 for the linearised estimator: without noise, its error converges to zero.
-
-    The paper assumes global convergence, which is unproved for the MHE. An MHE without an arrival
-    cost is deadbeat: its estimate is exact once its window is full, so its spectral radius is 0.
+    Raises
+    ------
+    ValueError
+        If the plant and the model have different numbers of states.
     """
-    d, p = np.split(target.d, [estimator.noisy.model.nd])
-    steady = SteadyState(target.x, target.x, target.u, d, target.y)
-    try:
-        rho = radius(linear_estimator(estimator, linear, steady, p, current=False).A)
-    except (Failure, np.linalg.LinAlgError) as failure:
-        return Finding(np.inf, False, f"{failure}: see above")
-    return Finding(rho, rho < 1)
+    as_instance("run", run, Run)
+    model = describe(controller).design.model
+    if run.x.shape[1] != model.nx:
+        raise ValueError(f"The plant must have the model's nx = {model.nx}; got {run.x.shape[1]}.")
 
+    steady = matching_steady_states(plant, controller, run)
+    x = run.x - (steady.x_plant - steady.x)
+    dp = join(steady.d, run.p)
 
-def _check_black_box(design: Design, estimator: Estimator, target: Target) -> dict[str, Finding]:
-    """Assumption 6 for a user's own estimator. If that cannot be identified, a note says why."""
-    d, p = np.split(target.d, [design.model.nd])
-    try:
-        box = BlackBox(design, estimator, SteadyState(target.x, target.x, target.u, d, target.y), p)
-        system = box.identified()
-        is_observer = box.is_observer(system)
-    except Runaway as reason:
-        return {"estimator": Finding(np.inf, False, reason.detail)}
-    except (Unidentified, np.linalg.LinAlgError) as reason:
-        return {"unidentified": _untested(str(reason))}
-    rho = radius(system.A)
-    if not is_observer:
-        remedy = "a moving input causes errors even without noise; predict x by the model alone"
-        return {"estimator": Finding(rho, False, remedy)}
-    return {"estimator": Finding(rho, rho < 1, "lower its gain, or check that gain's sign")}
-
-
-def _check_ranks(
-    design: Design, estimator: estimators.Description | None, linear: Linearisation, target: Target
-) -> dict[str, Finding]:
-    """The rank conditions of Section 7 and Appendix D, and those that the estimator adds."""
-    derivative_error = design.ranges.precision ** (2 / 3)  # relative, for central differences
-
-    def judge(margin: float, remedy: str = "") -> Finding:
-        if MIN_RANK_MARGIN < margin < RANK_SAFETY_FACTOR * derivative_error:
-            return Finding(margin, None, "the model's rounding hides the rank; use float64")
-        return Finding(margin, margin > MIN_RANK_MARGIN, remedy)
-
-    M1_remedy = _design.FREE_INTEGRATOR if _design.has_free_integrator(linear) else ""
-    M2_margin = rank_margin(linear.M2)
-    detectability = linear.detectability(linear.C)
-    findings = {
-        "M1": judge(rank_margin(linear.M1.T), M1_remedy),
-        "M2": judge(M2_margin),
-        "stabilisable": judge(linear.stabilisability()),
-        "detectable": judge(detectability),
-        "cost": judge(linear.detectability(design.stage_cost.Q)),
-    }
-    if estimator is not None and estimator.fixed_d.size:
-        findings["M2"] = judge(0, "estimate d: drop state_only")
-    elif design.model.nd < design.model.ny:
-        findings["M2"] = judge(0, "estimate one disturbance for each measurement")
-    if _has_spare_inputs(design):
-        findings["unique"] = judge(target_uniqueness(design, target))
-    if estimator is None:
-        return findings
-
-    if estimator.periods:
-        period = min(sorted(estimator.periods), key=partial(_design.sinusoid_observability, linear))
-        visibility = _design.sinusoid_observability(linear, period)
-        remedy = f"take {period:g} out of periods=, or put d elsewhere"
-        findings["periods"] = judge(visibility, remedy)
-        detectability = min(detectability, visibility)
-
-    if is_singular(estimator.noisy.Q):
-        joint = estimator.noisy.linearised(target.x, target.u, target.d)
-        findings["noise"] = judge(_noise_stabilisability(estimator, joint.A))
-
-    if estimator.window:
-        if min(detectability, M2_margin) < MIN_RANK_MARGIN:
-            remedy = "first make the model detectable, as above"
-        else:
-            remedy = _design.short_window(linear, estimator.window)
-        findings["window"] = judge(_design.observability(linear, estimator.window), remedy)
-    return findings
-
-
-def _check_terminal(
-    controller: OffsetFreeMPC, design: Design, target: Target, slack: Slack
-) -> Finding:
-    """The largest level at which the terminal law satisfies Assumption 4, divided by c_f.
-
-    Without a terminal constraint the number is the level itself, and any positive level passes.
-    """
-    has_terminal_set = design.terminal_level is not None
-    # With "auto", c_f is the most that the constraints allow.
-    design = replace(design, terminal_level="auto")
-    try:
-        law = controller.terminal_ingredients(target)
-        allowed = terminal_law(design, target).c_f
-    except (RuntimeError, Failure):
-        conserved = _design.has_conserved_quantity(
-            design.model, target.x, target.u, target.d, design.all_ranges
-        )
-        why = _design.CONSERVED_QUANTITY_REMEDY if conserved else "see (A, B) and (A, Q) above"
-        return Finding(0, False, f"there is no stabilising law: {why}")
-
-    largest = largest_level(design, target, replace(law, c_f=allowed))
-    if largest > 0 and not has_terminal_set:
-        return Finding(largest, True)
-    if largest > 0:
-        if law.c_f == 0:
-            ratio = 0.0
-        elif law.c_f == largest:  # Avoid inf / inf when both levels are infinite.
-            ratio = 1.0
-        else:
-            ratio = largest / law.c_f
-        remedy = f"set terminal_level to less than {largest:.3g}"
-        return Finding(ratio, ratio > 1 - TERMINAL_LEVEL_RTOL, remedy)
-
-    # Assumption 4 fails at every level: V_f does not decrease, or a constraint is active.
-    if allowed > 0:
-        return Finding(0, False, "weigh every state in Q, and make the model smooth at the target")
-    if slack.active == SOFT_CONSTRAINT and target.reachable:
-        return Finding(0, False, "give the soft constraint a back-off (Example 2)")
-    return Finding(0, False, "move the target off its limit")
+    w = x[1:] - model.step(x, run.u, dp)[:-1]
+    w_d = np.diff(steady.d, axis=0)
+    v = run.y[:-1] - model.output(x, run.u, dp)[:-1]
+    return w, w_d, v
 
 
 @quietly
-def _check_plant(
-    plant: Plant,
-    controller: OffsetFreeMPC,
-    r_sp: Array,
-    *,
-    w: Array,
-    x0: ArrayLike | None,
-    p: ArrayLike | None,
-) -> dict[str, Finding]:
-    """Test the matching steady state and the closed loop's local stability, at one setpoint."""
-    try:
-        loop, solution = _match_with_saturation(plant, controller, r_sp, w, x0=x0, p=p)
-    except NotApplicable as error:
-        return {
-            "matching": Finding(-np.inf, False, error.detail),
-            "stable": _untested("there is no matching steady state"),
-        }
+def matching_steady_states(plant: Plant, controller: OffsetFreeMPC, run: Run) -> SteadyState:
+    """The matching steady state at each sample of a run, with time first; NaN if there is none."""
+    signals = [run.x, run.x_hat, run.u, run.d_hat, run.y]
+    missing = SteadyState(*[np.full(signal.shape[1], np.nan) for signal in signals])
 
-    slack = loop.slack(solution)
-    if not slack.active:
-        findings = {"matching": Finding(slack.least, True)}
-        regulators = [loop.design]
-        design = describe(controller).design
-        if not np.array_equal(loop.design.u_bounds, design.u_bounds):
-            findings["saturated"] = Finding(0, True)
-            regulators.append(design)
-        return findings | {"stable": _check_stability(loop, solution, w, regulators)}
+    x0 = None if run.x.shape == run.x_hat.shape else run.x[0]
+    loop: Loop | None = None
+    solution: Unknowns | None = None
 
-    matching = Finding(slack.least, False, f"{slack.active.remedy}, or correct the model")
-    slack_without_backoff = loop.slack(solution, backed_off=False)
-    on_boundary = slack.least > -_steady_state_rtol(loop.design.ranges)
-    if slack.active == SOFT_CONSTRAINT and on_boundary and not slack_without_backoff.active:
-        matching = Finding(slack_without_backoff.least, True)
-    elif slack.active == SOFT_CONSTRAINT and loop.has_spare_inputs:
-        matching = _untested(
-            "a soft constraint is active at the target, which `matching_steady_state` ignores"
-        )
-    return {"matching": matching, "stable": _untested(f"a limit is active ({slack.active.name})")}
+    def steady_state(r_sp: Array, w: Array, p: Array) -> SteadyState:
+        """Warm-start from the last solution if possible, since building a `Loop` is slow."""
+        nonlocal loop, solution
+        if loop is not None:
+            loop.r_sp, loop.p = r_sp, p
+            with suppress(NotApplicable):
+                solution = loop.match(w, guess=solution)
+                return loop.steady_state(solution, w)
+        try:
+            loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
+            solution = loop.match(w)
+            return loop.steady_state(solution, w)
+        except NotApplicable:
+            return missing
 
+    # A cache, as most samples repeat an earlier (r_sp, w, p).
+    solved: dict[bytes, SteadyState] = {}
+    states = []
+    for r_sp, w, p in zip(run.r_sp, run.w, run.p, strict=True):
+        key = join(r_sp, w, p).tobytes()
+        if key not in solved:
+            solved[key] = steady_state(r_sp, w, p)
+        states.append(solved[key])
 
-def _check_stability(loop: Loop, solution: Unknowns, w: Array, regulators: list[Design]) -> Finding:
-    """The largest spectral radius at a matching steady state, under each of the `regulators`."""
-    estimator = loop.estimator
-    if estimator is not None and estimator.fixed_d.size:
-        return _untested("it takes an estimator that estimates d")
-
-    steady = loop.steady_state(solution, w)
-    try:
-        rho = max(radius(loop_matrix(loop, design, steady, w)) for design in regulators)
-    except (Failure, np.linalg.LinAlgError) as failure:
-        return _untested(str(failure))
-    except Unidentified as reason:
-        return _untested(f"{reason.kind}: {reason.detail}")
-    return Finding(rho, rho < 1)
-
-
-def _has_disturbance_dynamics(estimator: estimators.Description) -> bool:
-    """Whether the disturbance model has a ramp or a sinusoid. The paper's holds d constant."""
-    return len(estimator.noisy.A_d) > estimator.noisy.model.nd
-
-
-def _sweep(
-    function: Callable[[Item], Answer], items: Iterable[Item], workers: Workers
-) -> list[Answer]:
-    """Map a function over the items, in parallel if asked. `workers=-1` uses every core."""
-    if callable(workers):
-        return list(workers(function, items))
-    if workers == 1:
-        return list(map(function, items))
-    processes = None if workers == -1 else as_count("workers", workers)
-    try:
-        with ProcessPoolExecutor(processes) as pool:
-            try:
-                answers = pool.map(function, items)  # this starts the workers
-            except (ConnectionError, EOFError) as error:
-                raise BrokenProcessPool from error
-            return list(answers)  # this raises the function's own errors
-    except BrokenProcessPool as error:
-        raise RuntimeError(
-            "A worker process died. Each one may import your script, so put the script's work "
-            'under `if __name__ == "__main__":`, or leave out workers=.'
-        ) from error
+    return SteadyState(
+        x_plant=np.array([steady.x_plant for steady in states]),
+        x=np.array([steady.x for steady in states]),
+        u=np.array([steady.u for steady in states]),
+        d=np.array([steady.d for steady in states]),
+        y=np.array([steady.y for steady in states]),
+    )
 
 
 # The matching steady state (Assumption 8) --------------------------------------------------------
@@ -1296,7 +849,7 @@ def _steady_state_rtol(ranges: Ranges) -> float:
     return ranges.precision**0.5
 
 
-# The linearised closed loop ----------------------------------------------------------------------
+# The linearised closed loop (Theorem 6) ----------------------------------------------------------
 
 
 @quietly
@@ -1563,7 +1116,924 @@ def _noise_stabilisability(estimator: estimators.Description, A: Array) -> float
     return margin
 
 
-# Any estimator, linearised from outside ----------------------------------------------------------
+# Part 2. Margins, and the report on a design =====================================================
+
+# Robustness to plant-model mismatch --------------------------------------------------------------
+
+
+@quietly
+def mismatch_margin(
+    plant: Plant,
+    controller: OffsetFreeMPC,
+    r_sp: ArrayLike,
+    w: ArrayLike,
+    direction: ArrayLike,
+    *,
+    limit: float = 100,
+    x0: ArrayLike | None = None,
+    p: ArrayLike | None = None,
+) -> Margin:
+    """The interval of t around 0 in which the loop with w + t * direction is locally stable.
+
+    The result is local: a loop that starts near its offset-free steady state converges to it, but
+    one that starts far away may not. The search increases |t| by half at each step and then bisects
+    to four digits, so it can step over a narrow band of instability.
+
+    Parameters
+    ----------
+    plant : Plant
+        The true system.
+    controller : OffsetFreeMPC
+        Its estimator must estimate d. Your own is linearised by experiments on copies of it.
+    r_sp : (nr,) array_like
+        The setpoint.
+    w : (nw,) array_like
+        The plant's disturbance and mismatch at t = 0, where the loop must be stable.
+    direction : (nw,) array_like
+        The change in w for each unit of t. It must not be zero.
+    limit : float, default 100
+        The largest |t| that is tried.
+    x0 : (n_P,) array_like, optional
+        A guess of the plant's steady state, as in `matching_steady_state`.
+    p : (n_p,) array_like, optional
+        The measured disturbances; by default the last that the controller was given.
+
+    Returns
+    -------
+    Margin
+        The two ends of the interval, and the reason for each.
+
+    Raises
+    ------
+    ValueError
+        If the loop is unstable at `w`, or `spectral_radius` does not apply there.
+
+    Examples
+    --------
+    The range of errors in the motor gain (nominally 5) that the upright pendulum's loop tolerates:
+
+    >>> from estimators import MHE
+    >>> from ofmpc import OffsetFreeMPC
+    >>> from plants import pendulum
+    >>> from stability import mismatch_margin
+    >>> model, plant = pendulum()
+    >>> estimator = MHE(model, x0=[0, 0], horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1)
+    >>> controller = OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2)
+    >>> margin = mismatch_margin(plant, controller, 0, w=[0, 0, 0, 0], direction=[0, 1, 0, 0])
+    >>> print(f"{margin.low:.2f} to {margin.high:.2f}, ended by {margin.high_reason}")
+    -2.84 to 5.56, ended by instability
+    """
+    w = as_vector("w", w)
+    t_max = as_positive("limit", limit)
+    direction = as_vector("direction", direction, w.size)
+    if not direction.any():
+        raise ValueError("direction must have a nonzero entry; got all zeros.")
+    _require_estimate_of_d(controller)
+
+    loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
+    solution = loop.match(w)
+    rho = _radius_at(loop, solution, w)
+    if rho >= 1:
+        raise ValueError(f"The loop must be stable at w = {w}; got a radius of {rho:.4f}.")
+
+    backward = _find_boundary(loop, solution, w, -direction, t_max)
+    forward = _find_boundary(loop, solution, w, direction, t_max)
+    return Margin(-backward.t, forward.t, backward.reason, forward.reason)
+
+
+class Margin(NamedTuple):
+    """The result of `mismatch_margin`: an interval of t, and what ends it on each side.
+
+    Attributes
+    ----------
+    low, high : float
+        The last values of t at which the loop was found stable, with low <= 0 <= high.
+    low_reason, high_reason : str
+        Each is "instability", "saturated input", "disturbance bound", "state bound",
+        "soft constraint", "no steady state", "singular design" or "search limit". With your own
+        estimator, it may also begin with "estimator", and say why that could not be identified.
+    """
+
+    low: float
+    high: float
+    low_reason: str
+    high_reason: str
+
+
+class Boundary(NamedTuple):
+    """The last t at which the loop was found stable, and what goes wrong beyond it."""
+
+    t: float
+    reason: str
+
+
+# The margin's search starts at this fraction of the search limit, as the margin's scale is unknown.
+FIRST_MISMATCH_FRACTION = 1e-4
+
+# The mismatch t grows by this factor at each step: slowly enough that each steady state is a good
+# warm start for the next.
+MISMATCH_GROWTH_FACTOR = 1.5
+
+BISECTION_RTOL = 1e-4  # The margin is found to four digits, which is ample for a local result.
+BISECTION_ATOL = 1e-10  # This fraction of the search limit ends the bisection for a margin of zero.
+
+
+def _find_boundary(
+    loop: Loop, solution: Unknowns, w: Array, direction: Array, t_max: float
+) -> Boundary:
+    """Follow the steady state from t = 0 by continuation, and bisect for the end of stability."""
+    t_good = 0.0
+    t_bad = np.inf
+    reason = "search limit"
+    while t_good < t_max and t_bad - t_good > BISECTION_RTOL * t_good + BISECTION_ATOL * t_max:
+        if t_bad == np.inf:
+            t = max(MISMATCH_GROWTH_FACTOR * t_good, FIRST_MISMATCH_FRACTION * t_max)
+            t = min(t, t_max)
+        else:
+            t = (t_good + t_bad) / 2
+
+        w_t = w + t * direction
+        try:
+            trial = loop.match(w_t, solution)
+            rho = _radius_at(loop, trial, w_t)
+        except NotApplicable as error:
+            t_bad, reason = t, error.kind
+            continue
+
+        if rho < 1:
+            t_good, solution = t, trial
+        else:
+            t_bad, reason = t, "instability"
+    return Boundary(t_good, reason)
+
+
+@quietly
+def radius_map(
+    plant: Plant,
+    controller: OffsetFreeMPC,
+    r_sp: ArrayLike,
+    w: ArrayLike,
+    *,
+    workers: Workers = map,
+    x0: ArrayLike | None = None,
+    p: ArrayLike | None = None,
+) -> Array:
+    """The `spectral_radius` for each of many values of the plant's w.
+
+    Parameters
+    ----------
+    plant : Plant
+        The true system.
+    controller : OffsetFreeMPC
+        Its estimator must estimate d. Your own is linearised by experiments on copies of it.
+    r_sp : (nr,) array_like
+        The setpoint.
+    w : (..., nw) array_like
+        The plant's disturbance and mismatch, as vectors along the last of at least two axes.
+    workers : int or map-like callable, default map
+        A number of processes (-1 for one on each core), or a function such as a pool's `map`.
+        Other processes need functions that can be pickled, so no lambdas. They may import your
+        script, which must therefore do its work under ``if __name__ == "__main__":``.
+    x0 : (n_P,) array_like, optional
+        A guess of the plant's steady state, as in `matching_steady_state`.
+    p : (n_p,) array_like, optional
+        The measured disturbances; by default the last that the controller was given.
+
+    Returns
+    -------
+    (...) ndarray
+        The radii. NaN marks a w with no matching steady state, an active constraint or a singular
+        design. It also marks, with a warning, a w at which your own estimator was not identified.
+
+    Raises
+    ------
+    ValueError
+        If `w` has fewer than two axes, the model has no target, or the MHE is state-only. Also if
+        no radius is found, and your own estimator is a reason.
+    """
+    w = as_floats("w", w)
+    if w.ndim < 2:
+        raise ValueError(f"w must hold vectors along its last axis; got shape {w.shape}.")
+    vectors = as_list("w", w.reshape(-1, w.shape[-1]), w.shape[-1])
+    _require_estimate_of_d(controller)
+
+    loop = Loop(plant, controller, r_sp, vectors[0], x0=x0, p=p)
+    found = _sweep(partial(_radius_or_reason, loop), vectors, workers)
+    radii = np.array([np.nan if isinstance(one, NotApplicable) else one for one in found])
+    unidentified = [one for one in found if isinstance(one, Unidentified)]
+    if unidentified and np.isnan(radii).all():
+        raise unidentified[0]
+    if unidentified:
+        warn(f"{len(unidentified)} of {radii.size} radii are NaN. {unidentified[0]}")
+    return radii.reshape(w.shape[:-1])
+
+
+@quietly
+def _radius_or_reason(loop: Loop, w: Array) -> float | NotApplicable:
+    try:
+        return _radius_at(loop, loop.match(w), w)
+    except NotApplicable as reason:
+        return reason
+
+
+# The conditions of the theory --------------------------------------------------------------------
+
+
+def check(
+    controller: OffsetFreeMPC,
+    setpoints: Iterable[ArrayLike],
+    disturbances: Iterable[ArrayLike] | None = None,
+    *,
+    plant: Plant | None = None,
+    w: ArrayLike = (),
+    workers: Workers = map,
+    x0: ArrayLike | None = None,
+    p: ArrayLike | None = None,
+) -> Report:
+    """Test the paper's conditions for offset-free control at a set of operating points.
+
+    Parameters
+    ----------
+    controller : OffsetFreeMPC
+        The design to test.
+    setpoints : iterable of (nr,) array_like
+        The setpoints r_sp.
+    disturbances : iterable of (nd,) array_like, optional
+        Values of the model's d, each paired with every setpoint; by default the current estimate.
+    plant : Plant, optional
+        If given, the matching steady state and local stability are tested at each setpoint too.
+        Only then is your own estimator tested, by experiments on copies of it.
+    w : (nw,) array_like, default ()
+        The plant's disturbance and mismatch. Give it only with `plant`, and likewise `x0`.
+    workers : int or map-like callable, default map
+        A number of processes (-1 for one on each core), or a function such as a pool's `map`.
+        Other processes need functions that can be pickled, so no lambdas. They may import your
+        script, which must therefore do its work under ``if __name__ == "__main__":``.
+    x0 : (n_P,) array_like, optional
+        A guess of the plant's steady state, as in `matching_steady_state`.
+    p : (n_p,) array_like, optional
+        The measured disturbances; by default the last that the controller was given.
+
+    Returns
+    -------
+    Report
+        One `Condition` for each test. A condition that fails does not raise an error.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid, or an update of a copy of your estimator moves the original.
+
+    Examples
+    --------
+    The plant's gain is w times the model's. The loop is stable at w = 1.2, but not at w = 5.
+
+    >>> from estimators import EKF
+    >>> from ofmpc import OffsetFreeMPC
+    >>> from plants import Model, Plant
+    >>> from stability import check
+    >>> model = Model.from_matrices(0.9, 0.1, 1).with_disturbances(inputs=[0])
+    >>> estimator = EKF(model, x0=0, Qw=0.01, Qd=1, Rv=0.01)
+    >>> controller = OffsetFreeMPC(model, estimator, horizon=5, Q=1, R=0.1)
+    >>> plant = Plant(lambda x, u, w: 0.9 * x + 0.1 * w * u, lambda x, u, w: x)
+    >>> check(controller, [0, 1], plant=plant, w=[1.2]).ok
+    True
+    >>> report = check(controller, [1], plant=plant, w=[5])
+    >>> [key for key, condition in report.conditions.items() if not condition.holds]
+    ['stable']
+    """
+    if plant is None and (np.size(w) or x0 is not None):
+        raise ValueError(f"w and x0 need plant=; got w = {w!r} and x0 = {x0!r} without one.")
+    points = operating_points(controller, setpoints, disturbances)
+    check_design = partial(_check_design, controller, p=p, may_experiment=plant is not None)
+    results = _sweep(check_design, points, workers)
+    places = [f"r_sp = {point.r_sp}, d = {point.d}" for point in points]
+
+    if plant is not None:
+        # The plant determines d, so each setpoint is tested only once.
+        distinct = list({point.r_sp.tobytes(): point.r_sp for point in points}.values())
+        check_plant = partial(_check_plant, plant, controller, w=as_vector("w", w), x0=x0, p=p)
+        results += _sweep(check_plant, distinct, workers)
+        places += [f"r_sp = {r_sp}" for r_sp in distinct]
+
+    design, estimator, *_ = describe(controller)
+    criteria = CONDITIONS
+    if design.terminal_level is None:
+        criteria = CONDITIONS | {"terminal": WITHOUT_TERMINAL_SET}
+
+    conditions = {}
+    for key, criterion in criteria.items():
+        findings = [
+            result[key]._replace(place=place)
+            for result, place in zip(results, places, strict=True)
+            if key in result
+        ]
+        if findings:
+            conditions[key] = _summarise(criterion, findings)
+
+    notes = _notes(conditions, design, estimator)
+    if any("saturated" in result for result in results):
+        notes += (SATURATED_INPUT_NOTE,)
+    if plant is None and _is_black_box(estimator):
+        notes += (NO_EXPERIMENT_NOTE,)
+    reasons = [result["unidentified"].remedy for result in results if "unidentified" in result]
+    if reasons:
+        where = f"at {len(reasons)} of {len(points)} points"
+        notes += (f"Not checked {where}: Assumption 6 (estimator stability). {reasons[0]}",)
+    return Report(conditions, len(points), notes)
+
+
+def _notes(
+    conditions: dict[str, Condition], design: Design, estimator: estimators.Description | None
+) -> tuple[str, ...]:
+    """The remarks that are printed beneath the report's table."""
+    notes = []
+    if design.terminal_level is None and conditions["terminal"].holds:
+        notes.append(
+            "There is no terminal constraint, so the theorems are not proved. Theorem 4's decrease "
+            f"still holds for a plan that ends with V_f <= {conditions['terminal'].number:.3g}."
+        )
+    beyond_the_paper = {
+        'terminal_level="auto"': design.terminal_level == "auto",
+        "du_max": np.isfinite(design.du_max).any(),
+        "a singular Q": is_singular(design.stage_cost.Q),
+        "a limit on a state": any(limit.on_states for limit in design.soft),
+    }
+    used = [feature for feature, is_used in beyond_the_paper.items() if is_used]
+    if used:
+        notes.append(f"Theorems 4 to 6 do not cover this design, as it has {' and '.join(used)}.")
+    if "stable" in conditions and 0 < conditions["stable"].number < 1:
+        samples = np.log(0.5) / np.log(conditions["stable"].number)
+        time = f" ({samples * design.model.dt:.3g} in the units of dt)" if design.model.dt else ""
+        notes.append(
+            f"The loop's slowest errors halve in {samples:.{int(samples < 10)}f} samples{time}."
+        )
+    if estimator is not None and _has_disturbance_dynamics(estimator):
+        notes.append(DISTURBANCE_DYNAMICS_NOTE)
+    return tuple(notes)
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The result of `check`. It prints as a table, and is true only if it is `ok`.
+
+    Attributes
+    ----------
+    conditions : dict of str to Condition
+        The conditions that apply to the design, under these keys.
+
+        Always:
+
+        - "target": the setpoint is reachable (Assumption 7a).
+        - "room": no constraint is active at the target. Its number is the least relative slack.
+        - "M1", "M2": the rank conditions of Lemmas 1 and 2.
+        - "stabilisable", "detectable", "cost": Hautus tests of (A, B), (A, C) and (A, Q).
+        - "terminal": Assumption 4 holds on sampled points of the terminal set.
+
+        Where they apply:
+
+        - "unique", with spare inputs: the SSTP's cost is positive definite on the steady states
+          that meet the setpoint.
+        - "rk4", for a model of an ODE: its integration is stable.
+        - "model", for an MHE or an EKF: the estimator has the controller's model.
+        - "estimator", if d is estimated: the error converges locally (Assumption 6). For your own
+          estimator this needs a plant, and if it cannot be identified, a note says why.
+        - "periods", if an MHE or an EKF has any: each sinusoidal disturbance is observable.
+        - "noise", for a singular `Qw` or `Qd`: process noise reaches each unstable mode.
+        - "window", for an MHE without `P0`: (x, d) is observable over its horizon.
+        - "matching", given a plant: there is a matching steady state (Assumption 8).
+        - "stable", given a plant: the spectral radius of the closed loop is below 1.
+    points : int
+        The number of pairs of a setpoint and a disturbance that were tested.
+    notes : tuple of str
+        Remarks that are printed beneath the table.
+    ok : bool
+        Whether every condition was tested and holds.
+    """
+
+    conditions: dict[str, Condition]
+    points: int
+    notes: tuple[str, ...] = ()
+
+    @property
+    def ok(self) -> bool:
+        """Whether every condition was tested and holds."""
+        return all(condition.holds for condition in self.conditions.values())
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        lines = [
+            *map(_table_row, self.conditions.values()),
+            f"Sampled, not proved: {self.points} operating point(s), "
+            f"{VERIFICATION_POINTS} states about each.",
+            *self.notes,
+        ]
+        return "\n".join(lines)
+
+
+class Condition(NamedTuple):
+    """One line of a `Report`: a condition, over all the operating points.
+
+    Attributes
+    ----------
+    text : str
+        What is tested.
+    measure : str
+        What `number` is, such as "rank margin" or "spectral radius".
+    number : float
+        The worst value over the points; for "target", the number of unreachable points.
+    holds : bool or None
+        None if the condition failed nowhere, but could not be tested everywhere.
+    remedy : str
+        What to change if the condition fails. If `holds` is None, why it was not tested.
+    """
+
+    text: str
+    measure: str
+    number: float
+    holds: bool | None
+    remedy: str
+
+
+def _table_row(condition: Condition) -> str:
+    if condition.holds is None:
+        verdict = f"not tested: {condition.remedy}"
+    else:
+        verdict = "holds" if condition.holds else f"FAILS: {condition.remedy}"
+    return f"{condition.text:<42} {condition.measure:>20} = {condition.number:<9.4g} {verdict}"
+
+
+class Criterion(NamedTuple):
+    """What a line of the report says, and how its numbers from several points combine."""
+
+    text: str
+    remedy: str  # the default advice on failure, which a `Finding` may override
+    measure: str = "rank margin"  # the name of the reported number
+    larger_is_worse: bool = False
+    summed: bool = False  # report the sum over the operating points, and not the worst value
+
+
+CONDITIONS = {
+    "rk4": Criterion(
+        "RK4 is stable",
+        remedy="give from_ode more substeps",
+        measure="growth (at most 1)",
+        larger_is_worse=True,
+    ),
+    "model": Criterion(
+        "The estimator has the same model",
+        remedy="build both on the same model",
+        measure="relative difference",
+        larger_is_worse=True,
+    ),
+    "target": Criterion(
+        "The setpoint is reachable (Assumption 7a)",
+        remedy="move the setpoint",
+        measure="unreachable points",
+        larger_is_worse=True,
+        summed=True,
+    ),
+    "room": Criterion(
+        "No constraint is active at the target",
+        remedy="move r_sp or u_sp",
+        measure="least relative slack",
+    ),
+    "M1": Criterion(
+        "M1 has full row rank (Lemma 1)",
+        remedy="choose references that steady inputs can move independently",
+    ),
+    "unique": Criterion(
+        "The target is unique (Lemmas 1f and 2d)",
+        remedy="weigh the spare inputs in Rs, or give y_sp",
+    ),
+    "M2": Criterion(
+        "M2 is invertible (Lemma 2)",
+        remedy="put the disturbances elsewhere; see Model.with_disturbances(at=)",
+    ),
+    "stabilisable": Criterion(
+        "(A, B) is stabilisable", remedy="add an input that reaches the unstable state"
+    ),
+    "detectable": Criterion(
+        "(A, C) is detectable", remedy="measure the unstable or integrating state"
+    ),
+    "cost": Criterion(
+        "(A, Q) is detectable (Appendix D)", remedy="weigh the unstable or integrating state in Q"
+    ),
+    "periods": Criterion("Each period is observable in y", remedy="take it out of periods="),
+    "noise": Criterion(
+        "Noise reaches each unstable mode",
+        remedy="give that state or disturbance a variance in Qw or Qd",
+    ),
+    "window": Criterion("The MHE's window determines (x, d)", remedy="give the MHE P0"),
+    "estimator": Criterion(
+        "Estimates converge locally (Assumption 6)",
+        remedy="give the estimator more noise in Qw or Qd",
+        measure="spectral radius",
+        larger_is_worse=True,
+    ),
+    "terminal": Criterion(
+        "Assumption 4 holds in the terminal set",
+        remedy="take terminal_level from sampled_level",
+        measure="largest level / c_f",
+    ),
+    "matching": Criterion(
+        "Plant and model match (Assumption 8)",
+        remedy="correct the model",
+        measure="least relative slack",
+    ),
+    "stable": Criterion(
+        "The loop is locally stable",
+        remedy="check the sign of the model's gain, and the plant's substeps; if both are right, "
+        "detune (raise R or S, lower Qd), or correct the model",
+        measure="spectral radius",
+        larger_is_worse=True,
+    ),
+}
+
+WITHOUT_TERMINAL_SET = Criterion(
+    "Assumption 4 holds near the target", remedy="weigh every state in Q", measure="up to the level"
+)
+
+DISTURBANCE_DYNAMICS_NOTE = (
+    "Theorems 4 to 6 do not apply: they hold d constant over the horizon, and with ramp= or "
+    "periods= it varies. The spectral radius does apply."
+)
+SATURATED_INPUT_NOTE = (
+    "The target holds a spare input on its bound, so the conditions are tested with that input "
+    "locked. The loop's spectral radius is the worse of two: with the input locked, and with the "
+    "regulator free to move it. Switching between those two is not tested."
+)
+NO_EXPERIMENT_NOTE = (
+    "Not checked: Assumption 6 (estimator stability). That takes experiments on copies of your "
+    "estimator, which are run only if you give plant=."
+)
+ZONE_REMEDY = (
+    "zone control rests on a limit, where the loop is not linear; to study the loop there, "
+    "make the limited output a reference"
+)
+
+TERMINAL_LEVEL_RTOL = 1e-9  # Two computations of one terminal level may differ by this fraction.
+
+# A rank test passes only if its margin is this multiple of the finite-difference Jacobian's error.
+RANK_SAFETY_FACTOR = 10
+
+
+class Finding(NamedTuple):
+    """One condition at one operating point. An empty `remedy` selects that of its `Criterion`."""
+
+    number: float
+    holds: bool | None  # None if the condition could not be tested; `remedy` then says why
+    remedy: str = ""
+    place: str = ""  # the operating point, as the report prints it
+
+
+def _untested(why: str) -> Finding:
+    return Finding(np.nan, None, why)
+
+
+def _summarise(criterion: Criterion, findings: list[Finding]) -> Condition:
+    """Merge a condition's findings into one line: the worst result and the first untested point."""
+    untested = [finding for finding in findings if finding.holds is None]
+    tested = [finding for finding in findings if finding.holds is not None]
+    failed = [finding for finding in tested if not finding.holds]
+
+    worst_of = max if criterion.larger_is_worse else min
+    worst = worst_of(failed or tested or untested, key=lambda finding: finding.number)
+    number = worst.number
+    if criterion.summed and tested:
+        number = sum(finding.number for finding in tested)
+
+    remarks = []
+    if failed:
+        remark = worst.remedy or criterion.remedy
+        if len(findings) > 1:
+            remark += f" (at {worst.place})"
+        remarks.append(remark)
+    if untested:
+        first = untested[0]
+        remark = f"also not tested: {first.remedy}" if failed else first.remedy
+        if len(findings) > 1:
+            remark += f" (at {len(untested)} of {len(findings)} points, first {first.place})"
+        remarks.append(remark)
+    remedy = "; ".join(remarks) or criterion.remedy
+
+    holds = None if untested and not failed else not failed
+    return Condition(criterion.text, criterion.measure, float(number), holds, remedy)
+
+
+@quietly
+def _check_design(
+    controller: OffsetFreeMPC, point: OperatingPoint, *, p: ArrayLike | None, may_experiment: bool
+) -> dict[str, Finding]:
+    """Every condition that applies to this design, at one operating point."""
+    described = describe(controller)
+    design, estimator, own_estimator = described.design, described.estimator, controller.estimator
+    dp = join(point.d, described.p if p is None else as_vector("p", p))
+
+    try:
+        target = controller.solve_target(point.r_sp, point.d, p=p)
+        x, u = target.x, target.u
+    except RuntimeError:
+        # The SSTP failed. Test the model at the current estimate instead, which may show why.
+        target = None
+        x = as_vector("x", controller.estimator.x)
+        u = described.u_prev
+
+    findings = {}
+    rk4 = _check_rk4(design, x, u, dp)
+    if rk4 is not None:
+        findings["rk4"] = rk4
+    if estimator is not None:
+        xud = join(x, u, point.d)
+        gap = _design.disagreement(design.model, estimator.noisy.model, xud, design.all_ranges)
+        findings["model"] = Finding(gap, gap <= _design.SAME_MODEL_RTOL)
+
+    # If RK4 is unstable, the remaining tests are meaningless and their remedies would mislead.
+    if rk4 is not None and not rk4.holds:
+        return _all_untested(estimator, "RK4 is unstable") | findings
+
+    if target is None:
+        findings["target"] = Finding(1, False, "keep r_sp and d to where the model is finite")
+    else:
+        # With a terminal constraint, a saturated input is a real fault: it leaves no terminal set.
+        locked = _with_saturated_inputs_locked(controller, target)
+        if locked is not None and design.terminal_level is None:
+            findings["saturated"] = Finding(0, True)
+            controller = locked
+        findings |= _check_target(controller, target, dp)
+        if may_experiment and _is_black_box(estimator):
+            with suppress(Failure):
+                findings |= _check_black_box(design, own_estimator, target)
+    return _all_untested(estimator, "the model is not finite near the target") | findings
+
+
+def _all_untested(estimator: estimators.Description | None, why: str) -> dict[str, Finding]:
+    """Mark every condition of `_check_target` as untested, so that the report still lists it."""
+    keys = ["target", "room", "M1", "M2", "stabilisable", "detectable", "cost", "terminal"]
+    if estimator is not None:
+        if not (estimator.fixed_d.size or estimator.is_overridden):
+            keys.append("estimator")
+        if estimator.periods:
+            keys.append("periods")
+        if is_singular(estimator.noisy.Q):
+            keys.append("noise")
+        if estimator.window:
+            keys.append("window")
+    return dict.fromkeys(keys, _untested(why))
+
+
+def _check_rk4(design: Design, x: Array, u: Array, dp: Array) -> Finding | None:
+    """Whether the model's integration is stable at this point, or None if it has no ODE."""
+    growth = plants.rk4_growth(design.model, x, u, dp, design.all_ranges)
+    if growth == 0:
+        return None
+    remedy = plants.rk4_remedy(design.model, x, u, dp, design.all_ranges)
+    return Finding(growth, not remedy, remedy)
+
+
+def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[str, Finding]:
+    """The conditions at a target. Any for which the model returns NaN or inf are left out."""
+    described = describe(controller)
+    design = described.design
+
+    # The slack is measured without back-offs. A target on a tightened soft constraint still lies
+    # strictly inside the original constraint, which is what the theory needs (Example 2).
+    slack = _slack(design, target.x, target.u, dp, backed_off=False)
+    blocking = _slack(design, target.x, target.u, dp).active
+    or_widen = f", or {blocking.remedy}" if blocking else ""
+    slack_remedy = f"move r_sp or u_sp{or_widen}"
+    if slack.active == SOFT_CONSTRAINT and target.reachable:
+        slack_remedy = "give the soft constraint a back-off (Example 2)"
+    unreachable = 0 if target.reachable else 1
+    findings = {
+        "target": Finding(unreachable, target.reachable, f"move r_sp or d{or_widen}"),
+        "room": Finding(slack.least, slack.active is None, slack_remedy),
+    }
+
+    with suppress(Failure):
+        linear = Linearisation(design.model, target.x, target.u, dp, design.all_ranges)
+        findings |= _check_ranks(design, described.estimator, linear, target)
+        estimator = described.estimator
+        if estimator and not (estimator.is_overridden or estimator.fixed_d.size):
+            findings["estimator"] = _check_estimator_poles(estimator, linear, target)
+        findings["terminal"] = _check_terminal(controller, design, target, slack)
+    return findings
+
+
+def _check_estimator_poles(
+    estimator: estimators.Description, linear: Linearisation, target: Target
+) -> Finding:
+    """Assumption 6 for the linearised estimator: without noise, its error converges to zero.
+
+    The paper assumes global convergence, which is unproved for the MHE. An MHE without an arrival
+    cost is deadbeat: its estimate is exact once its window is full, so its spectral radius is 0.
+    """
+    d, p = np.split(target.d, [estimator.noisy.model.nd])
+    steady = SteadyState(target.x, target.x, target.u, d, target.y)
+    try:
+        rho = radius(linear_estimator(estimator, linear, steady, p, current=False).A)
+    except (Failure, np.linalg.LinAlgError) as failure:
+        return Finding(np.inf, False, f"{failure}: see above")
+    return Finding(rho, rho < 1)
+
+
+def _check_black_box(design: Design, estimator: Estimator, target: Target) -> dict[str, Finding]:
+    """Assumption 6 for a user's own estimator. If that cannot be identified, a note says why."""
+    d, p = np.split(target.d, [design.model.nd])
+    try:
+        box = BlackBox(design, estimator, SteadyState(target.x, target.x, target.u, d, target.y), p)
+        system = box.identified()
+        is_observer = box.is_observer(system)
+    except Runaway as reason:
+        return {"estimator": Finding(np.inf, False, reason.detail)}
+    except (Unidentified, np.linalg.LinAlgError) as reason:
+        return {"unidentified": _untested(str(reason))}
+    rho = radius(system.A)
+    if not is_observer:
+        remedy = "a moving input causes errors even without noise; predict x by the model alone"
+        return {"estimator": Finding(rho, False, remedy)}
+    return {"estimator": Finding(rho, rho < 1, "lower its gain, or check that gain's sign")}
+
+
+def _check_ranks(
+    design: Design, estimator: estimators.Description | None, linear: Linearisation, target: Target
+) -> dict[str, Finding]:
+    """The rank conditions of Section 7 and Appendix D, and those that the estimator adds."""
+    derivative_error = design.ranges.precision ** (2 / 3)  # relative, for central differences
+
+    def judge(margin: float, remedy: str = "") -> Finding:
+        if MIN_RANK_MARGIN < margin < RANK_SAFETY_FACTOR * derivative_error:
+            return Finding(margin, None, "the model's rounding hides the rank; use float64")
+        return Finding(margin, margin > MIN_RANK_MARGIN, remedy)
+
+    M1_remedy = _design.FREE_INTEGRATOR if _design.has_free_integrator(linear) else ""
+    M2_margin = rank_margin(linear.M2)
+    detectability = linear.detectability(linear.C)
+    findings = {
+        "M1": judge(rank_margin(linear.M1.T), M1_remedy),
+        "M2": judge(M2_margin),
+        "stabilisable": judge(linear.stabilisability()),
+        "detectable": judge(detectability),
+        "cost": judge(linear.detectability(design.stage_cost.Q)),
+    }
+    if estimator is not None and estimator.fixed_d.size:
+        findings["M2"] = judge(0, "estimate d: drop state_only")
+    elif design.model.nd < design.model.ny:
+        findings["M2"] = judge(0, "estimate one disturbance for each measurement")
+    if _has_spare_inputs(design):
+        findings["unique"] = judge(target_uniqueness(design, target))
+    if estimator is None:
+        return findings
+
+    if estimator.periods:
+        period = min(sorted(estimator.periods), key=partial(_design.sinusoid_observability, linear))
+        visibility = _design.sinusoid_observability(linear, period)
+        remedy = f"take {period:g} out of periods=, or put d elsewhere"
+        findings["periods"] = judge(visibility, remedy)
+        detectability = min(detectability, visibility)
+
+    if is_singular(estimator.noisy.Q):
+        joint = estimator.noisy.linearised(target.x, target.u, target.d)
+        findings["noise"] = judge(_noise_stabilisability(estimator, joint.A))
+
+    if estimator.window:
+        if min(detectability, M2_margin) < MIN_RANK_MARGIN:
+            remedy = "first make the model detectable, as above"
+        else:
+            remedy = _design.short_window(linear, estimator.window)
+        findings["window"] = judge(_design.observability(linear, estimator.window), remedy)
+    return findings
+
+
+def _check_terminal(
+    controller: OffsetFreeMPC, design: Design, target: Target, slack: Slack
+) -> Finding:
+    """The largest level at which the terminal law satisfies Assumption 4, divided by c_f.
+
+    Without a terminal constraint the number is the level itself, and any positive level passes.
+    """
+    has_terminal_set = design.terminal_level is not None
+    # With "auto", c_f is the most that the constraints allow.
+    design = replace(design, terminal_level="auto")
+    try:
+        law = controller.terminal_ingredients(target)
+        allowed = terminal_law(design, target).c_f
+    except (RuntimeError, Failure):
+        conserved = _design.has_conserved_quantity(
+            design.model, target.x, target.u, target.d, design.all_ranges
+        )
+        why = _design.CONSERVED_QUANTITY_REMEDY if conserved else "see (A, B) and (A, Q) above"
+        return Finding(0, False, f"there is no stabilising law: {why}")
+
+    largest = largest_level(design, target, replace(law, c_f=allowed))
+    if largest > 0 and not has_terminal_set:
+        return Finding(largest, True)
+    if largest > 0:
+        if law.c_f == 0:
+            ratio = 0.0
+        elif law.c_f == largest:  # Avoid inf / inf when both levels are infinite.
+            ratio = 1.0
+        else:
+            ratio = largest / law.c_f
+        remedy = f"set terminal_level to less than {largest:.3g}"
+        return Finding(ratio, ratio > 1 - TERMINAL_LEVEL_RTOL, remedy)
+
+    # Assumption 4 fails at every level: V_f does not decrease, or a constraint is active.
+    if allowed > 0:
+        return Finding(0, False, "weigh every state in Q, and make the model smooth at the target")
+    if slack.active == SOFT_CONSTRAINT and target.reachable:
+        return Finding(0, False, "give the soft constraint a back-off (Example 2)")
+    return Finding(0, False, "move the target off its limit")
+
+
+@quietly
+def _check_plant(
+    plant: Plant,
+    controller: OffsetFreeMPC,
+    r_sp: Array,
+    *,
+    w: Array,
+    x0: ArrayLike | None,
+    p: ArrayLike | None,
+) -> dict[str, Finding]:
+    """Test the matching steady state and the closed loop's local stability, at one setpoint."""
+    try:
+        loop, solution = _match_with_saturation(plant, controller, r_sp, w, x0=x0, p=p)
+    except NotApplicable as error:
+        return {
+            "matching": Finding(-np.inf, False, error.detail),
+            "stable": _untested("there is no matching steady state"),
+        }
+
+    slack = loop.slack(solution)
+    if not slack.active:
+        findings = {"matching": Finding(slack.least, True)}
+        regulators = [loop.design]
+        design = describe(controller).design
+        if not np.array_equal(loop.design.u_bounds, design.u_bounds):
+            findings["saturated"] = Finding(0, True)
+            regulators.append(design)
+        return findings | {"stable": _check_stability(loop, solution, w, regulators)}
+
+    matching = Finding(slack.least, False, f"{slack.active.remedy}, or correct the model")
+    slack_without_backoff = loop.slack(solution, backed_off=False)
+    on_boundary = slack.least > -_steady_state_rtol(loop.design.ranges)
+    if slack.active == SOFT_CONSTRAINT and on_boundary and not slack_without_backoff.active:
+        matching = Finding(slack_without_backoff.least, True)
+    elif slack.active == SOFT_CONSTRAINT and loop.has_spare_inputs:
+        matching = _untested(
+            "a soft constraint is active at the target, which `matching_steady_state` ignores"
+        )
+    return {"matching": matching, "stable": _untested(f"a limit is active ({slack.active.name})")}
+
+
+def _check_stability(loop: Loop, solution: Unknowns, w: Array, regulators: list[Design]) -> Finding:
+    """The largest spectral radius at a matching steady state, under each of the `regulators`."""
+    estimator = loop.estimator
+    if estimator is not None and estimator.fixed_d.size:
+        return _untested("it takes an estimator that estimates d")
+
+    steady = loop.steady_state(solution, w)
+    try:
+        rho = max(radius(loop_matrix(loop, design, steady, w)) for design in regulators)
+    except (Failure, np.linalg.LinAlgError) as failure:
+        return _untested(str(failure))
+    except Unidentified as reason:
+        return _untested(f"{reason.kind}: {reason.detail}")
+    return Finding(rho, rho < 1)
+
+
+def _has_disturbance_dynamics(estimator: estimators.Description) -> bool:
+    """Whether the disturbance model has a ramp or a sinusoid. The paper's holds d constant."""
+    return len(estimator.noisy.A_d) > estimator.noisy.model.nd
+
+
+def _sweep(
+    function: Callable[[Item], Answer], items: Iterable[Item], workers: Workers
+) -> list[Answer]:
+    """Map a function over the items, in parallel if asked. `workers=-1` uses every core."""
+    if callable(workers):
+        return list(workers(function, items))
+    if workers == 1:
+        return list(map(function, items))
+    processes = None if workers == -1 else as_count("workers", workers)
+    try:
+        with ProcessPoolExecutor(processes) as pool:
+            try:
+                answers = pool.map(function, items)  # this starts the workers
+            except (ConnectionError, EOFError) as error:
+                raise BrokenProcessPool from error
+            return list(answers)  # this raises the function's own errors
+    except BrokenProcessPool as error:
+        raise RuntimeError(
+            "A worker process died. Each one may import your script, so put the script's work "
+            'under `if __name__ == "__main__":`, or leave out workers=.'
+        ) from error
+
+
+# Part 3. Any estimator, linearised from outside ==================================================
 
 IMPULSE_HEIGHT = 1e-6  # as a fraction of the scale of u or y: small, but far above rounding error
 SECOND_IMPULSE_RATIO = 1.7  # not a power of 2, which could repeat the rounding errors
@@ -1827,466 +2297,3 @@ def _agree(found: Any, expected: Any, rtol: float) -> bool:
 
 def _is_black_box(estimator: estimators.Description | None) -> bool:
     return estimator is None or estimator.is_overridden
-
-
-# Robustness to plant-model mismatch --------------------------------------------------------------
-
-
-@quietly
-def mismatch_margin(
-    plant: Plant,
-    controller: OffsetFreeMPC,
-    r_sp: ArrayLike,
-    w: ArrayLike,
-    direction: ArrayLike,
-    *,
-    limit: float = 100,
-    x0: ArrayLike | None = None,
-    p: ArrayLike | None = None,
-) -> Margin:
-    """The interval of t around 0 in which the loop with w + t * direction is locally stable.
-
-    The result is local: a loop that starts near its offset-free steady state converges to it, but
-    one that starts far away may not. The search increases |t| by half at each step and then bisects
-    to four digits, so it can step over a narrow band of instability.
-
-    Parameters
-    ----------
-    plant : Plant
-        The true system.
-    controller : OffsetFreeMPC
-        Its estimator must estimate d. Your own is linearised by experiments on copies of it.
-    r_sp : (nr,) array_like
-        The setpoint.
-    w : (nw,) array_like
-        The plant's disturbance and mismatch at t = 0, where the loop must be stable.
-    direction : (nw,) array_like
-        The change in w for each unit of t. It must not be zero.
-    limit : float, default 100
-        The largest |t| that is tried.
-    x0 : (n_P,) array_like, optional
-        A guess of the plant's steady state, as in `matching_steady_state`.
-    p : (n_p,) array_like, optional
-        The measured disturbances; by default the last that the controller was given.
-
-    Returns
-    -------
-    Margin
-        The two ends of the interval, and the reason for each.
-
-    Raises
-    ------
-    ValueError
-        If the loop is unstable at `w`, or `spectral_radius` does not apply there.
-
-    Examples
-    --------
-    The range of errors in the motor gain (nominally 5) that the upright pendulum's loop tolerates:
-
-    >>> from estimators import MHE
-    >>> from ofmpc import OffsetFreeMPC
-    >>> from plants import pendulum
-    >>> from stability import mismatch_margin
-    >>> model, plant = pendulum()
-    >>> estimator = MHE(model, x0=[0, 0], horizon=5, Qw=[1e-3, 1e-6], Qd=1, Rv=1)
-    >>> controller = OffsetFreeMPC(model, estimator, horizon=20, Q=1, R=1e-2, S=1e2)
-    >>> margin = mismatch_margin(plant, controller, 0, w=[0, 0, 0, 0], direction=[0, 1, 0, 0])
-    >>> print(f"{margin.low:.2f} to {margin.high:.2f}, ended by {margin.high_reason}")
-    -2.84 to 5.56, ended by instability
-    """
-    w = as_vector("w", w)
-    t_max = as_positive("limit", limit)
-    direction = as_vector("direction", direction, w.size)
-    if not direction.any():
-        raise ValueError("direction must have a nonzero entry; got all zeros.")
-    _require_estimate_of_d(controller)
-
-    loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
-    solution = loop.match(w)
-    rho = _radius_at(loop, solution, w)
-    if rho >= 1:
-        raise ValueError(f"The loop must be stable at w = {w}; got a radius of {rho:.4f}.")
-
-    backward = _find_boundary(loop, solution, w, -direction, t_max)
-    forward = _find_boundary(loop, solution, w, direction, t_max)
-    return Margin(-backward.t, forward.t, backward.reason, forward.reason)
-
-
-class Margin(NamedTuple):
-    """The result of `mismatch_margin`: an interval of t, and what ends it on each side.
-
-    Attributes
-    ----------
-    low, high : float
-        The last values of t at which the loop was found stable, with low <= 0 <= high.
-    low_reason, high_reason : str
-        Each is "instability", "saturated input", "disturbance bound", "state bound",
-        "soft constraint", "no steady state", "singular design" or "search limit". With your own
-        estimator, it may also begin with "estimator", and say why that could not be identified.
-    """
-
-    low: float
-    high: float
-    low_reason: str
-    high_reason: str
-
-
-class Boundary(NamedTuple):
-    """The last t at which the loop was found stable, and what goes wrong beyond it."""
-
-    t: float
-    reason: str
-
-
-# The margin's search starts at this fraction of the search limit, as the margin's scale is unknown.
-FIRST_MISMATCH_FRACTION = 1e-4
-
-# The mismatch t grows by this factor at each step: slowly enough that each steady state is a good
-# warm start for the next.
-MISMATCH_GROWTH_FACTOR = 1.5
-
-BISECTION_RTOL = 1e-4  # The margin is found to four digits, which is ample for a local result.
-BISECTION_ATOL = 1e-10  # This fraction of the search limit ends the bisection for a margin of zero.
-
-
-def _find_boundary(
-    loop: Loop, solution: Unknowns, w: Array, direction: Array, t_max: float
-) -> Boundary:
-    """Follow the steady state from t = 0 by continuation, and bisect for the end of stability."""
-    t_good = 0.0
-    t_bad = np.inf
-    reason = "search limit"
-    while t_good < t_max and t_bad - t_good > BISECTION_RTOL * t_good + BISECTION_ATOL * t_max:
-        if t_bad == np.inf:
-            t = max(MISMATCH_GROWTH_FACTOR * t_good, FIRST_MISMATCH_FRACTION * t_max)
-            t = min(t, t_max)
-        else:
-            t = (t_good + t_bad) / 2
-
-        w_t = w + t * direction
-        try:
-            trial = loop.match(w_t, solution)
-            rho = _radius_at(loop, trial, w_t)
-        except NotApplicable as error:
-            t_bad, reason = t, error.kind
-            continue
-
-        if rho < 1:
-            t_good, solution = t, trial
-        else:
-            t_bad, reason = t, "instability"
-    return Boundary(t_good, reason)
-
-
-@quietly
-def radius_map(
-    plant: Plant,
-    controller: OffsetFreeMPC,
-    r_sp: ArrayLike,
-    w: ArrayLike,
-    *,
-    workers: Workers = map,
-    x0: ArrayLike | None = None,
-    p: ArrayLike | None = None,
-) -> Array:
-    """The `spectral_radius` for each of many values of the plant's w.
-
-    Parameters
-    ----------
-    plant : Plant
-        The true system.
-    controller : OffsetFreeMPC
-        Its estimator must estimate d. Your own is linearised by experiments on copies of it.
-    r_sp : (nr,) array_like
-        The setpoint.
-    w : (..., nw) array_like
-        The plant's disturbance and mismatch, as vectors along the last of at least two axes.
-    workers : int or map-like callable, default map
-        A number of processes (-1 for one on each core), or a function such as a pool's `map`.
-        Other processes need functions that can be pickled, so no lambdas. They may import your
-        script, which must therefore do its work under ``if __name__ == "__main__":``.
-    x0 : (n_P,) array_like, optional
-        A guess of the plant's steady state, as in `matching_steady_state`.
-    p : (n_p,) array_like, optional
-        The measured disturbances; by default the last that the controller was given.
-
-    Returns
-    -------
-    (...) ndarray
-        The radii. NaN marks a w with no matching steady state, an active constraint or a singular
-        design. It also marks, with a warning, a w at which your own estimator was not identified.
-
-    Raises
-    ------
-    ValueError
-        If `w` has fewer than two axes, the model has no target, or the MHE is state-only. Also if
-        no radius is found, and your own estimator is a reason.
-    """
-    w = as_floats("w", w)
-    if w.ndim < 2:
-        raise ValueError(f"w must hold vectors along its last axis; got shape {w.shape}.")
-    vectors = as_list("w", w.reshape(-1, w.shape[-1]), w.shape[-1])
-    _require_estimate_of_d(controller)
-
-    loop = Loop(plant, controller, r_sp, vectors[0], x0=x0, p=p)
-    found = _sweep(partial(_radius_or_reason, loop), vectors, workers)
-    radii = np.array([np.nan if isinstance(one, NotApplicable) else one for one in found])
-    unidentified = [one for one in found if isinstance(one, Unidentified)]
-    if unidentified and np.isnan(radii).all():
-        raise unidentified[0]
-    if unidentified:
-        warn(f"{len(unidentified)} of {radii.size} radii are NaN. {unidentified[0]}")
-    return radii.reshape(w.shape[:-1])
-
-
-@quietly
-def _radius_or_reason(loop: Loop, w: Array) -> float | NotApplicable:
-    try:
-        return _radius_at(loop, loop.match(w), w)
-    except NotApplicable as reason:
-        return reason
-
-
-# Appendix D's terminal level ---------------------------------------------------------------------
-
-
-@quietly
-def appendix_d_level(
-    controller: OffsetFreeMPC,
-    setpoints: Iterable[ArrayLike],
-    disturbances: Iterable[ArrayLike] | None = None,
-    *,
-    c_x: float | None = None,
-    p: ArrayLike | None = None,
-) -> float:
-    """The terminal level c_f from the Taylor bound of Appendix D, corrected.
-
-        c_f = min eig(P_f) s^2,   where s is the positive root of  c - a s - b s^2
-
-    It is more conservative than `ofmpc.sampled_level`, and depends on the variables' units. The
-    paper prints the polynomial with a and b exchanged. Its bound also leaves out the input's part
-    of the Taylor remainder, and the constraints that the terminal law must satisfy.
-
-    Parameters
-    ----------
-    controller : OffsetFreeMPC
-        It supplies the model, the weights and the constraints.
-    setpoints : iterable of (nr,) array_like
-        The setpoints r_sp.
-    disturbances : iterable of (nd,) array_like, optional
-        Values of the model's d, each paired with every setpoint; by default the current estimate.
-    c_x : float, optional
-        A bound on sum_i |Hessian of f_i| in (x, u), in the spectral norm. With a true bound, the
-        level is proved at the listed targets. By default it is sampled over their terminal sets.
-    p : (n_p,) array_like, optional
-        The measured disturbances; by default the last that the controller was given.
-
-    Returns
-    -------
-    float
-        The smallest level over all the targets.
-
-    Raises
-    ------
-    ValueError
-        If a setpoint is unreachable.
-    RuntimeError
-        If a target or its terminal law cannot be computed.
-    """
-    targets = reachable_targets(controller, setpoints, disturbances, p)
-    design = replace(describe(controller).design, terminal_level="auto")
-    with raising():
-        laws = [terminal_law(design, target) for target in targets]
-        if c_x is None:
-            c_x = max(map(partial(_sampled_c_x, design), targets, laws))
-        else:
-            c_x = as_positive("c_x", c_x)
-
-    levels = []
-    for target, law in zip(targets, laws, strict=True):
-        # The Hessians are in (x, u), and |(dx, du)|^2 <= (1 + |K|^2) |dz|^2.
-        remainder = c_x * (1 + np.linalg.norm(law.K, 2) ** 2)
-        a, b, c, min_eig_P_f = taylor_terms(design, target, law, remainder)
-
-        # This form of the quadratic formula also holds for a linear model: a = b = 0 gives s = inf.
-        s = 2 * c / (a + np.sqrt(a**2 + 4 * b * c))
-        level = min_eig_P_f * s**2 if min_eig_P_f * c > 0 else 0
-        levels.append(min(level, law.c_f))  # law.c_f is the most that the constraints allow.
-    return float(min(levels))
-
-
-class TaylorTerms(NamedTuple):
-    """Under the terminal law,  V_f(z+) - V_f(z) + l  <=  -c |dz|^2 + a |dz|^3 + b |dz|^4."""
-
-    a: float
-    b: float
-    c: float
-    min_eig_P_f: float
-
-
-def taylor_terms(design: Design, target: Target, law: Terminal, c_x: float) -> TaylorTerms:
-    """Appendix D's terms, for a model that is within c_x |dz|^2 of its linearisation."""
-    nz = len(law.P_f)
-    # Without a move penalty S, the regulator's state z is x alone, and not (x, u_prev).
-    n = nz if design.W[design.model.nx : nz].any() else design.model.nx
-    P_f = law.P_f[:n, :n]
-    AB = stage_jacobians(design, target.x, target.u, target.d).AB
-
-    under_law = np.vstack([np.eye(nz), -law.K])[:, :n]  # (dz, du) = under_law dz
-    A_K = AB[:n] @ under_law  # A - BK
-    Q_K = under_law.T @ design.W @ under_law  # Q + K'RK, with the move penalty if there is one
-    return TaylorTerms(
-        a=float(2 * c_x * np.linalg.norm(A_K.T @ P_f, 2)),
-        b=float(c_x**2 * np.linalg.norm(P_f, 2)),
-        c=max(np.linalg.eigvalsh(Q_K).min(), 0),
-        min_eig_P_f=max(np.linalg.eigvalsh(P_f).min(), 0),
-    )
-
-
-HESSIAN_SAMPLES = 200  # Points sampled for the bound c_x; few, as each needs every Hessian of f.
-
-# The Hessians' difference steps are this multiple of a Jacobian's, since second differences amplify
-# rounding error more.
-HESSIAN_STEP_FACTOR = 20
-
-
-def _sampled_c_x(design: Design, target: Target, law: Terminal) -> float:
-    """The largest sum of the norms of the Hessians of f, on the sampled terminal set."""
-    nx, nu = design.model.nx, design.model.nu
-    level = largest_level(design, target, law)
-    if level == np.inf:
-        level = 1  # Only a bounded set can be sampled.
-    dz = np.sqrt(level) * unit_ellipsoid_samples(law.P_f, law.K, design.W, HESSIAN_SAMPLES)
-    x = target.x + dz[:, :nx]
-    u = target.u - dz @ law.K.T
-    points = design.ranges.clip(join(x, u))
-
-    wide = replace(design.ranges, scale=HESSIAN_STEP_FACTOR * design.ranges.scale)
-
-    def f(xu: Array) -> Array:
-        return design.model.step(xu[..., :nx], xu[..., nx:], target.d)
-
-    def gradients(xu: Array) -> Array:
-        return jacobian(f, xu, wide).reshape(*xu.shape[:-1], -1)
-
-    hessians = finite(jacobian(gradients, points, wide))
-    hessians = hessians.reshape(len(points), nx, nx + nu, nx + nu)
-    norms = np.linalg.norm(hessians, 2, axis=(2, 3))  # (points, nx)
-    return float(norms.sum(axis=1).max())
-
-
-# The theorems, on a run --------------------------------------------------------------------------
-
-
-def cost_decrease(run: Run) -> tuple[Array, Array]:
-    """The decrease of the regulator's cost at each sample, and the stage cost (Theorem 4).
-
-    The proof of Theorem 4 shows that the decrease is at least the stage cost, given an exact model
-    and estimate, and a constant setpoint and d. Under mismatch it may fall short, by an amount that
-    vanishes with the `noises`.
-
-    Parameters
-    ----------
-    run : Run
-        A record of n samples, from `simulate`.
-
-    Returns
-    -------
-    decrease : (n - 1,) ndarray
-        V_N(k) - V_N(k+1), for each sample but the last.
-    stage_cost : (n - 1,) ndarray
-        The stage cost l(k) at the same samples.
-    """
-    as_instance("run", run, Run)
-    return -np.diff(run.cost), run.stage_cost[:-1].copy()
-
-
-@quietly
-def noises(plant: Plant, controller: OffsetFreeMPC, run: Run) -> tuple[Array, Array, Array]:
-    """The plant-model mismatch in a run, expressed as the model's noises (Section 6.2).
-
-        w = x+ - f(x, u, d_s),    w_d = d_s+ - d_s,    v = y - h(x, u, d_s)
-
-    Here x = x_P - (x_Ps - x_s), with the matching steady state for each sample's setpoint and w_P.
-    The noises vanish as the loop settles, although the model stays wrong. They are NaN where there
-    is no matching steady state, or a constraint is active at it.
-
-    Parameters
-    ----------
-    plant : Plant
-        The true system. It must have as many states as the model.
-    controller : OffsetFreeMPC
-        It supplies the model and the SSTP.
-    run : Run
-        A record of n samples, from `simulate` with this plant and this controller.
-
-    Returns
-    -------
-    w : (n - 1, nx) ndarray
-        The process noise, for each sample but the last.
-    w_d : (n - 1, nd) ndarray
-        The increments of the integrating disturbance.
-    v : (n - 1, ny) ndarray
-        The measurement noise.
-
-    Raises
-    ------
-    ValueError
-        If the plant and the model have different numbers of states.
-    """
-    as_instance("run", run, Run)
-    model = describe(controller).design.model
-    if run.x.shape[1] != model.nx:
-        raise ValueError(f"The plant must have the model's nx = {model.nx}; got {run.x.shape[1]}.")
-
-    steady = matching_steady_states(plant, controller, run)
-    x = run.x - (steady.x_plant - steady.x)
-    dp = join(steady.d, run.p)
-
-    w = x[1:] - model.step(x, run.u, dp)[:-1]
-    w_d = np.diff(steady.d, axis=0)
-    v = run.y[:-1] - model.output(x, run.u, dp)[:-1]
-    return w, w_d, v
-
-
-@quietly
-def matching_steady_states(plant: Plant, controller: OffsetFreeMPC, run: Run) -> SteadyState:
-    """The matching steady state at each sample of a run, with time first; NaN if there is none."""
-    signals = [run.x, run.x_hat, run.u, run.d_hat, run.y]
-    missing = SteadyState(*[np.full(signal.shape[1], np.nan) for signal in signals])
-
-    x0 = None if run.x.shape == run.x_hat.shape else run.x[0]
-    loop: Loop | None = None
-    solution: Unknowns | None = None
-
-    def steady_state(r_sp: Array, w: Array, p: Array) -> SteadyState:
-        """Warm-start from the last solution if possible, since building a `Loop` is slow."""
-        nonlocal loop, solution
-        if loop is not None:
-            loop.r_sp, loop.p = r_sp, p
-            with suppress(NotApplicable):
-                solution = loop.match(w, guess=solution)
-                return loop.steady_state(solution, w)
-        try:
-            loop = Loop(plant, controller, r_sp, w, x0=x0, p=p)
-            solution = loop.match(w)
-            return loop.steady_state(solution, w)
-        except NotApplicable:
-            return missing
-
-    # A cache, as most samples repeat an earlier (r_sp, w, p).
-    solved: dict[bytes, SteadyState] = {}
-    states = []
-    for r_sp, w, p in zip(run.r_sp, run.w, run.p, strict=True):
-        key = join(r_sp, w, p).tobytes()
-        if key not in solved:
-            solved[key] = steady_state(r_sp, w, p)
-        states.append(solved[key])
-
-    return SteadyState(
-        x_plant=np.array([steady.x_plant for steady in states]),
-        x=np.array([steady.x for steady in states]),
-        u=np.array([steady.u for steady in states]),
-        d=np.array([steady.d for steady in states]),
-        y=np.array([steady.y for steady in states]),
-    )

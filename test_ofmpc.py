@@ -5649,6 +5649,14 @@ def edit(monkeypatch):
     return apply
 
 
+def printed_edit(function):
+    """The arguments of `edit`, from the method page's row for this function."""
+    row = rf"\| `(\w+)\.([\w.]*{function})` \| `(.*?)` \| `(.*?)` \|"
+    ((module, path, old, new),) = re.findall(row, PAGES["method.md"])
+    *owners, name = path.split(".")
+    return functools.reduce(getattr, owners, sys.modules[module]), name, old, new
+
+
 def moves_and_radius(controller):
     radius = spectral_radius(WRONG_LAG, controller, 1, [])
     return np.r_[simulate(WRONG_LAG, controller, x0=0, steps=12, setpoint=1).u[:, 0], radius]
@@ -5665,6 +5673,36 @@ def test_a_term_added_to_the_stage_cost_reaches_the_moves_the_radius_and_the_tun
     assert np.abs(before - expected).max() > 1
 
 
+def test_a_residual_in_the_input_equals_a_larger_r(edit):
+    expected = moves_and_radius(controller_of(lag_model(), R=1 + 9))
+    edit(*printed_edit("StageCost.residuals"))
+    assert_allclose(moves_and_radius(controller_of(lag_model(), R=1)), expected, atol=1e-6)
+
+
+def test_a_larger_soft_penalty_equals_a_larger_weight(edit):
+    def plan(weight):
+        model = lag_model()
+        soft = SoftConstraint.on_outputs(model, (None, 1), backoff=0.1, weight=weight)
+        return controller_of(model, 3, soft=soft, terminal_level=None).control(0).plan.u
+
+    before, expected = plan(1), plan(10)
+    edit(*printed_edit("soft_penalties"))
+    assert_allclose(plan(1), expected, atol=1e-6)
+    assert np.abs(before - expected).max() > 0.1
+
+
+@pytest.mark.parametrize("level", ["auto", None, 1])
+def test_without_a_terminal_cost_the_loop_runs_and_assumption_4_fails(edit, level):
+    """On x+ = x + u with N = 2, only x(1) has a cost, so u(0) = -x / 2."""
+    edit(*printed_edit("terminal_matrix"))
+    model = linear_model(1, 1, 1).with_disturbances(inputs=[0])
+    controller = controller_of(model, 1, horizon=2, terminal_level=level)
+    for _ in range(2):
+        assert controller.control(0).u == pytest.approx(-0.5)
+    assert not check(controller, [0]).conditions["terminal"].holds
+    assert stability.appendix_d_level(controller, [0]) == 0
+
+
 def test_a_stage_cost_that_is_not_quadratic_is_refused(edit):
     edit(ofmpc.StageCost, "residuals", "dx @ root(self.Q),", "dx**2 @ root(self.Q),")
     with pytest.raises(ValueError, match="StageCost.residuals must be linear"):
@@ -5673,7 +5711,7 @@ def test_a_stage_cost_that_is_not_quadratic_is_refused(edit):
 
 def test_a_term_added_to_the_sstps_cost_changes_the_steady_state_inputs(edit):
     """The least |u|^2 + 9 u1^2 with u1 + 2 u2 = 4.1 is at (0.1, 2)."""
-    edit(ofmpc, "target_problem", "=residuals,", "=join(residuals, 3 * u[..., :1]),")
+    edit(*printed_edit("target_problem"))
     plant = Plant(lambda x, u, w: 0.9 * x + 0.1 * u[0] + 0.2 * u[1], state)
     run = simulate(plant, controller_of(two_inputs()), x0=0, steps=120, setpoint=4.1)
     assert_allclose(run.u[-1], [0.1, 2], atol=1e-5)
@@ -5697,7 +5735,7 @@ def test_a_tighter_terminal_constraint_equals_a_lower_terminal_level(edit):
         return controller_of(lag_model(), 3, horizon=4, terminal_level=level).control(0).plan
 
     before, expected = plan(4), plan(1)
-    edit(ofmpc.Regulator, "terminal_constraint", "self.V_f(dz) -", "4 * self.V_f(dz) -")
+    edit(*printed_edit("terminal_constraint"))
     assert plan(4).status == "ok" and abs(before.u[0] - expected.u[0]) > 0.1
     assert_allclose(plan(4).u, expected.u, atol=1e-4)
 
@@ -5708,17 +5746,16 @@ def test_a_heavier_term_in_the_mhes_objective_equals_a_smaller_covariance(edit):
         return moves_and_radius(OffsetFreeMPC(lag_model(), estimator, horizon=5, Q=1, R=1))
 
     before, expected = results(Rv=1), results(Rv=1 / 25)
-    edit(estimators.Window, "measurement_residuals", ", v, ", ", 5 * v, ")
+    edit(*printed_edit("measurement_residuals"))
     assert_allclose(results(Rv=1), expected, atol=1e-6)
     assert np.abs(before - expected).max() > 1e-3
 
 
-@pytest.mark.parametrize("factor, pole", [(1, 0.9), (0.5, 1)], ids=["noisy model", "kalman gain"])
+@pytest.mark.parametrize("name, factor, pole", [("advance", 1, 0.9), ("kalman_gain", 0.5, 1)])
 def test_a_change_to_the_noisy_model_or_the_gain_gives_the_filter_worked_by_hand(
-    edit, factor, pole
+    edit, name, factor, pole
 ):
-    edit(estimators.NoisyModel, "advance", "m.dot(self.A_d.T)", f"{pole} * m.dot(self.A_d.T)")
-    edit(estimators, "kalman_gain", "return P @", f"return {factor} * P @")
+    edit(*printed_edit(name))
     controller = controller_of(lag_model())
     run = simulate(WRONG_LAG, controller, x0=0, steps=20, setpoint=1)
 
@@ -5732,7 +5769,7 @@ def test_a_change_to_the_noisy_model_or_the_gain_gives_the_filter_worked_by_hand
 
 
 def test_rk4_edited_into_eulers_method_has_eulers_step_and_stability_limit(edit):
-    edit(plants, "rk4", "h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)", "h * k1")
+    edit(*printed_edit("rk4"))
 
     def controller(dt):
         model = Model.from_ode(
@@ -8405,14 +8442,31 @@ def test_the_proofs_page_prints_the_numbers_that_its_text_gives(proof):
     *argument, figure, confirmation, remark_7 = BLOCKS["proof.md"]
     assert imports_of("".join([*argument, remark_7])) == {"numpy", "scipy"}
     assert f"**{p.c1:.3f}, {p.c2:.3f}, {p.c3} and {p.c4:.3f}**" in text
-    assert f"**{p.a3:.3f} and {p.a4:.3f}**" in text and f"**δ = {p.certified:.4f}**" in text
+    assert f"**{p.a3:.3f} and {p.a4:.3f}**" in text
     limits = np.array([p.certified, p.with_a_gain_of_1, p.in_frequency, p.edges.min()])
-    assert all(f"| {limit:.3g} |" in text for limit in limits)
+    printed = re.findall(r"\| (0\.\d+) \|", text)
+    for margin, limit in zip(printed, limits, strict=True):
+        assert 0.99 * limit < float(margin) <= limit  # on the safe side
+    assert all(f"{bold}**" in text for bold in [f"**δ = {printed[0]}", printed[0], printed[-1]])
     assert f"factor of {limits[-1] / limits[0]:.1f}**" in text
     assert "product of {:.1f}, {:.1f} and {:.1f}".format(*limits[1:] / limits[:-1]) in text
     assert "**{:.4f}, {:.4f} and {:.5f}**".format(*p.offsets) in text
     assert f"`x` by {p.next_over_present(1, 1e-2, 2):.2f}" in text
     assert np.diff(p.W).max() < 0 < np.diff(p.V).max()
+
+
+@pytest.mark.parametrize(
+    "case", sweep([("1.2, 1", "10, 0.1"), ("0.8, 1", "1, 1"), ("-0.5, 1", "1, 3")])
+)
+def test_the_proofs_program_runs_for_other_plants_and_weights(case):
+    a_b, Q_R = case
+    *argument, figure, confirmation, remark_7 = BLOCKS["proof.md"]
+    program = "\n".join([*argument, confirmation])
+    p = {}
+    exec(program.replace("0.8, 0.5", a_b).replace("Q, R = 1, 1", f"Q, R = {Q_R}"), p)
+    assert f"{p['a']}, {p['b']}; {p['Q']}, {p['R']}" == f"{a_b}; {Q_R}"
+    assert 0 < p["certified"] < p["with_a_gain_of_1"] < p["in_frequency"] <= p["edges"].min()
+    assert_allclose(p["radii"], 1, atol=1e-4)
 
 
 @paper
