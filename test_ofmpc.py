@@ -5844,7 +5844,7 @@ def test_the_settings_are_copies_of_the_values_in_force():
     )
 
     controller.R[:] = 0
-    with pytest.warns(UserWarning, match="changes nothing"):
+    with pytest.raises(AttributeError, match="R cannot be assigned"):
         controller.R = 5
     assert controller.retuned(R=2 * controller.R).R[0, 0] == 0.5
     assert set(KEYWORDS) <= set(dir(controller)) and not hasattr(controller, "P0")
