@@ -927,7 +927,7 @@ class Edge(NamedTuple):
 
 
 @pytest.mark.filterwarnings("ignore:control has found the same estimate")
-@draws(48, quick=4)
+@draws(48, quick=3)
 def test_the_target_moves_continuously_across_the_edge_of_feasibility(seed):
     edge = Edge.random(seed)
     controller = edge.controller()
@@ -2220,7 +2220,8 @@ def test_tuned_simulates_the_batterys_charge_to_its_end_and_rides_the_temperatur
     assert run.x[:, 2].max() == pytest.approx(35, abs=1e-3) and abs(run.r[-1] - 0.8) < 0.01
 
 
-@pytest.mark.parametrize("substeps", sweep([4, 1]))
+@slow
+@pytest.mark.parametrize("substeps", [4, 1])
 def test_a_tuned_battery_charges_on_its_exact_model_without_a_flag(substeps):
     """At the end, the steady current rests on its bound of 0."""
     plant = Plant.from_ode(battery, charge_and_temperature, dt=10, substeps=substeps)
@@ -7213,7 +7214,7 @@ def with_estimator(controller, estimator):
     return controller
 
 
-@draws(36, quick=4)
+@draws(36, quick=2)
 def test_the_radius_from_outside_equals_the_exact_one_in_any_units(seed):
     loop = RandomLoop(seed, shift=100, stretch=1e4)
     loop.limits_heat = loop.limits_output = loop.has_x_bounds = False
@@ -8409,6 +8410,7 @@ def test_the_tutorial_removes_the_offset_in_100_lines_and_equals_the_library():
     assert_allclose(np.c_[own["y"], own["u"]], np.c_[run.y, run.u], 0, 1e-4)
 
 
+@slow
 def test_the_tutorials_slsqp_controller_gives_the_librarys_inputs_in_the_papers_experiment():
     _, text = PAGES["tutorial.md"].split("## 7.")
     names = dict(tutorials_first_six_steps()[0])
