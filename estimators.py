@@ -506,8 +506,8 @@ class BuiltInEstimator:
             "d0": d0,
             "ramp": bool(settings.ramp),
             "periods": self._periods,
+            "wild": None if settings.wild is None else self._gate.wild,
         }
-        self._readable["wild"] = None if settings.wild is None else self._gate.wild
         if isinstance(self, MHE):
             self._readable["state_only"] = bool(settings.state_only)
         self._settings = deepcopy(settings)

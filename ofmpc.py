@@ -1322,8 +1322,11 @@ class _BoundsLink(NamedTuple):
         return is_assigned or not _same_bounds(self.users.u_bounds, self.users_bounds)
 
     def copy_was_assigned_later(self) -> bool:
-        users, copys = map(plants.u_bounds_serial, (self.users, self.copy))
-        return copys != self.copys_serial and copys > users != self.users_serial
+        """Whether both models have been assigned bounds since the comparison, the copy last."""
+        users = plants.u_bounds_serial(self.users)
+        copys = plants.u_bounds_serial(self.copy)
+        both_are_assigned = users != self.users_serial and copys != self.copys_serial
+        return both_are_assigned and copys > users
 
 
 def _same_bounds(now: Box, before: Box) -> bool:
@@ -2278,6 +2281,8 @@ def why_no_terminal_law(design: Design, target: Target, failure: Failure) -> str
 
 def violates_more(problem: Regulator, path: Trajectory, relaxed: Trajectory) -> bool:
     """Whether `path` has larger soft penalties than the optimum without the terminal constraint."""
+    if path is relaxed:  # as in most samples, where the terminal constraint is not active
+        return False
     penalty = np.maximum(0, problem.penalties(path)).sum()
     relaxed_penalty = np.maximum(0, problem.penalties(relaxed)).sum()
     return bool(penalty - relaxed_penalty > PENALTY_RTOL * problem.V_N(path))

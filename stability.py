@@ -1729,7 +1729,8 @@ def _check_design(
 ) -> dict[str, Finding]:
     """Every condition that applies to this design, at one operating point."""
     described = describe(controller)
-    design, estimator, own_estimator = described.design, described.estimator, controller.estimator
+    design, estimator = described.design, described.estimator
+    own_estimator = controller.estimator
     dp = join(point.d, described.p if p is None else as_vector("p", p))
 
     try:
