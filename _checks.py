@@ -67,7 +67,6 @@ MAX_SUBSTEPS = 100_000  # RK4 steps in one sample
 MAX_PERIODS = 100  # sinusoids in the disturbance model
 MAX_STEPS = 10_000_000  # samples in a simulation, or in a disturbance forecast
 
-
 DIFFERENCE_ARRAYS = 6  # the regulator's peak memory, in arrays of all its finite-difference points
 
 
@@ -297,16 +296,9 @@ def as_terminal_level(value: object) -> TerminalLevel:
 # Bounds and matrices =============================================================================
 
 # Tolerances for a weight or covariance W, after it is scaled to a unit diagonal.
-
-# A weight W, scaled to a unit diagonal, counts as symmetric if no entry of |W - W'| exceeds this.
-# The margin allows for rounding in a product such as C'QC.
-WEIGHT_SYMMETRY_ATOL = 1e-8
-
+WEIGHT_SYMMETRY_ATOL = 1e-8  # on |W - W'|; it allows for rounding in a product such as C'QC
 MIN_DEFINITE_EIGENVALUE = 1e-13  # a positive definite W has no eigenvalue below this
-
-# A weight, scaled to a unit diagonal, counts as positive semidefinite if no eigenvalue is below
-# this. The limit is negative to allow for rounding.
-MIN_SEMIDEFINITE_EIGENVALUE = -1e-10
+MIN_SEMIDEFINITE_EIGENVALUE = -1e-10  # negative, to allow for rounding
 
 
 def as_pair(name: str, value: Any, form: str) -> tuple[ArrayLike, ArrayLike]:
@@ -530,7 +522,6 @@ MATH_DOMAIN_ERROR = re.compile(
     r"math domain error|^expected (a (nonnegative|positive|finite|number|noninteger)|argument )"
 )
 
-# Tolerances for the test that a user's `vectorized` function agrees with a loop of single calls.
 VECTORIZED_FLOAT64_RTOL = 1e-9  # how far a batched call may differ from a loop, in float64
 VECTORIZED_FLOAT32_RTOL = 1e-5  # how far a batched call may differ from a loop, in float32
 

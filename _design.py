@@ -5,8 +5,7 @@ weights and covariances; a point at which the inputs affect the references; and 
 what is wrong with a model.
 
 Throughout, d is the integrating disturbance, and m is the state of the disturbance model. So m = d,
-unless that model also has a ramp or sinusoids. The references r are the controlled variables. A
-variable's scale is the size of a typical change in that variable.
+unless that model also has a ramp or sinusoids.
 """
 
 from __future__ import annotations
@@ -134,11 +133,7 @@ def as_call(constructor: Callable[..., object], first: list[str], given: Argumen
 
 
 def as_code(value: object) -> str:
-    """Python source code for a value.
-
-    A diagonal matrix is printed as its diagonal, and a long run of equal entries as
-    *[entry] * count.
-    """
+    """Python source code for a value. A diagonal matrix is printed as its diagonal."""
     if isinstance(value, list | tuple) or hasattr(value, "__array__"):
         array: Any = np.array(value)
         value = (array.diagonal() if is_diagonal(array) else array).tolist()

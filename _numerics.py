@@ -1,8 +1,8 @@
 """Numerical utilities: finite differences, variable scaling, Riccati equations and rank tests.
 
 Arrays have time first and variables last. A batch is an array with leading axes, which holds many
-samples of the same variables. Steps and tolerances are relative to each variable's scale (its
-typical range), so that they do not depend on the choice of units.
+samples of the same variables. Steps and tolerances are relative to each variable's scale (see
+`Ranges`), so that they do not depend on the choice of units.
 """
 
 from __future__ import annotations
@@ -408,8 +408,7 @@ def jacobian_noise(J: Array, scale: Array, precision: float) -> Array:
 
 # Variable scaling --------------------------------------------------------------------------------
 
-# A state's scale (typical range) is how far the inputs can move it in about this many samples.
-RESPONSE_SAMPLES = 20
+RESPONSE_SAMPLES = 20  # a state's scale is how far the inputs can move it in this many samples
 
 # The floor on a slow response, which `_peak_gains` explains. Up to three or so lags exceed it.
 SLOW_RESPONSE_FRACTION = 0.01
@@ -424,10 +423,7 @@ NEAR_POINT_FRACTION = 0.004  # of each variable's scale; the far point's is INWA
 MAX_FLAT_OVER_NEAR = 0.2
 MAX_FLAT_OVER_FAR = 0.01
 
-# A bounded input's scale (typical range) is the width of its bounds, but at most this multiple of
-# the scale that the user's weights or covariances imply.
-MAX_SCALE_OVER_HINT = 1e3
-
+MAX_SCALE_OVER_HINT = 1e3  # a bounded input's scale is at most this multiple of its `ScaleHints`
 INFINITE_BOUND_WIDTH = 1e12  # bounds at least this far apart are ignored when choosing scales
 MIN_RELATIVE_SCALE = 1e-9  # a variable's scale is at least this fraction of its absolute value
 
@@ -454,7 +450,6 @@ class ScaleHints(NamedTuple):
     x: Array | float = 0
     u: Array | float = 0
     y: Array | float = 0
-    # A state's scale is how far the inputs can move it in about this many samples.
     samples: int = RESPONSE_SAMPLES
 
 
@@ -465,13 +460,7 @@ def typical_ranges(
 ) -> Ranges:
     """The scales and bounds of z = (x, u, d) in the system (x+, y) = function(z), near this z.
 
-    An input's scale is the width of its bounds. Without bounds, it is inferred from the `hints`,
-    which come from the weights or the sensor noise. A state's scale is how far those inputs can
-    move it in about RESPONSE_SAMPLES samples, and a disturbance's is the change in it that would
-    move the states as far. Where a variable has no effect at z, as in a square at zero or in a dead
-    band, its slope is taken at a point further within its bounds.
-
-    `_scales_from_jacobian` has the details. The scales depend on the Jacobian, whose difference
+    `_scales_from_jacobian` has the rule. The scales depend on the Jacobian, whose difference
     steps depend on the scales. So both are found by fixed-point iteration, starting from the widths
     of the bounds, or from 1 where there are none.
 
@@ -761,19 +750,15 @@ def _precision(function: Batched, ranges: Ranges) -> float:
 
 # Linear systems and Riccati equations ------------------------------------------------------------
 
-# Tolerances for the solution P of the discrete algebraic Riccati equation (DARE).
-
-# The last DARE solution P is reused if one Riccati iteration changes it by at most this fraction.
-DARE_REUSE_RTOL = 1e-10
+# A solution P of the discrete algebraic Riccati equation (DARE) is judged by the fraction by which
+# one Riccati step changes it.
+DARE_REUSE_RTOL = 1e-10  # below this, the last solution is reused
+DARE_RESIDUAL_RTOL = 1e-6  # above this, SciPy's solution is rejected
 
 # A DARE solution counts as stabilising only if every closed-loop pole has |pole| < 1 - this.
 MIN_DARE_STABILITY_MARGIN = 1e-7
 
 MIN_DARE_EIGENVALUE_RATIO = -1e-9  # P is indefinite if min(eig P) / max(eig P) is below this
-
-# SciPy's DARE solution P is rejected if one Riccati iteration changes it by more than this
-# fraction.
-DARE_RESIDUAL_RTOL = 1e-6
 
 
 class StateSpace(NamedTuple):
@@ -809,7 +794,8 @@ def ho_kalman(markov: Array, noise: Array) -> StateSpace:
     is the observability matrix times the controllability matrix, and its SVD gives such a pair.
     `noise` is a sample of the errors in `markov`. No mode is fitted that it could explain.
     """
-    D, m = markov[0], len(markov) // 2
+    D = markov[0]
+    m = len(markov) // 2
     outputs, inputs = D.shape
 
     def hankel(responses: Array) -> Array:
@@ -821,7 +807,8 @@ def ho_kalman(markov: Array, noise: Array) -> StateSpace:
     U, sigma, V = np.linalg.svd(first, full_matrices=False)
     least = max(HANKEL_RANK_RTOL * sigma[0], HANKEL_NOISE_FACTOR * np.linalg.norm(hankel(noise), 2))
     order = int(np.sum(sigma > least))
-    U, root_sigma, V = U[:, :order], np.sqrt(sigma[:order]), V[:order]
+    U, V = U[:, :order], V[:order]
+    root_sigma = np.sqrt(sigma[:order])
     A = U.T @ shifted @ V.T / np.outer(root_sigma, root_sigma)
     return StateSpace(A, root_sigma[:, None] * V[:, :inputs], U[:outputs] * root_sigma, D)
 

@@ -132,15 +132,11 @@ class InitialGuesses(NamedTuple):
 
 
 class SampledLevel(NamedTuple):
-    """The last result of testing sample points to size the terminal set V_f <= c_f.
-
-    `level` is the largest level that passed the test, for the terminal weight `P_f`. `cap` is the
-    largest level that the constraints then allowed. The controller uses c_f = min(level / 2, cap).
-    """
+    """The last result of testing sample points to size the terminal set V_f <= c_f."""
 
     P_f: Array
-    cap: float
-    level: float
+    cap: float  # the largest level that the constraints then allowed
+    level: float  # the largest level that passed the test
 
 
 @dataclass
@@ -172,10 +168,7 @@ class WarmStarts:
             self.plan = Trajectory(plan.z[samples:], plan.u[samples:], plan.K[samples:])
 
     def guesses(self, sample: Sample, stages: int, ranges: Ranges) -> list[InitialGuesses]:
-        """The initial guesses for the steady-state target problem at each stage of the horizon.
-
-        If several steady states meet the setpoint, the guesses decide which one the solver finds.
-        """
+        """The initial guesses for the steady-state target problem at each stage of the horizon."""
         present = join(sample.x, sample.u_prev)
         # With no previous target to start from, also try moving u away from its bounds. On a bound,
         # such as a closed valve, an input may have no effect, and the solver would stall.
@@ -273,18 +266,16 @@ GATE_RMS_FACTOR = 5
 
 GROSS_ERROR_SCALES = 1e4  # an innovation above this multiple of its output's scale is a gross error
 
-# The forgetting factor f in the running RMS of the innovation e: rms^2 <- f^2 rms^2 + (1 - f^2)
-# e^2. The memory is about ten readings.
-GATE_FORGETTING_FACTOR = 0.95
+GATE_FORGETTING_FACTOR = 0.95  # the running RMS of the innovation remembers about ten readings
 
 
 class InnovationGate(NamedTuple):
     """Rejects isolated outliers by their innovation, |y - predicted y|.
 
     A reading is rejected if its innovation exceeds a threshold (the gate) and the reading has also
-    jumped from that sensor's previous one. It is also rejected if its innovation is thousands of
-    times the output's scale (a gross error). After a rejection, the sensor's next reading is always
-    accepted, however much later it comes. So a real step is followed one reading late.
+    jumped from that sensor's previous one. It is also rejected if it is a gross error. After a
+    rejection, the sensor's next reading is always accepted, however much later it comes. So a real
+    step is followed one reading late.
     """
 
     wild: Array  # each sensor's outlier threshold, or inf to reject gross errors only
@@ -369,16 +360,13 @@ class Screened(NamedTuple):
 # A loop that follows its own predictions is healthy, however large its tracking error. So an error
 # raises an alert only if it exceeds both the noise and the tolerance, persists, and was not
 # predicted by the regulator's plans; or if it diverges. A sensor raises one if its readings are
-# missing, or stay constant while the model predicts a change. Durations are multiples of
-# `AlertScales.span`, which is 15 samples, or half the horizon if that is more.
+# missing, or stay constant while the model predicts a change. Durations are in spans: see
+# `AlertScales.span`.
 
-MIN_ALERT_SPAN = 15  # the alerts' time scale is max(this, horizon / 2) samples
+MIN_ALERT_SPAN = 15  # in samples
 ALERT_REVIEW_INTERVAL = 5  # the tracking errors are tested for alerts once in this many samples
 
-# Tracking errors are tested over two moving windows, whose lengths are these multiples of the
-# alerts' time scale, max(15, horizon / 2) samples. The longer window detects slow oscillations.
-ALERT_WINDOWS = (4, 16)
-
+ALERT_WINDOWS = (4, 16)  # the lengths of two moving windows; the longer detects slow oscillations
 MIN_COMPARISON_SAMPLES = 5  # predictions are compared with measurements in blocks of this or more
 
 # The alerts excuse a prediction error of up to this fraction of the predicted change, as ordinary
@@ -390,20 +378,13 @@ MODEL_ERROR_ALLOWANCE = 0.5
 MIN_UNPREDICTED_FRACTION = 0.2
 
 # A tracking error counts as persistent only if the regulator has failed to predict it for more than
-# this many spans, where a span is max(15, horizon / 2) samples. A shorter spell may be chance, or
-# an overshoot followed by a load step.
+# this many spans. A shorter spell may be chance, or an overshoot followed by a load step.
 MIN_UNPREDICTED_SPANS = 2
-
-# An error that is still growing may be the response to a load step. It counts as persistent once
-# the regulator has failed to predict it for more than this many times max(15, horizon / 2) samples.
-MIN_GROWING_SPANS = 6
+MIN_GROWING_SPANS = 6  # the same for an error that still grows, as the response to a load step does
 
 ALERT_NOISE_SIGMAS = 2  # an error within this many standard deviations of noise raises no alert
 
-# The alerts ignore changes below this fraction of a variable's scale (its typical range). This sets
-# the default tolerance on tracking errors, and the least predicted change in an output for which a
-# constant reading can count as frozen.
-NEGLIGIBLE_ERROR_RTOL = 1e-4
+NEGLIGIBLE_ERROR_RTOL = 1e-4  # the alerts ignore changes below this fraction of a scale
 
 # For the alerts, an input is near a bound if |u - (low + high) / 2| > this * (high - low).
 INPUT_SWING_FRACTION = 0.4
@@ -459,7 +440,7 @@ class AlertScales(NamedTuple):
 
     horizon: int
     ranges: Ranges  # the scales and bounds of (x, u, d)
-    tolerance: Array  # the tracking error accepted in each reference (controlled variable), or inf
+    tolerance: Array  # the tracking error accepted in each reference, or inf
     r_scale: Array
     y_scale: Array
     r_per_y: Array  # |dr/dy| entry by entry, which converts a change in y to one in r
@@ -513,8 +494,7 @@ class LoopMonitor:
         self.block: list[Observation] = []
         # For each reference and input, the part of its error that the regulator did not predict.
         self.unpredicted = np.zeros(model.nr + model.nu)
-        # For each controlled variable and input, the number of consecutive samples for which the
-        # unpredicted part of its error has exceeded both the noise and the tolerance.
+        # For how many samples in a row that part has exceeded both the noise and the tolerance.
         self.unpredicted_for = np.zeros(model.nr + model.nu)
         self.active: dict[int, ActiveAlert] = {}
         self.has_offset = False
@@ -557,8 +537,7 @@ class LoopMonitor:
             self._reset(model)
             return
 
-        # The alerts take (low + high) / 2 as an input's setpoint. This is inf or NaN for an
-        # unbounded input.
+        # u_mid is inf or NaN for an unbounded input.
         setpoint = join(observed.decision.sample.r_sp[0], np.add(*observed.decision.u_bounds) / 2)
         self.errors.append(join(observed.r, observed.u) - setpoint)
         self.setpoints.append(setpoint)
@@ -576,7 +555,6 @@ class LoopMonitor:
     def _update_unpredicted(self, model: Model, scales: AlertScales) -> None:
         """Update the unpredicted part of each tracking error.
 
-        An input counts as tracking too: its error is its distance from the middle of its range.
         That part is a cumulative sum (CUSUM) of the residual, which is (actual - predicted):
 
         - It rises by the RMS of the latest residuals, less allowances for noise and mismatch.
@@ -866,26 +844,16 @@ REMEMBERED_GAPS = 20  # a sensor's usual gap is the longest before this many lat
 # sensor's resolution.
 MIN_CHANGES_FOR_RESOLUTION = 3
 
-# A constant reading counts as frozen only if |change predicted by the model| > this * (the sensor's
-# resolution). While the resolution is unknown, the noise standard deviation is used instead.
+# A constant reading counts as frozen only if the model predicts a change of more than this many
+# times the sensor's resolution. While that is unknown, the noise standard deviation stands for it,
+# and the change must also exceed a multiple of the tolerance, or else a fraction of the scale.
 FROZEN_RESOLUTION_FACTOR = 10
-
-# While a sensor's resolution is unknown, a constant reading counts as frozen only if |change
-# predicted by the model| > this * (the tracking tolerance, converted to the sensor's units).
 FROZEN_TOLERANCE_FACTOR = 4
-
-# If a sensor's resolution is unknown and no tracking tolerance applies, a constant reading counts
-# as frozen only if |change predicted by the model| > this * (the output's scale).
 FROZEN_SCALE_FRACTION = 0.1
 
-# The frozen-sensor test simulates the model in open loop, and restarts the simulation when the
-# inputs are steady: |recent change in u| < this * |change in u since the simulation began|. The
-# recent change is taken over the last `AlertScales.span` samples.
-STEADY_U_RTOL = 1e-3
-
-# The frozen-sensor test takes the inputs as steady if, for each, |recent change in u| < this * (the
-# scale of u).
-STEADY_U_ATOL = 1e-7
+# The frozen-sensor test takes the inputs as steady if their change over the last span is small.
+STEADY_U_RTOL = 1e-3  # as a fraction of their change since the model's simulation began
+STEADY_U_ATOL = 1e-7  # as a fraction of their scales
 
 
 @dataclass
@@ -895,8 +863,7 @@ class Prediction:
     x: Array
     d: Array
     first_u: Array
-    # The input at the last test for steady inputs, which is made every `AlertScales.span` samples.
-    recent_u: Array
+    recent_u: Array  # the input at the last test for steady inputs, which is made once in a span
     first_y: float | None = None
     age: int = 0
 

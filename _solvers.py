@@ -14,7 +14,7 @@ unstable plants. Its finite differences and Riccati equations come from `_numeri
     `gauss_newton`               the MHE, by bound-constrained Gauss-Newton with a banded Hessian
 
 Each takes its problem as a function or through a small protocol. A solver reports a failure, and
-its caller decides what to do about it. A variable's scale is a typical change in it (see `Ranges`).
+its caller decides what to do about it.
 """
 
 from __future__ import annotations

@@ -564,7 +564,9 @@ def _gramian(A: Array, B: Array) -> Array:
 
 def _response_energy(system: StateSpace, axes: Array) -> Array:
     """E such that v'E v is the energy of the response to the input impulse `axes` v."""
-    A, B, C, D = system.A, system.B @ axes, system.C, system.D @ axes
+    A, C = system.A, system.C
+    B = system.B @ axes
+    D = system.D @ axes
     return B.T @ _gramian(A.T, C.T) @ B + D.T @ D
 
 
@@ -665,9 +667,7 @@ class _Regulators:
         regularisation = _design.regularisation_weights(
             Q, scaled.linear, scaled.x_scale, scaled.u_scale
         )
-        # A state that the inputs move mainly through a nonlinearity is all but left out. A motor's
-        # temperature near zero current seems hardly to move, so its weight would be huge, and the
-        # regulator would keep the current off.
+        # A state that the inputs move mainly through a nonlinearity is all but left out.
         regularisation *= np.minimum(scaled.x_scale / scaled.nonlinear_response(), 1) ** 4
         Q += np.diag(regularisation if Q.any() else FALLBACK_STATE_WEIGHT / scaled.x_scale**2)
         self.Q = _given_or(given.Q, Q, "Q", "nx")
@@ -703,9 +703,7 @@ class _Regulators:
     ) -> _LinearRegulator:
         """The regulator for these tuning parameters.
 
-        The default horizon is the dead time plus twice the slowest time constant of the LQR closed
-        loop. The second term is clipped to HORIZON_RANGE, and then raised to at least
-        `damping.horizon`. The sum is cut to the longest horizon that the constructor accepts.
+        The default horizon is the dead time plus twice the LQR closed loop's slowest time constant.
         """
         scaled, given = self.scaled, self.given
         nx, nu = scaled.model.nx, scaled.model.nu

@@ -508,8 +508,6 @@ class BuiltInEstimator:
             "periods": self._periods,
             "wild": None if settings.wild is None else self._gate.wild,
         }
-        if isinstance(self, MHE):
-            self._readable["state_only"] = bool(settings.state_only)
         self._settings = deepcopy(settings)
         mark_in_use(model)
 
@@ -654,9 +652,7 @@ class BuiltInEstimator:
         return [*super().__dir__(), *self._readable]
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name == "horizon" and isinstance(self, MHE):
-            value = checks.as_count("horizon", value)
-        elif hasattr(self, "_settings"):  # otherwise the constructor is running
+        if hasattr(self, "_settings"):  # otherwise the constructor is running
             # A subclass may have an attribute of its own by any name but that of a setting.
             settings = set(EstimatorSettings.names()) & set(self._readable)
             fixed = {"model", *settings - set(vars(self))}
@@ -829,6 +825,10 @@ class MHE(BuiltInEstimator):
             x0, d0, Qw, Qd, Rv, P0, ramp, periods, wild, horizon, state_only
         )
         super().__init__(model, settings, definite=True)
+        self._readable["state_only"] = bool(state_only)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        super().__setattr__(name, checks.as_count(name, value) if name == "horizon" else value)
 
     def _recursion(self) -> _MovingHorizon:
         return _MovingHorizon(self._noisy, self.horizon, self._s0[self.model.nx :])

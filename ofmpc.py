@@ -1169,7 +1169,8 @@ class OffsetFreeMPC:
         return estimators.adapted(self.estimator, self._design.model)
 
     def __repr__(self) -> str:
-        model, estimator = self.model, type(self.estimator).__name__
+        model = self.model
+        estimator = type(self.estimator).__name__
         sizes = f"nx={model.nx}, nu={model.nu}, nr={model.nr}"
         return f"<{type(self).__name__}: {sizes}, horizon={self._design.N}, estimator={estimator}>"
 
@@ -1285,7 +1286,9 @@ class OffsetFreeMPC:
     def _adopt_assigned_bounds(self) -> None:
         """Obey any new `u_bounds`. Only `control` calls this, so reading changes no design."""
         now = self._as_of_now()
-        vars(self).update(vars(now))
+        self._design = now._design
+        self._scales = now._scales
+        self._memory = now._memory
 
     def _as_of_now(self) -> OffsetFreeMPC:
         """This controller, or a shallow copy with any `u_bounds` assigned since `control`."""
@@ -1849,7 +1852,8 @@ class ControllerDescription(NamedTuple):
 
 def describe(controller: OffsetFreeMPC) -> ControllerDescription:
     checks.as_instance("controller", controller, OffsetFreeMPC)
-    design, memory = controller._as_of_now()._design, controller._memory
+    design = controller._as_of_now()._design
+    memory = controller._memory
     estimator = controller._adapted.described()
     return ControllerDescription(design, estimator, memory.u_prev, memory.p, memory.samples)
 
@@ -2030,7 +2034,7 @@ def points_to_steer_to(
 ) -> Array:
     """Each stage's (x_s, u_s), with the x_s of an unreachable target shifted toward the state x.
 
-    Take a building at 20 degrees, with a setpoint of 20 and a heater that can sustain only 17. The
+    Take a building at 20 degrees, with a setpoint of 21 and a heater that can sustain only 17. The
     target is 17, and the regulator would turn the heater off to get there sooner. So x_s is shifted
     along the line to x, as far as that reduces the setpoint error or a soft constraint's violation,
     but not so far that another violation grows. At steady state x = x_s, and nothing changes.

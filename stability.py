@@ -963,7 +963,8 @@ def loop_matrix(loop: Loop, design: Design, steady: SteadyState, w: Array) -> Ar
 
     if estimator is None or estimator.is_overridden:
         box = BlackBox(design, loop.black_box, steady, loop.p)
-        (A_e, B_e, C_e, D_e), A_d = box.identified(), box.forecast_dynamics()
+        A_e, B_e, C_e, D_e = box.identified()
+        A_d = box.forecast_dynamics()
     else:
         difference = _design.disagreement(model, estimator.noisy.model, xud, design.all_ranges)
         if difference > _design.SAME_MODEL_RTOL:
@@ -1141,22 +1142,14 @@ def mismatch_margin(
 
     Parameters
     ----------
-    plant : Plant
-        The true system.
-    controller : OffsetFreeMPC
-        Its estimator must estimate d. Your own is linearised by experiments on copies of it.
-    r_sp : (nr,) array_like
-        The setpoint.
+    plant, controller, r_sp, x0, p
+        As for `spectral_radius`.
     w : (nw,) array_like
         The plant's disturbance and mismatch at t = 0, where the loop must be stable.
     direction : (nw,) array_like
         The change in w for each unit of t. It must not be zero.
     limit : float, default 100
         The largest |t| that is tried.
-    x0 : (n_P,) array_like, optional
-        A guess of the plant's steady state, as in `matching_steady_state`.
-    p : (n_p,) array_like, optional
-        The measured disturbances; by default the last that the controller was given.
 
     Returns
     -------
@@ -1282,22 +1275,14 @@ def radius_map(
 
     Parameters
     ----------
-    plant : Plant
-        The true system.
-    controller : OffsetFreeMPC
-        Its estimator must estimate d. Your own is linearised by experiments on copies of it.
-    r_sp : (nr,) array_like
-        The setpoint.
+    plant, controller, r_sp, x0, p
+        As for `spectral_radius`.
     w : (..., nw) array_like
         The plant's disturbance and mismatch, as vectors along the last of at least two axes.
     workers : int or map-like callable, default map
         A number of processes (-1 for one on each core), or a function such as a pool's `map`.
         Other processes need functions that can be pickled, so no lambdas. They may import your
         script, which must therefore do its work under ``if __name__ == "__main__":``.
-    x0 : (n_P,) array_like, optional
-        A guess of the plant's steady state, as in `matching_steady_state`.
-    p : (n_p,) array_like, optional
-        The measured disturbances; by default the last that the controller was given.
 
     Returns
     -------
@@ -1366,9 +1351,7 @@ def check(
     w : (nw,) array_like, default ()
         The plant's disturbance and mismatch. Give it only with `plant`, and likewise `x0`.
     workers : int or map-like callable, default map
-        A number of processes (-1 for one on each core), or a function such as a pool's `map`.
-        Other processes need functions that can be pickled, so no lambdas. They may import your
-        script, which must therefore do its work under ``if __name__ == "__main__":``.
+        Parallel processes, as for `radius_map`.
     x0 : (n_P,) array_like, optional
         A guess of the plant's steady state, as in `matching_steady_state`.
     p : (n_p,) array_like, optional
@@ -2156,7 +2139,8 @@ class BlackBox:
 
     def response(self, estimator: Adapter, inputs: Array) -> Array:
         """A copy's output at each sample, for inputs in units of IMPULSE_HEIGHT."""
-        estimator, nu = _copy_of(estimator), self.design.model.nu
+        estimator = _copy_of(estimator)
+        nu = self.design.model.nu
         outputs = []
         for uy in self.steady_input + IMPULSE_HEIGHT * self.input_scale * self.can_move * inputs:
             outputs.append(self.output(estimator, uy[nu:]))
@@ -2285,7 +2269,8 @@ def _copy_of(estimator: Adapter) -> Adapter:
 
 def _simulated(system: StateSpace, inputs: Array) -> Array:
     """The output at each sample, from a state of zero."""
-    state, outputs = np.zeros(len(system.A)), []
+    state = np.zeros(len(system.A))
+    outputs = []
     for u in inputs:
         outputs.append(system.C @ state + system.D @ u)
         state = system.A @ state + system.B @ u
