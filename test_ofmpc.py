@@ -5741,6 +5741,21 @@ def test_a_tighter_terminal_constraint_equals_a_lower_terminal_level(edit):
     assert_allclose(plan(4).u, expected.u, atol=1e-4)
 
 
+def test_several_terminal_inequalities_hold_as_the_largest_of_them(edit):
+    """The edit that the docstring of `terminal_constraint` prescribes in place of a vector."""
+
+    def final_state():
+        controller = controller_of(lag_model(), 3, horizon=4, terminal_level=100)
+        plan = controller.control(0).plan
+        assert plan.status == "ok"
+        return plan.x[-1, 0]
+
+    assert final_state() > 0.6
+    box = "np.maximum(dz[..., 0] - 0.5, -dz[..., 0] - 0.5)"
+    edit(ofmpc.Regulator, "terminal_constraint", "self.V_f(dz) - self.terminal.c_f", box)
+    assert final_state() == pytest.approx(0.5, abs=1e-3)
+
+
 def test_a_heavier_term_in_the_mhes_objective_equals_a_smaller_covariance(edit):
     def results(Rv):
         estimator = MHE(lag_model(), x0=0, horizon=6, Qw=0.1, Qd=1, Rv=Rv)
@@ -7166,6 +7181,8 @@ def test_the_matching_steady_state_has_a_spare_input_on_its_bound_as_the_loop_do
     assert_allclose(steady.u, run.u[-1], atol=1e-6)
     assert steady.u[2] == pytest.approx(0, abs=1e-9)
     assert report.ok and "holds a spare input on its bound" in str(report)
+    with pytest.raises(ValueError, match="saturated input"):  # only `check` locks that input
+        spectral_radius(plant, controller, [1, 2], [])
 
 
 # stability: any estimator, from outside ==========================================================
@@ -8375,6 +8392,21 @@ def test_a_previewed_ramp_is_followed_with_a_lead_unless_the_horizon_is_long():
         return (run.r - run.r_sp)[-1, 0] / 0.02
 
     assert lead_in_samples(10) > 0.3 and abs(lead_in_samples(30)) < 0.01
+
+
+def test_a_previewed_sine_leaves_an_error_under_tuned_which_smaller_r_and_s_shrink():
+    A, B = np.array([[0.9, 0.3], [-0.3, 0.9]]), np.array([0, 0.3])  # a lightly damped filter
+    model = Model.from_matrices(A, B, [1, 0], u_bounds=(-3, 3))
+    plant = Plant(lambda x, u, w: A @ x + B * u, lambda x, u, w: x[:1])
+    tuned = OffsetFreeMPC.tuned(model, x0=0, u0=0, tolerance=0.05, noise=0.01)
+    sine = {"setpoint": lambda k: np.sin(2 * PI * k / 40), "preview": True}
+
+    def peak_error(factor):
+        controller = tuned.retuned(R=factor * tuned.R, S=factor * tuned.S)
+        run = simulate(plant, controller, x0=[0, 0], steps=60, **sine)
+        return np.abs(run.r - run.r_sp)[30:].max()
+
+    assert peak_error(0.01) < 0.01 < 0.1 < peak_error(1)
 
 
 def imports_of(source):
