@@ -1019,7 +1019,7 @@ class OffsetFreeMPC:
         Warns
         -----
         UserWarning
-            If the design is fragile. docs/tuning.md lists the reasons.
+            If the design is fragile or slow. The warning gives the cause and a remedy.
 
         Examples
         --------

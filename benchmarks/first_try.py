@@ -4,7 +4,7 @@
 
 Each plant differs from its model and meets a disturbance. It runs once with clean sensors and once
 with noisy ones. The setpoint response is judged too, on the model and on the plant.
-docs/tuning.md has the criteria and the results.
+docs/tuning.md has the results.
 
 In order: a trial and how it is judged, the eight plants, and the command line.
 """
