@@ -989,6 +989,7 @@ class Description:
     P0: Array | None
     window: int | None  # the horizon of an MHE without a prior; None for any other estimator
     periods: tuple[float, ...]
+    d_varies: bool  # whether d has a ramp or a sinusoid; the paper's is constant
     fixed_d: Array  # the value at which a state-only MHE holds d; otherwise empty
     is_overridden: bool  # whether a subclass has its own `update`, `x`, `d` or `d_forecast`
 
@@ -1140,7 +1141,13 @@ class BuiltInAdapter(Adapter):
         window = ours.horizon if isinstance(ours, MHE) and ours._P0 is None else None
         is_overridden = self.overrides("update", "x", "d", "d_forecast")
         return Description(
-            ours._noisy, ours._P0, window, ours._periods, ours._fixed_d, is_overridden
+            ours._noisy,
+            ours._P0,
+            window,
+            ours._periods,
+            self.d_varies(),
+            ours._fixed_d,
+            is_overridden,
         )
 
     def join_controller(self, u0: Array | None) -> None:
@@ -1156,7 +1163,8 @@ class BuiltInAdapter(Adapter):
 
     def pushed(self, ranges: Ranges) -> Mask:
         ours = self.estimator
-        s, own = ours._unbounded_fit(), ours._noisy.ranges
+        s = ours._unbounded_fit()
+        own = ours._noisy.ranges
         pushed = np.abs(s - own.clip(s)) > MIN_PUSH * own.scale
         return np.append(pushed, np.zeros(ours._fixed_d.size, dtype=bool))[: ranges.scale.size]
 

@@ -1451,7 +1451,7 @@ def _notes(
         notes.append(
             f"The loop's slowest errors halve in {samples:.{int(samples < 10)}f} samples{time}."
         )
-    if estimator is not None and _has_disturbance_dynamics(estimator):
+    if estimator is not None and estimator.d_varies:
         notes.append(DISTURBANCE_DYNAMICS_NOTE)
     return tuple(notes)
 
@@ -1779,8 +1779,7 @@ def _check_rk4(design: Design, x: Array, u: Array, dp: Array) -> Finding | None:
 
 def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[str, Finding]:
     """The conditions at a target. Any for which the model returns NaN or inf are left out."""
-    described = describe(controller)
-    design = described.design
+    design, estimator, *_ = describe(controller)
 
     # The slack is measured without back-offs. A target on a tightened soft constraint still lies
     # strictly inside the original constraint, which is what the theory needs (Example 2).
@@ -1798,8 +1797,7 @@ def _check_target(controller: OffsetFreeMPC, target: Target, dp: Array) -> dict[
 
     with suppress(Failure):
         linear = Linearisation(design.model, target.x, target.u, dp, design.all_ranges)
-        findings |= _check_ranks(design, described.estimator, linear, target)
-        estimator = described.estimator
+        findings |= _check_ranks(design, estimator, linear, target)
         if estimator and not (estimator.is_overridden or estimator.fixed_d.size):
             findings["estimator"] = _check_estimator_poles(estimator, linear, target)
         findings["terminal"] = _check_terminal(controller, design, target, slack)
@@ -1987,11 +1985,6 @@ def _check_stability(loop: Loop, solution: Unknowns, w: Array, regulators: list[
     except Unidentified as reason:
         return _untested(f"{reason.kind}: {reason.detail}")
     return Finding(rho, rho < 1)
-
-
-def _has_disturbance_dynamics(estimator: estimators.Description) -> bool:
-    """Whether the disturbance model has a ramp or a sinusoid. The paper's holds d constant."""
-    return len(estimator.noisy.A_d) > estimator.noisy.model.nd
 
 
 def _sweep(
